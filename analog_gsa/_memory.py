@@ -1,0 +1,32 @@
+"""Large arrays: the limit on their size, and their alignment."""
+
+import math
+import os
+
+import numpy as np
+import psutil
+from numpy.typing import DTypeLike
+
+from .errors import InputError
+
+
+def require(size: float, what: str, fix: str) -> None:
+    """Refuse `size` bytes if they exceed `ANALOG_GSA_MEMORY_GB` (default: half the machine)."""
+    setting = os.environ.get("ANALOG_GSA_MEMORY_GB")
+    try:
+        limit = float(setting) * 1e9 if setting else psutil.virtual_memory().total / 2
+    except ValueError:
+        raise InputError(f"ANALOG_GSA_MEMORY_GB is '{setting}'. Give a number of GB.") from None
+    if size > limit:
+        raise InputError(
+            f"{what} would need {size / 1e9:,.3g} GB of memory, and the limit is "
+            f"{limit / 1e9:,.3g} GB. {fix}, or raise the limit with ANALOG_GSA_MEMORY_GB."
+        )
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector in them straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,143 @@
+"""The streamed state of the binned estimator: edges, and power sums of the outputs per bin."""
+
+import numpy as np
+
+from .._memory import aligned_zeros
+from ..errors import InputError
+from .accumulate import accumulate
+from .moments import recentre
+from .partition import choose_edges, even_spacing, growing_edges
+from .result import MainEffect
+
+
+class Bins:
+    """Sums of `(y - centre)**p`, p = 0 to 3, with shape (outputs, inputs, bins, 4).
+
+    Inputs listed in `growing` were constant in the initial sample, at `anchor`. Their edges
+    follow `reach`, the farthest that they have been from it since (see `growing_edges`).
+    """
+
+    def __init__(
+        self,
+        edges: np.ndarray,
+        growing: np.ndarray | None = None,
+        anchor: np.ndarray | None = None,
+        reach: np.ndarray | None = None,
+        sums: np.ndarray | None = None,
+        centre: np.ndarray | None = None,
+    ) -> None:
+        self.edges = edges
+        self.growing = np.zeros(0, np.intp) if growing is None else growing
+        self.anchor = np.zeros(0) if anchor is None else anchor
+        self.reach = np.zeros(len(self.growing)) if reach is None else reach
+        self.sums = np.zeros((0, 0, 0, 4)) if sums is None else sums
+        self.centre = np.zeros(0) if centre is None else centre
+        self._spacing: dict[np.dtype, np.ndarray] = {}
+
+    @classmethod
+    def from_sample(cls, sample: np.ndarray, bins: int, scheme: str) -> "Bins":
+        edges = choose_edges(sample, bins, scheme)
+        growing = np.flatnonzero(np.isinf(edges[:, 0]))
+        if len(growing) and bins == 2:  # below, at and above the constant make three
+            edges = np.hstack([edges, np.full_like(edges, np.inf)])
+        anchor = sample[0, growing].astype(np.float64)
+        for i, value in zip(growing, anchor, strict=True):
+            edges[i] = growing_edges(value, 0.0, edges.shape[1] + 1)
+        return cls(edges, growing, anchor)
+
+    def state(self) -> dict[str, np.ndarray]:
+        """The arguments that rebuild this object."""
+        names = ("edges", "growing", "anchor", "reach", "sums", "centre")
+        return {name: getattr(self, name) for name in names}
+
+    def empty(self) -> "Bins":
+        """The same partition with nothing counted. Edges are shared: they never change in place."""
+        return Bins(self.edges, self.growing, self.anchor, self.reach)
+
+    def add(self, x: np.ndarray, y: np.ndarray, centre: np.ndarray) -> None:
+        self._move_to(centre)
+        if len(self.growing):
+            self._grow(np.abs(x[:, self.growing] - self.anchor).max(axis=0))
+        if x.dtype not in self._spacing:
+            self._spacing[x.dtype] = even_spacing(self.edges, x.dtype)
+            self._spacing[x.dtype][:, self.growing] = [[0], [0], [1]]
+        accumulate(x, y - centre, self.edges, self._spacing[x.dtype], self.sums)
+
+    def merge(self, other: "Bins", centre: np.ndarray) -> None:
+        if not self._same_partition(other):
+            raise InputError(
+                "Cannot merge estimators with different bin edges. Make the second with "
+                "first.spawn(), or give both the same edges=."
+            )
+        self._move_to(centre)
+        self._grow(other.reach)
+        for output, step in enumerate(centre - other.centre):
+            for start in range(0, len(self.edges), 256):  # small pieces stay in the cache
+                part = other.sums[output, start : start + 256].copy()
+                recentre(part, step)
+                for i in self.growing[(self.growing >= start) & (self.growing < start + 256)]:
+                    part[i - start] = _regroup(part[i - start], other.edges[i], self.edges[i])
+                self.sums[output, start : start + 256] += part
+
+    def main_effect(self, index: int, output: int) -> MainEffect:
+        count, first, second, _ = self.sums[output, index].T
+        used = count > 0
+        count, first, second = count[used], first[used], second[used]
+        bounds = bin_bounds(self.edges[index])
+        variance = np.maximum(second - first**2 / count, 0) / np.maximum(count - 1, 1)
+        return MainEffect(
+            left=bounds[:-1][used],
+            right=bounds[1:][used],
+            share=count / count.sum(),
+            mean=self.centre[output] + first / count,
+            error=np.where(count > 1, np.sqrt(variance / count), np.nan),
+        )
+
+    def _same_partition(self, other: "Bins") -> bool:
+        if self.edges.shape != other.edges.shape:
+            return False
+        differ = (self.edges != other.edges).any(axis=1)
+        differ[self.growing] = False
+        return (
+            not differ.any()
+            and np.array_equal(self.growing, other.growing)
+            and np.array_equal(self.anchor, other.anchor)
+        )
+
+    def _move_to(self, centre: np.ndarray) -> None:
+        if not self.sums.size:
+            shape = (len(centre), len(self.edges), self.edges.shape[1] + 1, 4)
+            self.sums = aligned_zeros(shape, np.float64)
+        else:
+            for output in np.flatnonzero(centre != self.centre):
+                recentre(self.sums[output], centre[output] - self.centre[output])
+        self.centre = centre
+
+    def _grow(self, reach: np.ndarray) -> None:
+        farther = np.flatnonzero(reach > self.reach)
+        if not len(farther):
+            return
+        edges = self.edges.copy()
+        for k in farther:
+            i = self.growing[k]
+            edges[i] = growing_edges(self.anchor[k], reach[k], edges.shape[1] + 1)
+            for sums in self.sums[:, i]:
+                sums[:] = _regroup(sums, self.edges[i], edges[i])
+        self.edges, self.reach = edges, np.maximum(reach, self.reach)
+
+
+def _regroup(sums: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Move sums (bins, 4) into coarser bins, each of which holds whole old ones."""
+    inside = np.r_[np.nextafter(old[0], -np.inf), old]
+    moved = np.zeros_like(sums)
+    np.add.at(moved, np.searchsorted(new, inside, side="right"), sums)
+    return moved
+
+
+def bin_bounds(edges: np.ndarray) -> np.ndarray:
+    """One input's edges with finite outer ones, a typical bin's width beyond the inner."""
+    finite = edges[np.isfinite(edges)]
+    if not len(finite):
+        finite = np.zeros(1)
+    width = np.ptp(finite) / max(len(finite) - 1, 1) or abs(finite[0]) or 1.0
+    return np.clip(np.r_[-np.inf, edges, np.inf], finite[0] - width, finite[-1] + width)
