@@ -1,0 +1,1 @@
+"""From weights to conductance realizations: the crossbar layout and the samplers."""

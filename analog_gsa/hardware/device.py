@@ -1,0 +1,116 @@
+"""Device settings, under CrossSim's names. docs/experiments.md explains each."""
+
+from typing import Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from .._settings import File, Number, Section, Whole
+
+CROSSSIM_NAMES = {
+    "SONOS": "SONOS",
+    "state-independent": "NormalIndependentDevice",
+    "proportional": "NormalProportionalDevice",
+}
+"""The built-in error models, and what CrossSim calls them."""
+
+DEFAULTS: dict[str, Any] = {
+    "model": "SONOS",
+    "Rmin": 62_500.0,
+    "Rmax": 6.25e11,
+    "Vread": 0.1,
+    "cell_bits": 7,
+    "clip_conductance": True,
+    "infinite_on_off_ratio": False,
+}
+
+CIRCUIT_KEYS = ("adc_bits", "dac_bits", "read_noise", "parasitics")
+"""Settings that act while the network runs, and so need `inference: crosssim`."""
+
+SONOS_LIMIT_NA = 3200.0
+
+
+def _canonical(model: str) -> str:
+    for ours, theirs in CROSSSIM_NAMES.items():
+        if model.lower().replace("_", "-") in (ours.lower(), theirs.lower()):
+            return ours
+    return model
+
+
+class ReadNoise(Section):
+    model: str
+    alpha: Number | None = Field(None, ge=0)
+
+    _name = field_validator("model")(_canonical)
+
+
+class Parasitics(Section):
+    """Wire resistance between neighbouring cells, in ohms."""
+
+    Rp_row: Number = Field(0, ge=0)
+    Rp_col: Number = Field(0, ge=0)
+
+
+class DeviceKeys(Section):
+    """Device settings, any of which may be left unsaid."""
+
+    model: str | None = None
+    alpha: Number | None = Field(None, ge=0)
+    Rmin: Number | None = Field(None, gt=0)
+    Rmax: Number | None = Field(None, gt=0)
+    Vread: Number | None = Field(None, gt=0)
+    cell_bits: Whole | None = Field(None, ge=0, le=20)
+    clip_conductance: bool | None = None
+    infinite_on_off_ratio: bool | None = None
+    drift_days: Number | None = Field(None, ge=0)
+    adc_bits: Whole | None = Field(None, ge=2, le=24)
+    dac_bits: Whole | None = Field(None, ge=2, le=24)
+    read_noise: ReadNoise | None = None
+    parasitics: Parasitics | None = None
+    crosssim_json: File | None = None
+
+    @field_validator("model")
+    @classmethod
+    def _name(cls, model: str | None) -> str | None:
+        return model and _canonical(model)
+
+
+class Device(DeviceKeys):
+    """Complete settings: what is unsaid comes from `crosssim_json` if given, else `DEFAULTS`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill(cls, given: Any) -> Any:
+        if isinstance(given, dict) and not given.get("crosssim_json"):
+            return {**given, **{k: v for k, v in DEFAULTS.items() if given.get(k) is None}}
+        return given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.Rmin and self.Rmax and self.Rmin >= self.Rmax:
+            raise ValueError(f"Rmin ({self.Rmin:g}) must be below Rmax ({self.Rmax:g})")
+        if self.model in ("state-independent", "proportional") and self.alpha is None:
+            raise ValueError(f"the {self.model} model needs alpha, such as 'alpha: 0.025'")
+        if self.model == "SONOS":
+            if self.alpha is not None:
+                raise ValueError("SONOS has a measured error and takes no alpha. Remove alpha")
+            if self.Rmin and self.Vread and self.Vread / self.Rmin * 1e9 > SONOS_LIMIT_NA:
+                raise ValueError(
+                    f"Vread / Rmin is {self.Vread / self.Rmin * 1e9:,.0f} nA, and the SONOS fit "
+                    f"holds to {SONOS_LIMIT_NA:,.0f} nA. Raise Rmin or lower Vread"
+                )
+        return self
+
+    def overridden(self, keys: DeviceKeys) -> "Device":
+        """These settings with a layer's own on top. Its own model or JSON inherits less."""
+        own = keys.model_dump(exclude_none=True)
+        base = {} if keys.crosssim_json else self.model_dump(exclude_none=True)
+        if keys.model not in (None, self.model):
+            base.pop("alpha", None)
+        return Device.model_validate(base | own)
+
+    def beyond_builtin(self) -> list[str]:
+        """The settings that only CrossSim can honour."""
+        keys = [key for key in ("crosssim_json", "drift_days", *CIRCUIT_KEYS) if getattr(self, key)]
+        return keys + (
+            [f"model: {self.model}"] if self.model not in (*CROSSSIM_NAMES, None) else []
+        )
