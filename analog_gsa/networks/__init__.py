@@ -1,0 +1,1 @@
+"""Models, data sets and metrics. The only package that imports TensorFlow."""
