@@ -1,0 +1,1 @@
+"""The experiment schema, the run loop, clusters and verification."""

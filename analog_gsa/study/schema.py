@@ -1,0 +1,235 @@
+"""The keys of an experiment file. docs/experiments.md explains each."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from .._settings import File, Number, Section, Text, Whole, locate
+from ..errors import suggest
+from ..hardware.device import Device, DeviceKeys
+
+Listed = BeforeValidator(lambda value: value if isinstance(value, list | None) else [value])
+"""A single entry may be typed without brackets."""
+
+
+def _name_or_file(
+    value: str, info: ValidationInfo, names: tuple[str, ...], suffixes: tuple[str, ...]
+) -> str:
+    if value in names:
+        return value
+    if Path(value).suffix.lower() not in suffixes:
+        kinds = " or ".join(suffixes)
+        raise ValueError(
+            f"'{value}' is neither bundled nor a {kinds} file. {suggest(value, names)}"
+        )
+    return locate(value, info)
+
+
+class NetworkSection(Section):
+    model: str
+    digital: Annotated[list[Text], Listed] = []
+
+    @field_validator("model")
+    @classmethod
+    def _model(cls, value: str, info: ValidationInfo) -> str:
+        return _name_or_file(value, info, ("satellite", "resnet14"), (".keras", ".h5", ".hdf5"))
+
+
+class PreprocessStep(Section):
+    subtract: Any = None
+    divide: Any = None
+    multiply: Any = None
+
+    @field_validator("*")
+    @classmethod
+    def _operand(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, str) and value.endswith(".npy"):
+            return locate(value, info)
+        numbers = value if isinstance(value, list) else [value]
+        if not numbers or any(type(number) not in (int, float) for number in numbers):
+            raise ValueError("expected a number, a list with one per channel, or a .npy file")
+        if info.field_name == "divide" and 0 in numbers:
+            raise ValueError("cannot divide by 0")
+        return value
+
+    @model_validator(mode="after")
+    def _single(self) -> Self:
+        if len(self.model_fields_set) != 1:
+            raise ValueError("give one of subtract, divide and multiply per step, after a dash")
+        return self
+
+
+class DataSection(Section):
+    source: str
+    labels: File | None = None
+    images_key: Text | None = None
+    labels_key: Text | None = None
+    count: Whole | None = Field(None, ge=1)
+    subset: Whole | None = Field(None, ge=2)
+    seed: Whole | None = Field(None, ge=0)
+    preprocess: Annotated[list[PreprocessStep] | None, Listed] = None
+
+    @field_validator("source")
+    @classmethod
+    def _source(cls, value: str, info: ValidationInfo) -> str:
+        return _name_or_file(value, info, ("satellite", "cifar10"), (".npz", ".npy"))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        files = [key for key in ("labels", "images_key", "labels_key") if getattr(self, key)]
+        if files and self.source in ("satellite", "cifar10"):
+            raise ValueError(f"{files[0]} has no effect on the {self.source} images. Remove it")
+        if self.seed is not None and self.source != "satellite":
+            raise ValueError("seed here only picks the satellite scenes. Move it to the top level")
+        return self
+
+
+_METRIC_KEYS = {
+    "top_k": ("k",),
+    "mean_output": ("output",),
+    "mean_squared_error": ("output",),
+    "function": ("function", "differentiable"),
+}
+
+
+class MetricSection(Section):
+    kind: Literal[
+        "accuracy", "top_k", "cross_entropy", "mean_output", "mean_squared_error", "function"
+    ]
+    name: Text | None = Field(None, min_length=1)
+    output: Whole | None = Field(None, ge=0)
+    k: Whole | None = Field(None, ge=1)
+    function: str | None = None
+    differentiable: bool | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short(cls, value: Any) -> Any:
+        if isinstance(value, dict) and "function" in value:
+            return {"kind": "function", **value}
+        return {"kind": value} if isinstance(value, str) else value
+
+    @field_validator("function")
+    @classmethod
+    def _function(cls, value: str, info: ValidationInfo) -> str:
+        path, _, name = value.rpartition(":")
+        if not path or not name.isidentifier():
+            raise ValueError("name the file and the function, as in 'metrics.py:margin'")
+        return f"{locate(path, info)}:{name}"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key in ("output", "k", "function", "differentiable"):
+            if getattr(self, key) is not None and key not in _METRIC_KEYS.get(self.kind, ()):
+                raise ValueError(f"{key} has no effect on {self.kind}. Remove it")
+        if self.kind == "function" and not self.function:
+            raise ValueError("add 'function: FILE.py:NAME'")
+        return self
+
+    @property
+    def label(self) -> str:
+        usual = f"top_{self.k or 5}" if self.kind == "top_k" else self.kind
+        return self.name or (self.function or usual).rpartition(":")[2]
+
+
+class EstimatorSection(Section):
+    bins: Whole = Field(50, ge=2, le=10_000)
+    partition: Literal["equidistant", "quantile", "kde", "adaptive"] = "equidistant"
+    initial_samples: Whole = Field(500, ge=2)
+
+
+class ScreenSection(Section):
+    sigmas: Number | None = Field(None, ge=0)
+    fdr: Number | None = Field(None, gt=0, lt=1)
+    min_index: Number | None = Field(None, ge=0, le=1)
+    top: Whole | None = Field(None, ge=1)
+    variance_share: Number | None = Field(None, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _one_rule(self) -> Self:
+        if self.sigmas is not None and self.fdr is not None:
+            raise ValueError("give sigmas or fdr, not both")
+        return self
+
+
+class GradientSection(Section):
+    temperature: Number = Field(0.5, gt=0)
+    check_samples: Whole = Field(200, ge=20)
+
+
+class VerifySection(Section):
+    samples: Whole = Field(40, ge=5)
+    factor: Number = Field(10.0, gt=1)
+
+
+class Analysis(Section):
+    """The keys that `analyze` shares with an experiment."""
+
+    name: Text = Field(min_length=1)
+    description: Text = ""
+    estimator: EstimatorSection = Field(default_factory=lambda: EstimatorSection.model_validate({}))
+    screen: ScreenSection = Field(default_factory=lambda: ScreenSection.model_validate({}))
+
+    def settings(self) -> dict[str, Any]:
+        """Plain values, from which `model_validate` rebuilds this."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+
+class Experiment(Analysis):
+    network: NetworkSection
+    data: DataSection
+    device: Device = Field(default_factory=lambda: Device.model_validate({}))
+    layers: dict[Text, DeviceKeys] = {}
+    metrics: Annotated[list[MetricSection], Listed] = Field(
+        default_factory=lambda: [MetricSection.model_validate("accuracy")], min_length=1
+    )
+    simulator: Literal["auto", "crosssim", "builtin"] = "auto"
+    inference: Literal["auto", "tensorflow", "crosssim"] = "auto"
+    method: Literal["binned", "gradient"] = "binned"
+    samples: Whole = Field(10_000, ge=2, le=10**9)
+    seed: Whole = Field(0, ge=0)
+    gradient: GradientSection = Field(default_factory=lambda: GradientSection.model_validate({}))
+    verify: VerifySection = Field(default_factory=lambda: VerifySection.model_validate({}))
+    batch_size: Whole = Field(500, ge=1)
+    snapshot_every: Whole | None = Field(None, ge=10)
+    checkpoint_seconds: Number = Field(60.0, ge=0)
+
+    @field_validator("layers")
+    @classmethod
+    def _layers(cls, layers: dict[str, DeviceKeys], info: ValidationInfo) -> Any:
+        for name, keys in layers.items() if "device" in info.data else ():
+            try:
+                info.data["device"].overridden(keys)
+            except ValidationError as error:
+                reason = error.errors()[0]["msg"].removeprefix("Value error, ")
+                raise ValueError(f"for layer '{name}', {reason}") from None
+        return layers
+
+    @field_validator("metrics")
+    @classmethod
+    def _distinct(cls, metrics: list[MetricSection]) -> list[MetricSection]:
+        labels = [metric.label for metric in metrics]
+        if twice := [label for label in labels if labels.count(label) > 1]:
+            raise ValueError(f"two metrics are called '{twice[0]}'. Give each its own 'name'")
+        return metrics
+
+    @field_validator("method")
+    @classmethod
+    def _gradients_valid(cls, method: str, info: ValidationInfo) -> str:
+        plain = [m for m in info.data.get("metrics", []) if m.function and not m.differentiable]
+        if method == "gradient" and info.data.get("inference") == "crosssim":
+            raise ValueError("'inference: crosssim' has no gradients. Use 'method: binned'")
+        if method == "gradient" and plain:
+            raise ValueError(
+                f"the metric '{plain[0].label}' has no gradient. Use 'method: binned', or write "
+                "it with keras.ops and set 'differentiable: true'"
+            )
+        return method

@@ -1,0 +1,39 @@
+"""Results on the way: the threshold against samples, and the indices every `snapshot_every`."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .._store import FORMAT_VERSION, replacing
+from ..errors import InputError
+from .checkpoint import Checkpoint
+from .conclude import snapshot
+from .schema import Experiment
+
+_FIRST = 125
+
+
+def stops(experiment: Experiment, start: int) -> list[int]:
+    """The sample counts after `start` at which a run takes stock: doublings, multiples, the end."""
+    total, every = experiment.samples, experiment.snapshot_every
+    counts = {_FIRST * 2**k for k in range(40)} | {total}
+    if every:
+        counts |= set(range(every, total, every))
+    return sorted(count for count in counts if start < count <= total)
+
+
+def take_snapshot(checkpoint: Checkpoint, folder: Path) -> None:
+    count, every = checkpoint.tally.count, checkpoint.experiment.snapshot_every
+    whole = bool(every and count % every == 0)
+    if count == checkpoint.experiment.samples and not whole:
+        return  # the report gives the last point itself
+    try:
+        result = checkpoint.tally.result(checkpoint.names)
+    except InputError:
+        return  # an output that has not varied yet may still do so
+    checkpoint.facts["snapshots"].append(snapshot(result, checkpoint.experiment.screen))
+    if whole:
+        (folder / "snapshots").mkdir(exist_ok=True)
+        with replacing(folder / "snapshots" / f"{count:09d}.npz") as file:
+            index = result.first_order.astype(np.float32)
+            np.savez(file, format_version=FORMAT_VERSION, samples=count, first_order=index)

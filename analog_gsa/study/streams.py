@@ -1,0 +1,29 @@
+"""Random streams. Realization i of a stream depends on the seed and i alone."""
+
+from collections.abc import Iterable
+from enum import IntEnum
+
+import numpy as np
+
+
+class Stream(IntEnum):
+    """Run folders depend on these numbers."""
+
+    STUDY = 0
+    SUBSET = 1
+    CHECK = 2
+    VERIFY = 3
+    SEARCH = 4
+    OTHER = 5
+
+    def seeds(self, seed: int, indices: Iterable[int]) -> list[np.random.SeedSequence]:
+        return [np.random.SeedSequence(seed, spawn_key=(self.value, i)) for i in indices]
+
+
+def signatures(x: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """A number per realization by which a replay is known: a signed sum of its errors.
+
+    Unlike a hash it survives the last-digit differences between processors.
+    """
+    signs = np.resize(np.array([1, -1, -1, 1, -1, 1, 1], np.float32), len(target))
+    return np.array([((row - target) * signs).sum() for row in x], np.float64)

@@ -1,0 +1,1 @@
+"""Streaming users' own tables of samples, for `analyze`."""

@@ -1,0 +1,209 @@
+"""CSV, TSV and other delimited text, plain or gzipped."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO
+
+import numpy as np
+
+from .._text import encoding_of
+from ..errors import InputError
+from .numbers import MISSING_WORDS, decimal_evidence, to_number
+from .source import Block, Source
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_HEAD_LINES, _HEAD_CHARACTERS = 500, 2**22
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+
+Row = tuple[int, list[str]]
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """Rows that are not empty, each with its first line's number."""
+    if delimiter == " ":
+        lines = (line.strip() for line in lines)
+    reader, last = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    try:
+        for cells in reader:
+            if any(cell.strip(" \t\u00a0\x1a") for cell in cells):
+                yield last + 1, cells
+            last = reader.line_num
+    except csv.Error as error:
+        raise csv.Error(f"line {last + 1}: {error}; look for an unclosed quote") from None
+
+
+def _titles(cells: list[str]) -> list[str]:
+    """A header's names. NumPy writes "# " before them."""
+    titles = [" ".join(cell.replace("\ufeff", "").replace("\u200b", "").split()) for cell in cells]
+    return [titles[0].removeprefix("# "), *titles[1:]]
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+class Delimited(Source):
+    """The header is the first row that names the outputs, which also settles the delimiter."""
+
+    unit = "line"
+
+    def _open(self, admit: Callable[[int], None]) -> None:
+        self._encoding = self.options.encoding or self._detect_encoding()
+        lines, size = [], 0
+        for line in itertools.islice(self._lines(), _HEAD_LINES):
+            lines.append(line)
+            size += len(line)
+            if size > _HEAD_CHARACTERS and len(lines) >= 30:
+                break
+        if any("\0" in line for line in lines):
+            raise InputError(f"{self.path} is not text. Save it as CSV, or give it its own suffix.")
+        layouts = [self._layout(lines, delimiter) for delimiter in _DELIMITERS]
+        _, self._delimiter, self._header_line, titles, rows = max(layouts, key=lambda x: x[0])
+        if not rows:
+            raise InputError(f"{self.path} has no rows of data below a header.")
+        admit(len(titles))
+        self._titles = titles
+        self.names = [title or f"Unnamed: {k}" for k, title in enumerate(titles)]
+        self._decimal = self.options.decimal or self._detect_decimal(rows)
+        self._text = [k for k in range(len(titles)) if self._is_text(k, rows)]
+
+    def _binary(self) -> IO[bytes] | gzip.GzipFile:
+        return gzip.open(self.path) if self.path.suffix == ".gz" else self.path.open("rb")
+
+    def _detect_encoding(self) -> str:
+        with self._binary() as file:
+            head = file.read(_HEAD_CHARACTERS)
+        encoding = encoding_of(head[:4096])
+        try:
+            codecs.getincrementaldecoder(encoding)().decode(head)
+        except UnicodeDecodeError:
+            if encoding == "utf-8-sig":  # digits are the same in every code page
+                self.notes.append(
+                    f"{self.path.name} is not UTF-8 and was read as Windows-1252. If names look "
+                    "wrong, give --encoding."
+                )
+                return "cp1252"
+        return encoding
+
+    def _lines(self) -> Iterator[str]:
+        with (
+            self._binary() as raw,
+            io.TextIOWrapper(raw, self._encoding, "surrogateescape") as file,
+        ):
+            for number, line in enumerate(file, 1):
+                if not line.isascii() and re.search("[\udc80-\udcff]", line):
+                    raise InputError(
+                        f"{self.place(number)}: this is not {self._encoding.removesuffix('-sig')}. "
+                        "Name the file's encoding with --encoding, or save it as UTF-8."
+                    )
+                yield line
+
+    def _layout(self, lines: list[str], delimiter: str) -> tuple[tuple, str, int, list, list[Row]]:
+        """How well `delimiter` fits; and with it the header's line, its names, and the rows."""
+        try:
+            rows = list(_rows(lines, delimiter))
+        except csv.Error:
+            rows = []
+        if not rows:
+            return (False, False, 0), delimiter, 0, [], []
+        widths = sorted(_filled(cells) for _, cells in rows)
+        usual, wanted = widths[len(widths) // 2], {name.casefold() for name in self.options.outputs}
+        wide = [row for row in rows if _filled(row[1]) >= max(usual - 1, 2)] or rows
+        named = [row for row in wide[:50] if wanted <= {t.casefold() for t in _titles(row[1])}]
+        line, cells = (named or wide)[0]
+        titles = _titles(cells[1:] if delimiter == " " and cells[0] == "#" else cells)
+        numbered = [str(k) for k in range(len(wide[0][1]))]
+        numeric = all(to_number(c, ".") is not None or to_number(c, ",") for c in wide[0][1])
+        if numeric and [c for c in wide[0][1] if c] not in (numbered, numbered[:-1]):
+            if line == wide[0][0] or wanted <= set(numbered):  # there is no header
+                line, titles = wide[0][0] - 1, numbered
+        below = [row for row in rows if row[0] > line]
+        even = 2 * sum(len(cells) == len(titles) for _, cells in below) > len(below)
+        fit = (wanted <= {title.casefold() for title in titles} and len(titles) > 1, even)
+        return (*fit, len(titles) > 1), delimiter, line, titles, below
+
+    def _detect_decimal(self, rows: list[Row]) -> str:
+        ignored = {k for k, name in enumerate(self.names) if name in self.options.ignore}
+        found = decimal_evidence(
+            (line, cell) for line, cells in rows for k, cell in enumerate(cells) if k not in ignored
+        )
+        sure = sorted(found.keys() & {".", ","}, key=found.__getitem__)
+        if len(sure) == 2:
+            line, cell = found[sure[1]]
+            raise InputError(
+                f"{self.place(line)}: '{cell}' has another decimal mark than '{found[sure[0]][1]}' "
+                f"on line {found[sure[0]][0]}. Use one mark throughout."
+            )
+        doubt = found.get("?,") or (found.get("?.") if self._delimiter == ";" else None)
+        if doubt and not sure:
+            raise InputError(
+                f"{self.place(doubt[0])}: '{doubt[1]}' may have decimals or thousands. "
+                "Say which mark is the decimal one: --decimal . or --decimal ,"
+            )
+        return sure[0] if sure else "."
+
+    def _is_text(self, column: int, rows: list[Row]) -> bool:
+        name = self.names[column]
+        if name in self.options.ignore or not self._titles[column]:
+            return True
+        sample = rows[:: len(rows) // 15 + 1]
+        values = [to_number(c[column], self._decimal) for _, c in sample if column < len(c)]
+        return 2 * values.count(None) > sum(value == value for value in values)
+
+    def _numbers(self, line: int, cells: list[str]) -> list[float]:
+        plain = self._decimal == "." or "." not in "".join(cells)
+        try:
+            if plain:
+                pointed = cells if self._decimal == "." else (c.replace(",", ".") for c in cells)
+                return list(map(float, pointed))
+        except ValueError:
+            pass
+        values = [to_number(cell, self._decimal) for cell in cells]
+        if None in values:
+            k = values.index(None)
+            raise InputError(
+                f"{self.place(line)}: '{cells[k][:40]}' in column '{self.names[k]}' is not a "
+                f"number (with '{self._decimal}' as the decimal mark). Mend it, remove the row, "
+                "or leave the column out with --ignore."
+            )
+        return values  # type: ignore[return-value]
+
+    def _data(self) -> Iterator[Row]:
+        width, first = len(self.names), self._titles[0]
+        for line, cells in _rows(self._lines(), self._delimiter):
+            if line <= self._header_line or (cells[0].startswith("#") and len(cells) < width):
+                continue
+            if cells[0].lstrip("\ufeff# ").rstrip() == first and self._titles == _titles(cells):
+                continue  # the header again, where files were joined
+            if _filled(cells[width:]):
+                raise InputError(
+                    f"{self.place(line)} has {len(cells)} cells, and the header has {width}. "
+                    "Quote cells that hold the delimiter, and name every column."
+                )
+            yield line, cells[:width] + [""] * (width - len(cells))
+
+    def blocks(self) -> Iterator[Block]:
+        data, label, last = self._data(), "", 0
+        while True:
+            numbers, places = np.empty((self.block_rows, len(self.names))), []
+            words: dict[int, list[str]] = {k: [] for k in self._text}
+            for row, (last, cells) in zip(numbers, data, strict=False):
+                # Only a label seen once can mark a row of totals; a category repeats.
+                label = "" if cells[0] in words.get(0, ())[-50:] else cells[0]
+                for k, column in words.items():
+                    word, cells[k] = cells[k].strip(), "0"
+                    column.append("" if word.lower() in MISSING_WORDS else word)
+                row[:] = self._numbers(last, cells)
+                places.append(last)
+            if not places:
+                break
+            yield Block(numbers[: len(places)], np.array(places), words)
+        if label.strip(" :").lower() in _SUMMARIES:
+            raise InputError(
+                f"{self.place(last)}: '{label}' is a summary, not a sample. Remove it."
+            )

@@ -1,0 +1,47 @@
+"""Numbers as people and spreadsheets write them."""
+
+import re
+from collections.abc import Iterable
+
+MISSING_WORDS = {"", "na", "n/a", "nan", "null", "#n/a", "<na>"}
+_MISSING_NUMBERS = MISSING_WORDS | {"none", "-", "--", "–", "—", "?", ".", "#div/0!", "#value!"}
+_MISSING_NUMBERS |= {"#num!", "#ref!", "#name?"}
+_SWITCHES = {"true": 1.0, "false": 0.0}
+_TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None})
+_OTHER = {".": ",", ",": "."}
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{_OTHER[mark]} '’]\d{{3}})+([{mark}]\d*)?")
+    for mark in _OTHER
+}
+DECORATED = re.compile(r"[-+(]?\s*[$€£¥<>~]?\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*[^\d\s]{0,8}")
+"""A number with a unit, a currency or a bound, which must not pass for a label."""
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    """NaN for a missing value, and None for text."""
+    text = cell.translate(_TIDY).strip().lower()
+    if text in _MISSING_NUMBERS:
+        return float("nan")
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(rf"[{_OTHER[decimal]} '’]", "", text)
+    elif _OTHER[decimal] in text or "_" in text:
+        return None
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return _SWITCHES.get(text)
+
+
+def decimal_evidence(cells: Iterable[tuple[int, str]]) -> dict[str, tuple[int, str]]:
+    """The first (line, cell) that is a number only with ".", only with ",", and differently with
+    either ("?." or "?,", by the mark that it holds)."""
+    found: dict[str, tuple[int, str]] = {}
+    for line, cell in cells:
+        if "," not in cell and ("." not in cell or "." in found):
+            continue
+        point, comma = to_number(cell, "."), to_number(cell, ",")
+        if (point is None) != (comma is None):
+            found.setdefault("." if comma is None else ",", (line, cell))
+        elif point is not None and point == point and point != comma:
+            found.setdefault("?," if "," in cell else "?.", (line, cell))
+    return found
