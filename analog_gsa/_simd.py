@@ -69,7 +69,9 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write a vector at `offset`."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, array, *args[:2], _FLOATS), align=4)
+        builder.store(
+            args[2], _pointer(context, builder, array, args[0], args[1], _FLOATS), align=4
+        )
 
     return types.void(array, types.intp, _vector), emit
 

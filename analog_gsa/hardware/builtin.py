@@ -22,14 +22,14 @@ def _floor(device: Device) -> float:
 
 def _conductances(crossbar: Crossbar, device: Device) -> tuple[np.ndarray, float]:
     """Both devices' targets, (2, weights), and the layer's gain."""
-    weights = crossbar.kernel.ravel().astype(np.float64)
-    peak = np.abs(weights).max() or np.finfo(float).eps
-    level = np.array([weights, -weights]).clip(0) / peak
+    # In float32 and in this order, a weight half-way between two levels rounds as in CrossSim.
+    weights, floor = crossbar.kernel.ravel().astype(np.float32), _floor(device)
+    peak = float(np.abs(weights).max() or np.finfo(float).eps)
+    g = floor + (1 - floor) * (np.array([weights, -weights]).clip(0) / peak)
     if device.cell_bits:
-        steps = 2**device.cell_bits - 1
-        level = np.rint(level * steps) / steps
-    floor = _floor(device)
-    return floor + (1 - floor) * level, peak / (1 - floor)
+        per_unit = (2**device.cell_bits - 1) / (1 - floor)
+        g = np.rint((g - floor) * per_unit) / per_unit + floor
+    return g, peak / (1 - floor)
 
 
 def _deviation(g: np.ndarray, device: Device) -> np.ndarray:

@@ -48,8 +48,6 @@ def _index(cells: np.ndarray, n: float, kurtosis: float, gain: float, out: np.nd
             level += variance * (1 - count / n)
         else:
             singles += 1
-            noise += 2
-            level += 1
     if used < 2:
         out[:] = 0
         return
@@ -57,9 +55,11 @@ def _index(cells: np.ndarray, n: float, kurtosis: float, gain: float, out: np.nd
     s = gain * between
     influence = square - 2 * s * cross + s * s * kurtosis - (between - s) ** 2
     out[1] = gain**2 * max(influence, 0.0) / n / s if s > 0 else 0.0
+    noise += singles * within**2 * max(kurtosis - 1, 2.0)
+    level += singles * within
     out[2] = (gain / n) ** 2 * noise
     out[3] = min(np.sqrt(4 * noise) / level, np.sqrt(8)) if level > 0 else 0.0
-    out[4], out[5] = used - 1, singles
+    out[4], out[5], out[6] = used - 1, singles, gain / n * singles * within
 
 
 @kernel
@@ -76,8 +76,8 @@ def _summarize(
     for i in range(len(sums)):
         _standardize(sums[i], offset, scale, cells)
         _index(pool_adaptively(cells, kurtosis) if adaptive else cells, n, kurtosis, gain, out[i])
-        out[i, 6] = contrast_p(cells, edges[i], table)
-        out[i, 7], out[i, 8] = deviance(cells, table, skewness, kurtosis)
+        out[i, 7] = contrast_p(cells, edges[i], table)
+        out[i, 8], out[i, 9] = deviance(cells, table, skewness, kurtosis)
 
 
 def _one_output(
@@ -91,13 +91,13 @@ def _one_output(
     def work(start: int, stop: int) -> None:
         for first in range(start, stop, 4096):
             part = slice(first, min(first + 4096, stop))
-            out = np.empty((part.stop - first, 9))
+            out = np.empty((part.stop - first, 10))
             _summarize(bins.sums[output, part], bins.edges[part], table, shape, adaptive, out)
-            index, slope, floor, skew, freedom, singles, *tests = np.ascontiguousarray(out.T)
+            index, slope, floor, skew, freedom, singles, bias, *tests = np.ascontiguousarray(out.T)
             found[:, part] = (
                 index,
                 np.sqrt(slope * index.clip(0) + floor),
-                *confidence_interval(index, slope, floor, skew),
+                *confidence_interval(index, bias, slope, floor, skew),
                 significance.combine(*tests),
                 freedom,
                 singles,

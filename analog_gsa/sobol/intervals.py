@@ -6,14 +6,18 @@ _ONE_SIDED, _TWO_SIDED = 1.6448536, 1.9599640
 
 
 def confidence_interval(
-    estimate: np.ndarray, slope: np.ndarray, floor: np.ndarray, null_skew: np.ndarray
+    estimate: np.ndarray,
+    bias: np.ndarray,
+    slope: np.ndarray,
+    floor: np.ndarray,
+    null_skew: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The indices S that `estimate` does not reject.
 
-    Given S, the estimate has variance `slope * S + floor`, and the skewness of a noncentral
-    chi-squared, which is `null_skew` at S = 0. An index cannot be negative, so S within a noise
-    scale of zero is rejected only by a large estimate, with the whole 5% on that side. This keeps
-    the coverage at 95% for inert inputs too.
+    Given S, the estimate has mean `S + bias` (from bins of one sample), variance
+    `slope * S + floor`, and the skewness of a noncentral chi-squared, `null_skew` at S = 0.
+    An index cannot be negative, so S within a noise scale of zero is rejected only by a large
+    estimate, with the whole 5% on that side. This keeps the coverage at 95% for inert inputs too.
     """
     noise = np.sqrt(floor)
 
@@ -27,7 +31,7 @@ def confidence_interval(
         high = 2 * np.abs(estimate) + 16 * (slope + noise)
         for _ in range(26):
             middle = (low + high) / 2
-            above = quantile(middle, z) > estimate
+            above = quantile(middle, z) > estimate - bias
             low, high = np.where(above, low, middle), np.where(above, middle, high)
         return low
 

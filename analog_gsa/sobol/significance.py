@@ -17,7 +17,7 @@ from .pooling import pool_sparse
 _CONTRAST_SHARES = (0.7, 0.1, 0.04, 0.04)
 _OMNIBUS_SHARE = 0.12
 # K is tabulated at t = _UNIT * sinh(u), for evenly spaced u: finely near 0, and out to t = ±60.
-_UNIT, _STEP, _HALF = 0.01, 0.01, 940
+_UNIT, _STEP, _HALF = 0.01, 0.04, 235
 
 
 def cumulant_table(moments: Moments, output: int) -> np.ndarray:
@@ -43,14 +43,27 @@ def cumulant_table(moments: Moments, output: int) -> np.ndarray:
             nodes = np.sqrt(variance) * np.array([low, 0, high])
             shares = np.array([-1 / (low * gap), 1 - 1 / (kurt - skew**2), 1 / (high * gap)])
         points, mass = np.r_[points, m1 + nodes], np.r_[mass, rest * shares.clip(1e-300)]
-    t = _UNIT * np.sinh(_STEP * np.arange(-_HALF, _HALF + 1))
-    exponents = np.outer(t, points)
-    peak = exponents.max(axis=1)
-    tilted = mass / n * np.exp(exponents - peak[:, None])
-    total = tilted.sum(axis=1)
-    mean = (tilted * points).sum(axis=1) / total
-    spread = (tilted * (points - mean[:, None]) ** 2).sum(axis=1) / total
-    return np.array([t, peak + np.log(total), np.maximum.accumulate(mean), spread])
+    table = _tabulate(points, mass / n)
+    table[2] = np.maximum.accumulate(table[2])  # rounding must not unsort it
+    return table
+
+
+@kernel
+def _tabulate(points: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    table = np.empty((4, 2 * _HALF + 1))
+    low, high = points.min(), points.max()
+    for j in range(table.shape[1]):
+        t = _UNIT * math.sinh(_STEP * (j - _HALF))
+        end = high if t > 0 else low
+        total = first = second = 0.0
+        for k in range(len(points)):
+            d = points[k] - end
+            tilted = mass[k] * math.exp(t * d)
+            total, first, second = total + tilted, first + tilted * d, second + tilted * d * d
+        mean = first / total
+        table[0, j], table[1, j] = t, t * end + math.log(total)
+        table[2, j], table[3, j] = end + mean, max(second / total - mean * mean, 0.0)
+    return table
 
 
 @inlined
@@ -78,7 +91,7 @@ def _contrast_p(z: float, scores: np.ndarray, counts: np.ndarray, table: np.ndar
             slope += counts[k] * score * k1
             curvature += counts[k] * score * score * k2
         rate = t * z - value
-        if abs(slope - z) < 1e-4 * z or rate > 750:
+        if abs(slope - z) < 2e-3 * z or rate > 750:
             break
         low, high = (t, high) if slope < z else (low, t)
         step = t + (z - slope) / max(curvature, 1e-300)

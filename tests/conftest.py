@@ -1,0 +1,100 @@
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from hypothesis import settings
+
+from analog_gsa import cli, run_experiment
+from analog_gsa.hardware.choose import crosssim_version
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+# Tests that need the folder ask for it, so that none depends on the variable by accident.
+DATA = os.environ.pop("ANALOG_GSA_DATA", None)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("crosssim") and crosssim_version() is None:
+        pytest.skip("CrossSim is not installed")
+
+
+@pytest.fixture(scope="session")
+def data_file():
+    """A file in $ANALOG_GSA_DATA; the test skips without it."""
+
+    def find(name):
+        if not DATA or not (Path(DATA) / name).exists():
+            pytest.skip(f"ANALOG_GSA_DATA does not name a folder with {name}")
+        return Path(DATA).resolve() / name
+
+    return find
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Run the command line in this process; returns the exit status and all that it printed."""
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["analog-gsa", *map(str, words)])
+        with pytest.raises(SystemExit) as ending:
+            cli.main()
+        return ending.value.code or 0, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Overrides that make a satellite study take a second."""
+    return {"simulator": "builtin", "data.count": 200, "estimator.initial_samples": 100}
+
+
+@pytest.fixture(scope="session")
+def satellite_run(tmp_path_factory, small):
+    """A finished run. Tests that write to it work on a copy."""
+    folder = tmp_path_factory.mktemp("satellite") / "run"
+    return run_experiment("satellite", out=folder, samples=4000, overrides=small, progress=False)
+
+
+@pytest.fixture
+def own_study(tmp_path):
+    """Writes a small classifier, its data and an experiment with the given keys."""
+    from analog_gsa.networks.backend import keras
+
+    keras.utils.set_random_seed(0)
+    layers = keras.layers
+    model = keras.Sequential(
+        [
+            keras.Input((6, 6, 2)),
+            layers.Conv2D(4, 3, name="conv"),
+            layers.BatchNormalization(name="norm"),
+            layers.ReLU(),
+            layers.Flatten(),
+            layers.Dense(4, activation="softmax", name="head"),
+        ]
+    )
+    model.save(tmp_path / "model.keras")
+    images = np.random.default_rng(1).normal(size=(240, 6, 6, 2)).astype("f4")
+    np.savez(tmp_path / "data.npz", images=images, labels=np.argmax(model(images), axis=1))
+
+    def write(**keys):
+        experiment = {
+            "network": {"model": "model.keras"},
+            "data": {"source": "data.npz", "count": 120},
+            "device": {"model": "state-independent", "alpha": 0.04},
+            "simulator": "builtin",
+            "samples": 200,
+        }
+        (tmp_path / "own.yaml").write_text(yaml.safe_dump(experiment | keys, sort_keys=False))
+        return tmp_path / "own.yaml"
+
+    return write

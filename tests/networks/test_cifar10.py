@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+from analog_gsa.study.experiment import load_experiment
+from analog_gsa.study.run import prepare
+
+SIZES = [432, *[2304] * 4, 4608, 9216, 512, 9216, 9216, 18432, 36864, 2048, 36864, 36864, 640]
+
+
+@pytest.fixture
+def cifar(data_file):
+    data_file("cifar-10-batches-bin")
+    folder = data_file("resnet14_cifar10.pth").parent
+    return lambda name, overrides: prepare(*load_experiment(name, overrides), folder)
+
+
+def test_logits_match_pytorch(cifar, data_file):
+    study = cifar("cifar10", {"simulator": "builtin"})
+    network, expected = study.network, np.load(data_file("resnet14_cifar10_logits.npy"))
+    assert [crossbar.kernel.size for crossbar in study.crossbars] == SIZES
+    assert abs(network.with_tensorflow(network.weights, study.images.x) - expected).max() < 1e-3
+    assert abs(network.plan(network.weights[None], study.images.x) - expected).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "simulator", ["builtin", pytest.param("crosssim", marks=pytest.mark.crosssim)]
+)
+def test_accuracy_is_the_papers(simulator, cifar):
+    study = cifar("cifar10-subsets", {"simulator": simulator})
+    assert study.nominal == pytest.approx(0.889)
+    accuracy = study.realize(range(300))[1]
+    assert abs(accuracy.mean() - 0.68) < 4 * accuracy.std() / 300**0.5 + 0.005  # 68 is rounded
+
+
+def test_a_keras_2_file_as_a_users_own_model(cifar, data_file):
+    steps = [{"subtract": str(data_file("x_train_mean.npy"))}, {"divide": 255}]
+    model = str(data_file("resnet14v1_cifar10.h5"))
+    overrides = {"network.model": model, "data.preprocess": steps, "device.cell_bits": 0}
+    study = cifar("cifar10", overrides | {"simulator": "builtin"})
+    assert study.nominal == pytest.approx(0.907)
+    assert [crossbar.kernel.size for crossbar in study.crossbars] == SIZES

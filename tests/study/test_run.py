@@ -1,0 +1,229 @@
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from analog_gsa import InputError, StreamingSobol, load_run, run_experiment
+from analog_gsa.study.checkpoint import Checkpoint
+from analog_gsa.study.experiment import load_experiment
+from analog_gsa.study.folder import claimed
+from analog_gsa.study.reanalyze import reanalyze
+from analog_gsa.study.run import prepare
+
+
+@pytest.fixture
+def run(tmp_path, small):
+    def start(folder, samples, name="satellite", **overrides):
+        options = {"samples": samples, "overrides": small | overrides, "progress": False}
+        return run_experiment(name, out=tmp_path / folder, **options)
+
+    return start
+
+
+def columns(run):
+    return run._arrays["amplitude"]["columns"]
+
+
+def test_a_run_is_the_estimator_on_its_realizations(run, small):
+    x, y, _, _ = prepare(*load_experiment("satellite", small), None).realize(range(300))
+    estimator = StreamingSobol(initial_samples=100)
+    estimator.update(x, y[:, 0])
+    assert_allclose(run("a", 300).first_order(), estimator.result().first_order, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {},
+        {"data.subset": 16},
+        {"method": "gradient", "gradient.check_samples": 20},
+        pytest.param({"simulator": "crosssim"}, marks=pytest.mark.crosssim),
+    ],
+)
+def test_extending_in_other_batches_equals_an_unbroken_run(more, run):
+    run("a", 70, batch_size=7, **more)
+    extended, whole = run("a", 300, **more), run("b", 300, **more)
+    assert_allclose(extended.first_order(), whole.first_order(), atol=1e-9)
+    assert extended.summary["simulator"] == more.get("simulator", "builtin")
+    assert run("a", 100, **more).summary["samples"] == 300  # nothing is thrown away
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 1}, "seed was 0, now 1"),
+        ({"estimator.bins": 20}, "estimator.bins was 50, now 20"),
+        ({"device.Rmin": 7e4}, "device.Rmin was 62500"),
+        ({"data.seed": 4}, "the data set has other contents"),
+        pytest.param({"simulator": "auto"}, "simulator was builtin", marks=pytest.mark.crosssim),
+    ],
+)
+def test_a_changed_experiment_is_refused(change, message, run, tmp_path):
+    run("a", 20)
+    before = (tmp_path / "a/state.h5").read_bytes()
+    with pytest.raises(InputError, match=message):
+        run("a", 40, **change)
+    assert (tmp_path / "a/state.h5").read_bytes() == before
+
+
+def test_a_changed_model_is_refused_and_a_moved_one_is_not(own_study, tmp_path):
+    from analog_gsa.networks.backend import keras
+
+    run_experiment(own_study(), out=tmp_path / "run", samples=20)
+    (tmp_path / "model.keras").rename(tmp_path / "moved.keras")
+    path = own_study(network={"model": "moved.keras"})
+    assert run_experiment(path, out=tmp_path / "run", samples=30).summary["samples"] == 30
+    model = keras.saving.load_model(tmp_path / "moved.keras")
+    model.layers[-1].bias.assign_add([1, 0, 0, 0])
+    model.save(tmp_path / "moved.keras")
+    with pytest.raises(InputError, match="the model has other contents"):
+        run_experiment(path, out=tmp_path / "run")
+
+
+def test_folders_in_use_are_refused(run, tmp_path):
+    with claimed(tmp_path / "a", resume=True), pytest.raises(InputError, match="Another process"):
+        run("a", 20)
+    (tmp_path / "a/report.html").write_text("mine")
+    with pytest.raises(InputError, match="already holds other files"):
+        run("a", 20)
+
+
+def test_the_resolved_experiment_resumes_the_run(run, tmp_path):
+    run("a", 20)
+    again = run_experiment(tmp_path / "a/experiment.yaml", out=tmp_path / "a", samples=30)
+    assert again.summary["samples"] == 30
+
+
+def test_damaged_and_newer_files_are_refused(satellite_run, tmp_path):
+    folder = shutil.copytree(satellite_run.folder, tmp_path / "run")
+    with h5py.File(folder / "state.h5", "r+") as file:
+        file.attrs["format_version"] += 1
+    with pytest.raises(InputError, match="Upgrade"):
+        load_run(folder)
+    (folder / "state.h5").write_bytes((folder / "state.h5").read_bytes()[:5000])
+    with pytest.raises(InputError, match=r"state\.h5 is damaged"):
+        load_run(folder)
+
+
+def test_snapshots_hold_the_indices_so_far(run, tmp_path):
+    history = run("a", 300, snapshot_every=100).summary["outputs"]["amplitude"]["history"]
+    assert [point["samples"] for point in history] == [100, 125, 200, 250, 300]
+    with np.load(tmp_path / "a/snapshots/000000200.npz") as snapshot:
+        assert_allclose(snapshot["first_order"][:, 0], run("b", 200).first_order(), atol=1e-6)
+
+
+def test_reanalyze_equals_a_run_with_those_settings(run, tmp_path):
+    changes = {"estimator.bins": 12, "estimator.partition": "quantile"}
+    run("a", 300, **{"data.subset": 50})
+    again = reanalyze(tmp_path / "a", tmp_path / "b", changes, progress=False)
+    direct = run("c", 300, **changes, **{"data.subset": 50})
+    assert_allclose(again.first_order(), direct.first_order(), atol=1e-9)
+    assert run("b", 310, **changes, **{"data.subset": 50}).summary["samples"] == 310
+    with pytest.raises(InputError, match="can change only"):
+        reanalyze(tmp_path / "a", tmp_path / "d", {"seed": 2}, progress=False)
+
+
+def test_reanalyze_notices_other_conductances(run, tmp_path):
+    run("a", 50)
+    with h5py.File(tmp_path / "a/state.h5", "r+") as file:
+        file["tally/records/signature"][31] += 0.5
+    with pytest.raises(InputError, match="realization 31"):
+        reanalyze(tmp_path / "a", tmp_path / "b", {}, progress=False)
+
+
+def test_subsets_agree_with_full_evaluation(run):
+    metrics = [{"kind": "mean_output", "output": 1, "name": "amplitude"}]
+    full = run("full", 12_000, metrics=metrics, **{"data.count": 400})
+    part = run("part", 12_000, metrics=metrics, **{"data.count": 400, "data.subset": 200})
+    top = np.argsort(-full.first_order())[:10]
+    error = np.hypot(columns(full)["standard_error"], columns(part)["standard_error"])[top]
+    assert (abs(full.first_order() - part.first_order())[top] < 3.5 * error).all()
+    raw = Checkpoint.load(part.folder).tally.records["y"].std()
+    exact, corrected = (r.summary["outputs"]["amplitude"]["std"] for r in (full, part))
+    assert raw > 1.3 * exact  # so the correction matters
+    assert corrected == pytest.approx(exact, rel=4 * (raw / exact) ** 2 / (2 * 12_000) ** 0.5)
+
+
+def test_gradient_and_binned_indices_agree(run, satellite_run, tmp_path):
+    gradient = run("g", 1500, "satellite-gradient", seed=5, **{"data.subset": 100})
+    top = np.argsort(-gradient.first_order())[:20]
+    error = np.hypot(*(columns(r)["standard_error"][top] for r in (gradient, satellite_run)))
+    assert (abs(gradient.first_order() - satellite_run.first_order())[top] < 3.5 * error).all()
+    entry, listed = gradient.summary["outputs"]["amplitude"], gradient.priority()
+    assert entry["check"]["passed"] and not entry["warnings"]
+    assert listed["first_order"].min() >= 1e-4
+    assert listed["bounds_total_index"].mean() > 0.9
+    assert (listed["mean_square_gradient"] >= listed["first_order"] * 0.99).all()
+    share = reanalyze(
+        tmp_path / "g", tmp_path / "h", {"screen.variance_share": 0.5}, False
+    ).priority()
+    assert share["first_order"][:-1].sum() < 0.5 <= share["first_order"].sum()
+
+
+def test_a_failed_self_check_warns(own_study, tmp_path):
+    path = own_study(method="gradient", samples=500, gradient={"temperature": 50})
+    found = run_experiment(path, out=tmp_path / "run")
+    assert "self-check of output 'accuracy' failed" in (
+        found.folder / "report.html"
+    ).read_text().replace("&#39;", "'")
+    assert not found.priority()["bounds_total_index"].any()
+
+
+def test_own_metrics_and_layer_settings(own_study, tmp_path):
+    (tmp_path / "mine.py").write_text("def top(outputs, labels):\n    return outputs.max(axis=1)\n")
+    metrics = ["accuracy", {"kind": "top_k", "k": 2}, "cross_entropy", {"function": "mine.py:top"}]
+    path = own_study(metrics=metrics, layers={"head": {"alpha": 0}})
+    found = run_experiment(path, out=tmp_path / "run", overrides={"device.alpha": 0.2})
+    assert list(found.summary["outputs"]) == ["accuracy", "top_2", "cross_entropy", "top"]
+    assert 0.25 < found.summary["outputs"]["top"]["mean"] < 1  # the function sees probabilities
+    assert found.first_order("top")[:72].all() and not found.first_order("top")[72:].any()
+    assert json.loads((found.folder / "summary.json").read_text()) == load_run(found.folder).summary
+
+    found = run_experiment(
+        own_study(network={"model": "model.keras", "digital": 0}), out=tmp_path / "b"
+    )
+    assert [layer["layer"] for layer in found.summary["outputs"]["accuracy"]["layers"]] == [1]
+
+
+def test_a_differentiable_function_serves_the_gradient_method(own_study, tmp_path):
+    (tmp_path / "mine.py").write_text("def first(outputs, labels):\n    return outputs[:, 0]\n")
+    mine = {"function": "mine.py:first", "differentiable": True}
+    path = own_study(method="gradient", metrics=[mine, {"kind": "mean_output", "output": 0}])
+    found = run_experiment(path, out=tmp_path / "run")
+    assert_allclose(found.first_order("first"), found.first_order("mean_output"), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"layers": {"haed": {"alpha": 0}}}, r"line 12: layers\.haed: .*'head'"),
+        ({"network": {"model": "model.keras", "digital": [0, 1]}}, "line 3: .*no analog layer"),
+        ({"network": {"model": "bad.keras"}}, "line 2: .*cannot load"),
+        ({"data": {"source": "data.npz", "count": 999}}, "line 5: .*only 240"),
+        ({"data": {"source": "data.npz", "images_key": "image"}}, "Did you mean 'images'"),
+        ({"data": {"source": "flat.npy"}}, r"line 4: .*the model takes \(6, 6, 2\)"),
+        ({"data": {"source": "bare.npy"}}, "needs labels"),
+        ({"data": {"source": "bare.npy", "labels": "flat.npy"}}, "labels have 7 columns"),
+        ({"data": {"source": "data.npz", "preprocess": {"divide": [1, 2, 3]}}}, "cannot divide"),
+        ({"metrics": [{"kind": "mean_output", "output": 4}]}, "from 0 to 3"),
+        ({"metrics": [{"function": "mine.py:bad"}]}, "raised ZeroDivisionError"),
+        ({"metrics": [{"function": "mine.py:one"}], "method": "gradient"}, "method: binned"),
+        (
+            {"metrics": [{"function": "mine.py:one"}], "data": {"source": "data.npz", "subset": 9}},
+            "mean over images",
+        ),
+        ({"device": {"adc_bits": 8}}, r"line 7: .*device\.adc_bits"),
+    ],
+)
+def test_own_network_mistakes(keys, message, own_study, tmp_path):
+    np.save(tmp_path / "flat.npy", np.zeros((5, 7)))
+    np.save(tmp_path / "bare.npy", np.zeros((5, 6, 6, 2)))
+    (tmp_path / "bad.keras").write_text("not a model")
+    (tmp_path / "mine.py").write_text(
+        "def bad(o, l):\n    1 / 0\ndef one(o, l):\n    return o.max()"
+    )
+    with pytest.raises(InputError, match=rf"own\.yaml.*{message}"):
+        prepare(*load_experiment(own_study(**keys)), None)

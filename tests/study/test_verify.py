@@ -1,0 +1,82 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from analog_gsa import InputError, run_experiment
+from analog_gsa.study import trials
+from analog_gsa.study.verify import verify
+
+
+@pytest.fixture(scope="module")
+def verified(satellite_run, tmp_path_factory):
+    folder = shutil.copytree(satellite_run.folder, tmp_path_factory.mktemp("verify") / "run")
+    run, rows = verify(folder, samples=150, progress=False)
+    return run, {(row["ranking"], row["weights"]): row for row in rows}
+
+
+def test_the_list_buys_what_it_predicts(verified):
+    run, rows = verified
+    listed = len(run.priority()["rank"])
+    budgets = {11, 32, 107, 321, 1070, listed}
+    rankings = ("sobol", "curvature", "magnitude", "random")
+    assert set(rows) == {("none", 0), ("all", 10_696), *((r, b) for r in rankings for b in budgets)}
+    none, ours = rows["none", 0], rows["sobol", 11]
+    # The metric is close to linear, and the realizations are the same.
+    assert rows["all", 10_696]["std"] == pytest.approx(none["std"] / 10, rel=0.05)
+    width = np.ptp(ours["variance_fall_interval"])  # four standard errors
+    assert abs(ours["variance_fall"] - ours["predicted_variance_fall"]) < width
+    assert rows["sobol", listed]["std_interval"][1] < rows["random", listed]["std_interval"][0]
+    assert ours["held_out"]["mean"] != ours["mean"]
+    assert ours["held_out"]["std"] < none["held_out"]["std"]
+
+
+def test_the_report_says_where_another_ranking_wins(verified):
+    run, rows = verified
+    assert "std" in rows["curvature", 1070]["beats_sobol"]  # 4,000 samples resolve few weights
+    assert not rows["random", 32]["beats_sobol"]
+    assert "curvature ranking beats" in (run.folder / "report.html").read_text()
+    assert isinstance(json.loads((run.folder / "verification.json").read_text()), list)
+
+
+def test_every_ranking_exports(verified, tmp_path):
+    run, _ = verified
+    lists = {}
+    for ranking in ("sobol", "curvature", "magnitude", "random"):
+        run.export(tmp_path / "list.csv", ranking=ranking, top=20)
+        lists[ranking] = pd.read_csv(tmp_path / "list.csv")
+    assert lists["magnitude"].weight.abs().is_monotonic_decreasing
+    assert lists["sobol"].first_order.sum() >= lists["curvature"].first_order.sum() > 0.5
+
+
+def test_a_target_finds_the_shortest_list(verified):
+    run, rows = verified
+    goal = rows["none", 0]["std"] * 0.6
+    _, (row,) = verify(run.folder, samples=150, target=f"std={goal}", progress=False)
+    # Indices say that the variance falls to 0.36 where they sum to 0.64.
+    assert row["target"]["reached"]
+    assert abs(row["predicted_variance_fall"] - 0.64) < np.ptp(row["variance_fall_interval"])
+    _, (row,) = verify(run.folder, samples=20, target="std=1e-9", progress=False)
+    assert not row["target"]["reached"]
+    assert len(run.verification) == len(rows) + 2
+    with pytest.raises(InputError, match=r"std=0\.02"):
+        verify(run.folder, target="high")
+
+
+def test_a_mean_accuracy_as_target(own_study, tmp_path):
+    found = run_experiment(own_study(method="gradient"), out=tmp_path / "run")
+    entry = found.summary["outputs"]["accuracy"]
+    goal = (entry["mean"] + entry["nominal"]) / 2
+    _, (row,) = verify(found.folder, samples=100, target=str(goal), progress=False)
+    assert 0 < row["weights"] < found.summary["inputs"]
+    assert abs(row["mean"] - goal) < 1.5 * np.ptp(row["mean_interval"])  # two samples' errors
+
+
+@pytest.mark.parametrize("n", [40, 200])
+def test_intervals_cover(n, rng):
+    found = [trials.describe(rng.normal(size=n)) for _ in range(300)]
+    for key, truth in (("mean", 0), ("std", 1), ("p5", -1.645)):
+        low, high = np.transpose([row[f"{key}_interval"] for row in found])
+        assert np.mean((low <= truth) & (truth <= high)) > 0.95 - 3.5 * (0.95 * 0.05 / 300) ** 0.5
