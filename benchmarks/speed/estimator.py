@@ -1,0 +1,76 @@
+"""The binned update, against the paper's way and SALib."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from SALib.analyze import delta, rbd_fast
+from scipy.stats import binned_statistic
+
+from analog_gsa import StreamingSobol
+
+from .timing import Row, goal, race
+
+_PEER_INPUTS = 100  # the peers take one input at a time, so a few give their rate
+
+
+def _ours(x: np.ndarray, y: np.ndarray, batch: int, partition: str) -> Callable[[], None]:
+    estimator = StreamingSobol(partition=partition, initial_samples=500)
+    estimator.update(x[:500], y[:500])
+
+    def update() -> None:
+        for start in range(0, len(x), batch):
+            estimator.update(x[start : start + batch], y[start : start + batch])
+
+    return update
+
+
+def _scipy(x: np.ndarray, y: np.ndarray, batch: int) -> None:
+    """Count, mean and spread per input, without the paper's further work of combining them."""
+    edges = np.r_[-np.inf, np.linspace(-3, 3, 49), np.inf]
+    for start in range(0, len(x), batch):
+        for column in x[start : start + batch, :_PEER_INPUTS].T:
+            outputs = y[start : start + batch]
+            np.unique(binned_statistic(column, outputs, "mean", edges)[2], return_counts=True)
+            binned_statistic(column, outputs, "std", edges)
+
+
+def rows() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((5000, 10_696), np.float32), rng.standard_normal(5000)
+    wide, double = rng.standard_normal((500, 174_128), np.float32), x.astype(float)
+    few, problem = x[:, :_PEER_INPUTS], {"num_vars": _PEER_INPUTS, "names": [*map(str, range(100))]}
+    cuts = np.linspace(0, len(y), 51)
+    seconds = race(
+        7,
+        ours=_ours(x, y, 500, "equidistant"),
+        small=_ours(x, y, 50, "equidistant"),
+        double=_ours(double, y, 500, "equidistant"),
+        quantile=_ours(x, y, 500, "quantile"),
+        wide=_ours(wide, y[:500], 500, "equidistant"),
+        scipy=lambda: _scipy(x, y, 5000),
+        scipy_small=lambda: _scipy(x, y, 500),
+        rbd=lambda: rbd_fast.analyze(problem, few, y, num_resamples=2),
+        delta=lambda: [delta.sobol_first(y, column, cuts) for column in few.T],
+    )
+    values = dict.fromkeys(("ours", "small", "double", "quantile"), x.size) | {"wide": wide.size}
+    rate = {name: values.get(name, few.size) / s / 1e6 for name, s in seconds.items()}
+    scipy = "SciPy per input, batches of 5,000"
+    cases = [
+        ("Update, 10,696 inputs, batches of 500", "ours", scipy, "scipy", 150),
+        ("", "ours", "SciPy per input, batches of 500", "scipy_small", 0),
+        ("", "ours", "SALib `rbd_fast`", "rbd", 0),
+        ("", "ours", "SALib `delta.sobol_first`", "delta", 0),
+        ("Update, 174,128 inputs", "wide", scipy, "scipy", 100),
+        ("Update, batches of 50", "small", "our batches of 500", "ours", 0.5),
+        ("Update, float64", "double", "our float32", "ours", 0),
+        ("Update, uneven bins", "quantile", "our equidistant bins", "ours", 0),
+    ]
+    for work, ours, label, other, wanted in cases:
+        ratio = rate[ours] / rate[other]
+        yield (
+            work,
+            f"{rate[ours]:.0f} M values/s",
+            f"{label}: {rate[other]:.3g}",
+            f"{ratio:.3g}×",
+            goal(f"{wanted}×", ratio >= wanted) if wanted else "",
+        )

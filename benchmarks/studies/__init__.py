@@ -1,0 +1,1 @@
+"""The paper's numerical studies, and the calibration of screens and intervals."""
