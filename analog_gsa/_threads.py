@@ -6,6 +6,7 @@ after a fork and busy-waiting beside TensorFlow (OpenMP). Plain threads are neit
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -32,28 +33,40 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def _share(work: Callable[[int, int], object], start: int, stop: int) -> None:
-    _local.busy = True
-    try:
-        work(start, stop)
-    finally:
-        _local.busy = False
-
-
 def split(work: Callable[[int, int], object], total: int, *, grain: int = 1) -> None:
-    """Call `work(start, stop)` on one share of `range(total)` per thread, and wait for all.
+    """Call `work(start, stop)` on pieces of `range(total)` on all threads, and wait for them.
 
-    No share is smaller than `grain`. Within a share, a further `split` stays on its thread.
+    No piece is smaller than `grain`. Within a piece, a further `split` stays on its thread.
     """
-    shares = min(count(), total // max(grain, 1))
-    if shares < 2 or getattr(_local, "busy", False):
+    threads = count()
+    # Several pieces each, taken in turn: a thread can wake a millisecond late.
+    pieces = min(4 * threads, total // max(grain, 1))
+    if min(pieces, threads) < 2 or getattr(_local, "busy", False):
         work(0, total)
         return
-    cuts = [total * k // shares for k in range(shares + 1)]
-    others = [_pool().submit(_share, work, cuts[k], cuts[k + 1]) for k in range(1, shares)]
+    waiting = deque(range(pieces))
+
+    def take_turns() -> None:
+        _local.busy = True
+        try:
+            while (k := _next(waiting)) is not None:
+                work(total * k // pieces, total * (k + 1) // pieces)
+        finally:
+            waiting.clear()  # after an error, the others stop too
+            _local.busy = False
+
+    helpers = [_pool().submit(take_turns) for _ in range(min(pieces, threads) - 1)]
     try:
-        _share(work, 0, cuts[1])
+        take_turns()
     finally:
-        wait(others)
-    for other in others:
-        other.result()
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+
+
+def _next(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

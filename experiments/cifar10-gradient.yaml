@@ -6,7 +6,7 @@ network:
 data:
   source: cifar10
   count: 1000
-  subset: 32        # images per realization
+  subset: 16        # images per realization
 
 device:
   model: state-independent
@@ -20,7 +20,9 @@ metrics:
   - accuracy
 
 method: gradient
-samples: 1500
+samples: 1800
+gradient:
+  check_samples: 120
 screen:
   fdr: 0.05
   min_index: 4.84e-5  # the paper's threshold

@@ -44,7 +44,7 @@ def index_histogram(entry: dict, index: np.ndarray) -> Figure:
     if entry["threshold"] is not None:
         label = f"threshold {entry['threshold']:.3g}"
         axes.axvline(entry["threshold"], color=ORANGE, ls="--", label=label)
-        axes.legend()
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1))
     axes.set(xlabel="first-order index", ylabel="inputs")
     return figure
 
@@ -140,6 +140,8 @@ def history(entry: dict, binned: bool) -> Figure:
     right.semilogx(samples, points["retained_fdr"], "s-", color=GREEN, label=f"FDR {level:g}")
     right.set(xlabel="samples", ylabel="inputs that pass")
     right.legend()
+    for axes in (left, right):
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
     return figure
 
 

@@ -55,7 +55,11 @@ def _section(run: Run, name: str, illustrated: bool) -> dict[str, Any]:
     table = run._table(name, top)
     verified = [row for row in run.verification if row["output"] == name]
     with styled():
-        drawn = _figures(run, name, top, table, verified) if illustrated else {}
+        drawn = (
+            _figures(run, name, top, table, verified)
+            if illustrated and run.summary["outputs"][name]["std"]
+            else {}
+        )
         pictures = {key: _embedded(figure) for key, figure in drawn.items()}
     return {
         "name": name,

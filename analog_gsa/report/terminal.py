@@ -49,10 +49,11 @@ def show_run(run: Run) -> None:
                 for label, index, low, high in zip(*columns, strict=True)
             ]
             show_table(("Input", "Index", "95% interval"), inputs)
-        screen = entry["screens"][entry["rule"]]
+        passed = entry["screens"][entry["rule"]]["retained"]
         print(
-            f"Screen: {wording.rule_name(entry, entry['rule'])} passes {screen['retained']:,}, of "
-            f"which up to {screen['expected_false']:,.1f} are expected to be false."
+            f"{passed:,} pass the screen ({wording.rule_name(entry, entry['rule'])}). Of the "
+            f"{entry['retained']:,} listed, up to {entry['expected_false']:,.1f} are expected to "
+            "be false."
         )
         if check := entry.get("check"):
             print(

@@ -21,9 +21,15 @@ def answer(run: Run, output: str) -> str:
             f"None of the {run._size:,} {things} has an effect on {output} that passes the screen "
             f"after {run.summary['samples']:,} samples."
         )
-    share = f"{total:.0%}" if total <= 1 else f"about all (their noisy indices sum to {total:.2f})"
-    verb = "explains" if count == 1 else "explain"
-    text = f"{count:,} of the {run._size:,} {things} {verb} {share} of the variance of {output}"
+    false = entry["expected_false"]
+    text = f"{count:,} of the {run._size:,} {things}"
+    if total > 1 or false > count / 4:  # the sum is too noisy to be called a share
+        text += (
+            f" stand{'s' * (count == 1)} out in {output}, with indices that sum to {total:.2f}"
+            + (f" (up to {false:,.0f} are there by chance)" if false >= 0.5 else "")
+        )
+    else:
+        text += f" explain{'s' * (count == 1)} {total:.0%} of the variance of {output}"
     if len(entry["layers"]) > 1:
         top = max(entry["layers"], key=lambda layer: layer["retained_sum"])
         text += f"; layer {top['layer']} ({top['layer_name']}) matters most"

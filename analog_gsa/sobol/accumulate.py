@@ -9,18 +9,22 @@ from .._simd import add_four, inlined, kernel, prefetch
 # bins are found first, in a loop that vectorizes; sums are then added a few inputs at a time, so
 # that those inputs' bins stay in the first-level cache.
 _ROWS, _WIDTH, _NARROW = 256, 512, 8
-_GRAIN = 2**16
+_GRAIN = 2**17  # values; fewer are not worth a thread's while
 _UNSURE = 0xFFFF
 
 
 @inlined
 def _search(edges: np.ndarray, i: int, value: float) -> int:
+    """Bisection mispredicts every other branch, so the last 64 edges are counted instead."""
     low, size = 0, edges.shape[1]
-    while size > 1:
+    while size > 64:
         half = size >> 1
         low += half * (edges[i, np.uintp(low + half - 1)] <= value)
         size -= half
-    return low + (edges[i, np.uintp(low)] <= value)
+    below = 0
+    for k in range(size):
+        below += edges[np.uintp(i), np.uintp(low + k)] <= value
+    return low + below
 
 
 @kernel
@@ -44,6 +48,9 @@ def _add(
         for top in range(0, len(x), _ROWS):
             rows = min(_ROWS, len(x) - top)
             for r in range(rows):
+                later = ((top + r + 2) * x.strides[0]) // x.itemsize + left
+                for j in range(0, width, 64 // x.itemsize):
+                    prefetch(x, later + j)
                 # Arithmetic finds the bin, except near an edge or among uneven ones.
                 unsure = False
                 for j in range(width):
@@ -92,7 +99,7 @@ def accumulate(
     _threads.split(
         lambda start, stop: _add(x, powers, edges, spacing, sums, start, stop),
         x.shape[1],
-        grain=_GRAIN // len(x),
+        grain=max(_GRAIN // len(x), 64),
     )
 
 
@@ -112,6 +119,6 @@ def all_finite(x: np.ndarray) -> bool:
     _threads.split(
         lambda start, stop: verdicts.append(_all_finite(x[start:stop])),
         len(x),
-        grain=16 * _GRAIN // max(x.shape[1], 1),
+        grain=4 * _GRAIN // max(x.shape[1], 1),
     )
     return all(verdicts)

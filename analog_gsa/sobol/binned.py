@@ -135,11 +135,14 @@ class StreamingSobol:
         `noise_variance` (per output) is taken off the denominator: the variance of a known noise
         of mean zero in `y`, such as that of evaluating on image subsets.
         """
+        return self._result(np.asarray(noise_variance), self._output_names, lenient=False)
+
+    def _result(self, noise: Any, names: tuple[str, ...] | None, *, lenient: bool) -> SobolResult:
         bins, moments = self._finished()
-        signal = checks.signal_variance(moments, np.asarray(noise_variance), self._output_names)
+        signal = checks.signal_variance(moments, noise, names, lenient)
         assert bins is not None and moments is not None
         result = binned_result(bins, moments, signal, adaptive=self._partition == "adaptive")
-        return result._labelled(self._names, self._output_names, flat=self._flat)
+        return result._labelled(self._names, names, flat=self._flat)
 
     def _main_effect(self, index: int, output: int) -> MainEffect:
         bins, _ = self._finished()

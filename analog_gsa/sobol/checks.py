@@ -75,12 +75,19 @@ def require_shapes(x: np.ndarray, y: np.ndarray, inputs: int | None, outputs: in
         raise InputError(f"y has shape {y.shape}; this estimator takes {outputs} output(s).")
 
 
-def signal_variance(moments: Moments | None, noise: Any, names: tuple[str, ...] | None) -> Any:
-    """The denominator of the indices: each output's variance, less `noise`."""
+def signal_variance(
+    moments: Moments | None, noise: Any, names: tuple[str, ...] | None, lenient: bool
+) -> Any:
+    """The denominator of the indices: each output's variance, less `noise`.
+
+    With `lenient`, an output without variance gets 0 and no error, as long as another has some.
+    """
     if moments is None or moments.count < 2:
         raise InputError("Indices need at least 2 samples. Add more first.")
     signal = moments.variance - noise
     constant = moments.extremes[0] == moments.extremes[-1]
+    if lenient and (~constant & (signal > 0)).any():
+        return np.where(constant, 0, signal.clip(0))
     k = int(np.argmax(constant if constant.any() else signal <= 0))
     label = f"'{names[k]}'" if names else k
     if constant.any():

@@ -14,7 +14,7 @@ from .. import _memory, _threads
 from .._simd import kernel
 from ..errors import InputError
 from . import checks
-from .moments import Moments, recentre
+from .moments import Moments, inverse, recentre
 from .result import SobolResult
 
 
@@ -73,7 +73,6 @@ class GradientSobol:
         self.gs = np.zeros((outputs, inputs, 6))
         self.ggs = np.zeros((outputs, inputs, 3))
         self.moments: Moments | None = None
-        self._output_names: tuple[str, ...] | None = None
 
     def update(self, x: np.ndarray, y: np.ndarray, gradient: np.ndarray) -> None:
         """Add rows: x (n, inputs), y (n, outputs) and its gradient (n, outputs, inputs)."""
@@ -116,35 +115,41 @@ class GradientSobol:
 
     def fit(self) -> Fit:
         mean, m, g, _ = self._central()
-        return Fit(mean, m[2], g[0], g[1] * _inverse(m[2]))
+        return Fit(mean, m[2], g[0], g[1] * inverse(m[2]))
 
     def mean_square(self, variance: np.ndarray) -> np.ndarray:
         """Mean squared gradient times input variance, over `variance`: (inputs, outputs)."""
         _, m, _, gg = self._central()
-        return (gg[0] * m[2]).T / variance
+        return (gg[0] * m[2]).T * inverse(variance)
 
     def denominator_error(self, variance: np.ndarray) -> np.ndarray:
         """The relative standard error of `variance`, which all of an output's indices share."""
         assert self.moments is not None
-        whole = self.moments.variance * np.sqrt((self.moments.kurtosis - 1) / self.moments.count)
-        return whole / variance
+        whole = self.moments.variance * np.sqrt(
+            (self.moments.kurtosis - 1).clip(0) / self.moments.count
+        )
+        return whole * inverse(variance)
 
     def result(self, *, noise_variance: ArrayLike = 0.0) -> SobolResult:
         """As `StreamingSobol.result`."""
-        names = self._output_names
-        signal = checks.signal_variance(self.moments, np.asarray(noise_variance), names)
+        return self._result(np.asarray(noise_variance), None, lenient=False)
+
+    def _result(self, noise: Any, names: tuple[str, ...] | None, *, lenient: bool) -> SobolResult:
+        signal = checks.signal_variance(self.moments, noise, names, lenient)
         assert self.moments is not None
         n = self.moments.count
         _, m, g, gg = self._central()
         partial, spread, p_value = _partial_variances(m, g, gg, n)
-        index = partial.T / signal
-        error = np.hypot(np.sqrt(spread.T) / signal, index * self.denominator_error(signal))
+        index = partial.T * inverse(signal)
+        error = np.hypot(
+            np.sqrt(spread.T) * inverse(signal), index * self.denominator_error(signal)
+        )
         return SobolResult(
             first_order=index,
             standard_error=error,
             ci_low=index - 1.96 * error,
             ci_high=index + 1.96 * error,
-            p_value=p_value.T,
+            p_value=np.where(signal > 0, p_value.T, 1.0),
             samples=n,
             mean=self.moments.mean,
             variance=signal,
@@ -164,15 +169,11 @@ class GradientSobol:
         return estimator
 
 
-def _inverse(values: np.ndarray) -> np.ndarray:
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
-
-
 def _partial_variances(
     m: np.ndarray, g: np.ndarray, gg: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each main effect's variance, that estimate's variance, and its p-value."""
-    per_m2 = _inverse(m[2])
+    per_m2 = inverse(m[2])
     a, b = g[0], g[1] * per_m2
     # The main effect's variance is (a, b) Q (a, b)'.
     qaa, qab, qbb = m[2], m[3] / 2, (m[4] - m[2] ** 2) / 4
@@ -198,7 +199,7 @@ def _partial_variances(
     determinant = gg[0] * gg[2] - gg[1] ** 2
     form = g[0] ** 2 * gg[2] - 2 * g[0] * g[1] * gg[1] + g[1] ** 2 * gg[0]
     regular = determinant > 1e-9 * gg[0] * gg[2]
-    score = np.where(regular, form * _inverse(determinant), g[0] ** 2 * _inverse(gg[0]))
+    score = np.where(regular, form * inverse(determinant), g[0] ** 2 * inverse(gg[0]))
     p_value = np.where(m[2] > 0, np.exp(-n * score.clip(0) / 2), 1.0)
     # Taken at the estimate, `first` holds `second` twice over.
     return plain - bias, np.maximum(first - second, second), p_value

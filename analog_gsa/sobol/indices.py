@@ -7,11 +7,13 @@ from .._simd import kernel
 from . import significance
 from .bins import Bins
 from .intervals import confidence_interval
-from .moments import Moments
+from .moments import Moments, inverse
 from .pooling import pool_adaptively
 from .result import SobolResult
 from .screen import Null
 from .significance import contrast_p, deviance
+
+_COLUMNS = ("first_order", "standard_error", "ci_low", "ci_high", "p_value", "freedom", "singles")
 
 
 @kernel
@@ -83,6 +85,8 @@ def _summarize(
 def _one_output(
     bins: Bins, moments: Moments, output: int, gain: float, adaptive: bool
 ) -> dict[str, np.ndarray]:
+    if not gain:  # the output has no variance to share out
+        return {name: np.full(len(bins.edges), float(name == "p_value")) for name in _COLUMNS}
     table = significance.cumulant_table(moments, output)
     each = (moments.offset, np.sqrt(moments.central(2)), moments.skewness, moments.kurtosis)
     shape = (float(moments.count), *(float(values[output]) for values in each), gain)
@@ -104,13 +108,12 @@ def _one_output(
             )
 
     _threads.split(work, len(bins.edges), grain=256)
-    names = ("first_order", "standard_error", "ci_low", "ci_high", "p_value", "freedom", "singles")
-    return dict(zip(names, found, strict=True))
+    return dict(zip(_COLUMNS, found, strict=True))
 
 
 def binned_result(bins: Bins, moments: Moments, signal: np.ndarray, adaptive: bool) -> SobolResult:
     """The result, with `signal` (outputs,) as the denominator of the indices."""
-    gain = moments.variance / signal
+    gain = moments.variance * inverse(signal)
     parts = [_one_output(bins, moments, k, float(gain[k]), adaptive) for k in range(len(signal))]
     columns: dict = {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
     nulls = zip(

@@ -1,19 +1,36 @@
 """Running moments of the outputs."""
 
 from dataclasses import dataclass
-from math import comb
 
 import numpy as np
+
+from .._simd import kernel
 
 EXTREMES = 256
 """How many of the smallest and of the largest outputs are kept, to give p-values their tails."""
 
 
+@kernel
+def _shift(sums: np.ndarray, steps: np.ndarray) -> None:
+    for i in range(len(sums)):
+        step = steps[i % len(steps)]
+        for lowest in range(1, sums.shape[1]):  # the binomial expansion, by Horner's scheme
+            for p in range(sums.shape[1] - 1, lowest - 1, -1):
+                sums[i, p] -= step * sums[i, p - 1]
+
+
 def recentre(sums: np.ndarray, step: np.ndarray | float) -> None:
-    """Turn sums of `d**p` (p along the last axis, from 0) into sums of `(d - step)**p`."""
-    for p in range(sums.shape[-1] - 1, 0, -1):
-        for q in range(p):
-            sums[..., p] += comb(p, q) * (-step) ** (p - q) * sums[..., q]
+    """Turn sums of `d**p` (p along the last axis, from 0) into sums of `(d - step)**p`, in place.
+
+    `step` is a number, or has an entry along the second-last axis.
+    """
+    assert sums.flags.c_contiguous
+    _shift(sums.reshape(-1, sums.shape[-1]), np.ravel(step))
+
+
+def inverse(values: np.ndarray) -> np.ndarray:
+    """1 / `values`, and 0 for a variance of 0."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
 
 
 @dataclass(frozen=True)
@@ -32,10 +49,9 @@ class Moments:
     def of(cls, y: np.ndarray) -> "Moments":
         """The moments of `y` (n, outputs)."""
         centre = y[0] + (y - y[0]).mean(axis=0)
-        d = y - centre
-        square = d * d
-        powers = (np.ones_like(d), d, square, square * d, square * square)
-        return cls(centre, np.stack([p.sum(axis=0) for p in powers], axis=1), _extremes(y))
+        powers = np.ones((y.shape[1], 5, len(y)))
+        powers[:, 1:] = (y - centre).T[:, None]
+        return cls(centre, powers.cumprod(axis=1).sum(axis=2), _extremes(y))
 
     def __add__(self, other: "Moments") -> "Moments":
         """Both together. The centre stays this one's for as long as it is near the mean."""
@@ -77,12 +93,12 @@ class Moments:
 
     @property
     def skewness(self) -> np.ndarray:
-        return self.central(3) / self.central(2) ** 1.5
+        return self.central(3) * inverse(self.central(2)) ** 1.5
 
     @property
     def kurtosis(self) -> np.ndarray:
         """3 for a normal output."""
-        return self.central(4) / self.central(2) ** 2
+        return self.central(4) * inverse(self.central(2)) ** 2
 
 
 def _extremes(y: np.ndarray) -> np.ndarray:

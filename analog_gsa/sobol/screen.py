@@ -58,6 +58,8 @@ class Null:
 
     def passing(self, threshold: float) -> float:
         """How many inputs would exceed `threshold` if all were inert."""
+        if not self.freedom.any():
+            return 0.0
         freedom, singles = self.freedom[self.freedom > 0], self.singles[self.freedom > 0]
         width = (freedom + 3 * singles) / (freedom + singles)  # Satterthwaite
         needed = freedom + threshold / self.unit

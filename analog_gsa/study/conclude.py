@@ -54,6 +54,9 @@ def screened(
             threshold = (
                 index[chosen[-1]] if cut else np.fmax(threshold, section.min_index or np.nan)
             )
+        false = screens[rule].expected_false[k]
+        if limits:  # no more than the inert inputs that could have so small a p-value
+            false = min(false, len(chosen), len(index) * result.p_value[chosen, k].max(initial=0))
         entries[name] = {
             "mean": result.mean[k],
             "std": np.sqrt(result.variance[k]),
@@ -61,6 +64,7 @@ def screened(
             "threshold": threshold,
             "retained": len(chosen),
             "retained_sum": index[chosen].sum(),
+            "expected_false": false,
             "rule": rule,
             "limits": limits,
             "sigma": sigmas.sigma[k],
@@ -166,6 +170,11 @@ def conclude(checkpoint: Checkpoint, folder: Path) -> Run:
     for k, entry in enumerate(entries.values()):
         index, retained = result.first_order[:, k], arrays[k]["retained"]
         entry["nominal"] = facts["nominal"][k]
+        if not entry["std"]:
+            entry["warnings"] = [
+                f"Output '{checkpoint.names[k]}' does not vary with the programming errors, or not "
+                "beyond the noise of its subsets, so it has no indices. They are shown as 0."
+            ]
         entry["history"] = [points[k] for points in history]
         entry["layers"] = [
             {

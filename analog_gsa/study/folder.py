@@ -1,5 +1,6 @@
 """The run folder: claiming it, and opening it."""
 
+import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -63,7 +64,9 @@ def load_run(folder: str | os.PathLike) -> Run:
         run = Run._load(path)
         if not (path / STATE).is_file():
             return run
-        if load_tree(path / STATE, "samples")["samples"] == run.summary["samples"]:
+        state = load_tree(path / STATE, "samples", "facts")
+        saved = (state["samples"], json.loads(state["facts"])["seconds"])
+        if saved == (run.summary["samples"], run.summary["seconds"]):  # the same checkpoint
             return run
     from .checkpoint import Checkpoint
     from .conclude import conclude

@@ -17,11 +17,11 @@ _RESNET_STEPS = [("divide", 255), ("subtract", PIXEL_MEAN), ("divide", PIXEL_STD
 def load_images(
     experiment: Experiment, network: Network, data_dir: Path | None, *, held_out: bool = False
 ) -> Images | None:
-    """The study's images; or with `held_out`, up to as many of those that follow them, if any."""
+    """The study's images; or with `held_out`, up to half as many that follow them, if any."""
     section = experiment.data
     if section.source == "satellite":
         count = section.count or _SCENES
-        found = Images(*scenes.generate(count * (1 + held_out), section.seed or 0))
+        found = Images(*scenes.generate(2 * count if held_out else count, section.seed or 0))
     else:
         found = (
             data.read_cifar10(data_dir)
@@ -35,7 +35,7 @@ def load_images(
         raise InputError(f"data.count: {section.source} has only {len(found):,} images. Lower it.")
     if section.subset and section.subset > count:
         raise InputError(f"data.subset: there are only {count:,} images to draw from. Lower it.")
-    chosen = found[count : 2 * count] if held_out else found[:count]
+    chosen = found[count : count + (count + 1) // 2] if held_out else found[:count]
     if not len(chosen):
         return None
     steps = [step.model_dump(exclude_none=True).popitem() for step in section.preprocess or []]

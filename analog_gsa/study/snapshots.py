@@ -8,6 +8,7 @@ from .._store import FORMAT_VERSION, replacing
 from ..errors import InputError
 from .checkpoint import Checkpoint
 from .conclude import snapshot
+from .progress import say
 from .schema import Experiment
 
 _FIRST = 125
@@ -29,8 +30,9 @@ def take_snapshot(checkpoint: Checkpoint, folder: Path) -> None:
         return  # the report gives the last point itself
     try:
         result = checkpoint.tally.result(checkpoint.names)
-    except InputError:
-        return  # an output that has not varied yet may still do so
+    except InputError as error:  # an output that has not varied yet may still do so
+        say(f"Warning: {error}", count >= 500)
+        return
     checkpoint.facts["snapshots"].append(snapshot(result, checkpoint.experiment.screen))
     if whole:
         (folder / "snapshots").mkdir(exist_ok=True)

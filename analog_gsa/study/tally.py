@@ -76,8 +76,7 @@ class Tally:
 
     def result(self, names: list[str]) -> SobolResult:
         noise = self.records["noise"].mean(axis=0) if self.count else 0.0
-        self.estimator._output_names = tuple(names)
-        return self.estimator.result(noise_variance=noise)
+        return self.estimator._result(noise, tuple(names), lenient=True)
 
     def state(self) -> dict[str, Any]:
         kind = "gradient" if isinstance(self.estimator, GradientSobol) else "binned"

@@ -8,7 +8,7 @@ network:
 data:
   source: data.npz        # arrays called images and labels, or x and y
   # labels: labels.npy    # if they are in a file of their own
-  # count: 1000           # use the first so many; verify also scores the next so many
+  # count: 1000           # use the first so many; verify also scores some of the rest
   # subset: 48            # a fresh random subset per realization: far quicker
   # preprocess:
   #   - divide: 255

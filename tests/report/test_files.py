@@ -94,7 +94,7 @@ def test_bad_exports(name, options, message, satellite_run, tmp_path):
 def test_the_page_stands_alone_and_opens_with_the_answer(satellite_run):
     page = (satellite_run.folder / "report.html").read_text()
     count = satellite_run.summary["outputs"]["amplitude"]["retained"]
-    assert f"<body>\n<h1>{count} of the 10,696 weights explain" in page
+    assert f"<body>\n<h1>{count} of the 10,696 weights " in page
     assert "the built-in simulator" in page
     assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 8
 

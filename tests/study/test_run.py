@@ -38,7 +38,7 @@ def test_a_run_is_the_estimator_on_its_realizations(run, small):
     "more",
     [
         {},
-        {"data.subset": 16},
+        {"data.subset": 150},
         {"method": "gradient", "gradient.check_samples": 20},
         pytest.param({"simulator": "crosssim"}, marks=pytest.mark.crosssim),
     ],
@@ -227,3 +227,17 @@ def test_own_network_mistakes(keys, message, own_study, tmp_path):
     )
     with pytest.raises(InputError, match=rf"own\.yaml.*{message}"):
         prepare(*load_experiment(own_study(**keys)), None)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("method", ["binned", "gradient"])
+def test_a_constant_metric_does_not_cost_the_others_their_result(method, own_study, tmp_path):
+    constant = {"kind": "top_k", "k": 3}
+    device = {"model": "state-independent", "alpha": 0.001}
+    path = own_study(metrics=[constant, "cross_entropy"], device=device, method=method)
+    found = run_experiment(path, out=tmp_path / "a")
+    assert "does not vary" in found.summary["outputs"]["top_3"]["warnings"][0]
+    assert not found.first_order("top_3").any() and not len(found.priority("top_3")["rank"])
+    assert found.summary["outputs"]["cross_entropy"]["retained"] > 0
+    with pytest.raises(InputError, match="constant over all 200 samples"):
+        run_experiment(path, out=tmp_path / "b", overrides={"metrics": [constant]})
