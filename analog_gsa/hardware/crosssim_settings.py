@@ -1,6 +1,7 @@
 """From device settings to CrossSim's parameter objects."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,32 @@ from ..errors import InputError, suggest
 from .device import CIRCUIT_KEYS, CROSSSIM_NAMES, DEFAULTS, Device
 
 
+_FIX = "Mend it, or write the file with CrossSimParameters.to_json."
+
+
+def _require_types(given: Any, usual: Any, where: str) -> None:
+    """CrossSim takes any value for a number or a switch, and fails later or not at all."""
+    if isinstance(given, dict) and isinstance(usual, dict):
+        for key, value in given.items():
+            if value is not None or key not in ("min", "max", "percentile"):
+                _require_types(value, usual.get(key), f"{where}{key}.")
+    elif type(usual) in (int, float, bool):
+        if not isinstance(given, int | float) or not math.isfinite(given):
+            wanted = "true or false" if type(usual) is bool else "a number"
+            raise InputError(f"{where[:-1]} is {json.dumps(given)}, and should be {wanted}. {_FIX}")
+
+
 def _from_json(path: str) -> Any:
     try:
         settings = json.loads(read_text(Path(path)))
     except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}).") from None
+        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). {_FIX}") from None
+    _require_types(settings, CrossSimParameters().as_dict(), f"{path}: ")
     try:
         params = CrossSimParameters(**settings)
     except (TypeError, KeyError, ValueError, AttributeError) as error:
         raise InputError(
-            f"{path}: CrossSim does not accept these parameters ({error}). "
-            "Write the file with CrossSimParameters.to_json."
+            f"{path}: CrossSim does not accept these parameters ({error}). {_FIX}"
         ) from None
     unsupported = {
         "core.style (use BALANCED)": params.core.style.name != "BALANCED",

@@ -82,7 +82,9 @@ class Delimited(Source):
         try:
             codecs.getincrementaldecoder(encoding)().decode(head)
         except UnicodeDecodeError:
-            if encoding == "utf-8-sig":  # digits are the same in every code page
+            # Some valid UTF-8 beyond ASCII means a stray byte, which is reported with its line.
+            if encoding == "utf-8-sig" and head.decode("utf-8", "ignore").isascii():
+                # Digits are the same in every code page
                 self.notes.append(
                     f"{self.path.name} is not UTF-8 and was read as Windows-1252. If names look "
                     "wrong, give --encoding."

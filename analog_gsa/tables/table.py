@@ -211,7 +211,7 @@ class Table:
         if self.incomplete and not self._options.drop_missing:
             raise InputError(
                 f"{self.incomplete:,} row(s) have a missing or infinite value; the first is "
-                f"{self.first_incomplete}. Fill them in, or pass --drop-missing."
+                f"{self.first_incomplete}. Fill them in, pass --drop-missing, or --ignore it."
             )
 
     def sort_categories(self) -> None:

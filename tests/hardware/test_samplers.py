@@ -135,6 +135,9 @@ def test_a_parameter_json_is_honoured(tmp_path, rng):
     split = sampler_for("crosssim", kernel, crosssim_json=str(path))
     assert_allclose(split.targets.g_plus, typed.targets.g_plus)
 
+    path.write_text('{"xbar": {"device": {"Rmin": "n/a"}}}')
+    with pytest.raises(InputError, match=r"xbar\.device\.Rmin is .n/a., and should be a number"):
+        sampler_for("crosssim", kernel, crosssim_json=str(path))
     path.write_text('{"core":\n oops}')
     with pytest.raises(InputError, match=r"params\.json, line 2"):
         sampler_for("crosssim", kernel, crosssim_json=str(path))

@@ -137,6 +137,7 @@ def test_missing_values_are_refused_or_dropped(read):
         ([with_line(1, "a,a,c,y")], "two columns called 'a'"),
         ([CSV, with_line(1, "a,b,c,y")], r"1\.csv lacks the column 'µ'"),
         (["a;y\n1,234;2\n5,678;3\n"], "line 2: .*--decimal"),
+        ([CSV.encode() + b"1,2,3,4\xff"], "line 3002: .*--encoding"),
         (["a,y\n"], "no rows"),
         ([""], "no rows"),
         ([bytes(range(256))], "not"),
