@@ -66,20 +66,38 @@ def _column(run: Run) -> list[str]:
     ]
 
 
+def _agreement(run: Run, label: str, reference: Run) -> str:
+    top = best_first(run.first_order())[:100]
+    ours, theirs = (next(iter(one._arrays.values()))["columns"] for one in (run, reference))
+    gap = abs(ours["first_order"] - theirs["first_order"])[top]
+    within = (gap < 1.96 * np.hypot(ours["standard_error"], theirs["standard_error"])[top]).sum()
+    shared = len(set(top) & set(best_first(reference.first_order())[:100]))
+    return (
+        f"Of the {label}'s top 100, {shared} are in the top 100 of `{reference.summary['name']}`, "
+        f"and {within} have indices that agree with it within their joint 95% error."
+    )
+
+
+def _subsets(part: Run, full: Run) -> None:
+    top = best_first(full.first_order())[:10]
+    spreads = (run.summary["outputs"]["amplitude"]["std"] for run in (part, full))
+    publish(
+        PAGE,
+        "subsets",
+        "The corrected standard deviation is {:.4f}, against {:.4f} on all images. ".format(
+            *spreads
+        )
+        + f"The ten largest indices sum to {part.first_order()[top].sum():.3f}, against "
+        + f"{full.first_order()[top].sum():.3f}. {_agreement(part, 'subset run', full)}",
+    )
+
+
 def _comparison(study: str, binned: Run, gradient: Run) -> None:
     paper = PAPER[study] + [""] * (len(HEADINGS) - len(PAPER[study]))
     rows = zip(HEADINGS, paper, _column(binned), _column(gradient), strict=True)
     names = [f"`{run.summary['name']}`" for run in (binned, gradient)]
-    top = best_first(gradient.first_order())[:100]
-    ours, theirs = (next(iter(run._arrays.values()))["columns"] for run in (gradient, binned))
-    gap = abs(ours["first_order"] - theirs["first_order"])[top]
-    within = (gap < 1.96 * np.hypot(ours["standard_error"], theirs["standard_error"])[top]).sum()
-    shared = len(set(top) & set(best_first(binned.first_order())[:100]))
-    agreement = (
-        f"Of the gradient run's top 100, {shared} are in the binned run's top 100, and {within} "
-        "have indices that agree within their joint 95% error."
-    )
-    publish(PAGE, study, f"{table(('', 'Paper', *names), rows)}\n\n{agreement}")
+    text = f"{table(('', 'Paper', *names), rows)}\n\n{_agreement(gradient, 'gradient run', binned)}"
+    publish(PAGE, study, text)
 
 
 def _verification(study: str, run: Run) -> None:
@@ -108,3 +126,4 @@ if __name__ == "__main__":
         gradient = load_run(folder / f"{study}-gradient")
         _comparison(study, load_run(folder / binned), gradient)
         _verification(study, gradient)
+    _subsets(load_run(folder / "satellite-subsets"), load_run(folder / "satellite"))

@@ -33,7 +33,9 @@ def _from_json(path: str) -> Any:
     try:
         settings = json.loads(read_text(Path(path)))
     except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). {_FIX}") from None
+        raise InputError(
+            f"{path}, line {error.lineno}: not valid JSON ({error.msg}). {_FIX}"
+        ) from None
     _require_types(settings, CrossSimParameters().as_dict(), f"{path}: ")
     try:
         params = CrossSimParameters(**settings)

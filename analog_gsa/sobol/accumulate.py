@@ -8,7 +8,7 @@ from .._simd import add_four, inlined, kernel, prefetch
 # Rows lie far apart in memory, so a block is wide enough for the prefetcher to follow each. Its
 # bins are found first, in a loop that vectorizes; sums are then added a few inputs at a time, so
 # that those inputs' bins stay in the first-level cache.
-_ROWS, _WIDTH, _NARROW = 256, 512, 8
+_ROWS, _WIDTH, _NARROW = 128, 256, 8
 _GRAIN = 2**17  # values; fewer are not worth a thread's while
 _UNSURE = 0xFFFF
 

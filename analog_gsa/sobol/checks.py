@@ -49,7 +49,7 @@ def as_floats(values: Any, label: str) -> np.ndarray:
 
 
 def require_finite(matrix: np.ndarray, label: str, names: tuple[str, ...] | None = None) -> None:
-    if all_finite(matrix):
+    if np.isfinite(matrix).all() if matrix.size < 10_000 else all_finite(matrix):
         return
     bad = ~np.isfinite(matrix)
     row, column = np.unravel_index(bad.argmax(), bad.shape)

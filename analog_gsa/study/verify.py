@@ -132,7 +132,10 @@ class _Bench:
             zip(cases, self.measure([*cases.values()], Stream.VERIFY, self.images), strict=True)
         )
         none = values["none", 0]
-        better = self.direction(none[0], values["all", size][0])
+        every = values["all", size][0]
+        better = self.direction(none[0], every)
+        if "mean" not in trials.wins(every, none[0], better):
+            better = 0  # precision does not move the mean, so no ranking can win on it
         rows = []
         for (ranking, budget), chosen in cases.items():
             row = self.row(ranking, chosen, values[ranking, budget], none)
