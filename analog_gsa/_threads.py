@@ -14,6 +14,7 @@ from functools import cache
 _local = threading.local()
 
 
+@cache
 def count() -> int:
     """Threads to use: `NUMBA_NUM_THREADS`, or else the cores this process may run on."""
     wanted = os.environ.get("NUMBA_NUM_THREADS", "")
@@ -40,7 +41,7 @@ def split(work: Callable[[int, int], object], total: int, *, grain: int = 1) -> 
     """
     threads = count()
     # Several pieces each, taken in turn: a thread can wake a millisecond late.
-    pieces = min(4 * threads, total // max(grain, 1))
+    pieces = min(8 * threads, total // max(grain, 1))
     if min(pieces, threads) < 2 or getattr(_local, "busy", False):
         work(0, total)
         return

@@ -13,7 +13,6 @@ from .._text import read_text
 from ..errors import InputError, suggest
 from .device import CIRCUIT_KEYS, CROSSSIM_NAMES, DEFAULTS, Device
 
-
 _FIX = "Mend it, or write the file with CrossSimParameters.to_json."
 
 

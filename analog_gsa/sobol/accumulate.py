@@ -9,8 +9,7 @@ from .._simd import add_four, inlined, kernel, prefetch
 # bins are found first, in a loop that vectorizes; sums are then added a few inputs at a time, so
 # that those inputs' bins stay in the first-level cache.
 _ROWS, _WIDTH, _NARROW = 128, 256, 8
-_GRAIN = 2**17  # values; fewer are not worth a thread's while
-_UNSURE = 0xFFFF
+_GRAIN = 2**16  # values; fewer are not worth a thread's while
 
 
 @inlined
@@ -42,7 +41,8 @@ def _add(
     half, last, sure = real(0.5), real(bins - 0.5), real(0.5 - 1e-6 * bins)
     # Unsigned indices spare Numba its check for negative ones, which would stop vectorization.
     at = np.uintp
-    found = np.empty((_ROWS, _WIDTH + 32), np.uint16)  # padded against cache-set conflicts
+    found = np.empty((_ROWS, _WIDTH + 16), np.int32)  # padded against cache-set conflicts
+    firsts = (np.arange(_WIDTH) * bins).astype(np.int32)  # bins are numbered across the block
     for left in range(start, stop, _WIDTH):
         width = min(_WIDTH, stop - left)
         for top in range(0, len(x), _ROWS):
@@ -60,30 +60,27 @@ def _add(
                     place = place if place < last else last
                     k = np.floor(place)
                     doubt = abs(place - k - half) > sure
-                    found[r, j] = np.int32(real(_UNSURE) if doubt else k)
+                    found[r, j] = np.int32(-1) if doubt else np.int32(firsts[j] + np.int32(k))
                     unsure |= doubt
                 if unsure:
                     for j in range(width):
-                        if found[r, j] == _UNSURE:
-                            found[r, j] = _search(edges, left + j, x[top + r, left + j])
-            lines = (_NARROW * bins // 2 + rows - 1) // rows
+                        if found[r, j] < 0:
+                            found[r, j] = firsts[j] + _search(edges, left + j, x[top + r, left + j])
+            whole = width - width % _NARROW
             for output in range(outputs):
-                for first in range(0, width, _NARROW):
-                    base = 4 * (output * inputs + left + first) * bins
-                    ahead = base + 4 * _NARROW * bins
+                base, source = 4 * (output * inputs + left) * bins, 4 * (output * len(x) + top)
+                for first in range(0, whole, _NARROW):
                     for r in range(rows):
                         # Bins are hit in random order, which no prefetcher follows by itself.
-                        for line in range(r * lines, (r + 1) * lines):
+                        ahead = base + 4 * (first + _NARROW) * bins + 32 * min(r, bins)
+                        for line in range(4):
                             prefetch(sums, ahead + 8 * line)
-                        source = 4 * (output * len(x) + top + r)
-                        if first + _NARROW <= width:  # a fixed length, so that it unrolls
-                            for j in range(_NARROW):
-                                cell = j * bins + found[r, at(first + j)]
-                                add_four(sums, base + 4 * cell, powers, source)
-                        else:
-                            for j in range(width - first):
-                                cell = j * bins + found[r, at(first + j)]
-                                add_four(sums, base + 4 * cell, powers, source)
+                        for j in range(_NARROW):
+                            cell = found[r, at(first + j)]
+                            add_four(sums, base + 4 * cell, powers, source + 4 * r)
+                for j in range(whole, width):
+                    for r in range(rows):
+                        add_four(sums, base + 4 * found[r, at(j)], powers, source + 4 * r)
 
 
 def accumulate(
@@ -94,8 +91,8 @@ def accumulate(
     `spacing` is `even_spacing(edges, x.dtype)`.
     """
     powers = np.ones((deviations.shape[1], len(x), 4))
-    for power in (1, 2, 3):
-        powers[..., power] = powers[..., power - 1] * deviations.T
+    powers[..., 1:] = deviations.T[..., None]
+    powers.cumprod(axis=2, out=powers)
     _threads.split(
         lambda start, stop: _add(x, powers, edges, spacing, sums, start, stop),
         x.shape[1],
@@ -119,6 +116,6 @@ def all_finite(x: np.ndarray) -> bool:
     _threads.split(
         lambda start, stop: verdicts.append(_all_finite(x[start:stop])),
         len(x),
-        grain=4 * _GRAIN // max(x.shape[1], 1),
+        grain=8 * _GRAIN // max(x.shape[1], 1),
     )
     return all(verdicts)

@@ -72,8 +72,9 @@ class StreamingSobol:
     def update(self, x: ArrayLike, y: ArrayLike) -> None:
         """Add rows: `x` is (n, inputs), and `y` is (n,) or (n, outputs).
 
-        float32 and float64 arrays are read in place. A DataFrame's column names are kept, and its
-        columns may come in any order. Bad input raises `InputError` and changes nothing.
+        float32 and float64 arrays are read in place, except that batches of up to 128 rows are
+        gathered first. A DataFrame's column names are kept, and its columns may come in any order.
+        Bad input raises `InputError` and changes nothing.
         """
         names = self._names or checks.column_names(x)
         output_names = self._output_names or checks.column_names(y)

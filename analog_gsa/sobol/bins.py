@@ -9,6 +9,10 @@ from .moments import recentre
 from .partition import choose_edges, even_spacing, growing_edges
 from .result import MainEffect
 
+# An update passes over all the sums whatever its size, so batches of 50 rows would run at under
+# half speed. Small ones are gathered first, up to this many rows and bytes.
+_ROOM_ROWS, _ROOM_BYTES = 256, 2**24
+
 
 class Bins:
     """Sums of `(y - centre)**p`, p = 0 to 3, with shape (outputs, inputs, bins, 4).
@@ -30,9 +34,25 @@ class Bins:
         self.growing = np.zeros(0, np.intp) if growing is None else growing
         self.anchor = np.zeros(0) if anchor is None else anchor
         self.reach = np.zeros(len(self.growing)) if reach is None else reach
-        self.sums = np.zeros((0, 0, 0, 4)) if sums is None else sums
+        self._sums = np.zeros((0, 0, 0, 4)) if sums is None else sums
         self.centre = np.zeros(0) if centre is None else centre
         self._spacing: dict[np.dtype, np.ndarray] = {}
+        self._waiting = 0  # small batches wait in the first rows of `_room`
+        self._room = (np.empty((0, 0)), np.empty((0, 0)))
+
+    def __reduce__(self) -> tuple:
+        return Bins, tuple(self.state().values())
+
+    @property
+    def sums(self) -> np.ndarray:
+        self._flush()
+        return self._sums
+
+    def _flush(self) -> None:
+        if self._waiting:
+            x, deviations = self._room
+            self._count(x[: self._waiting], deviations[: self._waiting])
+            self._waiting = 0
 
     @classmethod
     def from_sample(cls, sample: np.ndarray, bins: int, scheme: str) -> "Bins":
@@ -58,10 +78,24 @@ class Bins:
         self._move_to(centre)
         if len(self.growing):
             self._grow(np.abs(x[:, self.growing] - self.anchor).max(axis=0))
+        rows = min(_ROOM_ROWS, _ROOM_BYTES // x[0].nbytes)
+        small = 2 * len(x) <= rows
+        if not small or self._waiting + len(x) > rows or x.dtype != self._room[0].dtype:
+            self._flush()
+        if not small:
+            self._count(x, y - centre)
+            return
+        if not self._room[0].size or x.dtype != self._room[0].dtype:
+            self._room = (np.empty((rows, x.shape[1]), x.dtype), np.empty((rows, y.shape[1])))
+        for part, values in zip(self._room, (x, y - centre), strict=True):
+            part[self._waiting : self._waiting + len(x)] = values
+        self._waiting += len(x)
+
+    def _count(self, x: np.ndarray, deviations: np.ndarray) -> None:
         if x.dtype not in self._spacing:
             self._spacing[x.dtype] = even_spacing(self.edges, x.dtype)
             self._spacing[x.dtype][:, self.growing] = [[0], [0], [1]]
-        accumulate(x, y - centre, self.edges, self._spacing[x.dtype], self.sums)
+        accumulate(x, deviations, self.edges, self._spacing[x.dtype], self._sums)
 
     def merge(self, other: "Bins", centre: np.ndarray) -> None:
         if not self._same_partition(other):
@@ -105,9 +139,9 @@ class Bins:
         )
 
     def _move_to(self, centre: np.ndarray) -> None:
-        if not self.sums.size:
+        if not self._sums.size:
             shape = (len(centre), len(self.edges), self.edges.shape[1] + 1, 4)
-            self.sums = aligned_zeros(shape, np.float64)
+            self._sums = aligned_zeros(shape, np.float64)
         else:
             for output in np.flatnonzero(centre != self.centre):
                 recentre(self.sums[output], centre[output] - self.centre[output])

@@ -28,6 +28,22 @@ def recentre(sums: np.ndarray, step: np.ndarray | float) -> None:
     _shift(sums.reshape(-1, sums.shape[-1]), np.ravel(step))
 
 
+@kernel
+def _power_sums(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    centre, sums = np.empty(y.shape[1]), np.zeros((y.shape[1], 5))
+    for k in range(y.shape[1]):
+        offset = 0.0
+        for r in range(len(y)):
+            offset += y[r, k] - y[0, k]
+        centre[k] = y[0, k] + offset / len(y)
+        for r in range(len(y)):
+            term = 1.0
+            for p in range(5):
+                sums[k, p] += term
+                term *= y[r, k] - centre[k]
+    return centre, sums
+
+
 def inverse(values: np.ndarray) -> np.ndarray:
     """1 / `values`, and 0 for a variance of 0."""
     return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
@@ -48,14 +64,11 @@ class Moments:
     @classmethod
     def of(cls, y: np.ndarray) -> "Moments":
         """The moments of `y` (n, outputs)."""
-        centre = y[0] + (y - y[0]).mean(axis=0)
-        powers = np.ones((y.shape[1], 5, len(y)))
-        powers[:, 1:] = (y - centre).T[:, None]
-        return cls(centre, powers.cumprod(axis=1).sum(axis=2), _extremes(y))
+        return cls(*_power_sums(np.array(y, order="C")), _extremes(y))
 
     def __add__(self, other: "Moments") -> "Moments":
         """Both together. The centre stays this one's for as long as it is near the mean."""
-        extremes = _extremes(np.vstack([self.extremes, other.extremes]))
+        extremes = _extremes(np.concatenate([self.extremes, other.extremes]))
         both = Moments(self.centre, self.sums + other.about(self.centre), extremes)
         near = 2 * both.sums[:, 1] ** 2 <= both.sums[:, 0] * both.sums[:, 2]
         if near.all():
@@ -105,4 +118,4 @@ def _extremes(y: np.ndarray) -> np.ndarray:
     ordered = np.sort(y, axis=0)
     if len(ordered) <= 2 * EXTREMES:
         return ordered
-    return np.vstack([ordered[:EXTREMES], ordered[-EXTREMES:]])
+    return np.concatenate([ordered[:EXTREMES], ordered[-EXTREMES:]])

@@ -8,8 +8,8 @@ from . import commands, estimator, realizations
 PARTS = {
     "estimator": estimator.rows,
     "realizations": realizations.rows,
-    "gradient": commands.gradient,
     "scale": commands.scale,
+    "gradient": commands.gradient,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

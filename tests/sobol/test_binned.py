@@ -108,6 +108,19 @@ def test_merging_is_exact(cut, shift):
     assert pickle.dumps(second) == before
 
 
+def test_small_batches_may_reuse_their_array_and_change_type(rng):
+    x, y = ishigami().sample(2000, rng)
+    x = x.astype("f4")
+    x[:1500, 2] = 0
+    estimator, buffers = StreamingSobol(), [np.empty((20, 3), dtype) for dtype in ("f4", "f8")]
+    for start in range(0, 2000, 20):
+        buffer = buffers[start // 100 % 2]
+        buffer[:] = x[start : start + 20]
+        estimator.update(buffer, y[start : start + 20])
+    restored = pickle.loads(pickle.dumps(estimator))
+    assert_allclose(restored.result().first_order, indices(x, y), atol=1e-9)
+
+
 def test_merging_within_the_initial_sample(rng):
     x, y = ishigami().sample(3000, rng)
     for first, second in ((slice(2800), slice(2800, None)), (slice(2800, None), slice(2800))):
