@@ -221,11 +221,13 @@ def init(
 @app.command()
 def check(experiment: ExperimentName, settings: Settings = None, data_dir: DataDir = None) -> None:
     """Check an experiment, and list which layers are analog."""
-    from .report.terminal import show_study
     from .study.experiment import load_experiment, parse_overrides
-    from .study.run import prepare
 
     loaded = load_experiment(experiment, parse_overrides(settings or ()))
+
+    from .report.terminal import show_study  # only now, so that a bad file fails at once
+    from .study.run import prepare
+
     show_study(prepare(*loaded, data_dir).describe())
 
 
