@@ -90,13 +90,14 @@ def _one_output(
     table = significance.cumulant_table(moments, output)
     each = (moments.offset, np.sqrt(moments.central(2)), moments.skewness, moments.kurtosis)
     shape = (float(moments.count), *(float(values[output]) for values in each), gain)
+    sums = bins.sums[output]  # read here and not by the threads: it counts any rows that wait
     found = np.empty((7, len(bins.edges)))
 
     def work(start: int, stop: int) -> None:
         for first in range(start, stop, 4096):
             part = slice(first, min(first + 4096, stop))
             out = np.empty((part.stop - first, 10))
-            _summarize(bins.sums[output, part], bins.edges[part], table, shape, adaptive, out)
+            _summarize(sums[part], bins.edges[part], table, shape, adaptive, out)
             index, slope, floor, skew, freedom, singles, bias, *tests = np.ascontiguousarray(out.T)
             found[:, part] = (
                 index,

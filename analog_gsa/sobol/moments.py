@@ -64,7 +64,8 @@ class Moments:
     @classmethod
     def of(cls, y: np.ndarray) -> "Moments":
         """The moments of `y` (n, outputs)."""
-        return cls(*_power_sums(np.array(y, order="C")), _extremes(y))
+        centre, sums = _power_sums(np.array(y, order="C"))
+        return cls(centre, sums, _extremes(y))
 
     def __add__(self, other: "Moments") -> "Moments":
         """Both together. The centre stays this one's for as long as it is near the mean."""

@@ -121,6 +121,15 @@ def test_small_batches_may_reuse_their_array_and_change_type(rng):
     assert_allclose(restored.result().first_order, indices(x, y), atol=1e-9)
 
 
+def test_rows_that_wait_are_counted_once_when_threads_read_the_sums(rng):
+    x, y = rng.random((1000, 20_000), np.float32), rng.random(1000)
+    estimator = fed(x[:300], y[:300], initial_samples=300)
+    for start in range(300, 1000, 100):
+        estimator.update(x[start : start + 100], y[start : start + 100])
+        found = estimator.result().first_order
+    assert_allclose(found, indices(x, y, initial_samples=300), atol=1e-9)
+
+
 def test_merging_within_the_initial_sample(rng):
     x, y = ishigami().sample(3000, rng)
     for first, second in ((slice(2800), slice(2800, None)), (slice(2800, None), slice(2800))):
