@@ -59,45 +59,43 @@ def _column(run: Run) -> list[str]:
         f"{top['first_order'][:10].sum():.2f}, {(top['layer'][:10] == lead['layer']).sum()}",
         f"{entry['expected_false']:.0f}",
         f"{fdr['retained']:,}, {fdr['retained_sum']:.2f}",
-        f"{check['slope']:.2f} ± {check['slope_error']:.2f}; "
+        f"{check['slope']:.2f} ± {check['slope_error']:.2g}; "
         f"{check['r_squared']:.2f} against {check['index_sum']:.2f}"
         if check
         else "",
     ]
 
 
-def _agreement(run: Run, label: str, reference: Run) -> str:
-    top = best_first(run.first_order())[:100]
-    ours, theirs = (next(iter(one._arrays.values()))["columns"] for one in (run, reference))
-    gap = abs(ours["first_order"] - theirs["first_order"])[top]
-    within = (gap < 1.96 * np.hypot(ours["standard_error"], theirs["standard_error"])[top]).sum()
-    shared = len(set(top) & set(best_first(reference.first_order())[:100]))
-    return (
-        f"Of the {label}'s top 100, {shared} are in the top 100 of `{reference.summary['name']}`, "
-        f"and {within} have indices that agree with it within their joint 95% error."
-    )
+def _agreeing(first: Run, second: Run, chosen: np.ndarray) -> int:
+    """How many of the chosen indices differ by less than their joint 95% error."""
+    a, b = (next(iter(run._arrays.values()))["columns"] for run in (first, second))
+    error = np.hypot(a["standard_error"], b["standard_error"])
+    return int((abs(a["first_order"] - b["first_order"]) < 1.96 * error)[chosen].sum())
 
 
-def _subsets(part: Run, full: Run) -> None:
-    top = best_first(full.first_order())[:10]
-    spreads = (run.summary["outputs"]["amplitude"]["std"] for run in (part, full))
-    publish(
-        PAGE,
-        "subsets",
-        "The corrected standard deviation is {:.4f}, against {:.4f} on all images. ".format(
-            *spreads
-        )
-        + f"The ten largest indices sum to {part.first_order()[top].sum():.3f}, against "
-        + f"{full.first_order()[top].sum():.3f}. {_agreement(part, 'subset run', full)}",
+def _subsets(part: Run, full: Run, gradient: Run) -> None:
+    top = best_first(gradient.first_order())[:100]  # chosen by neither, which would favour noise
+    corrected, exact = (run.summary["outputs"]["amplitude"]["std"] for run in (part, full))
+    text = (
+        f"With 500 of the 5,000 images, the corrected standard deviation is {corrected:.4f} "
+        f"against {exact:.4f}. The gradient run's top 100 weights have indices that sum to "
+        f"{part.first_order()[top].sum():.2f} against {full.first_order()[top].sum():.2f}, and "
+        f"{_agreeing(part, full, top)} of them agree within their joint 95% error."
     )
+    publish(PAGE, "subsets", text)
 
 
 def _comparison(study: str, binned: Run, gradient: Run) -> None:
     paper = PAPER[study] + [""] * (len(HEADINGS) - len(PAPER[study]))
     rows = zip(HEADINGS, paper, _column(binned), _column(gradient), strict=True)
     names = [f"`{run.summary['name']}`" for run in (binned, gradient)]
-    text = f"{table(('', 'Paper', *names), rows)}\n\n{_agreement(gradient, 'gradient run', binned)}"
-    publish(PAGE, study, text)
+    top = best_first(gradient.first_order())[:100]
+    shared = len(set(top) & set(best_first(binned.first_order())[:100]))
+    agreement = (
+        f"Of the gradient run's top 100, {shared} are in the binned run's top 100, and "
+        f"{_agreeing(gradient, binned, top)} have indices that agree within their joint 95% error."
+    )
+    publish(PAGE, study, f"{table(('', 'Paper', *names), rows)}\n\n{agreement}")
 
 
 def _verification(study: str, run: Run) -> None:
@@ -111,7 +109,7 @@ def _verification(study: str, run: Run) -> None:
             lines.append(
                 [row["ranking"], f"{row['weights']:,}"]
                 + [f"{row[key]:.4f}" for key in ("mean", "std", "p5")]
-                + [f"{row[key]:.0%}" for key in ("predicted_variance_fall", "variance_fall")]
+                + [f"{row[key]:z.0%}" for key in ("predicted_variance_fall", "variance_fall")]
                 + ([f"{unseen['std']:.4f}"] if unseen else [])
             )
     headings = ["Ranking", "Weights", "Mean", "Standard deviation", "5th percentile"]
@@ -126,4 +124,4 @@ if __name__ == "__main__":
         gradient = load_run(folder / f"{study}-gradient")
         _comparison(study, load_run(folder / binned), gradient)
         _verification(study, gradient)
-    _subsets(load_run(folder / "satellite-subsets"), load_run(folder / "satellite"))
+    _subsets(*(load_run(folder / f"satellite{end}") for end in ("-subsets", "", "-gradient")))

@@ -200,6 +200,7 @@ def verification_curves(name: str, rows: list[dict[str, Any]]) -> Figure:
             if row["ranking"] in ("none", "all"):
                 dashes = ":" if row["ranking"] == "none" else "--"
                 axes.axhline(row[key], color=GREY, ls=dashes, label=row["ranking"])
+        axes.autoscale(axis="y")  # so that those lines keep a margin
         axes.set(xlabel="weights programmed precisely", title=f"{label} of {literal(name, 18)}")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure

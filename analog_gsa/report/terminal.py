@@ -74,7 +74,7 @@ def show_verification(run: Run, rows: list[dict[str, Any]]) -> None:
             row["ranking"],
             f"{row['weights']:,}",
             *(f"{row[key]:.4g}" for key in ("mean", "std", "p5")),
-            *(f"{row[key]:.0%}" for key in ("variance_fall", "predicted_variance_fall")),
+            *(f"{row[key]:z.0%}" for key in ("variance_fall", "predicted_variance_fall")),
             *(f"{row['held_out'][key]:.4g}" for key in ("mean", "std") if unseen),
         )
         for row in rows
