@@ -104,5 +104,5 @@ def test_every_key_is_documented():
         return [kind, *(inner for sub in kind.__subclasses__() for inner in sections(sub))]
 
     page = (Path(__file__).parents[2] / "docs/experiments.md").read_text(encoding="utf-8")
-    words = set(re.findall(r"\w+", " ".join(re.findall("`[^`]+`", page))))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", page))))
     assert {key for section in sections(Section) for key in section.model_fields} <= words

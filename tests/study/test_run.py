@@ -238,6 +238,7 @@ def test_a_constant_metric_does_not_cost_the_others_their_result(method, own_stu
     found = run_experiment(path, out=tmp_path / "a")
     assert "does not vary" in found.summary["outputs"]["top_3"]["warnings"][0]
     assert not found.first_order("top_3").any() and not len(found.priority("top_3")["rank"])
-    assert found.summary["outputs"]["cross_entropy"]["retained"] > 0
+    alone = run_experiment(path, out=tmp_path / "c", overrides={"metrics": ["cross_entropy"]})
+    assert_allclose(found.first_order("cross_entropy"), alone.first_order(), atol=1e-6)
     with pytest.raises(InputError, match="constant over all 200 samples"):
         run_experiment(path, out=tmp_path / "b", overrides={"metrics": [constant]})
