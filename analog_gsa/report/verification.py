@@ -14,7 +14,7 @@ def verdict(rows: list[dict[str, Any]]) -> list[str]:
     for row in rows:
         if none and row["ranking"] == "sobol" and row["screened_list"] and "target" not in row:
             lines.append(
-                f"Programming the {row['weights']:,} listed weights {row['factor']:g} times more "
+                f"Programming the listed weights ({row['weights']:,}) {row['factor']:g} times more "
                 f"precisely takes the mean from {none['mean']:.4g} to {row['mean']:.4g}, and the "
                 f"standard deviation from {none['std']:.3g} to {row['std']:.3g}."
             )

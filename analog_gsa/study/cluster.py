@@ -163,6 +163,8 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Callable[...
                 memory_limit=0,
                 silence_logs=logging.CRITICAL,
                 env=dict.fromkeys(limits, cores),
+                # Ctrl-C reaches the workers too, but it is the run that should stop them.
+                preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
             )
             stack.enter_context(cluster)
         try:

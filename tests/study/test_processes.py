@@ -102,15 +102,21 @@ def test_a_killed_worker_neither_drops_nor_doubles(start, tmp_path, satellite_ru
         try:
             client.wait_for_workers(2, timeout=120)
             info = client.scheduler_info()["workers"]
-            (doomed,) = (address for address, worker in info.items() if worker["name"] == "w0")
             process = start("--scheduler", cluster.scheduler_address, "--set=checkpoint_seconds=0")
 
-            def busy():
-                tasks = client.processing()[doomed]
-                return saved(tmp_path) > 0 and any("realizations" in key for key in tasks)
+            doomed = []
 
-            wait_until(busy, process)
-            workers[0].kill()
+            def under_way():
+                """Some stretch is done, and a worker has another in hand."""
+                held = [key for keys in client.has_what().values() for key in keys]
+                if saved(tmp_path) > 0 or any("realizations" in key for key in held):
+                    for address, keys in client.processing().items():
+                        if any("realizations" in key for key in keys):
+                            doomed.append(workers[int(info[address]["name"][1:])])
+                return doomed
+
+            wait_until(under_way, process)
+            doomed[0].kill()
             printed = process.communicate(timeout=300)[0]
         finally:
             for worker in workers:
