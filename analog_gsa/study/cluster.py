@@ -59,19 +59,12 @@ def _time_one(recipe: tuple, expected: dict[str, Any]) -> float:
         return (time.monotonic() - began) / count
 
 
-def _stretch(recipe: tuple, expected: dict, blank: "_Blank", start: int, stop: int) -> dict:
+def _stretch(recipe: tuple, expected: dict, blank: Tally, start: int, stop: int) -> dict:
     with _ONE_AT_A_TIME:
-        tally = blank.tally.spawn()
+        tally = blank.spawn()
         for _ in tally.fill(_checked_study(recipe, expected), start, stop):
             pass
         return tally.state()
-
-
-class _Blank:
-    """An empty tally, which carries the partition to the workers."""
-
-    def __init__(self, tally: Tally) -> None:
-        self.tally = tally.spawn()
 
 
 def _size(tree: Any) -> int:
@@ -103,12 +96,13 @@ def _steps(client: Any, study: Study, checkpoint: Checkpoint) -> Iterator[None]:
     resolved = experiment.model_copy(update={"simulator": study.sampler.name})
     recipe = (resolved.model_dump_json(exclude_none=True), study.data_dir, run)
     common = (recipe, checkpoint.facts["fingerprint"])
+    empty = tally.spawn()  # carries the partition to the workers
     # A task's result, unlike scattered data, is made again if the worker that held it is lost.
-    blank = client.submit(_same, _Blank(tally), key=f"partition-{run}")
+    blank = client.submit(_same, empty, key=f"partition-{run}")
     probe = client.submit(_time_one, *common, key=f"probe-{run}")
     yield from _wait(probe)
     seconds_each = _result(probe)
-    state = _size(tally.spawn().estimator._state())
+    state = _size(empty.estimator._state())
     if experiment.method == "binned":  # each edge, of 8 bytes, has 32 bytes of sums per output
         state *= 1 + 4 * len(experiment.metrics)
 
