@@ -3,6 +3,7 @@
 import hashlib
 import tarfile
 import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from .. import _memory
 from ..errors import InputError, suggest
 from . import downloads
 
-_CIFAR_MEMBER = "cifar-10-batches-bin/test_batch.bin"
+_CIFAR_FOLDER = "cifar-10-batches-bin"
 _CIFAR_RECORD = 1 + 3 * 32 * 32
 _IMAGE_KEYS = ("images", "x", "X", "x_test", "X_test", "inputs", "data", "arr_0")
 _LABEL_KEYS = ("labels", "y", "Y", "y_test", "Y_test", "targets", "arr_1")
@@ -22,43 +23,63 @@ _OPERATIONS = {"subtract": np.subtract, "divide": np.divide, "multiply": np.mult
 
 @dataclass(frozen=True)
 class Images:
+    """Examples, one per row: images, or any other input such as tokens."""
+
     x: np.ndarray
-    labels: np.ndarray | None
+    labels: np.ndarray | None = None
+    more: tuple[np.ndarray, ...] = ()
+    """The further inputs of a model that takes several."""
+    names: tuple[str, ...] = ()
+    """One per input, if the model takes them by name."""
+
+    @property
+    def inputs(self) -> tuple[np.ndarray, ...]:
+        return (self.x, *self.more)
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, which: slice | np.ndarray) -> "Images":
-        return Images(self.x[which], None if self.labels is None else self.labels[which])
+        labels = None if self.labels is None else self.labels[which]
+        return Images(self.x[which], labels, tuple(x[which] for x in self.more), self.names)
+
+    def pieces(self, most: int) -> list["Images"]:
+        """Consecutive pieces of nearly equal length, with at most `most` images each."""
+        count = -(-len(self) // most)
+        return [self[rows[0] : rows[-1] + 1] for rows in np.array_split(range(len(self)), count)]
 
     def digest(self) -> str:
-        digest = hashlib.sha256(np.ascontiguousarray(self.x).data)
+        digest = hashlib.sha256()
+        for x in self.inputs:
+            digest.update(np.ascontiguousarray(x).data)
         if self.labels is not None:
             digest.update(np.ascontiguousarray(self.labels, np.float64).data)
         return digest.hexdigest()
 
 
-def read_cifar10(folder: Path | None) -> Images:
-    """The test set, or as much of it as test_batch.bin holds, as uint8 (n, 32, 32, 3)."""
+def read_cifar10(folder: Path | None, *, training: bool = False) -> Images:
+    """The test set, or with `training` the first training batch, as uint8 (n, 32, 32, 3)."""
     root = folder or downloads.cache_folder()
-    loose = [path for path in (root / _CIFAR_MEMBER, root / "test_batch.bin") if path.is_file()]
+    name = "data_batch_1.bin" if training else "test_batch.bin"
+    loose = [path for path in (root / _CIFAR_FOLDER / name, root / name) if path.is_file()]
     if loose:
         path, raw = loose[0], loose[0].read_bytes()
     else:
         try:
             path = downloads.obtain(downloads.CIFAR10, folder)
         except InputError as error:
+            part = "first training batch" if training else "test set"
             raise InputError(
-                f"{error} Its test set alone will do: {root / _CIFAR_MEMBER}"
+                f"{error} Its {part} alone will do: {root / _CIFAR_FOLDER / name}"
             ) from None
         with tarfile.open(path) as archive:
-            member = archive.extractfile(_CIFAR_MEMBER)
+            member = archive.extractfile(f"{_CIFAR_FOLDER}/{name}")
             raw = member.read() if member else b""
     records = np.frombuffer(raw, np.uint8)
     if not raw or len(raw) % _CIFAR_RECORD or records[::_CIFAR_RECORD].max() > 9:
         raise InputError(
             f"{path} is not in CIFAR-10's binary layout ({_CIFAR_RECORD:,} bytes an image). "
-            f"Take test_batch.bin from {downloads.CIFAR10.url}."
+            f"Take {name} from {downloads.CIFAR10.url}."
         )
     records = records.reshape(-1, _CIFAR_RECORD)
     return Images(records[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), records[:, 0])
@@ -93,52 +114,90 @@ def _array(path: str, key: str | None, usual: tuple[str, ...], setting: str, alo
 
 
 def read_arrays(
-    source: str, labels: str | None, images_key: str | None, labels_key: str | None
+    source: str,
+    labels: str | None,
+    images_key: str | Sequence[str] | None,
+    labels_key: str | None,
 ) -> Images:
-    x = _array(source, images_key, _IMAGE_KEYS, "data.images_key", alone=True)
+    """Examples from .npy or .npz files. A list as `images_key` names a model's inputs, in order."""
+    keys = [images_key] if isinstance(images_key, str) else list(images_key or [])
+    x, *more = (
+        _array(source, key, _IMAGE_KEYS, "data.images_key", alone=True) for key in keys or [None]
+    )
+    if more and isinstance(x, np.memmap):
+        raise InputError(
+            f"data.images_key: {source} holds one array, not {len(keys)}. "
+            "Save the model's inputs together with numpy.savez."
+        )
     y = _array(labels or source, labels_key, _LABEL_KEYS, "data.labels_key", alone=bool(labels))
-    if x.ndim < 2 or not x.size:
+    if x.ndim < (1 if more else 2) or not x.size:
         raise InputError(f"{source}: the images have shape {x.shape}; give one per row.")
+    for key, other in zip(keys[1:], more, strict=True):
+        if other.shape[:1] != x.shape[:1]:
+            raise InputError(
+                f"data.images_key: '{key}' of {source} has shape {other.shape}, and '{keys[0]}' "
+                f"has {len(x):,} rows. Give every input one row per example."
+            )
     if y is not None and y.shape[:1] != x.shape[:1]:
         raise InputError(
             f"{labels or source}: the labels have shape {y.shape}, for {len(x):,} images. "
             "Give one label per image."
         )
-    return Images(x, y)
+    return Images(x, y, tuple(more))
+
+
+def _copy(values: np.ndarray, keep_integers: bool) -> np.ndarray:
+    whole = keep_integers and values.dtype.kind in "biu"
+    return np.array(values, None if whole else np.float32, order="C")
+
+
+def _apply(x: np.ndarray, name: str, operand: Any, where: str, channels_first: bool) -> None:
+    if isinstance(operand, str):
+        operand = _array(operand, None, (), where, alone=True)
+    try:
+        values = np.asarray(operand, np.float32)
+        if channels_first and values.shape == x.shape[1:2]:
+            values = values.reshape(-1, *[1] * (x.ndim - 2))
+        with np.errstate(all="ignore"):
+            _OPERATIONS[name](x, values, out=x)
+    except ValueError:
+        raise InputError(
+            f"{where}: cannot {name} values of shape {np.shape(operand)} on images of shape "
+            f"{x.shape[1:]}. Give one number, one per channel, or a whole image."
+        ) from None
+
+
+def _require_finite(values: np.ndarray, what: str, source: str) -> None:
+    bad = ~np.isfinite(values.reshape(len(values), -1)).all(axis=1)
+    if bad.any():
+        raise InputError(
+            f"data.source: {bad.sum():,} {what} of {source} are NaN or infinite "
+            f"once prepared; the first is number {bad.argmax()}. Mend them."
+        )
 
 
 def prepare(
-    images: Images, steps: list[tuple[str, Any]], shape: tuple[int | None, ...], source: str
+    images: Images,
+    steps: list[tuple[str, Any]],
+    source: str,
+    *,
+    channels_first: bool = False,
+    keep_integers: bool = False,
 ) -> Images:
-    """Apply the preprocessing steps, and check the result against the model's input shape."""
-    _memory.require(4 * images.x.size, f"{len(images):,} images", "Lower data.count")
-    x = np.array(images.x, np.float32, order="C")
+    """A finite float32 copy of `images`, with the preprocessing steps applied to the first input.
+
+    A list of values applies to the last axis; with `channels_first`, to axis 1 if it has that
+    length. With `keep_integers`, integer and boolean inputs that no step touches keep their type.
+    """
+    size = sum(values.size for values in images.inputs)
+    _memory.require(4 * size, f"{len(images):,} images", "Lower data.count")
+    x = _copy(images.x, keep_integers and not steps)
     for number, (name, operand) in enumerate(steps):
-        where = f"data.preprocess.{number}"
-        if isinstance(operand, str):
-            operand = _array(operand, None, (), where, alone=True)
-        try:
-            with np.errstate(all="ignore"):
-                _OPERATIONS[name](x, np.asarray(operand, np.float32), out=x)
-        except ValueError:
-            raise InputError(
-                f"{where}: cannot {name} values of shape {np.shape(operand)} on images of shape "
-                f"{x.shape[1:]}. Give one number, one per channel, or a whole image."
-            ) from None
-    if x.ndim == len(shape) and shape[-1] == 1:
-        x = x[..., None]
-    fits = all(side in (None, have) for side, have in zip(shape, x.shape[1:], strict=False))
-    if x.ndim != len(shape) + 1 or not fits:
-        raise InputError(
-            f"data.source: the images in {source} have shape {x.shape[1:]}, and the model takes "
-            f"{shape}. Reshape or transpose them."
-        )
+        _apply(x, name, operand, f"data.preprocess.{number}", channels_first)
+    more = tuple(_copy(values, keep_integers) for values in images.more)
+    for values in (x, *more):
+        _require_finite(values, "images", source)
     labels = None if images.labels is None else np.array(images.labels)
-    for what, values in (("images", x), ("labels", labels)):
-        bad = np.zeros(1, bool) if values is None else ~np.isfinite(values.reshape(len(x), -1))
-        if bad.any():
-            raise InputError(
-                f"data.source: {bad.any(axis=1).sum():,} {what} of {source} are NaN or infinite "
-                f"once prepared; the first is number {bad.any(axis=1).argmax()}. Mend them."
-            )
-    return Images(x, labels)
+    if labels is not None:
+        _require_finite(labels, "labels", source)
+    return Images(x, labels, more, images.names)
