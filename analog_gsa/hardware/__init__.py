@@ -1,1 +1,1 @@
-"""From weights to conductance realizations: the crossbar layout and the samplers."""
+"""From weights to conductances: devices, cores and samplers."""

@@ -1,13 +1,16 @@
 """Vectorized SONOS, state-independent and proportional programming errors, without CrossSim."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from .. import _threads
+from ..crossbar import Crossbar, spans
+from .cores.core import Core
+from .cores.registry import CORES
 from .device import Device
-from .layout import Crossbar
-from .sampler import Sampler, Targets
+from .programming import DeviceGroups, LayerTargets, joined, with_precision
 
 # SONOS: normal error in the cell current I, of A (1 - exp(-I / B)) nA. Agrawal et al., IEDM 2022,
 # as fitted in CrossSim.
@@ -20,16 +23,13 @@ def _floor(device: Device) -> float:
     return 0.0 if device.infinite_on_off_ratio else device.Rmin / device.Rmax
 
 
-def _conductances(crossbar: Crossbar, device: Device) -> tuple[np.ndarray, float]:
-    """Both devices' targets, (2, weights), and the layer's gain."""
-    # In float32 and in this order, a weight half-way between two levels rounds as in CrossSim.
-    weights, floor = crossbar.kernel.ravel().astype(np.float32), _floor(device)
+def _layer_targets(crossbar: Crossbar, device: Device, core: Core) -> LayerTargets:
+    assert device.Rmin and not device.beyond_builtin()
+    weights = crossbar.weights.ravel().astype(np.float32)
     peak = float(np.abs(weights).max() or np.finfo(float).eps)
-    g = floor + (1 - floor) * (np.array([weights, -weights]).clip(0) / peak)
-    if device.cell_bits:
-        per_unit = (2**device.cell_bits - 1) / (1 - floor)
-        g = np.rint((g - floor) * per_unit) / per_unit + floor
-    return g, peak / (1 - floor)
+    floor, cell_bits = _floor(device), device.cell_bits or 0
+    conductances = core.targets(weights / peak, floor, cell_bits)
+    return LayerTargets(conductances, 1 / device.Rmin, peak / (1 - floor), floor, cell_bits)
 
 
 def _deviation(g: np.ndarray, device: Device) -> np.ndarray:
@@ -42,48 +42,110 @@ def _deviation(g: np.ndarray, device: Device) -> np.ndarray:
     return device.alpha * (g if device.model == "proportional" else np.ones_like(g))
 
 
-class BuiltinSampler(Sampler):
-    name = "builtin"
+def _normals(rng: np.random.Generator, devices: int, count: int) -> np.ndarray:
+    """Standard normal numbers (devices, count).
 
-    def __init__(self, crossbars: list[Crossbar], devices: list[Device]) -> None:
-        layers, errors = [], []
-        for crossbar, device in zip(crossbars, devices, strict=True):
-            assert device.Rmin and not device.beyond_builtin()
-            g, gain = _conductances(crossbar, device)
-            layers.append((g[0], g[1], 1 / device.Rmin, gain))
-            limits = (_floor(device), 1.0) if device.clip_conductance else (0.0, np.inf)
-            errors.append(np.broadcast_arrays(g, _deviation(g, device), *limits))
-        self.targets = Targets.join(layers)
-        self._g, self._sigma, self._low, self._high = np.concatenate(errors, axis=2, dtype="f4")
+    Box-Muller gives two at once, from NumPy's vectorized float32 functions. That takes half the
+    time of `standard_normal`.
+    """
+    pairs = rng.random(((devices + 1) // 2, 2, count), dtype=np.float32)
+    for pair in pairs:
+        radius = np.sqrt(-2 * np.log(1 - pair[0]))
+        angle = pair[1] * np.float32(2 * np.pi)
+        np.cos(angle, out=pair[0])
+        np.sin(angle, out=pair[1])
+        pair *= radius
+    return pairs.reshape(-1, count)[:devices]
+
+
+@dataclass(frozen=True, eq=False)
+class _ClippedNormal:
+    """The distribution of n cells' conductances."""
+
+    targets: np.ndarray
+    deviation: np.ndarray
+    """(devices, n), as `targets` is."""
+    low: np.ndarray
+    high: np.ndarray
+    """(n,), as `low` is."""
+
+    def pieces(self, seed: np.random.SeedSequence) -> Iterator[tuple[slice, np.ndarray]]:
+        """One draw, as stretches of cells with their conductances (devices, cells)."""
+        rng = np.random.Generator(np.random.SFC64(seed))
+        for start in range(0, len(self.low), _PIECE):
+            part = slice(start, start + _PIECE)
+            g = _normals(rng, *self.targets[:, part].shape)
+            g *= self.deviation[:, part]
+            g += self.targets[:, part]
+            np.maximum(g, self.low[part], out=g)
+            np.minimum(g, self.high[part], out=g)
+            yield part, g
+
+
+class BuiltinSampler:
+    """A `Sampler` with CrossSim's distributions, from a faster random stream."""
+
+    name = "builtin"
+    drifts = False
+
+    def __init__(
+        self,
+        crossbars: Sequence[Crossbar],
+        devices: Sequence[Device],
+        core: Core = CORES["balanced"],
+    ) -> None:
+        layers = zip(crossbars, devices, strict=True)
+        self.targets = joined(core, [_layer_targets(*layer, core) for layer in layers])
+        self._groups = DeviceGroups(crossbars, devices)
+        self._own = self._distribution(self.targets.conductances, None)
+        self.cautions: list[str] = []
+        self.errorless = [
+            crossbar.name
+            for crossbar, span in zip(crossbars, spans(crossbars), strict=True)
+            if not self._own.deviation[:, span].any()
+        ]
+
+    def _distribution(self, targets: np.ndarray, cells: np.ndarray | None) -> _ClippedNormal:
+        deviation = np.empty_like(targets)
+        low, high = np.empty((2, targets.shape[1]), np.float32)
+        for device, places in self._groups.split(cells):
+            deviation[:, places] = _deviation(targets[:, places], device)
+            low[places] = _floor(device) if device.clip_conductance else 0
+            high[places] = 1 if device.clip_conductance else np.inf
+        return _ClippedNormal(targets, deviation, low, high)
 
     def draw(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
-        out = np.empty((len(seeds), self._g.shape[1]), np.float32)
+        effective = np.empty((len(seeds), len(self.targets)), np.float32)
 
         def work(start: int, stop: int) -> None:
             for k in range(start, stop):
-                self._realize(np.random.Generator(np.random.SFC64(seeds[k])), out[k])
+                for part, conductances in self._own.pieces(seeds[k]):
+                    effective[k, part] = self.targets.effective_of(conductances, part)
 
-        _threads.split(work, len(seeds), grain=_PIECE // out.shape[1])
-        return out
+        _threads.split(work, len(seeds), grain=_PIECE // len(self.targets))
+        return effective
 
-    def _realize(self, rng: np.random.Generator, out: np.ndarray) -> None:
-        for start in range(0, len(out), _PIECE):
-            part = slice(start, start + _PIECE)
-            # Box-Muller gives a weight's two errors at once, from NumPy's vectorized float32
-            # functions. That takes half the time of `standard_normal`.
-            g = rng.random((2, len(out[part])), dtype=np.float32)
-            radius = np.sqrt(-2 * np.log(1 - g[0]))
-            angle = g[1] * np.float32(2 * np.pi)
-            np.cos(angle, out=g[0])
-            np.sin(angle, out=g[1])
-            g *= radius
-            g *= self._sigma[:, part]
-            g += self._g[:, part]
-            np.maximum(g, self._low[:, part], out=g)
-            np.minimum(g, self._high[:, part], out=g)
-            np.subtract(g[0], g[1], out=out[part])
+    def write(
+        self,
+        seed: np.random.SeedSequence,
+        targets: np.ndarray,
+        cells: np.ndarray | None = None,
+        precision: np.ndarray | float = 1.0,
+    ) -> np.ndarray:
+        targets = np.asarray(targets, np.float32)
+        is_own = cells is None and targets is self.targets.conductances
+        distribution = self._own if is_own else self._distribution(targets, cells)
+        written = np.empty_like(targets)
+        for part, conductances in distribution.pieces(seed):
+            written[:, part] = conductances
+        return with_precision(written, targets, precision)
 
-    def gaussian(self) -> np.ndarray:
-        """Which weights have a normal error: each device is far from its limits, or negligible."""
-        room = np.minimum(self._g - self._low, self._high - self._g)
-        return ((room >= 5 * self._sigma) | (self._sigma <= 1e-3 * self._sigma[::-1])).all(axis=0)
+    def age(self, seed: np.random.SeedSequence, written: np.ndarray) -> np.ndarray:
+        return written
+
+    def normal_errors(self) -> np.ndarray:
+        """Those whose devices are each far from their limits, or have a negligible error."""
+        own = self._own
+        room = np.minimum(own.targets - own.low, own.high - own.targets)
+        negligible = own.deviation <= 1e-3 * own.deviation.max(axis=0)
+        return ((room >= 5 * own.deviation) | negligible).all(axis=0)

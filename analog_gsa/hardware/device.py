@@ -1,4 +1,4 @@
-"""Device settings, under CrossSim's names. docs/experiments.md explains each."""
+"""Device settings, under CrossSim's names. docs/devices.md explains each."""
 
 from typing import Any, Self
 
@@ -23,6 +23,13 @@ DEFAULTS: dict[str, Any] = {
     "infinite_on_off_ratio": False,
 }
 
+FITTED_RANGES = {
+    "PCMJoshi": {"Rmin": 40_000.0, "Rmax": 4e6},  # 0.25 to 25 µS
+    "RRAMMilo": {"Rmin": 1 / 225e-6, "Rmax": 20_000.0},  # 50 to 225 µS
+    "RRAMWan": {"Rmin": 1 / 39e-6, "Rmax": 1e6},  # 1 to 39 µS
+}
+"""Ohms. CrossSim's measured devices take these in place of the defaults, which are SONOS's."""
+
 CIRCUIT_KEYS = ("adc_bits", "dac_bits", "read_noise", "parasitics")
 """Settings that act while the network runs, and so need `inference: crosssim`."""
 
@@ -34,6 +41,10 @@ def _canonical(model: str) -> str:
         if model.lower().replace("_", "-") in (ours.lower(), theirs.lower()):
             return ours
     return model
+
+
+def _defaults(model: object) -> dict[str, Any]:
+    return DEFAULTS | FITTED_RANGES.get(str(model), {})
 
 
 class ReadNoise(Section):
@@ -62,8 +73,8 @@ class DeviceKeys(Section):
     clip_conductance: bool | None = None
     infinite_on_off_ratio: bool | None = None
     drift_days: Number | None = Field(None, ge=0)
-    adc_bits: Whole | None = Field(None, ge=2, le=24)
-    dac_bits: Whole | None = Field(None, ge=2, le=24)
+    adc_bits: Whole | None = Field(None, ge=0, le=24)
+    dac_bits: Whole | None = Field(None, ge=0, le=24)
     read_noise: ReadNoise | None = None
     parasitics: Parasitics | None = None
     crosssim_json: File | None = None
@@ -73,15 +84,23 @@ class DeviceKeys(Section):
     def _name(cls, model: str | None) -> str | None:
         return model and _canonical(model)
 
+    @field_validator("adc_bits", "dac_bits")
+    @classmethod
+    def _has_levels(cls, bits: int | None) -> int | None:
+        if bits == 1:
+            raise ValueError("one bit holds only a sign. Use 2 or more, or 0 for no converter")
+        return bits
+
 
 class Device(DeviceKeys):
-    """Complete settings: what is unsaid comes from `crosssim_json` if given, else `DEFAULTS`."""
+    """Complete settings: what is unsaid comes from `crosssim_json` if given, else the defaults."""
 
     @model_validator(mode="before")
     @classmethod
     def _fill(cls, given: Any) -> Any:
         if isinstance(given, dict) and not given.get("crosssim_json"):
-            return {**given, **{k: v for k, v in DEFAULTS.items() if given.get(k) is None}}
+            defaults = _defaults(given.get("model"))
+            return given | {key: defaults[key] for key in defaults if given.get(key) is None}
         return given
 
     @model_validator(mode="after")
@@ -106,6 +125,9 @@ class Device(DeviceKeys):
         base = {} if keys.crosssim_json else self.model_dump(exclude_none=True)
         if keys.model not in (None, self.model):
             base.pop("alpha", None)
+            for key in ("Rmin", "Rmax"):
+                if not self.crosssim_json and base.get(key) == _defaults(self.model)[key]:
+                    del base[key]  # it came with the other model
         return Device.model_validate(base | own)
 
     def beyond_builtin(self) -> list[str]:

@@ -1,40 +1,61 @@
 """The interface of the samplers."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
+from .targets import Targets
 
-@dataclass(frozen=True)
-class Targets:
-    """What the weights are programmed to. Every array has one entry per weight."""
 
-    g_plus: np.ndarray
-    """The positive device's conductance, in units of `g_max`."""
-    g_minus: np.ndarray
-    g_max: np.ndarray
-    """Siemens."""
-    gain: np.ndarray
-    """The weight that an effective conductance of 1 stands for."""
+class Sampler(Protocol):
+    """Draws conductances, as shares of Gmax in float32. Each result depends on its seed alone.
 
-    @classmethod
-    def join(cls, layers: list[tuple[np.ndarray, np.ndarray, float, float]]) -> "Targets":
-        fields = zip(*(np.broadcast_arrays(*layer) for layer in layers), strict=True)
-        return cls(*(np.concatenate(parts).astype(np.float32) for parts in fields))
+    Any method may be called from several threads at once.
+    """
 
     @property
-    def effective(self) -> np.ndarray:
-        return self.g_plus - self.g_minus
+    def name(self) -> str:
+        """The simulator: "builtin" or "crosssim"."""
 
+    @property
+    def targets(self) -> Targets:
+        """What the network's own weights ask for."""
 
-class Sampler(ABC):
-    """Draws effective conductances, G+ less G-, in units of the largest conductance."""
+    @property
+    def cautions(self) -> Sequence[str]:
+        """Sentences on settings that are honoured but doubtful, such as drift beyond its fit."""
 
-    name: str
-    targets: Targets
+    @property
+    def errorless(self) -> Sequence[str]:
+        """The names of the layers whose conductances are the same in every realization."""
 
-    @abstractmethod
+    @property
+    def drifts(self) -> bool:
+        """Whether `age` changes anything."""
+
     def draw(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
-        """One realization per seed, which depends on that seed alone: float32 (seeds, weights)."""
+        """A study's realizations: effective conductances (seeds, weights), drift included."""
+
+    def write(
+        self,
+        seed: np.random.SeedSequence,
+        targets: np.ndarray,
+        cells: np.ndarray | None = None,
+        precision: np.ndarray | float = 1.0,
+    ) -> np.ndarray:
+        """The conductances (devices, n) right after one attempt to program `targets` (devices, n).
+
+        `cells` (n,) numbers the weights, in any order and with repeats; by default all, in order.
+        Errors are drawn at `targets`, and divided by `precision`, which is a number or (n,).
+        Without drift, writing all of `self.targets` gives the realization that `draw` gives.
+        """
+
+    def age(self, seed: np.random.SeedSequence, written: np.ndarray) -> np.ndarray:
+        """All conductances (devices, weights) when the network runs, from those as `written`.
+
+        This adds drift's mean, and its variance beyond that of the day of programming.
+        """
+
+    def normal_errors(self) -> np.ndarray:
+        """Which weights (weights,) are known to have a normal error."""

@@ -1,0 +1,1 @@
+"""Cores: how a signed weight is spread over devices. A new one is a file and a registry line."""

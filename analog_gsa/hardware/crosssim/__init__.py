@@ -1,0 +1,1 @@
+"""All that imports CrossSim. `sampler` programs its devices, and `circuits` runs layers on them."""

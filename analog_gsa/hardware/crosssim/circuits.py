@@ -1,0 +1,220 @@
+"""A network's analog layers on CrossSim's circuits: converters, read noise and parasitics."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from simulator.algorithms.dnn.analog_gru_cell import AnalogGRUCell
+from simulator.algorithms.dnn.analog_layer import AnalogLayer
+
+from ...errors import InputError
+from ..sampler import Sampler
+from . import signals
+from .arrays import CROSSSIM_ERRORS, Layout, set_devices, tiles
+from .batches import PiecewiseCore, in_batches
+from .frameworks import convert_layer
+from .generator import FIXED_SEED, seeded
+from .sampler import CrossSimSampler, Layer
+from .settings import UNFITTED_RANGE, has_calibrated_adc
+from .signals import PeakMeter, SignalRange
+
+
+@dataclass(frozen=True, eq=False)
+class _Circuit:
+    """One converted layer. `core` and its tiles read their settings from `layout.params`."""
+
+    layer: Layer
+    layout: Layout
+    core: PiecewiseCore
+    fits_adc: bool
+    """Whether its ADC's range is ours to choose."""
+    adc_limit: float | None
+    """That range, where it is known without measuring."""
+
+    def hold(self, conductances: np.ndarray) -> None:
+        """Take this layer's part of `conductances`, and forget the realizations before."""
+        self.core.set_matrix(self.layout.matrix)  # draws the ADCs' mismatch, and sets their ranges
+        set_devices(self.core, self.layout.scatter(conductances[:, self.layer.span]))
+        for tile, _ in tiles(self.core):
+            for side in (tile.core_pos, tile.core_neg):
+                if side.circuit_solver_mvm is not None:  # it shortens its steps when they diverge
+                    side.circuit_solver_mvm.gamma = self.layout.params.simulation.relaxation_gamma
+
+
+class Circuits:
+    """`convert` each layer, then `calibrate` once, then run the network within `holding`.
+
+    `ranges` gives one entry per analog layer, and is called only if needed. Doubts about a file's
+    converter ranges join the sampler's cautions, which are complete after `calibrate`.
+    """
+
+    def __init__(self, sampler: Sampler, ranges: Callable[[], Sequence[SignalRange]]) -> None:
+        if not isinstance(sampler, CrossSimSampler):
+            raise InputError("inference: crosssim needs 'simulator: crosssim'.")
+        self._sampler = sampler
+        self._ranges = cache(ranges)
+        self._circuits: dict[int, _Circuit] = {}
+        self._doubts: dict[str, list[str]] = {}
+
+    def convert(self, index: int, bare_layer: object) -> Callable[..., object]:
+        """What computes analog layer `index` on CrossSim, in place of a Keras or PyTorch layer.
+
+        A recurrent cell's biases stay digital.
+        """
+        layer = self._sampler.layers[index]
+        name = layer.crossbar.name
+        try:
+            with seeded(FIXED_SEED):
+                converted = convert_layer(bare_layer)
+                layout = _layout_for(converted.inner, layer.layout)
+        except CROSSSIM_ERRORS as error:
+            raise InputError(
+                f"inference: CrossSim cannot run layer '{name}' ({error}). "
+                "List it under network.digital."
+            ) from None
+        if index not in self._circuits:
+            is_recurrent = hasattr(converted.inner, "hidden_size")
+            self._circuits[index] = self._build(index, layout, is_recurrent)
+        converted.inner.core = self._circuits[index].core
+        apply = in_batches(converted.inner)
+
+        def apply_or_refuse(*tensors: object) -> np.ndarray:
+            with _refusing(name):
+                return apply(*tensors)
+
+        converted.inner.apply = apply_or_refuse
+        return converted.call
+
+    def _build(self, index: int, layout: Layout, is_recurrent: bool) -> _Circuit:
+        layer, params = self._sampler.layers[index], layout.params
+        refitted_dac = params.xbar.dac.mvm.bits > 0 and self._fit_dac(index, layout)
+        if params.xbar.array.parasitics.enable:
+            signals.fit_solver(layout, self._ranges()[index])
+
+        # An ADC's range is in units of the DAC's, so a file's range lapses with its DAC's.
+        is_unfitted = params.xbar.adc.mvm.calibrated_range == UNFITTED_RANGE
+        fits_adc = has_calibrated_adc(params) and (is_unfitted or refitted_dac)
+        limit, rows = None, layout.matrix.shape[1]
+        if fits_adc and not is_recurrent and signals.adc_sees_outputs(params, rows):
+            signal = self._ranges()[index]
+            gain = float(self._sampler.targets.gain[layer.span.start])
+            limit = signal.peak_output / (gain * signals.input_unit(params, signal))
+            _set_adc_limit(layout, limit)
+        with _refusing(layer.crossbar.name), seeded(FIXED_SEED):
+            core = PiecewiseCore(layout.matrix, params)
+            set_devices(core, layout.ideal)
+        return _Circuit(layer, layout, core, fits_adc, limit)
+
+    def _fit_dac(self, index: int, layout: Layout) -> bool:
+        """Fit the DAC's range, unless a file's is to be kept. Returns whether it did."""
+        layer, signal = self._sampler.layers[index], self._ranges()[index]
+        device = layer.device
+        if not device.dac_bits:
+            if signals.dac_suits(layout.params, signal):
+                return False
+            doubt = f"{device.crosssim_json}: core.mapping.inputs does not suit the inputs of"
+            if not device.adc_bits:
+                self._doubt(f"{doubt} LAYERS. Set device.dac_bits to have it fitted.", layer)
+                return False
+            self._doubt(f"{doubt} LAYERS, so it is fitted to them along with the ADC.", layer)
+        signals.fit_dac(layout.params, device, signal)
+        return True
+
+    def _doubt(self, sentence: str, layer: Layer) -> None:
+        self._doubts.setdefault(sentence, []).append(f"'{layer.crossbar.name}'")
+
+    def calibrate(self, forward: Callable[[], object]) -> None:
+        """Fit the ADCs that convert a polarity, an input bit or a tile apart, and check a file's.
+
+        `forward` runs the converted network on the study's images. It is called only if needed.
+        """
+        unmeasured = [
+            circuit
+            for circuit in self._circuits.values()
+            if has_calibrated_adc(circuit.layout.params) and circuit.adc_limit is None
+        ]
+        peaks = self._adc_peaks(forward) if unmeasured else {}
+        for circuit in unmeasured:
+            low, high = circuit.layout.params.xbar.adc.mvm.calibrated_range[:2]
+            if circuit.fits_adc:
+                _set_adc_limit(circuit.layout, peaks[circuit])
+            elif not signals.suits(peaks[circuit], max(-low, high)):
+                self._doubt(
+                    f"{circuit.layer.device.crosssim_json}: xbar.adc.mvm.calibrated_range does not "
+                    "suit the currents of LAYERS. Set device.adc_bits to have it fitted.",
+                    circuit.layer,
+                )
+        for sentence, names in self._doubts.items():
+            layers = f"layer{'s' * (len(names) > 1)} {', '.join(names)}"
+            self._sampler.cautions.append(layers.join(sentence.rsplit("LAYERS", 1)))
+        self._doubts.clear()
+
+    def _adc_peaks(self, forward: Callable[[], object]) -> dict[_Circuit, float]:
+        """The largest current at each layer's ADCs, with no programming error and no rounding."""
+        meters = {circuit: PeakMeter() for circuit in self._circuits.values()}
+        with self.holding(FIXED_SEED, self._sampler.targets.conductances):
+            replaced = []
+            for circuit, meter in meters.items():
+                for tile, _ in tiles(circuit.core):
+                    replaced.append((tile, tile.adc.mvm))
+                    tile.adc.mvm = meter
+            try:
+                forward()
+            finally:
+                for tile, adc in replaced:
+                    tile.adc.mvm = adc
+        return {circuit: meter.peak for circuit, meter in meters.items()}
+
+    @contextmanager
+    def holding(
+        self, seed: np.random.SeedSequence, conductances: np.ndarray | None = None
+    ) -> Iterator[None]:
+        """Within this, the layers hold `conductances` (devices, weights), or else `draw`'s.
+
+        Read noise and the ADCs' mismatch follow from `seed`. Other threads wait, so the network
+        must run on this one.
+        """
+        if conductances is None:
+            conductances = self._sampler.draw_devices(seed)
+        with seeded(seed):
+            for _, circuit in sorted(self._circuits.items()):
+                circuit.hold(conductances)
+            yield
+
+
+@contextmanager
+def _refusing(name: str) -> Iterator[None]:
+    try:
+        yield
+    except CROSSSIM_ERRORS as error:
+        raise InputError(
+            f"device: CrossSim fails on layer '{name}' with these settings ({error}). "
+            "Change them, or list the layer under network.digital."
+        ) from None
+
+
+def _set_adc_limit(layout: Layout, limit: float) -> None:
+    limit = limit or 1.0
+    layout.params.xbar.adc.mvm.calibrated_range = [-limit, limit]
+
+
+def _layout_for(inner: AnalogLayer, layout: Layout) -> Layout:
+    """The sampler's `layout` as CrossSim's layer needs it, with parameters of its own."""
+    params = layout.params.copy()
+    if inner.shape == layout.matrix.shape:
+        return replace(layout, params=params)
+    if isinstance(inner, AnalogGRUCell):
+        size = inner.hidden_size
+        if layout.matrix.shape == (3 * size, inner.input_size + size):
+            # A GRU scales the state's share of its last gate, which so needs columns of its own.
+            columns, rows = layout.places
+            moved = (columns >= 2 * size) & (rows >= inner.input_size)
+            places = (columns + size * moved, rows)
+            matrix = np.zeros(inner.shape, np.float32)
+            matrix[places] = layout.matrix[layout.places]
+            limits = {"percentile": None, "min": -layout.limit, "max": layout.limit}
+            params.core.mapping.weights.update(limits)
+            return Layout.of(matrix, places, params)
+    raise ValueError(f"its matrix there is {inner.shape}, and ours {layout.matrix.shape}")

@@ -1,0 +1,196 @@
+"""Conductances from CrossSim's own cores and device models."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from simulator import AnalogCore, CrossSimParameters
+from simulator.devices import Device as DeviceModel
+
+from ...crossbar import Crossbar, spans
+from ...errors import InputError
+from ..builtin import BuiltinSampler
+from ..cores.core import Core
+from ..cores.registry import CORES
+from ..device import Device
+from ..programming import DeviceGroups, LayerTargets, joined, with_precision
+from .arrays import CROSSSIM_ERRORS, Layout, read_devices, tiles
+from .device_models import IDEAL, is_active
+from .drift import Drift
+from .generator import FIXED_SEED, seeded
+from .settings import parameters
+
+_CORE_NAMES = {"ONE_SIDED": "balanced", "TWO_SIDED": "two-sided"}
+
+# CrossSim repeats this for every realization. It is said once, among the cautions.
+warnings.filterwarnings("ignore", "When using BALANCED core with the TWO_SIDED style")
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """One analog layer. Use `core` and `model` only within `seeded`."""
+
+    crossbar: Crossbar
+    device: Device
+    span: slice
+    """Its place in the vector of all weights."""
+    layout: Layout
+    core: AnalogCore
+
+    @property
+    def model(self) -> DeviceModel:
+        return self.core.cores[0][0].core_pos.device
+
+    @property
+    def drifts(self) -> bool:
+        cell = self.layout.params.xbar.device
+        return cell.time > 0 and is_active(cell.drift_error)
+
+    def targets(self) -> LayerTargets:
+        cell = self.layout.params.xbar.device
+        conductances = self.layout.gather(self.layout.ideal)
+        gain = self.layout.gain
+        return LayerTargets(conductances, 1 / cell.Rmin, gain, cell.Gmin_norm, cell.cell_bits)
+
+    def program(self, targets: np.ndarray) -> np.ndarray:
+        """Conductances on day 0, from the model that CrossSim would take for this layer."""
+        cell = self.layout.params.xbar.device
+        if cell.time > 0 or cell.programming_error.model == IDEAL:
+            return self.model.drift_error(targets, 0)
+        return self.model.programming_error(targets)
+
+    def program_all(self, targets: np.ndarray) -> np.ndarray:
+        """As `program`, for (2, weights), with random numbers used in the order of `set_matrix`."""
+        on_array = self.layout.scatter(targets)
+        for tile, part in tiles(self.core):
+            for side in on_array:
+                side[part] = self.program(side[part])
+            if tile.adc_params.mvm.bits or tile.adc_params.vmm.bits:
+                tile.adc.set_limits(self.layout.matrix[part])  # some ADCs draw their mismatch
+        return self.layout.gather(on_array)
+
+    def has_error(self) -> bool:
+        """Whether any of a spread of its targets comes out differently in 64 tries."""
+        levels = np.unique(self.layout.gather(self.layout.ideal))
+        spread = levels[np.linspace(0, len(levels) - 1, 32).astype(int)]
+        tries = self.model.apply_write_error(np.tile(spread, (64, 1)))
+        return bool(np.ptp(tries, axis=0).any())
+
+
+def _build(crossbar: Crossbar, device: Device, span: slice, params: CrossSimParameters) -> Layer:
+    try:
+        layout = Layout.of_crossbar(crossbar, params)
+        return Layer(crossbar, device, span, layout, AnalogCore(layout.matrix, layout.params))
+    except CROSSSIM_ERRORS as error:
+        raise InputError(
+            f"device: CrossSim refuses the settings of layer '{crossbar.name}': "
+            f"{str(error).rstrip('.')}. Change them under 'device' or 'layers'."
+        ) from None
+
+
+class CrossSimSampler:
+    """A `Sampler`. Threads take turns in it, as CrossSim's state is shared."""
+
+    name = "crosssim"
+
+    def __init__(self, crossbars: Sequence[Crossbar], devices: Sequence[Device]) -> None:
+        cautions: list[str] = []
+        params = {device: parameters(device, cautions) for device in dict.fromkeys(devices)}
+        with seeded(FIXED_SEED):
+            self.layers = [
+                _build(crossbar, device, span, params[device])
+                for crossbar, device, span in zip(crossbars, devices, spans(crossbars), strict=True)
+            ]
+            self.errorless = [one.crossbar.name for one in self.layers if not one.has_error()]
+        core = _common_core(self.layers, cautions)
+        self.targets = joined(core, [layer.targets() for layer in self.layers])
+        if self.targets.conductances.max() > 1 + 1e-5:
+            cautions.append(
+                "Some weights lie beyond the limits in core.mapping.weights, and its clipping is "
+                "off, so their targets exceed Gmax."
+            )
+        self.cautions = list(dict.fromkeys(cautions))
+        self.drifts = any(layer.drifts for layer in self.layers)
+        self._groups = DeviceGroups(crossbars, devices)
+        self._layer_with = {layer.device: layer for layer in self.layers}
+        self._drift_of: dict[Device, Drift] = {}
+
+    def draw(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
+        weights = np.empty((len(seeds), len(self.targets)), np.float32)
+        for row, seed in zip(weights, seeds, strict=True):
+            with seeded(seed):
+                for layer in self.layers:
+                    layer.core.set_matrix(layer.layout.matrix)
+                    row[layer.span] = layer.core.get_matrix()[layer.layout.places]
+        weights /= self.targets.gain
+        return weights
+
+    def draw_devices(self, seed: np.random.SeedSequence) -> np.ndarray:
+        """The conductances (devices, weights) behind the realization that `draw` gives."""
+        conductances = np.empty_like(self.targets.conductances)
+        with seeded(seed):
+            for layer in self.layers:
+                layer.core.set_matrix(layer.layout.matrix)
+                conductances[:, layer.span] = layer.layout.gather(read_devices(layer.core))
+        return conductances
+
+    def write(
+        self,
+        seed: np.random.SeedSequence,
+        targets: np.ndarray,
+        cells: np.ndarray | None = None,
+        precision: np.ndarray | float = 1.0,
+    ) -> np.ndarray:
+        targets = np.asarray(targets, np.float32)
+        written = np.empty_like(targets)
+        with seeded(seed):
+            if cells is None:
+                for layer in self.layers:
+                    written[:, layer.span] = layer.program_all(targets[:, layer.span])
+            else:
+                for device, places in self._groups.split(cells):
+                    written[:, places] = self._layer_with[device].program(targets[:, places])
+        return with_precision(written, targets, precision)
+
+    def age(self, seed: np.random.SeedSequence, written: np.ndarray) -> np.ndarray:
+        rng = np.random.default_rng(seed)
+        aged = written.astype(np.float32)
+        for device, places in self._groups.split():
+            if self._layer_with[device].drifts:
+                own_targets = self.targets.conductances[:, places]
+                aged[:, places] = self._drift(device).age(rng, aged[:, places], own_targets)
+        return aged
+
+    def _drift(self, device: Device) -> Drift:
+        """Made on first use, as it takes a while. Threads that race here make equal ones."""
+        if device not in self._drift_of:
+            self._drift_of[device] = Drift(self._layer_with[device].layout.params.xbar.device)
+        return self._drift_of[device]
+
+    def normal_errors(self) -> np.ndarray:
+        """Known only for the devices that the built-in sampler has too."""
+        normal = np.zeros(len(self.targets), bool)
+        for layer in self.layers:
+            if not layer.device.beyond_builtin():
+                twin = BuiltinSampler([layer.crossbar], [layer.device])
+                normal[layer.span] = twin.normal_errors()
+        return normal
+
+
+def _common_core(layers: Sequence[Layer], cautions: list[str]) -> Core:
+    params = [layer.layout.params for layer in layers]
+    names = [_CORE_NAMES[own.core.balanced.style.name] for own in params]
+    quantized = [name for name, own in zip(names, params, strict=True) if own.xbar.device.cell_bits]
+    if "two-sided" in quantized:
+        cautions.append(
+            "A two-sided core has no level in the middle of its range, so with cell_bits, weights "
+            "near zero are rounded away from it."
+        )
+    if len(set(names)) == 1:
+        return CORES[names[0]]
+    cautions.append(
+        "The layers mix one-sided and two-sided cores. A cell that is given a new target takes "
+        "the one-sided form."
+    )
+    return CORES["balanced"]

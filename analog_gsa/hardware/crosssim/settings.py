@@ -1,0 +1,128 @@
+"""From device settings to CrossSim's parameter objects."""
+
+from simulator import CrossSimParameters
+
+from ...errors import InputError
+from ..device import Device
+from .device_models import is_active, set_device
+from .json_file import read_parameters
+
+UNFITTED_RANGE = (-1, 1)
+"""An ADC's range until `Circuits` fits it to a layer. A tuple, so that no file's list equals it."""
+
+_PLAIN_ADCS = ("IdealADC", "QuantizerADC", "SignMagnitudeADC")
+
+
+def parameters(device: Device, cautions: list[str] | None = None) -> CrossSimParameters:
+    """CrossSim's parameters for `device`. Sentences on doubtful settings join `cautions`."""
+    cautions = [] if cautions is None else cautions
+    path = device.crosssim_json
+    params = read_parameters(path) if path else CrossSimParameters()
+    set_device(params, device, cautions)
+    _set_weight_bits(params, device, cautions)
+    _set_dac(params, device)
+    _set_adc(params, device, cautions)
+    if device.parasitics:
+        params.xbar.array.parasitics.update({"enable": True, **device.parasitics.model_dump()})
+    params.simulation.hide_convergence_msg = True
+    try:
+        params.xbar.validate()
+        params.xbar.adc.mvm.validate()
+    except ValueError as error:
+        raise InputError(
+            f"device: CrossSim does not accept these keys over {path} ({error}). Change either."
+        ) from None
+    return params
+
+
+def _set_weight_bits(params: CrossSimParameters, device: Device, cautions: list[str]) -> None:
+    """A balanced core quantizes by `cell_bits` alone. One of a weight's bits is its sign."""
+    weight_bits, cell = params.core.weight_bits, params.xbar.device
+    if not weight_bits or cell.cell_bits == weight_bits - 1 > 0:
+        return
+    where = f"{device.crosssim_json}: core.weight_bits is {weight_bits}"
+    if device.cell_bits is not None:
+        params.core.weight_bits = device.cell_bits + 1 if device.cell_bits else 0
+    elif cell.cell_bits == 0 and weight_bits > 1:
+        cell.cell_bits = weight_bits - 1
+        cautions.append(
+            f"{where}, so cell_bits is taken as {cell.cell_bits}. CrossSim's balanced core alone "
+            "would not quantize; 'cell_bits: 0' gives that."
+        )
+    else:
+        raise InputError(
+            f"{where} and xbar.device.cell_bits is {cell.cell_bits}, but a balanced core's "
+            "weights have one bit more than its cells. Make them agree, or set device.cell_bits."
+        )
+
+
+def _set_dac(params: CrossSimParameters, device: Device) -> None:
+    dac = params.xbar.dac.mvm
+    if device.dac_bits:
+        dac.update({"model": "SignMagnitudeDAC", "bits": device.dac_bits, "signed": True})
+        inputs = params.core.mapping.inputs.mvm
+        inputs.update({"percentile": None, "min": -1.0, "max": 1.0})  # until it is fitted
+    elif device.dac_bits == 0:
+        dac.update({"model": "IdealDAC", "bits": 0, "input_bitslicing": False})
+        params.xbar.adc.mvm.adc_per_ibit = params.xbar.adc.vmm.adc_per_ibit = False
+    elif dac.bits and dac.model == "IdealDAC":
+        raise _bits_without_model(device, "dac", dac.bits)
+
+
+def _set_adc(params: CrossSimParameters, device: Device, cautions: list[str]) -> None:
+    adcs = params.xbar.adc  # setting a model replaces `adcs.mvm` by a new object
+    if device.adc_bits is None:
+        if adcs.mvm.bits and adcs.mvm.model == "IdealADC":
+            raise _bits_without_model(device, "adc", adcs.mvm.bits)
+        if has_calibrated_adc(params) and not adcs.mvm.calibrated_range:
+            adcs.mvm.calibrated_range = UNFITTED_RANGE
+        return
+    if device.adc_bits and adcs.mvm.model not in _PLAIN_ADCS:
+        cautions.append(
+            f"device.adc_bits replaces the {adcs.mvm.model} of {device.crosssim_json} by a plain "
+            "quantizer. To keep that circuit, change its bits in the file."
+        )
+    adcs.mvm.model = "SignMagnitudeADC" if device.adc_bits else "IdealADC"
+    adcs.mvm.update({"bits": device.adc_bits, "signed": True, "adc_range_option": "CALIBRATED"})
+    adcs.mvm.calibrated_range = UNFITTED_RANGE
+
+
+def _bits_without_model(device: Device, converter: str, bits: int) -> InputError:
+    return InputError(
+        f"{device.crosssim_json}: xbar.{converter}.mvm.bits is {bits}, which its model, "
+        f"Ideal{converter.upper()}, ignores. Name another model, or set device.{converter}_bits."
+    )
+
+
+def has_calibrated_adc(params: CrossSimParameters) -> bool:
+    """Whether there is an ADC whose range is given, and does not follow from the array's size."""
+    adc = params.xbar.adc.mvm
+    return adc.bits > 0 and adc.adc_range_option.name == "CALIBRATED"
+
+
+def circuit_settings(device: Device, params: CrossSimParameters) -> list[str]:
+    """The settings in force that act while the network runs, as the user named them."""
+    xbar, core = params.xbar, params.core
+    rounds_outputs = core.output_dtype.name.startswith(("INT", "FLOAT16"))
+    settings = [  # whether it is on, our key, and its name in a file
+        (xbar.adc.mvm.bits > 0, "adc_bits", "xbar.adc"),
+        (xbar.dac.mvm.bits > 0, "dac_bits", "xbar.dac"),
+        (is_active(xbar.device.read_noise), "read_noise", "xbar.device.read_noise"),
+        (xbar.array.parasitics.enable, "parasitics", "xbar.array.parasitics"),
+        (is_active(xbar.device.nonlinear_IV), None, "xbar.device.nonlinear_IV"),
+        (xbar.array.Icol_max > 0, None, "xbar.array.Icol_max"),
+        (core.mapping.inputs.mvm.clipping, None, "core.mapping.inputs.mvm.clipping"),
+        (rounds_outputs, None, "core.output_dtype"),
+    ]
+    return [
+        f"device.{key}" if key and getattr(device, key) else f"{name} (in {device.crosssim_json})"
+        for is_on, key, name in settings
+        if is_on
+    ]
+
+
+def error_free(params: CrossSimParameters) -> CrossSimParameters:
+    """A copy that quantizes but makes no errors."""
+    ideal = params.copy()
+    ideal.xbar.device.programming_error.enable = ideal.xbar.device.drift_error.enable = False
+    return ideal

@@ -1,0 +1,84 @@
+"""Choosing the sampler, and refusing settings that it would ignore."""
+
+from collections.abc import Sequence
+
+from ..crossbar import Crossbar
+from ..errors import InputError, suggest
+from .builtin import BuiltinSampler
+from .device import CROSSSIM_NAMES, Device
+from .installation import INSTALL, find_crosssim
+from .sampler import Sampler
+
+
+def crosssim_version() -> str | None:
+    """None where no usable CrossSim is installed. This does not import it."""
+    return find_crosssim().version
+
+
+def resolve_simulator(simulator: str, inference: str, devices: Sequence[Device]) -> str:
+    """Return "crosssim" or "builtin", having checked that it can honour the settings."""
+    if simulator == "builtin":
+        _require_builtin(inference, devices, "Use 'simulator: crosssim'")
+        return "builtin"
+    found = find_crosssim()
+    if found.version is not None:
+        _require_crosssim(inference, devices)
+        return "crosssim"
+    fix = found.obstacle or INSTALL
+    if simulator == "crosssim":
+        raise InputError(
+            f"'simulator: crosssim' needs CrossSim. {fix}, or use 'simulator: builtin'."
+        )
+    _require_builtin(inference, devices, fix)
+    return "builtin"
+
+
+def _require_builtin(inference: str, devices: Sequence[Device], fix: str) -> None:
+    beyond = [f"device.{key}" for device in devices for key in device.beyond_builtin()]
+    if inference == "crosssim":
+        beyond.append("inference: crosssim")
+    if beyond:
+        models = [d.model for d in devices if d.model not in (*CROSSSIM_NAMES, None)]
+        hint = f" {suggest(models[0], CROSSSIM_NAMES)}" if models else ""
+        raise InputError(
+            f"The built-in simulator cannot honour {', '.join(dict.fromkeys(beyond))}. "
+            f"{fix}, or change that.{hint}"
+        )
+
+
+def _require_crosssim(inference: str, devices: Sequence[Device]) -> None:
+    try:
+        from .crosssim.settings import circuit_settings, parameters
+    except ImportError as error:
+        raise InputError(
+            f"simulator: CrossSim at {find_crosssim().path} does not load ({error}). "
+            f"{INSTALL} again, or use 'simulator: builtin'."
+        ) from None
+    active = [name for d in dict.fromkeys(devices) for name in circuit_settings(d, parameters(d))]
+    if active and inference != "crosssim":
+        raise InputError(
+            f"{', '.join(dict.fromkeys(active))} would have no effect with 'inference: "
+            f"{inference}'. Use 'inference: crosssim', or turn that off."
+        )
+
+
+def make_sampler(
+    simulator: str,
+    crossbars: Sequence[Crossbar],
+    devices: Sequence[Device],
+    *,
+    requested: str = "auto",
+) -> Sampler:
+    """The sampler for one device per crossbar.
+
+    `simulator` is what `resolve_simulator` returned, and `requested` what it was given. Where
+    "auto" passed over something that is called `simulator`, the sampler's cautions say so.
+    """
+    if simulator == "crosssim":
+        from .crosssim.sampler import CrossSimSampler
+
+        return CrossSimSampler(crossbars, devices)
+    sampler = BuiltinSampler(crossbars, devices)
+    if requested == "auto" and (obstacle := find_crosssim().obstacle):
+        sampler.cautions.append(f"The built-in simulator is used, not CrossSim. {obstacle}.")
+    return sampler
