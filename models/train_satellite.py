@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from analog_gsa.networks import scenes
-from analog_gsa.networks.backend import keras, tf
+from analog_gsa.networks.keras.backend import keras, tf
 
 FILE = Path(__file__).with_name("satellite.keras")
 TRAINING_SEED, TEST_SEED = 1001, 1002  # studies use seed 0 unless told otherwise

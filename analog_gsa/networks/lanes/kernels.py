@@ -246,7 +246,7 @@ def _winograd(
 
 @kernel
 def _pack(op: Any, weights: np.ndarray, packed: np.ndarray, scratch: np.ndarray) -> None:
-    """Reorder a Keras kernel into strips of eight output channels, as the layers read it."""
+    """Reorder a crossbar's weights into strips of eight output channels, as the layers read it."""
     outputs, inputs = op.channels_out, op.channels_in
     for c in range(0, outputs, 8):
         width = min(8, outputs - c)

@@ -8,11 +8,9 @@ import numpy as np
 from ... import _threads
 from ..._memory import aligned_zeros
 from ..._simd import LANES
-from ..graph import Graph
-from ..linear import Linear
 from . import kernels
 from .kernels import WINOGRAD
-from .lower import Layer, Tensor, Unsupported, lower
+from .layers import Layer, Tensor
 
 _rounded = kernels.rounded.py_func
 
@@ -44,10 +42,11 @@ class _Arena:
         top, _, left, _ = tensor.margins
         return self._start[tensor] + (row + top) * down + (column + left) * across
 
-    def values(self, tensor: Tensor, shape: tuple[int, ...] | None = None) -> np.ndarray:
-        """The offsets of a block at the tensor's corner, in Keras's order."""
-        row, column, channel = np.indices(shape or tensor.shape).reshape(3, -1)
-        return self.at(tensor, row, column) + channel * LANES
+    def values(self, tensor: Tensor, shape: tuple[int, ...], channels_first: bool) -> np.ndarray:
+        """The offsets of a block of this shape at the tensor's corner, flattened."""
+        row, column, channel = np.indices(shape)
+        offsets = self.at(tensor, row, column) + channel * LANES
+        return (offsets.transpose(2, 0, 1) if channels_first else offsets).ravel()
 
 
 def _positions(layer: Layer, arena: _Arena) -> np.ndarray:
@@ -71,10 +70,13 @@ class Plan:
     """A network that the kernels cover."""
 
     def __init__(
-        self, layers: list[Layer], entry: Tensor, exits: list[Tensor], analog: list[Linear]
+        self,
+        layers: list[Layer],
+        entry: Tensor,
+        exits: list[Tensor],
+        analog_weights: int,
+        channels_first: bool,
     ) -> None:
-        sizes = [linear.kernel.size for linear in analog]
-        starts = dict(zip(analog, np.cumsum([0, *sizes]), strict=False))
         last_read = {t: layer for layer in layers for t in (layer.source.tensor, layer.residual)}
         arena, packed = _Arena(), 0
         arena.claim(entry)
@@ -82,10 +84,11 @@ class Plan:
         constants: list[np.ndarray] = []
         operations = np.zeros(len(layers), kernels.OPERATION)
         for op, layer in zip(operations, layers, strict=True):
-            source, linear = layer.source.tensor, layer.linear
+            source, weights = layer.source.tensor, layer.weights
             arena.claim(layer.target)
             inputs, outputs = source.shape[2], layer.target.shape[2]
-            taps = arena.values(source, (*layer.window, inputs if linear else 1))
+            block = (*layer.window, inputs if weights else 1)
+            taps = arena.values(source, block, channels_first and layer.source.flat)
             positions = _positions(layer, arena)
             op["kind"], op["relu"], op["residual"] = layer.kind, layer.relu, bool(layer.residual)
             op["channels_in"], op["channels_out"] = inputs, outputs
@@ -94,22 +97,28 @@ class Plan:
             op["source_row"], op["source_step"] = arena.strides(source)
             op["target_row"] = arena.strides(layer.target)[0]
             op["residual_row"] = arena.strides(layer.residual or layer.target)[0]
-            if linear:
-                op["analog"], op["packed"] = linear in starts, packed
-                op["kernel"] = starts[linear] if op["analog"] else _append(constants, linear.kernel)
-                op["bias"] = _append(constants, np.pad(linear.bias, (0, -outputs % 8)))
+            if weights:
+                op["analog"], op["packed"] = weights.start is not None, packed
+                if weights.start is None:
+                    op["kernel"] = _append(constants, weights.values)
+                else:
+                    assert 0 <= weights.start <= analog_weights - weights.values.size
+                    op["kernel"] = weights.start
+                bias = np.zeros(_rounded(outputs))
+                bias[:outputs] = 0 if weights.bias is None else weights.bias
+                op["bias"] = _append(constants, bias)
                 packed += _rounded(outputs) * (36 * inputs if layer.kind == WINOGRAD else len(taps))
             for tensor in {source, layer.residual} - {entry, *exits}:
                 if tensor and last_read[tensor] is layer:
                     arena.release(tensor)
 
-        outlets = np.concatenate([arena.values(tensor) for tensor in exits])
-        joined = (np.concatenate(tables), np.concatenate(constants))
-        self._program = (operations, *joined, arena.values(entry), outlets)
+        inlets, *outlets = (arena.values(t, t.shape, channels_first) for t in (entry, *exits))
+        joined = (np.concatenate(tables), np.concatenate(constants, dtype=np.float32))
+        self._program = (operations, *joined, inlets, np.concatenate(outlets))
         tiled = operations[operations["kind"] == WINOGRAD]
         widest = max([0, *tiled["channels_in"], *tiled["channels_out"]])
         self._sizes = (arena.size, packed, kernels.scratch_size.py_func(widest))
-        self._inputs = sum(sizes)
+        self._inputs = analog_weights
         self._local = threading.local()
 
     def __call__(self, weights: np.ndarray, images: np.ndarray) -> np.ndarray:
@@ -132,11 +141,3 @@ class Plan:
 
         _threads.split(work, len(weights) * blocks)
         return out
-
-
-def make_plan(graph: Graph, analog: list[Linear], input_shape: tuple[Any, ...]) -> Plan | None:
-    """None for a network that is left to TensorFlow."""
-    try:
-        return Plan(*lower(graph, input_shape), analog)
-    except Unsupported:
-        return None

@@ -5,12 +5,15 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from .._bundled_files import bundled
-from ..errors import InputError
-from . import downloads
+from ..._bundled_files import bundled
+from ...errors import InputError
+from .. import downloads
+from ..torch_file import read_state_dict
 from .backend import keras
+from .packing import pack, unpack
 from .resnet import build_resnet14
-from .torch_file import read_state_dict
+
+__all__ = ["load_model", "pack", "unpack"]
 
 
 def load_model(name: str, data_dir: Path | None) -> tuple[Any, str]:

@@ -4,6 +4,7 @@ import os
 import platform
 import sys
 import tempfile
+import threading
 
 os.environ.setdefault("KERAS_BACKEND", "tensorflow")
 if platform.machine() in ("x86_64", "AMD64"):
@@ -26,4 +27,11 @@ with tempfile.TemporaryFile() as _sink:
         os.dup2(_stderr, 2)
         os.close(_stderr)
 
-__all__ = ["keras", "tf"]
+lock = threading.RLock()
+"""Held to trace a function, or to run operations eagerly.
+
+All threads share one instance of each eager operation, and oneDNN's are not safe to share (see
+`compiled`). Tracing also stands in for the layers' own methods while it lasts.
+"""
+
+__all__ = ["keras", "lock", "tf"]

@@ -6,9 +6,6 @@ import numpy as np
 
 from .backend import keras
 
-PIXEL_MEAN, PIXEL_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-"""Of pixels divided by 255."""
-
 
 def build_resnet14(state: dict[str, np.ndarray]) -> Any:
     """Layers keep their state-dict names, and the model returns logits."""

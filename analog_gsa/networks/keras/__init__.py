@@ -1,0 +1,1 @@
+"""Keras models behind the `Network` interface. Its modules import TensorFlow."""

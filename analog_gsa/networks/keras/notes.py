@@ -1,0 +1,91 @@
+"""Which layers are analog, and why the others are not."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from ...errors import InputError, suggest
+from ..layers import LayerNote
+from ..network import Options
+from .backend import keras
+from .linear import Linear
+from .runner import Runner, sublayers
+from .survey import Survey
+
+
+def find_number(names: Sequence[str], key: str, where: str) -> int:
+    """The number of the layer with this name or number."""
+    named = {name: number for number, name in enumerate(names)}
+    known = {str(number): number for number in range(len(names))} | named
+    if key not in known:
+        raise InputError(
+            f"{where}: there is no layer '{key}' that a crossbar can hold. "
+            f"{suggest(key, named)} Numbers run from 0 to {len(names) - 1}."
+        )
+    return known[key]
+
+
+def left_out(linears: Sequence[Linear], options: Options) -> dict[Linear, str]:
+    """The crossbars that stay digital, each with the reason."""
+    names = [linear.name for linear in linears]
+    reasons = {}
+    if options.only is not None:
+        if missing := [name for name in options.only if name not in names]:
+            raise InputError(
+                f"network.model: the stored run has an analog layer '{missing[0]}', and this model "
+                f"has none of that name. {suggest(missing[0], names)}"
+            )
+        reasons = {x: "digital in the stored run" for x in linears if x.name not in options.only}
+    for key in options.digital:
+        inside = [linear for linear in linears if linear.name.startswith(f"{key}/")]
+        for linear in inside or [linears[find_number(names, key, "network.digital")]]:
+            reasons[linear] = "left out by network.digital"
+    if len(reasons) == len(linears):
+        raise InputError("network.digital leaves no analog layer. Take one off that list.")
+    return reasons
+
+
+def describe(
+    runner: Runner, survey: Survey, digital: dict[Linear, str], fold_batch_norm: bool
+) -> list[LayerNote]:
+    """A note on each crossbar, by number, and then on every other layer that has weights."""
+    site_of = {linear: site for site in survey.sites.values() for linear in site.linears}
+    owners = {id(x.cell): x for x in runner.layers.values() if isinstance(x, keras.layers.RNN)}
+    notes = []
+    for number, linear in enumerate(survey.linears):
+        site, size = site_of[linear], linear.kernel.size
+        remarks = [f"dequantized from {mode}" for mode in [site.layer.quantization_mode] if mode]
+        if site.folded and linear is site.linears[-1]:
+            remarks.append(f"with {site.folded.name} folded in")
+        kind = type(owners.get(id(site.layer), site.layer)).__name__
+        note = digital.get(linear, ", ".join(remarks))
+        notes.append(LayerNote(number, linear.name, kind, size, size, linear not in digital, note))
+
+    done = {*survey.sites, *(id(site.folded) for site in survey.sites.values())}
+    called = set(map(id, survey.called))
+    for layer in [*survey.called, *runner.layers.values(), runner.model]:
+        shapes = [] if id(layer) in done else _own_shapes(layer)
+        done.add(id(layer))
+        if not shapes:
+            continue
+        if id(layer) not in called and not sublayers(layer):
+            note = "never called as a layer"
+        elif isinstance(layer, keras.layers.BatchNormalization):
+            exact = "folding it would not be exact"
+            note = exact if fold_batch_norm else "network.fold_batch_norm is false"
+        else:
+            note = "no crossbar mapping"
+        weights = sum(map(math.prod, shapes))
+        scales = "Normalization" in type(layer).__name__ or isinstance(layer, keras.layers.PReLU)
+        matrices = [] if scales else [s for s in shapes if sum(side > 1 for side in s) > 1]
+        name = survey.names.get(id(layer), layer.name)
+        kind = type(owners.get(id(layer), layer)).__name__
+        notes.append(
+            LayerNote(None, name, kind, weights, sum(map(math.prod, matrices)), False, note)
+        )
+    return notes
+
+
+def _own_shapes(layer: Any) -> list[tuple[int, ...]]:
+    inner = {id(variable) for sublayer in sublayers(layer) for variable in sublayer.weights}
+    return [tuple(variable.shape) for variable in layer.weights if id(variable) not in inner]

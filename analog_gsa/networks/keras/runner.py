@@ -1,0 +1,90 @@
+"""Calling a model as `predict` does, with other code in some layers, and leaving it as it was."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from .backend import keras, lock, tf
+from .inputs import Inputs
+
+Overrides = Sequence[tuple[Any, str, Any]]
+"""(layer, attribute, value)."""
+
+
+@contextmanager
+def overridden(overrides: Overrides) -> Iterator[None]:
+    """Set attributes for a while, unseen by Keras's tracking of them."""
+    with lock, ExitStack() as undo:
+        for layer, name, value in overrides:
+            attributes = vars(layer)
+            if name in attributes:
+                undo.callback(attributes.__setitem__, name, attributes[name])
+            else:
+                undo.callback(attributes.pop, name)
+            attributes[name] = value
+        yield
+
+
+def sublayers(layer: Any) -> list[Any]:
+    """The layers that `layer` holds itself."""
+    if isinstance(layer, keras.Model):
+        return list(layer.layers)
+    return layer._flatten_layers(include_self=False, recursive=False)  # noqa: SLF001 (no public way)
+
+
+def named_layers(model: Any) -> dict[str, Any]:
+    """Every layer at any depth, once, as `outer/inner`. A lone cell takes its layer's name."""
+    named: dict[str, Any] = {}
+    seen = set()
+
+    def visit(layer: Any, path: str) -> None:
+        if id(layer) in seen:
+            return
+        seen.add(id(layer))
+        if isinstance(layer, keras.layers.RNN):
+            named[f"{path}/"] = layer
+            visit(layer.cell, path)
+            return
+        name, copies = path, 1
+        while name in named:  # only a model's own layers must differ in name
+            copies += 1
+            name = f"{path}#{copies}"
+        named[name] = layer
+        for inner in sublayers(layer):
+            visit(inner, f"{name}/{inner.name}")
+
+    for layer in sublayers(model):
+        visit(layer, layer.name)
+    return named
+
+
+class Runner:
+    """Holds the model's variables as they are now: no pass changes them, or sees later changes."""
+
+    def __init__(self, model: Any, inputs: Inputs) -> None:
+        self.model, self.inputs = model, inputs
+        self.layers = named_layers(model)
+        self._values = [(v, tf.convert_to_tensor(v.value)) for v in model.variables]
+        # On a GPU, cuDNN would run the whole layer without calling its cell.
+        recurrent = [layer for layer in self.layers.values() if isinstance(layer, keras.layers.RNN)]
+        self._always = [(layer, "use_cudnn", False) for layer in recurrent]
+
+    @contextmanager
+    def session(self, overrides: Overrides = ()) -> Iterator[None]:
+        """Within it, `call` may be used. A model's own state carries over from call to call."""
+        with overridden([*self._always, *overrides]), ExitStack() as undo:
+            if overrides:  # a layer's own tf.function would bypass them, or remember them
+                undo.callback(tf.config.run_functions_eagerly, tf.config.functions_run_eagerly())
+                tf.config.run_functions_eagerly(True)
+            with keras.StatelessScope(self._values):
+                yield
+
+    def call(self, arrays: Sequence[Any]) -> list[Any]:
+        """All that the model returns for one array or tensor per input."""
+        returned = self.model(self.inputs.packed(arrays), training=False)
+        return [part for part in keras.tree.flatten(returned) if part is not None]
+
+
+def joined(parts: Sequence[Any], count: int) -> Any:
+    """float32 (count, k)."""
+    return tf.concat([tf.cast(tf.reshape(part, (count, -1)), tf.float32) for part in parts], 1)

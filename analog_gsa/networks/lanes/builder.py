@@ -1,0 +1,159 @@
+"""Describing a network to the kernels, in no framework's terms.
+
+    builder = Builder((3, 32, 32), channels_first=True)
+    x = builder.convolution(builder.input, Weights(kernel, bias, 0), (3, 3), padding=(1, 1, 1, 1))
+    x = builder.pool(builder.relu(x), "max", (2, 2), (2, 2))
+    x = builder.dense(builder.flatten(x), Weights(matrix, None, kernel.size))
+    plan = builder.finish([x], kernel.size + matrix.size)
+    outputs = plan(weights, images)
+
+Any call may raise `Unsupported`. The kernels check no bounds, so every shape is checked here.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+from .kernels import DIRECT, MAXIMUM, MEAN, WINOGRAD
+from .layers import NO_PADDING, Layer, Padding, Tensor, Unsupported, Value, Weights
+from .plan import Plan
+
+__all__ = ["Builder", "Plan", "Unsupported", "Value", "Weights"]
+
+# Beyond these sizes the activations leave the cache, and the frameworks are as fast.
+_MOST_CHANNELS, _MOST_VALUES = 128, 2**17
+
+
+class Builder:
+    """Takes a network's layers in running order. No call changes a value that exists.
+
+    `shape` is one image's: (rows, columns, channels), or with `channels_first` (channels, rows,
+    columns). Images are read, and values and outputs are flattened, in that order of axes.
+    """
+
+    def __init__(self, shape: Sequence[int], channels_first: bool = False) -> None:
+        if len(shape) != 3:
+            raise Unsupported
+        self._channels_first = channels_first
+        self._layers: list[Layer] = []
+        self._convolves = False
+        self.input = Value(_tensor(*shape[1:], shape[0]) if channels_first else _tensor(*shape))
+
+    def pad(self, x: Value, padding: Padding) -> Value:
+        """Zeros at the top, bottom, left and right. Only a convolution can read the result."""
+        if x.flat or min(padding) < 0:
+            raise Unsupported
+        top, bottom, left, right = (a + b for a, b in zip(x.padding, padding, strict=True))
+        return Value(x.tensor, (top, bottom, left, right))
+
+    def convolution(
+        self,
+        x: Value,
+        weights: Weights,
+        window: Sequence[int],
+        strides: Sequence[int] = (1, 1),
+        padding: Padding = NO_PADDING,
+    ) -> Value:
+        """In two dimensions, without groups or dilation."""
+        x, window, strides = self.pad(x, padding), tuple(window), tuple(strides)
+        positions, inputs, outputs = weights.values.shape
+        if (positions, inputs) != (math.prod(window), x.shape[2]):
+            raise Unsupported
+        if max(inputs, outputs) > _MOST_CHANNELS:
+            raise Unsupported
+        rows, columns = _windows(x, window, strides)
+        x.tensor.margins = list(map(max, x.tensor.margins, x.padding))
+        tiled = (
+            (window, strides) == ((3, 3), (1, 1))
+            and rows % 4 == columns % 4 == outputs % 8 == 0
+            and min(inputs, outputs) >= 16  # with fewer, the transforms cost what they save
+        )
+        self._convolves = True
+        kind, target = WINOGRAD if tiled else DIRECT, _tensor(rows, columns, outputs)
+        return self._append(Layer(kind, x, target, window, strides, weights))
+
+    def dense(self, x: Value, weights: Weights) -> Value:
+        """On a flattened value; or, with the channels last, on the channels of each pixel."""
+        rows, columns, channels = x.plain.shape
+        positions, inputs, outputs = weights.values.shape
+        window = (rows, columns) if x.flat else (1, 1)
+        if positions != 1 or inputs != math.prod(window) * channels:
+            raise Unsupported
+        if self._channels_first and not x.flat:
+            raise Unsupported
+        target = _tensor(*_windows(x, window, (1, 1)), outputs)
+        return self._append(Layer(DIRECT, x, target, window, weights=weights), x.flat)
+
+    def pool(
+        self,
+        x: Value,
+        kind: Literal["max", "mean"],
+        window: Sequence[int] | None = None,
+        strides: Sequence[int] = (1, 1),
+    ) -> Value:
+        """Over whole windows, without padding. No `window` means the whole image, to 1×1."""
+        if x.flat:
+            raise Unsupported
+        rows, columns, channels = x.plain.shape
+        window, strides = tuple(window or (rows, columns)), tuple(strides)
+        target = _tensor(*_windows(x, window, strides), channels)
+        return self._append(Layer(MAXIMUM if kind == "max" else MEAN, x, target, window, strides))
+
+    def flatten(self, x: Value) -> Value:
+        return Value(x.plain, flat=True)
+
+    def add(self, x: Value, y: Value) -> Value:
+        """Of two values with one shape."""
+        if (x.plain.shape, x.flat) != (y.plain.shape, y.flat):
+            raise Unsupported
+        return self._append(Layer(MEAN, x, Tensor(x.shape), residual=y.tensor), x.flat)
+
+    def relu(self, x: Value) -> Value:
+        return self._append(Layer(MEAN, x, Tensor(x.plain.shape), relu=True), x.flat)
+
+    def finish(self, outputs: Sequence[Value], analog_weights: int) -> Plan:
+        """A plan from a vector of `analog_weights` to `outputs`, flattened and joined."""
+        if not self._convolves:
+            raise Unsupported  # dense layers alone are matrix products, which frameworks do well
+        exits = [value.plain for value in outputs]
+        layers = _fused(self._layers, exits)
+        return Plan(layers, self.input.tensor, exits, analog_weights, self._channels_first)
+
+    def _append(self, layer: Layer, flat: bool = False) -> Value:
+        self._layers.append(layer)
+        return Value(layer.target, flat=flat)
+
+
+def _tensor(*shape: int) -> Tensor:
+    if min(shape) < 1 or math.prod(shape) > _MOST_VALUES:
+        raise Unsupported
+    return Tensor(shape)
+
+
+def _windows(x: Value, window: Sequence[int], strides: Sequence[int]) -> tuple[int, int]:
+    """How many windows fit down and across."""
+    if len(window) != 2 or len(strides) != 2:
+        raise Unsupported
+    rows, columns, _ = x.shape
+    return (rows - window[0]) // strides[0] + 1, (columns - window[1]) // strides[1] + 1
+
+
+def _fused(layers: list[Layer], exits: list[Tensor]) -> list[Layer]:
+    """Additions and ReLUs, which are means over one value, join the layer before where they can."""
+    readers = Counter([t for layer in layers for t in (layer.source.tensor, layer.residual)])
+    readers.update(exits)
+    kept = layers[:1]
+    for layer in layers[1:]:
+        last, operands = kept[-1], [layer.source.tensor, layer.residual]
+        by_value = not layer.weights and layer.window == layer.strides == (1, 1)
+        sole_reader = last.target in operands and readers[last.target] == 1
+        too_late_to_add = layer.residual and (last.residual or last.relu)
+        if by_value and sole_reader and not too_late_to_add:
+            operands.remove(last.target)
+            residual, relu = last.residual or operands[0], last.relu or layer.relu
+            kept[-1] = replace(last, target=layer.target, residual=residual, relu=relu)
+        else:
+            kept.append(layer)
+    return kept
