@@ -48,18 +48,21 @@ def _require_builtin(inference: str, devices: Sequence[Device], fix: str) -> Non
 
 def _require_crosssim(inference: str, devices: Sequence[Device]) -> None:
     try:
-        from .crosssim.settings import circuit_settings, parameters
+        from .crosssim.settings import circuit_settings, parameters, require_converter_models
     except ImportError as error:
         raise InputError(
             f"simulator: CrossSim at {find_crosssim().path} does not load ({error}). "
             f"{INSTALL} again, or use 'simulator: builtin'."
         ) from None
-    active = [name for d in dict.fromkeys(devices) for name in circuit_settings(d, parameters(d))]
+    layers = [(device, parameters(device)) for device in dict.fromkeys(devices)]
+    active = [name for device, params in layers for name in circuit_settings(device, params)]
     if active and inference != "crosssim":
         raise InputError(
             f"{', '.join(dict.fromkeys(active))} would have no effect with 'inference: "
             f"{inference}'. Use 'inference: crosssim', or turn that off."
         )
+    for device, params in layers:
+        require_converter_models(device, params)
 
 
 def make_sampler(

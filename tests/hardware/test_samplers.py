@@ -1,5 +1,6 @@
 import json
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -7,10 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from analog_gsa import InputError
-from analog_gsa.hardware import choose
-from analog_gsa.hardware.choose import make_sampler, resolve_simulator
+from analog_gsa.crossbar import Crossbar
 from analog_gsa.hardware.device import Device
-from analog_gsa.hardware.layout import Crossbar
+from analog_gsa.hardware.simulators import crosssim_version, make_sampler, resolve_simulator
 
 BOTH = ["builtin", pytest.param("crosssim", marks=pytest.mark.crosssim)]
 WEIGHTS = np.array([-1, -0.5, -0.02, -0.003, 0, 0.003, 0.1, 1], "f4")
@@ -28,7 +28,8 @@ def seeds(*numbers):
 
 
 def sampler_for(simulator, kernel, **device):
-    return make_sampler(simulator, [Crossbar(0, "layer", kernel)], [Device(**device)])
+    weights = kernel.reshape(-1, *kernel.shape[-2:])
+    return make_sampler(simulator, [Crossbar(0, "layer", weights)], [Device(**device)])
 
 
 def programmed(simulator, weights, draws, **device):
@@ -66,8 +67,9 @@ def test_builtin_matches_crosssim(device):
 def test_targets_match_crosssim(device, rng):
     kernel = rng.normal(size=(3, 3, 2, 5)).astype("f4")
     ours, theirs = (sampler_for(s, kernel, **device).targets for s in ("builtin", "crosssim"))
-    for name, values in vars(ours).items():
-        assert_allclose(values, getattr(theirs, name), rtol=1e-5)
+    assert ours.core is theirs.core
+    for name in ("conductances", "g_max", "gain", "floor", "cell_bits"):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-5)
 
 
 @pytest.mark.parametrize("simulator", BOTH)
@@ -99,8 +101,8 @@ def test_the_global_generator_is_left_alone(simulator):
 
 def test_only_unclipped_errors_count_as_normal():
     kernel = np.array([[0.5], [1.0], [0.0]], "f4")
-    assert sampler_for("builtin", kernel).gaussian().tolist() == [True, False, False]
-    assert not sampler_for("builtin", kernel, **DEVICES[2]).gaussian().any()
+    assert sampler_for("builtin", kernel).normal_errors().tolist() == [True, False, False]
+    assert not sampler_for("builtin", kernel, **DEVICES[2]).normal_errors().any()
 
 
 @pytest.mark.crosssim
@@ -117,7 +119,7 @@ def test_other_devices_and_drift():
 
 @pytest.mark.crosssim
 def test_a_parameter_json_is_honoured(tmp_path, rng):
-    from analog_gsa.hardware.crosssim_settings import parameters
+    from analog_gsa.hardware.crosssim.settings import parameters
 
     params, path = parameters(Device(**DEVICES[2])), tmp_path / "params.json"
     params.to_json(path)
@@ -133,7 +135,7 @@ def test_a_parameter_json_is_honoured(tmp_path, rng):
     params.xbar.adc.mvm.bits = 0
     params.to_json(path)
     split = sampler_for("crosssim", kernel, crosssim_json=str(path))
-    assert_allclose(split.targets.g_plus, typed.targets.g_plus)
+    assert_allclose(split.targets.conductances, typed.targets.conductances)
 
     path.write_text('{"xbar": {"device": {"Rmin": "n/a"}}}')
     with pytest.raises(InputError, match=r"xbar\.device\.Rmin is .n/a., and should be a number"):
@@ -159,9 +161,114 @@ def test_settings_that_would_be_ignored_are_refused_by_name(simulator, setting):
 
 
 def test_auto_takes_crosssim_only_where_it_is_installed(monkeypatch):
-    installed = choose.crosssim_version() is not None
+    installed = crosssim_version() is not None
     assert resolve_simulator("auto", "auto", [Device()]) == ("crosssim" if installed else "builtin")
     monkeypatch.setitem(sys.modules, "simulator", None)  # as if uninstalled
     assert resolve_simulator("auto", "auto", [Device()]) == "builtin"
     with pytest.raises(InputError, match="Install CrossSim"):
         resolve_simulator("crosssim", "auto", [Device()])
+
+
+# Means and standard deviations of 200,000 draws of CrossSim 3.2.0's AnalogCore, for these weights.
+RECORDED_WEIGHTS, RECORDED_DRAWS = [-1, -0.02, 0, 0.1, 0.5], 200_000
+RECORDED = [
+    (
+        {},
+        [-0.995034, -0.0236174, 5.38938e-12, 0.10238, 0.503978],
+        [0.007248, 0.002396, 9.305e-09, 0.007529, 0.01229],
+    ),
+    (
+        DEVICES[2],
+        [-0.979856, -0.0159417, 1.45781e-05, 0.092328, 0.486077],
+        [0.02087, 0.02612, 0.02085, 0.02921, 0.0292],
+    ),
+    (
+        {**DEVICES[4], "cell_bits": 0},
+        [-1.0, -0.0200066, 5.6354e-06, 0.10001, 0.500068],
+        [0.05333, 0.005472, 0.004711, 0.008954, 0.0285],
+    ),
+]
+
+
+@pytest.mark.parametrize(("device", "means", "deviations"), RECORDED)
+def test_builtin_matches_figures_from_crosssim(device, means, deviations):
+    w = programmed("builtin", RECORDED_WEIGHTS, RECORDED_DRAWS, **device)
+    error = 4.5 * np.sqrt(2 / RECORDED_DRAWS)  # two samples
+    assert (abs(w.mean(axis=0) - means) < error * w.std(axis=0)).all()
+    assert (abs(w.std(axis=0) / deviations - 1) < error * np.sqrt(stats.kurtosis(w) + 2) / 2).all()
+
+
+@pytest.mark.parametrize("simulator", BOTH)
+def test_the_random_streams_of_stored_runs_stay(simulator):
+    released = {
+        "builtin": [-0.99999988, 0.46734491, 0.10853307, 0.70188338],
+        "crosssim": [-0.99999988, 0.49893847, 0.09497881, 0.72022724],
+    }
+    sampler = sampler_for(simulator, np.array([[-1, 0.5], [0.1, 0.7]], "f4"))
+    assert_allclose(sampler.draw(seeds(1))[0], released[simulator], rtol=1e-6)
+
+
+def mixed_sampler(simulator, rng, **last):
+    """Three layers with their own devices: grouped, larger than a piece, and small."""
+    shapes = [((9, 2, 6), 2), ((1, 200, 200), 1), ((1, 20, 5), 1)]
+    crossbars = [
+        Crossbar(k, f"layer{k}", rng.normal(size=shape).astype("f4"), groups)
+        for k, (shape, groups) in enumerate(shapes)
+    ]
+    return make_sampler(simulator, crossbars, [Device(**last), Device(**DEVICES[4]), Device()])
+
+
+@pytest.mark.parametrize("simulator", BOTH)
+def test_writing_all_targets_is_a_draw(simulator, rng):
+    sampler = mixed_sampler(simulator, rng)
+    targets, (seed,) = sampler.targets, seeds(4)
+    written = sampler.write(seed, targets.conductances.copy())
+    assert written.dtype == np.float32
+    assert_allclose(targets.effective_of(written), sampler.draw([seed])[0], atol=3e-7)
+    assert not sampler.drifts
+    assert_array_equal(sampler.age(seed, written), written)
+
+
+@pytest.mark.crosssim
+def test_writing_follows_a_draw_over_tiles_and_random_adcs(tmp_path, rng):
+    adc = {"model": "RampADC", "bits": 3, "calibrated_range": [-1, 1], "sigma_comparator": 0.1}
+    settings = {"core": {"rows_max": 10, "cols_max": 4}, "xbar": {"adc": {"mvm": adc}}}
+    (path := tmp_path / "p.json").write_text(json.dumps(settings))
+    sampler = mixed_sampler("crosssim", rng, crosssim_json=str(path), **DEVICES[2])
+    written = sampler.write(seeds(4)[0], sampler.targets.conductances)
+    assert_allclose(sampler.targets.effective_of(written), sampler.draw(seeds(4))[0], atol=3e-7)
+
+
+@pytest.mark.parametrize("simulator", BOTH)
+def test_errors_are_drawn_at_the_given_targets_with_each_cells_device(simulator, rng):
+    sampler, n = mixed_sampler(simulator, rng), 20_000
+    cells = np.tile([len(sampler.targets) - 1, 500, 500], n)  # SONOS, and proportional twice
+    targets = np.tile(np.float32([[0.1], [0.6]]), len(cells))
+    precision = np.tile([1, 1, 10], n)
+    errors = (sampler.write(seeds(2)[0], targets, cells, precision) - targets).reshape(2, n, 3)
+    g = np.array([0.1, 0.6])
+    sonos = 19.88665 * (1 - np.exp(-1600 * g / 176.3115)) / 1600
+    expected = np.column_stack([sonos, 0.05 * g, 0.005 * g])
+    assert_allclose(errors.std(axis=1), expected, rtol=4.5 / np.sqrt(2 * n))
+    assert (abs(errors.mean(axis=1)) < 4.5 * expected / np.sqrt(n)).all()
+    assert sampler.write(seeds(2)[0], targets[:, :0], cells[:0]).shape == (2, 0)
+
+
+@pytest.mark.parametrize("simulator", BOTH)
+def test_threads_get_the_numbers_of_one(simulator, rng):
+    sampler = mixed_sampler(simulator, rng)
+    cells = np.arange(0, len(sampler.targets), 50)
+
+    def work(seed):
+        written = sampler.write(seed, sampler.targets.conductances[:, cells], cells)
+        return np.r_[sampler.draw([seed])[0], written.ravel()]
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(work, seeds(*range(12))))
+    assert_array_equal(together, [work(seed) for seed in seeds(*range(12))])
+
+
+@pytest.mark.parametrize("simulator", BOTH)
+def test_layers_without_error_are_named(simulator, rng):
+    assert mixed_sampler(simulator, rng).errorless == []
+    assert mixed_sampler(simulator, rng, model="proportional", alpha=0).errorless == ["layer0"]

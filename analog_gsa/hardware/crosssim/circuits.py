@@ -81,7 +81,8 @@ class Circuits:
         apply = in_batches(converted.inner)
 
         def apply_or_refuse(*tensors: object) -> np.ndarray:
-            with _refusing(name):
+            # The parasitics solver overflows on its way to a shorter step.
+            with _refusing(name), np.errstate(over="ignore", invalid="ignore"):
                 return apply(*tensors)
 
         converted.inner.apply = apply_or_refuse

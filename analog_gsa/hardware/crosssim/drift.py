@@ -119,7 +119,7 @@ class Drift:
 
         score = self._first.score(position, written - targets)
         # Clipping hid how far these went, so their scores are drawn from the tail that it cut off.
-        low, high = np.float32(self._limits)
+        low, high = np.array(self._limits, np.float32)
         for side, clipped in ((-1, written <= low), (1, written >= high)):
             tail = ndtr(-side * score[clipped]) * (1 - rng.random(clipped.sum()))
             score[clipped] = -side * ndtri(tail.clip(1e-12, 1 - 1e-12))

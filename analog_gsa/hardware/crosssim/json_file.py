@@ -21,6 +21,7 @@ def read_parameters(path: str) -> CrossSimParameters:
             f"{path}, line {error.lineno}: not valid JSON ({error.msg}). {_FIX}"
         ) from None
     _require_types(settings, CrossSimParameters().as_dict(), f"{path}: ")
+    _fill_other_direction(settings)
     try:
         params = CrossSimParameters(**settings)
     except (TypeError, KeyError, ValueError, AttributeError) as error:
@@ -42,6 +43,15 @@ def _require_types(given: object, usual: object, where: str) -> None:
         if not isinstance(given, int | float) or not math.isfinite(given):
             wanted = "true or false" if type(usual) is bool else "a number"
             raise InputError(f"{where[:-1]} is {json.dumps(given)}, and should be {wanted}. {_FIX}")
+
+
+def _fill_other_direction(settings: object) -> None:
+    """Let a hand-written file give `mvm` alone, where CrossSim wants an equal `vmm` beside it."""
+    if isinstance(settings, dict):
+        if "mvm" in settings and settings.get("_match", True):
+            settings.setdefault("vmm", settings["mvm"])
+        for section in settings.values():
+            _fill_other_direction(section)
 
 
 def _require_supported(params: CrossSimParameters, path: str) -> None:

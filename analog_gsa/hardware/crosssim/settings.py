@@ -65,15 +65,11 @@ def _set_dac(params: CrossSimParameters, device: Device) -> None:
     elif device.dac_bits == 0:
         dac.update({"model": "IdealDAC", "bits": 0, "input_bitslicing": False})
         params.xbar.adc.mvm.adc_per_ibit = params.xbar.adc.vmm.adc_per_ibit = False
-    elif dac.bits and dac.model == "IdealDAC":
-        raise _bits_without_model(device, "dac", dac.bits)
 
 
 def _set_adc(params: CrossSimParameters, device: Device, cautions: list[str]) -> None:
     adcs = params.xbar.adc  # setting a model replaces `adcs.mvm` by a new object
     if device.adc_bits is None:
-        if adcs.mvm.bits and adcs.mvm.model == "IdealADC":
-            raise _bits_without_model(device, "adc", adcs.mvm.bits)
         if has_calibrated_adc(params) and not adcs.mvm.calibrated_range:
             adcs.mvm.calibrated_range = UNFITTED_RANGE
         return
@@ -87,11 +83,14 @@ def _set_adc(params: CrossSimParameters, device: Device, cautions: list[str]) ->
     adcs.mvm.calibrated_range = UNFITTED_RANGE
 
 
-def _bits_without_model(device: Device, converter: str, bits: int) -> InputError:
-    return InputError(
-        f"{device.crosssim_json}: xbar.{converter}.mvm.bits is {bits}, which its model, "
-        f"Ideal{converter.upper()}, ignores. Name another model, or set device.{converter}_bits."
-    )
+def require_converter_models(device: Device, params: CrossSimParameters) -> None:
+    """Refuse a file that gives bits to an ideal converter."""
+    for kind, converter in (("adc", params.xbar.adc.mvm), ("dac", params.xbar.dac.mvm)):
+        if converter.bits and converter.model == f"Ideal{kind.upper()}":
+            raise InputError(
+                f"{device.crosssim_json}: xbar.{kind}.mvm.bits is {converter.bits}, which its "
+                f"model, {converter.model}, ignores. Name another, or set device.{kind}_bits."
+            )
 
 
 def has_calibrated_adc(params: CrossSimParameters) -> bool:
