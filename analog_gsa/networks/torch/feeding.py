@@ -1,0 +1,146 @@
+"""How a model takes its examples, and where the examples lie in what it returns."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...errors import InputError
+from ..data import Images
+from .backend import Tensor, nn, torch
+
+_MOST_ATTEMPTS = 64
+
+
+@dataclass(frozen=True)
+class Feed:
+    """One way to hand examples to a model."""
+
+    dtypes: tuple[type, ...]
+    names: tuple[str, ...] = ()
+    """Empty if the inputs go by position."""
+    together: bool = False
+    """Whether all inputs are one argument: a tuple, or with `names` a dict."""
+    channels_last_shape: tuple[int, ...] | None = None
+    """First inputs of this shape have their last axis moved to the front."""
+    no_channel_shape: tuple[int, ...] | None = None
+    """First inputs of this shape gain a channel axis."""
+
+    def arrange(self, images: Images) -> Images:
+        """`images` in the model's shapes and types. Doing it twice changes nothing."""
+        x = images.x
+        if x.shape[1:] == self.channels_last_shape:
+            x = np.moveaxis(x, -1, 1)
+        elif x.shape[1:] == self.no_channel_shape:
+            x = x[:, None]
+        pairs = zip((x, *images.more), self.dtypes, strict=True)
+        x, *more = (np.ascontiguousarray(values, dtype) for values, dtype in pairs)
+        return Images(x, images.labels, tuple(more), images.names)
+
+    def tensors(self, images: Images, device: torch.device) -> list[Tensor]:
+        """Copies, because a model may overwrite its input."""
+        return [torch.tensor(values, device=device) for values in self.arrange(images).inputs]
+
+    def call(self, model: nn.Module, inputs: Sequence[Tensor]) -> object:
+        if self.names:
+            by_name = dict(zip(self.names, inputs, strict=True))
+            return model(by_name) if self.together else model(**by_name)
+        return model(tuple(inputs)) if self.together else model(*inputs)
+
+
+def is_whole(values: np.ndarray) -> bool:
+    if values.dtype.kind != "f":
+        return True
+    return all(np.array_equal(part, np.rint(part)) for part in (values[:1], values))
+
+
+def _dtypes(values: np.ndarray) -> list[type]:
+    """The likeliest first. Bytes are mostly pixels, and wider integers mostly tokens."""
+    if values.dtype == bool:
+        return [np.bool_, np.float32, np.int64]
+    if values.dtype.kind in "iu" and values.dtype != np.uint8:
+        return [np.int64, np.float32]
+    return [np.float32, np.int64] if is_whole(values) else [np.float32]
+
+
+def _feeds(examples: Images) -> Iterator[Feed]:
+    shape = examples.x.shape[1:]
+    forms: list[tuple[tuple[str, ...], bool]] = [((), False)]
+    if examples.names:  # not by position if there are several: their order may be any
+        forms = [(examples.names, False), (examples.names, True)] + forms * (not examples.more)
+    elif examples.more:
+        forms.append(((), True))
+    every_type = itertools.product(*map(_dtypes, examples.inputs))
+    as_given = [
+        Feed(dtypes, names, together)
+        for dtypes in itertools.islice(every_type, _MOST_ATTEMPTS)
+        for names, together in forms
+    ]
+    yield from as_given
+    if len(shape) == 3 and shape[-1] <= 4 < shape[0]:
+        yield from (replace(feed, channels_last_shape=shape) for feed in as_given)
+    yield from (replace(feed, no_channel_shape=shape) for feed in as_given)
+
+
+def first(images: Images, count: int) -> Images:
+    """`count` examples, repeated if there are too few."""
+    return images[np.arange(count) % len(images)]
+
+
+def describe(images: Images) -> str:
+    names = images.names or [""] * len(images.inputs)
+    pairs = zip(names, images.inputs, strict=True)
+    return ", ".join(f"{name} {values.dtype} {values.shape[1:]}".strip() for name, values in pairs)
+
+
+def find_feed(examples: Images, attempt: Callable[[Feed], object], source: str) -> Feed:
+    """The first way in which `attempt` does not fail: as given, if that works."""
+    errors = []
+    for feed in _feeds(examples):
+        try:
+            attempt(feed)
+        except InputError as error:
+            raise InputError(f"{source}: {error}.") from None
+        except Exception as error:  # the user's own code
+            errors.append(error)
+        else:
+            return feed
+    raise InputError(
+        f"{source}: the model fails on examples of {describe(examples)}, with "
+        f"{type(errors[0]).__name__}: {str(errors[0]).rstrip('.')}. Give the data in the shape "
+        "that it takes, one example per row, in batches of any size."
+    ) from errors[0]
+
+
+def example_axes(of_two: Sequence[Tensor], of_three: Sequence[Tensor], source: str) -> list[int]:
+    """Per output, the axis that runs over examples, from the outputs for two and for three."""
+    if not of_two or len(of_two) != len(of_three):
+        raise InputError(
+            f"{source}: the model returns no tensor, or one per example. Return a tensor with a "
+            "row per example, or a tuple or dict of them."
+        )
+    axes = []
+    for number, (two, three) in enumerate(zip(of_two, of_three, strict=True)):
+        sides = list(zip(two.shape, three.shape, strict=False))
+        growing = [axis for axis, (less, more) in enumerate(sides) if less != more]
+        if len(growing) != 1 or 3 * sides[growing[0]][0] != 2 * sides[growing[0]][1]:
+            raise InputError(
+                f"{source}: output {number} of the model has shape {tuple(two.shape)} for two "
+                f"examples and {tuple(three.shape)} for three. Return only tensors with a row per "
+                "example, and give recurrent and attention layers batch_first=True."
+            )
+        if two.is_complex():
+            raise InputError(f"{source}: output {number} of the model is complex. Return reals.")
+        axes.append(growing[0])
+    return axes
+
+
+def joined(outputs: Sequence[Tensor], axes: Sequence[int], count: int) -> Tensor:
+    """All outputs as float32 (count, k)."""
+    rows = [
+        # `squeeze()` drops the axis of a single example.
+        (output.movedim(axis, 0) if count > 1 else output).reshape(count, -1).float()
+        for output, axis in zip(outputs, axes, strict=True)
+    ]
+    return rows[0] if len(rows) == 1 else torch.cat(rows, 1)

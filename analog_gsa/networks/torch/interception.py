@@ -1,0 +1,177 @@
+"""Running a model while its products get other weights. A mode serves one pass, on one thread."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ..layers import Parameter
+from ..network import Head
+from . import calls
+from .backend import Tensor, torch
+from .sites import Site, stretch_of
+from .trace import Plain
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What every pass through one model has in common."""
+
+    folded: Mapping[int, Site]
+    """By the id of their weights."""
+    head: Head
+    branches: bool
+    in_float32: bool
+
+
+class Interception(Plain, ABC):
+    """Skips folded normalizations, and keeps what goes into the head."""
+
+    def __init__(self, rules: Rules, watched: Collection[int]) -> None:
+        """`watched` has the ids of the weights whose uses go to `multiply` and `use_directly`."""
+        super().__init__(rules.in_float32)
+        self._rules, self._watched = rules, watched
+        self._normalized_early: dict[int, tuple[Tensor, Site]] = {}
+        self._head: tuple[Tensor, Tensor] | None = None
+
+    @abstractmethod
+    def multiply(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """A call of one of `calls.PRODUCTS` with watched weights."""
+
+    @abstractmethod
+    def use_directly(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Any other call with watched weights."""
+
+    def call(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if name in calls.METADATA:
+            return function(*args, **kwargs)
+        if name in calls.CASTS and super().call(name, function, args, kwargs) is args[0]:
+            return args[0]
+        if name == "batch_norm" and self._is_folded(calls.named(name, args, kwargs)):
+            # On another path, the model might go on to read the product itself.
+            if self._rules.branches:
+                return args[0].clone()
+            return self._normalized_early.pop(id(args[0]))[0]
+        used = [id(tensor) for tensor in calls.tensors_in((args, kwargs))]
+        self._require_normalized(used)
+        if name in calls.LOOKUPS or not any(key in self._watched for key in used):
+            result = super().call(name, function, args, kwargs)
+        elif folded := [self._rules.folded[key] for key in used if key in self._rules.folded]:
+            result = self._multiply_folded(folded[0], name, function, args, kwargs)
+        elif name in calls.PRODUCTS:
+            result = self.multiply(name, function, args, kwargs)
+        else:
+            result = self.use_directly(name, function, args, kwargs)
+        if name == self._rules.head:
+            self._head = (args[0] if args else kwargs["input"], result)
+        return result
+
+    def _multiply_folded(
+        self, site: Site, name: str, function: Any, args: Any, kwargs: dict[str, Any]
+    ) -> Tensor:
+        if site.fold is None or name != site.fold.function:
+            raise _unfoldable(site)
+        given = calls.named(name, args, kwargs)
+        if given.get("bias") is not site.product.biases[0]:
+            raise _unfoldable(site)
+        result = self.multiply(name, function, (), given | {"bias": site.fold.bias})
+        self._normalized_early[id(result)] = (result, site)
+        return result
+
+    def _is_folded(self, given: Mapping[str, Any]) -> bool:
+        _, site = self._normalized_early.get(id(given["input"]), (None, None))
+        return bool(site and site.fold and site.fold.mean is given["running_mean"])
+
+    def _require_normalized(self, used: Sequence[int]) -> None:
+        for key in used:
+            if key in self._normalized_early:
+                raise _unfoldable(self._normalized_early[key][1])
+
+    def before_head(self, outputs: list[Tensor]) -> list[Tensor]:
+        """What the model returned, short of a last softmax or sigmoid."""
+        self._require_normalized([id(tensor) for tensor in outputs])
+        if self._rules.head is None:
+            return outputs
+        if self._head is None or self._head[1].data_ptr() != outputs[0].data_ptr():
+            raise InputError(
+                f"it ends in a {self._rules.head} on one path and not on another. End every path "
+                "in the same way"
+            )
+        return [self._head[0].reshape(outputs[0].shape)]
+
+
+def _unfoldable(site: Site) -> InputError:
+    return InputError(
+        f"on some paths it uses layer '{site.name}' without the batch normalization that is folded "
+        "into it. Set network.fold_batch_norm: false"
+    )
+
+
+class Substitution(Interception):
+    """Gives every use of some weights, but a table lookup, other values."""
+
+    def __init__(self, rules: Rules, arrays: Mapping[int, Tensor]) -> None:
+        """`arrays` has the new values, by the id of the model's own."""
+        super().__init__(rules, arrays)
+        self._arrays = arrays
+        self.used: set[int] = set()
+
+    def _other(self, tensor: Tensor) -> Tensor:
+        if id(tensor) not in self._arrays:
+            return tensor
+        self.used.add(id(tensor))
+        return self._arrays[id(tensor)]
+
+    def multiply(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        return function(*calls.replaced(args, self._other), **calls.replaced(kwargs, self._other))
+
+    use_directly = multiply
+
+
+class Arrays:
+    """Between a vector of weights, in the crossbars' order, and the model's arrays."""
+
+    def __init__(self, sites: Sequence[Site], channels_last: bool) -> None:
+        self._channels_last = channels_last
+        self._shares: list[tuple[Tensor, Parameter, slice]] = []
+        end = 0
+        for site in sites:
+            for array, parameter in zip(site.product.arrays, site.parameters, strict=True):
+                self._shares.append((array, parameter, slice(end, end + parameter.size)))
+                end += parameter.size
+        self.size = end
+
+    def of(self, weights: np.ndarray) -> dict[int, Tensor]:
+        """The arrays that hold `weights` (size,), by the id of the model's own."""
+        if weights.shape != (self.size,):
+            raise ValueError(f"Expected {self.size} weights, not an array of {weights.shape}.")
+        vector = torch.from_numpy(np.require(weights, np.float32, ["C", "W"]))
+        arrays: dict[int, Tensor] = {}
+        for own, parameter, span in self._shares:
+            if id(own) not in arrays:
+                arrays[id(own)] = self._blank(own, whole=parameter.size == own.numel())
+            share = stretch_of(arrays[id(own)], parameter)
+            share.copy_(vector[span].view(share.shape))
+        return arrays
+
+    def _blank(self, own: Tensor, whole: bool) -> Tensor:
+        """An array of which `stretch_of` gives views."""
+        if not whole:
+            return own.detach().clone(memory_format=torch.contiguous_format)
+        # A convolution follows its weights' format, and oneDNN is faster with the channels last.
+        last = self._channels_last and own.ndim == 4
+        form = torch.channels_last if last else torch.contiguous_format
+        return torch.empty_like(own, memory_format=form, requires_grad=False)
+
+    def flatten(self, arrays: Mapping[int, Tensor | None], out: np.ndarray) -> None:
+        """The inverse of `of`, into `out` (size,). None stands for zeros."""
+        vector = torch.from_numpy(out)
+        for own, parameter, span in self._shares:
+            if (array := arrays[id(own)]) is None:
+                vector[span] = 0
+            else:
+                share = stretch_of(array, parameter)
+                vector[span].view(share.shape).copy_(share)

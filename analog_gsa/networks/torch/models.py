@@ -1,0 +1,143 @@
+"""Building a model from a user's Python file and checkpoint, and sending one to workers."""
+
+import hashlib
+import importlib
+import io
+import pickle
+import sys
+import sysconfig
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError, suggest
+from ..seeding import seeded_globally
+from .backend import nn
+from .checkpoints import load_weights
+
+
+@contextmanager
+def _beside(path: Path) -> Iterator[None]:
+    """Let the file import its neighbours, as when Python runs it."""
+    sys.path.insert(0, str(path.parent))
+    importlib.invalidate_caches()
+    before = set(sys.modules)
+    try:
+        yield
+    finally:
+        sys.path.remove(str(path.parent))
+        # Forget the neighbours: another model's may have the same names, or the user may edit them.
+        for name in set(sys.modules) - before:
+            top = path.parent / name.split(".")[0]
+            file = Path(vars(sys.modules[name]).get("__file__") or "")
+            if file == top.with_suffix(".py") or file.is_relative_to(top):
+                del sys.modules[name]
+
+
+def _guarded(what: str, function: Callable[[], Any]) -> Any:
+    try:
+        return function()
+    except (Exception, SystemExit) as error:  # the user's own code
+        hint = ""
+        if isinstance(error, SystemExit):
+            hint = " Put its script under `if __name__ == '__main__':`."
+        raise InputError(
+            f"network.model: {what} raised {type(error).__name__}: {error}.{hint}"
+        ) from error
+
+
+def _run_file(path: Path) -> dict[str, Any]:
+    try:
+        code = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"network.model: cannot read {path}: {error.strerror}.") from None
+    name = f"analog_gsa_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    module = sys.modules[name] = type(sys)(name)  # dataclasses look their module up
+    module.__file__ = str(path)
+    _guarded(str(path), lambda: exec(compile(code, path, "exec"), vars(module)))
+    return vars(module)
+
+
+def load_model(builder: str, weights: str | None) -> nn.Module:
+    """Call "file.py:function" without arguments, and load the checkpoint `weights` into the result.
+
+    Random numbers are seeded meanwhile, so every process builds the same model.
+    """
+    file, _, name = builder.rpartition(":")
+    if not file or not name.isidentifier():
+        raise InputError(
+            f"network.model: '{builder}' names no function. Write it as 'net.py:build'."
+        )
+    path = Path(file).resolve()
+    with _beside(path), seeded_globally():
+        defined = _run_file(path)
+        if not callable(defined.get(name)):
+            own = [key for key, value in defined.items() if callable(value)]
+            hint = suggest(name, own) if own else "Add one that returns the model."
+            raise InputError(f"network.model: {path} defines no function '{name}'. {hint}")
+        build = defined[name]
+        model = build if isinstance(build, nn.Module) else _guarded(f"{builder}()", build)
+    if not isinstance(model, nn.Module):
+        raise InputError(
+            f"network.model: {builder}() returned {type(model).__name__}. Return a torch.nn.Module."
+        )
+    if weights is not None:
+        load_weights(model, Path(weights))
+    return model
+
+
+def _own_modules(model: nn.Module) -> list[Any]:
+    """The Python modules of the model's classes that are not installed, which workers may lack."""
+    installed = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
+    names = {kind.__module__ for module in model.modules() for kind in type(module).__mro__}
+    own = []
+    for name in sorted(names - {"__main__"}):
+        file = Path(getattr(sys.modules.get(name), "__file__", None) or installed[0])
+        if "site-packages" not in file.parts and not any(map(file.is_relative_to, installed)):
+            own.append(sys.modules[name])
+    return own
+
+
+def _blank(kind: type) -> object:
+    return object.__new__(kind)
+
+
+def pack(model: nn.Module) -> bytes:
+    """The model for `unpack` in another process, with the code of the user's own classes."""
+    try:
+        import cloudpickle
+    except ModuleNotFoundError:
+        raise InputError(
+            "Sending a model to workers needs dask: pip install 'analog-gsa[cluster]'."
+        ) from None
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, nn.Module) and nn.utils.parametrize.is_parametrized(value):
+                return _blank, (type(value),), vars(value)  # PyTorch's own refuses these
+            return super().reducer_override(value)
+
+    registered = cloudpickle.list_registry_pickle_by_value()
+    own = [module for module in _own_modules(model) if module.__name__ not in registered]
+    failure = None
+    for by_value in (own, []):  # code that cannot be sent may still be there to import
+        for module in by_value:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            Pickler(file := io.BytesIO()).dump(model)
+            return file.getvalue()
+        except Exception as error:  # any attribute of the user's may refuse
+            failure = error
+        finally:
+            for module in by_value:
+                cloudpickle.unregister_pickle_by_value(module)
+    raise InputError(
+        f"model: it cannot be sent to workers ({type(failure).__name__}: {failure}). Remove that "
+        "attribute, or run without workers."
+    )
+
+
+def unpack(packed: bytes) -> nn.Module:
+    """The model that `pack` was given. This runs code: give it only a run's own bytes."""
+    return pickle.loads(packed)

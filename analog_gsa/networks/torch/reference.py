@@ -1,0 +1,121 @@
+"""The model as its author wrote it, against which our way of running it is checked."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ...errors import InputError
+from ..data import Images
+from . import calls, copies, feeding
+from .backend import Tensor, nn, torch
+from .trace import Plain, Trace, record
+
+
+@contextmanager
+def own_settings(device: torch.device, gradients: bool = False) -> Iterator[None]:
+    """Set aside the calling thread's inference mode and autocast. Other threads see nothing."""
+    with (
+        torch.inference_mode(False),
+        torch.set_grad_enabled(gradients),
+        torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
+    ):
+        yield
+
+
+class Reference:
+    """A private copy in eval mode and float32, how to call it, and its first outputs."""
+
+    def __init__(self, model: nn.Module, source: str, examples: Images) -> None:
+        self.model = copies.private_copy(model, source)
+        arrays = list(model.parameters())
+        self.device = arrays[0].device if arrays else torch.device("cpu")
+        self.in_float32 = any(a.is_floating_point() and a.dtype != torch.float32 for a in arrays)
+        self._source = source
+        self._originals = {id(array) for array in (*arrays, *model.buffers())}
+        self.examples = feeding.first(examples, 5)
+        self.feed = feeding.find_feed(examples, self._attempt, source)
+        self.axes = feeding.example_axes(*self._attempt(self.feed), source)
+        running = copies.twin(self.model)
+        self.outputs = self._rows(running, self.examples)
+        self._again = self._rows(running, self.examples)
+
+    def _run(self, model: nn.Module, feed: feeding.Feed, images: Images) -> list[Tensor]:
+        inputs = feed.tensors(images, self.device)
+        with Plain(self.in_float32, self._originals):
+            return list(calls.tensors_in(feed.call(model, inputs)))
+
+    def _attempt(self, feed: feeding.Feed) -> tuple[list[Tensor], list[Tensor]]:
+        two, three = (self._run(copies.twin(self.model), feed, self.examples[:n]) for n in (2, 3))
+        return two, three
+
+    def _rows(self, model: nn.Module, images: Images) -> np.ndarray:
+        with explained(self._source):
+            outputs = self._run(model, self.feed, images)
+            return feeding.joined(outputs, self.axes, len(images)).detach().cpu().numpy()
+
+    def trace(self, model: nn.Module) -> Trace:
+        """Of a pass through a twin of `model` with two examples."""
+        inputs = self.feed.tensors(self.examples[:2], self.device)
+        with explained(self._source):
+            return record(copies.twin(model), inputs, self.feed.call, self.in_float32)
+
+    def agrees(self, outputs: np.ndarray) -> bool:
+        """Whether `outputs`, for the first examples, are the model's to rounding."""
+        share = 1e-4 if self.device.type == "cpu" else 5e-3  # GPUs may convolve with 10 bits
+        tolerance = share * np.abs(self.outputs).max()
+        return bool(np.abs(outputs - self.outputs[: len(outputs)]).max() <= tolerance)
+
+    def require_repeatable(self, trace: Trace) -> None:
+        """Refuse a model whose outputs depend on anything but its weights and one example."""
+        if not np.isfinite(self.outputs).all():
+            raise InputError(
+                f"{self._source}: the model's outputs are NaN or infinite without any errors. "
+                "Check its weights, and the preprocessing."
+            )
+        random = [step for step in trace.steps if _is_random(step.name, step.kwargs)]
+        if random or not self.agrees(self._again):
+            cause = "it draws random numbers, or keeps a state from one call to the next"
+            if random:
+                place = f"'{random[0].modules[-1]}'" if any(random[0].modules) else "its forward"
+                cause = f"{place} calls {random[0].name}"
+            raise InputError(
+                f"{self._source}: two passes over the same examples differ in eval mode: {cause}. "
+                "Pass training=self.training to dropout, and remove other noise and state."
+            )
+        if self.agrees(self._rows(copies.twin(self.model), self.examples[:2])):
+            return
+        problem = f"{self._source}: an example's outputs depend on the others in its batch"
+        if trace.branches:
+            warnings.warn(f"{problem}, so results depend on the batches.", stacklevel=2)
+            return
+        if any(s.name == "batch_norm" and s.given.get("training") for s in trace.steps):
+            raise InputError(
+                f"{problem}: a batch normalization has no running statistics, or stays in training "
+                "mode. Give it track_running_stats=True."
+            )
+        raise InputError(
+            f"{problem}. Give recurrent and attention layers batch_first=True, and take no mean "
+            "or maximum over the batch."
+        )
+
+
+def _is_random(name: str, kwargs: dict[str, object]) -> bool:
+    """Dropout by name: a small rate can leave two short passes equal."""
+    return "dropout" in name and bool(kwargs.get("training")) and bool(kwargs.get("p"))
+
+
+@contextmanager
+def explained(source: str) -> Iterator[None]:
+    """Turn a failure inside the model into an error that names it."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except InputError as error:
+        raise InputError(f"{source}: {str(error).rstrip('.')}.") from None
+    except Exception as error:  # the user's own code
+        raise InputError(
+            f"{source}: the model fails on these examples, with {type(error).__name__}: {error}"
+        ) from error

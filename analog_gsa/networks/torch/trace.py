@@ -1,0 +1,185 @@
+"""A record of the PyTorch functions that one pass through a model calls."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from ...errors import InputError
+from . import calls
+from .backend import Tensor, TorchFunctionMode, nn, torch
+
+_SHAPED_BY_VALUES = frozenset(
+    {"nonzero", "argwhere", "masked_select", "unique", "unique_consecutive", "bincount"}
+)
+
+
+@dataclass(eq=False)
+class Value:
+    """A tensor between two writes to it."""
+
+    tensor: Tensor
+    varies: bool = False
+    """Whether it depends on the examples or on a product."""
+    maker: "Step | None" = None
+    readers: list["Step"] = field(default_factory=list)
+
+    @cached_property
+    def memory(self) -> int:
+        """Equal for views of one tensor."""
+        dense = self.tensor.layout == torch.strided
+        return self.tensor.untyped_storage().data_ptr() if dense else id(self.tensor)
+
+
+@dataclass(eq=False)
+class Step:
+    """One call. In `args` and `kwargs`, a `Value` stands for each tensor."""
+
+    name: str
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    inputs: list[Value]
+    modules: tuple[str, ...]
+    """The modules whose `forward` was running, outermost first."""
+    products: list[calls.Product] = field(default_factory=list)
+    outputs: list[Value] = field(default_factory=list)
+    decides: bool = False
+    """Whether it shows varying values to Python, which may then take another path."""
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return calls.named(self.name, self.args, self.kwargs)
+
+
+@dataclass
+class Trace:
+    inputs: list[Value]
+    steps: list[Step]
+    outputs: list[Value]
+
+    @cached_property
+    def branches(self) -> bool:
+        """Whether other examples, or other weights, may take another path."""
+        return any(step.decides for step in self.steps)
+
+    @cached_property
+    def live(self) -> set[Step]:
+        """The steps that the outputs depend on. Going by memory catches writes through views."""
+        needed, live = {value.memory for value in self.outputs}, set()
+        for step in reversed(self.steps):
+            if step.decides or any(value.memory in needed for value in step.outputs):
+                live.add(step)
+                needed.update(value.memory for value in step.inputs)
+        return live
+
+    def longest_branch_first(self) -> list[Step]:
+        """All steps, with a block's shortcut after its main branch, however they were called."""
+        depth: dict[Step | None, int] = {None: 0}
+        for step in self.steps:
+            deepest = max((depth[value.maker] for value in step.inputs), default=0)
+            depth[step] = deepest + len(step.products)
+        ordered: dict[Step, None] = {}
+        pending = self.steps[::-1] + [value.maker for value in self.outputs[::-1] if value.maker]
+        while pending:
+            makers = [] if pending[-1] in ordered else [v.maker for v in pending[-1].inputs]
+            if missing := [maker for maker in makers if maker and maker not in ordered]:
+                pending.append(max(missing, key=depth.__getitem__))
+            else:
+                ordered[pending.pop()] = None
+        return list(ordered)
+
+
+class Plain(TorchFunctionMode):
+    """Runs a model as it is written. Under any mode, attention layers avoid their fused paths."""
+
+    def __init__(self, in_float32: bool, forbidden: Collection[int] = ()) -> None:
+        """With `in_float32`, casts to other precisions are undone. `forbidden` has tensor ids."""
+        super().__init__()
+        self._in_float32, self._forbidden = in_float32, forbidden
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        return self.call(calls.name_of(function), function, args, kwargs or {})
+
+    def call(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if self._forbidden and name not in calls.METADATA:
+            if any(id(tensor) in self._forbidden for tensor in calls.tensors_in((args, kwargs))):
+                raise InputError(
+                    "a copy of the model still uses the original's weights, through a hook, a "
+                    "lambda or a global variable. Reach layers through `self` in `forward`"
+                )
+        result = function(*args, **kwargs)
+        if self._in_float32 and isinstance(result, Tensor) and result.is_floating_point():
+            return result.float()
+        return result
+
+
+class _Recorder(Plain):
+    def __init__(self, inputs: Sequence[Tensor], in_float32: bool) -> None:
+        super().__init__(in_float32)
+        self.values = {id(tensor): Value(tensor, varies=True) for tensor in inputs}
+        self.steps: list[Step] = []
+        self.modules: list[str] = []
+        self._written: set[int] = set()  # memory that varying values were written into
+
+    def value_of(self, tensor: Tensor) -> Value:
+        return self.values.setdefault(id(tensor), Value(tensor))
+
+    def call(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        result = super().call(name, function, args, kwargs)
+        if name in calls.METADATA or (name in calls.CASTS and result is args[0]):
+            return result
+        inputs: list[Value] = []
+
+        def read(tensor: Tensor) -> Value:
+            inputs.append(self.value_of(tensor))
+            return inputs[-1]
+
+        recorded_args, recorded_kwargs = calls.replaced((args, kwargs), read)
+        step = Step(name, recorded_args, recorded_kwargs, inputs, tuple(self.modules))
+        if name in calls.PRODUCTS:
+            step.products = calls.products_of(name, calls.named(name, args, kwargs))
+        varies = bool(step.products) or any(map(self._varies, inputs))
+        made = [args[0]] if name == "__setitem__" else list(calls.tensors_in(result))
+        step.decides = varies and (not made or self._shaped_by_values(step))
+        step.outputs = [Value(tensor, varies, step) for tensor in made]
+        for value in inputs:
+            value.readers.append(step)
+        for value in step.outputs:
+            self.values[id(value.tensor)] = value
+            if varies:
+                self._written.add(value.memory)
+        self.steps.append(step)
+        return result
+
+    def _varies(self, value: Value) -> bool:
+        return value.varies or value.memory in self._written
+
+    def _shaped_by_values(self, step: Step) -> bool:
+        if step.name == "__getitem__":
+            indices = [value for value in step.inputs[1:] if self._varies(value)]
+            return any(v.tensor.dtype == torch.bool or not v.tensor.ndim for v in indices)
+        return step.name in _SHAPED_BY_VALUES or (step.name == "where" and len(step.args) == 1)
+
+
+def record(
+    model: nn.Module,
+    inputs: Sequence[Tensor],
+    call: Callable[[nn.Module, Sequence[Tensor]], object],
+    in_float32: bool,
+) -> Trace:
+    """Trace `call(model, inputs)`. This leaves hooks on `model`, so give it a twin."""
+    recorder = _Recorder(inputs, in_float32)
+    given = [recorder.value_of(tensor) for tensor in inputs]
+
+    def leave(*_: object) -> None:
+        recorder.modules.pop()
+
+    for name, module in model.named_modules():
+        if not isinstance(module, torch.jit.ScriptModule):
+            module.register_forward_pre_hook(lambda *_, name=name: recorder.modules.append(name))
+            module.register_forward_hook(leave)
+    with recorder:
+        returned = call(model, inputs)
+    return Trace(given, recorder.steps, list(map(recorder.value_of, calls.tensors_in(returned))))

@@ -1,0 +1,170 @@
+"""Examples from memory, from loaders and from files."""
+
+import itertools
+import random
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from analog_gsa.errors import InputError
+from analog_gsa.networks.data import Images, prepare, read_arrays, read_cifar10
+from analog_gsa.networks.loaders import read_examples
+
+torch = pytest.importorskip("torch")
+tud = torch.utils.data
+
+Y = np.arange(10)
+X = np.arange(30, dtype=np.float32).reshape(10, 3)
+PAIRS = tud.TensorDataset(torch.tensor(X), torch.tensor(Y))
+
+
+class Stream(tud.IterableDataset):
+    def __iter__(self):
+        return (PAIRS[int(k)] for k in np.random.default_rng().permutation(10))
+
+
+def shuffled_batches():
+    for rows in np.array_split(np.random.default_rng().permutation(10), 3):
+        yield {"x": X[rows], "labels": Y[rows]}
+
+
+def own_generator():
+    generator = torch.Generator()
+    generator.seed()
+    return generator
+
+
+def tf_data():
+    import tensorflow as tf
+
+    return tf.data.Dataset.from_tensor_slices((X, Y))
+
+
+def py_dataset():
+    import keras
+
+    class Batches(keras.utils.PyDataset):
+        rows = np.random.default_rng().permutation(10).reshape(5, 2)
+
+        def __len__(self):
+            return 5
+
+        def __getitem__(self, k):
+            return X[self.rows[k]], Y[self.rows[k]]
+
+    return Batches()
+
+
+IN_ORDER = {
+    "arrays": lambda: (X, Y),
+    "list": lambda: [X, Y],
+    "plain lists": lambda: (X.tolist(), Y.tolist()),
+    "tensors": lambda: (torch.tensor(X, requires_grad=True).bfloat16(), torch.tensor(Y)),
+    "dict": lambda: {"x": X, "labels": Y},
+    "batches": lambda: [(X[:4], Y[:4]), (X[4:], Y[4:])],
+    "dataset": lambda: PAIRS,
+    "loader": lambda: tud.DataLoader(PAIRS, 4, True, drop_last=True, generator=own_generator()),
+    "sampler": lambda: tud.DataLoader(PAIRS, 3, sampler=tud.SubsetRandomSampler(range(10))),
+    "tf.data": tf_data,
+    "batched tf.data": lambda: tf_data().batch(4).prefetch(1),
+    "whole batches": lambda: tf_data().batch(5, drop_remainder=True).map(lambda x, y: (x, y)),
+    "unbatched again": lambda: tf_data().batch(4).unbatch(),
+}
+SHUFFLED = {
+    "stream": Stream,
+    "streaming loader": lambda: tud.DataLoader(Stream(), 4),
+    "generator": shuffled_batches,
+    "tf.data": lambda: tf_data().shuffle(10).batch(4),
+    "PyDataset": py_dataset,
+}
+
+
+@pytest.mark.parametrize("make", IN_ORDER.values(), ids=IN_ORDER)
+def test_examples_come_in_their_own_order(make):
+    for most in (None, 7):
+        images = read_examples(make(), most)
+        assert_array_equal(images.x, X[:most])
+        assert_array_equal(images.labels, Y[:most])
+
+
+@pytest.mark.parametrize("make", SHUFFLED.values(), ids=SHUFFLED)
+@pytest.mark.parametrize("most, count", [(None, 10), (4, 4)])
+def test_shuffled_examples_come_the_same_every_time(make, most, count):
+    images = read_examples(make(), most)
+    assert len(set(images.labels)) == count
+    assert_array_equal(images.x, X[images.labels])
+    assert images.digest() == read_examples(make(), most).digest()
+
+
+def test_augmentation_repeats_and_leaves_the_generators_alone():
+    class Noisy(tud.Dataset):
+        def __len__(self):
+            return 10
+
+        def __getitem__(self, k):
+            return torch.rand(3) + np.random.rand() + random.random(), k
+
+    before = torch.get_rng_state(), np.random.get_state()[1].copy(), random.getstate()
+    first = read_examples(tud.DataLoader(Noisy(), 4, shuffle=True))
+    assert torch.equal(before[0], torch.get_rng_state()) and before[2] == random.getstate()
+    assert_array_equal(before[1], np.random.get_state()[1])
+    torch.rand(1), np.random.rand(), random.random()
+    assert first.digest() == read_examples(tud.DataLoader(Noisy(), 4, shuffle=True)).digest()
+
+
+def test_several_inputs_and_a_loaders_own_subset_and_collation():
+    by_name = read_examples(({"a": X, "b": Y}, Y))
+    assert by_name.names == ("a", "b") and by_name.more[0].dtype == np.int64
+    assert read_examples(((X, -X),)).labels is None
+    assert_array_equal(read_examples(((X, -X), Y)).more[0], -X)
+    loader = tud.DataLoader(
+        PAIRS,
+        2,
+        sampler=tud.SubsetRandomSampler([7, 2, 5]),
+        collate_fn=lambda items: -torch.stack([x for x, _ in items]),
+    )
+    assert_array_equal(read_examples(loader).x, -X[[2, 5, 7]])
+
+
+def test_endless_data_needs_a_count():
+    for make in (lambda: itertools.repeat((X, Y)), lambda: tf_data().repeat().batch(3)):
+        assert len(read_examples(make(), 25)) == 25
+        with pytest.raises(InputError, match=r"does not end.*data\.count"):
+            read_examples(make())
+
+
+@pytest.mark.parametrize(
+    "data, cause",
+    [
+        ((X, Y[:3]), r"\(10, 3\), \(3,\)"),
+        ((X, X, Y), "3 parts"),
+        ([(X, Y), (X[:, :2], Y)], r"example 10 .*\(2,\).*pad"),
+        (iter([]), "no examples"),
+        ((X, np.array(["a"] * 10)), "labels are of type"),
+        ("x.npy", "cannot read a str"),
+    ],
+)
+def test_unreadable_data_is_explained(data, cause):
+    with pytest.raises(InputError, match=f"^data: .*{cause}"):
+        read_examples(data)
+
+
+def test_preparing_keeps_tokens_and_finds_the_channels():
+    tokens = Images(np.array([[2**24 + 1, 3]]))
+    assert prepare(tokens, [], "x", keep_integers=True).x[0, 0] == 2**24 + 1
+    assert prepare(tokens, [], "x").x.dtype == np.float32
+    cube, steps = Images(np.zeros((1, 3, 3, 3), np.uint8)), [("subtract", [1, 2, 3])]
+    assert_array_equal(prepare(cube, steps, "x").x[0, 0, 0], [-1, -2, -3])
+    first = prepare(cube, steps, "x", channels_first=True, keep_integers=True)
+    assert_array_equal(first.x[0, :, 0, 0], [-1, -2, -3])
+
+
+def test_files_give_several_inputs_and_the_training_batch(tmp_path):
+    np.savez(tmp_path / "d.npz", a=X, b=-X, short=X[:3], labels=Y)
+    images = read_arrays(str(tmp_path / "d.npz"), None, ["b", "a"], None)
+    assert_array_equal(images.inputs, [-X, X])
+    with pytest.raises(InputError, match=r"^data\.images_key: 'short'"):
+        read_arrays(str(tmp_path / "d.npz"), None, ["a", "short"], None)
+    (tmp_path / "data_batch_1.bin").write_bytes(bytes([7] * 3073))
+    assert read_cifar10(tmp_path, training=True).labels.tolist() == [7]
