@@ -43,7 +43,7 @@ class Copies(Generic[T]):
             free.append(copy)
 
 
-def compile_forward(forward: Pass, specs: list[Any]) -> Pass:
+def compile_pass(forward: Pass, specs: list[Any]) -> Pass:
     return tf.function(lambda *x: forward(*x), autograph=False).get_concrete_function(*specs)
 
 
@@ -63,8 +63,8 @@ class Differentiated:
         whole = tf.compat.v1.wrap_function(both, specs)
         outputs, probe, slopes = self._ends
         kept = _read_by(slopes, probe, self._forward_ops)
-        self._forward = whole.prune(whole.inputs[: len(specs)], [outputs, *kept])
-        self._backward = whole.prune([probe, *kept], slopes)
+        self._forward = _part(whole, whole.inputs[: len(specs)], [outputs, *kept])
+        self._backward = _part(whole, [probe, *kept], slopes)
 
     def __call__(
         self, arrays: Sequence[np.ndarray], probes: Probes
@@ -90,6 +90,13 @@ def gradient(tape: Any, value: Any, source: Any, direction: Any, what: str) -> A
             f"{what} has no gradient with respect to the weights{cause}. Use 'method: binned'."
         )
     return tf.convert_to_tensor(slopes)
+
+
+def _part(whole: Any, given: list[Any], wanted: Any) -> Pass:
+    # Compiled again, because a pruned function formats all its arguments as text on every call.
+    return compile_pass(
+        whole.prune(given, wanted), [tf.TensorSpec(x.shape, x.dtype) for x in given]
+    )
 
 
 def _read_by(slopes: Any, probe: Any, forward_ops: set[Any]) -> list[Any]:

@@ -15,7 +15,7 @@ from ..layers import AnalogLayer, LayerNote
 from ..network import Convert, MetricFunction, Options, Probes, SignalRange
 from . import checks, notes
 from .backend import keras, lock, tf
-from .compiled import Copies, Differentiated, compile_forward, gradient
+from .compiled import Copies, Differentiated, compile_pass, gradient
 from .digest import model_digest
 from .inputs import Inputs
 from .linear import Linear, Multiply, without_errors
@@ -69,7 +69,7 @@ class KerasNetwork:
         self.versions = {"tensorflow": tf.__version__, "keras": keras.__version__}
         self.chunk = max(1, _VALUES_PER_CHUNK // self._survey.widest)
         self._shapes = [x.shape[1:] for x in few.inputs]
-        self._forward = Copies(partial(compile_forward, self._apply))
+        self._forward = Copies(partial(compile_pass, self._apply))
         self._differentiated = Copies(partial(Differentiated, self._apply))
 
     def _require_crossbars(self) -> None:

@@ -1,0 +1,57 @@
+"""Which of a layer's saved settings inference can do without."""
+
+import inspect
+from typing import Any
+
+from ..backend import keras
+
+Config = dict[str, Any]
+"""A part of Keras's own JSON."""
+
+_TRAINING_ENDS = ("_initializer", "_regularizer", "_constraint")
+_TRAINING_KEYS = ("renorm_clipping", "renorm_momentum")
+
+
+class Unreadable(Exception):
+    """The file cannot be honoured. The message is the cause and the fix."""
+
+
+def holds_code(name: object) -> Unreadable:
+    return Unreadable(
+        f"layer '{name}' is a Lambda, and code in a file is never run. Replace it with Keras's own "
+        "layers, or load the model yourself and pass it to run_experiment(model=...)."
+    )
+
+
+def own_layer(class_name: object) -> type | None:
+    """Keras's layer class of this name."""
+    found = getattr(keras.layers, str(class_name), None)
+    return found if isinstance(found, type) and issubclass(found, keras.Layer) else None
+
+
+def arguments_of(kind: type) -> set[str]:
+    """The names that the constructors of a class and its bases take."""
+    constructors = [vars(base)["__init__"] for base in kind.__mro__ if "__init__" in vars(base)]
+    return {name for function in constructors for name in inspect.signature(function).parameters}
+
+
+def for_inference(settings: Config) -> Config:
+    """Without initializers, regularizers and constraints, which may be the user's own classes."""
+    return {
+        key: value
+        for key, value in settings.items()
+        if not key.endswith(_TRAINING_ENDS) and key not in _TRAINING_KEYS
+    }
+
+
+def without_unused(settings: Config, kind: type) -> Config:
+    """Without the options of another version of Keras that are switched off.
+
+    One that is in use stays, so that Keras refuses it by name.
+    """
+    known = arguments_of(kind)
+    return {
+        key: value
+        for key, value in settings.items()
+        if key in known or not (value is None or value is False)
+    }
