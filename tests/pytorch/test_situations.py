@@ -220,7 +220,7 @@ def test_other_precisions_run_in_float32(case, net, dtype):
     model = net(lambda s, x: s.inner(x.to(dtype)), inner=mlp()).to(dtype)
     made = case(model, X)
     assert next(model.parameters()).dtype == dtype
-    close(made.ours(), model.inner.float().eval()(torch.tensor(X)).detach())
+    close(made.ours(), model.inner.float().eval()(torch.tensor(X).to(dtype).float()).detach())
 
 
 def test_a_lambda_that_holds_the_model_uses_our_weights(case, net):

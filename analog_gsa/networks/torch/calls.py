@@ -11,7 +11,7 @@ METADATA = frozenset(
     "shape size dim ndim ndimension numel nelement __len__ dtype device layout stride is_cuda "  # noqa: SIM905
     "is_cpu is_meta is_mps is_xpu is_nested is_sparse is_quantized is_floating_point is_complex "
     "is_contiguous requires_grad is_leaf grad_fn grad element_size get_device data_ptr __hash__ "
-    "__repr__ __format__ _version names".split()
+    "__repr__ __format__ _version names _nested_tensor_from_mask_left_aligned".split()
 )
 """Functions that tell about a tensor without passing its values on."""
 CASTS = frozenset({"to", "float", "type", "type_as", "contiguous", "cpu", "cuda"})

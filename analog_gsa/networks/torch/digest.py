@@ -47,6 +47,8 @@ def _text(value: object, names: dict[Value, str]) -> str:
         return str(sorted(_text(part, names) for part in value))
     if isinstance(value, dict):
         return str(sorted(_text(pair, names) for pair in value.items() if pair[0] != "device"))
+    if isinstance(value, Tensor):
+        return _rough(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return _rough(torch.tensor(value))
     if isinstance(value, types.FunctionType):

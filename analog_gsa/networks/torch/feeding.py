@@ -64,7 +64,7 @@ def _dtypes(values: np.ndarray) -> list[type]:
     return [np.float32, np.int64] if is_whole(values) else [np.float32]
 
 
-def _feeds(examples: Images) -> Iterator[Feed]:
+def _feeds(examples: Images, model: nn.Module) -> Iterator[Feed]:
     shape = examples.x.shape[1:]
     forms: list[tuple[tuple[str, ...], bool]] = [((), False)]
     if examples.names:  # not by position if there are several: their order may be any
@@ -78,9 +78,13 @@ def _feeds(examples: Images) -> Iterator[Feed]:
         for names, together in forms
     ]
     yield from as_given
-    if len(shape) == 3 and shape[-1] <= 4 < shape[0]:
+    kinds = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+    convolutions = [module for module in model.modules() if isinstance(module, kinds)]
+    takes = {(len(conv.kernel_size), conv.in_channels) for conv in convolutions[:1]}
+    if len(shape) == 3 and (2, shape[-1]) in takes:
         yield from (replace(feed, channels_last_shape=shape) for feed in as_given)
-    yield from (replace(feed, no_channel_shape=shape) for feed in as_given)
+    if (len(shape), 1) in takes:
+        yield from (replace(feed, no_channel_shape=shape) for feed in as_given)
 
 
 def first(images: Images, count: int) -> Images:
@@ -94,10 +98,12 @@ def describe(images: Images) -> str:
     return ", ".join(f"{name} {values.dtype} {values.shape[1:]}".strip() for name, values in pairs)
 
 
-def find_feed(examples: Images, attempt: Callable[[Feed], object], source: str) -> Feed:
+def find_feed(
+    model: nn.Module, examples: Images, attempt: Callable[[Feed], object], source: str
+) -> Feed:
     """The first way in which `attempt` does not fail: as given, if that works."""
     errors = []
-    for feed in _feeds(examples):
+    for feed in _feeds(examples, model):
         try:
             attempt(feed)
         except InputError as error:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy.special import expit, softmax
 
+from ... import _threads
 from ...errors import InputError
 from ..data import Images
 from ..layers import LayerNote
@@ -16,10 +17,11 @@ from .bare import Compute, RangeWatcher, Rerouting, bare_module
 from .digest import digest_of
 from .interception import Arrays, Interception, Rules, Substitution
 from .lower import make_plan
-from .reference import Reference, explained, own_settings
+from .reference import Reference, explained
+from .settings import own_settings
 from .sites import Site, find_sites
 
-_VALUES_PER_CHUNK = 2**21  # of the widest layer; larger chunks leave the cache and gain nothing
+_VALUES_PER_CHUNK = 2**20  # of the widest layer; larger chunks leave the cache and gain nothing
 _CELLS_PER_CHUNK = 2**24  # with read noise or parasitics CrossSim copies the matrix per window
 
 
@@ -85,7 +87,7 @@ class TorchNetwork:
             self._arrays = Arrays(self._analog, channels_last)
             self._fixed = Arrays(digital, channels_last).of(_vector(digital))
             try:
-                raw = self._with_torch(_vector(self._analog), self._examples, len(self._examples))
+                (raw,) = self._with_torch(_vector(self._analog)[None], [self._examples])
             except InputError:
                 if channels_last:
                     continue
@@ -110,14 +112,22 @@ class TorchNetwork:
             outputs = mode.before_head(list(calls.tensors_in(returned)))
             return feeding.joined(outputs, self._axes, len(images))
 
-    def _in_chunks(self, mode: Callable[[], Interception], images: Images, most: int) -> np.ndarray:
-        with own_settings(self._device):
-            parts = [self._forward(mode(), part) for part in images.pieces(most)]
-            return torch.cat(parts).detach().cpu().numpy()
+    def _with_torch(self, weights: np.ndarray, pieces: list[Images]) -> np.ndarray:
+        """Outputs (realizations, n, k). Threads take (realization, piece) pairs in turn."""
+        parts: dict[int, np.ndarray] = {}
 
-    def _with_torch(self, weights: np.ndarray, images: Images, most: int) -> np.ndarray:
-        arrays = self._fixed | self._arrays.of(weights)
-        return self._in_chunks(lambda: Substitution(self._rules, arrays), images, most)
+        def work(start: int, stop: int) -> None:
+            with own_settings(self._device):
+                for task in range(start, stop):
+                    realization, piece = divmod(task, len(pieces))
+                    if task == start or piece == 0:
+                        arrays = self._fixed | self._arrays.of(weights[realization])
+                    raw = self._forward(Substitution(self._rules, arrays), pieces[piece])
+                    parts[task] = raw.detach().cpu().numpy()
+
+        _threads.split(work, len(weights) * len(pieces))
+        rows = np.concatenate([parts[task] for task in sorted(parts)])
+        return rows.reshape(len(weights), -1, rows.shape[1])
 
     def find(self, key: str, where: str) -> LayerNote:
         found = notes.matching(self._sites, key, where)
@@ -140,7 +150,7 @@ class TorchNetwork:
         arranged = self._feed.arrange(images)
         if [x.shape[1:] for x in arranged.inputs] != [x.shape[1:] for x in self._examples.inputs]:
             try:
-                self._with_torch(_vector(self._analog), feeding.first(arranged, 2), 2)
+                self._with_torch(_vector(self._analog)[None], [feeding.first(arranged, 2)])
             except InputError as error:
                 raise InputError(f"{problem}. Reshape or transpose them. ({error})") from None
         return arranged
@@ -149,7 +159,7 @@ class TorchNetwork:
         images = self._feed.arrange(images)
         if self._plan and images.x.shape[1:] == self._examples.x.shape[1:]:
             return self._plan(weights, images.x)
-        return np.stack([self._with_torch(row, images, self.chunk) for row in weights])
+        return self._with_torch(weights, images.pieces(self.chunk))
 
     def gradients(
         self, weights: np.ndarray, images: Images, probes: Probes
@@ -221,9 +231,14 @@ class TorchNetwork:
     ) -> Callable[[Images], np.ndarray]:
         digital = {site: bare_module(site) for site in self._sites if self._goes_with_analog(site)}
         computes = {**digital, **analog}
-        return lambda images: self._in_chunks(
-            lambda: Rerouting(self._rules, computes), images, most
-        )
+
+        def forward(images: Images) -> np.ndarray:
+            with own_settings(self._device):
+                pieces = images.pieces(most)
+                parts = [self._forward(Rerouting(self._rules, computes), part) for part in pieces]
+                return torch.cat(parts).detach().cpu().numpy()
+
+        return forward
 
     def _goes_with_analog(self, site: Site) -> bool:
         """Whether a digital site is folded, or may be computed in one call with an analog one."""

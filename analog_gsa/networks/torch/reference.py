@@ -13,17 +13,6 @@ from .backend import Tensor, nn, torch
 from .trace import Plain, Trace, record
 
 
-@contextmanager
-def own_settings(device: torch.device, gradients: bool = False) -> Iterator[None]:
-    """Set aside the calling thread's inference mode and autocast. Other threads see nothing."""
-    with (
-        torch.inference_mode(False),
-        torch.set_grad_enabled(gradients),
-        torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
-    ):
-        yield
-
-
 class Reference:
     """A private copy in eval mode and float32, how to call it, and its first outputs."""
 
@@ -35,7 +24,7 @@ class Reference:
         self._source = source
         self._originals = {id(array) for array in (*arrays, *model.buffers())}
         self.examples = feeding.first(examples, 5)
-        self.feed = feeding.find_feed(examples, self._attempt, source)
+        self.feed = feeding.find_feed(self.model, examples, self._attempt, source)
         self.axes = feeding.example_axes(*self._attempt(self.feed), source)
         running = copies.twin(self.model)
         self.outputs = self._rows(running, self.examples)
@@ -61,11 +50,11 @@ class Reference:
         with explained(self._source):
             return record(copies.twin(model), inputs, self.feed.call, self.in_float32)
 
-    def agrees(self, outputs: np.ndarray) -> bool:
-        """Whether `outputs`, for the first examples, are the model's to rounding."""
+    def agrees(self, outputs: np.ndarray, rows: slice = slice(None)) -> bool:
+        """Whether `outputs`, for these rows of the examples, are the model's to rounding."""
         share = 1e-4 if self.device.type == "cpu" else 5e-3  # GPUs may convolve with 10 bits
         tolerance = share * np.abs(self.outputs).max()
-        return bool(np.abs(outputs - self.outputs[: len(outputs)]).max() <= tolerance)
+        return bool(np.abs(outputs - self.outputs[rows]).max() <= tolerance)
 
     def require_repeatable(self, trace: Trace) -> None:
         """Refuse a model whose outputs depend on anything but its weights and one example."""
@@ -84,7 +73,8 @@ class Reference:
                 f"{self._source}: two passes over the same examples differ in eval mode: {cause}. "
                 "Pass training=self.training to dropout, and remove other noise and state."
             )
-        if self.agrees(self._rows(copies.twin(self.model), self.examples[:2])):
+        others = slice(3, 1, -1)  # with other neighbours, on both sides
+        if self.agrees(self._rows(copies.twin(self.model), self.examples[others]), others):
             return
         problem = f"{self._source}: an example's outputs depend on the others in its batch"
         if trace.branches:
