@@ -120,10 +120,8 @@ def read_arrays(
     labels_key: str | None,
 ) -> Images:
     """Examples from .npy or .npz files. A list as `images_key` names a model's inputs, in order."""
-    keys = [images_key] if isinstance(images_key, str) else list(images_key or [])
-    x, *more = (
-        _array(source, key, _IMAGE_KEYS, "data.images_key", alone=True) for key in keys or [None]
-    )
+    keys = [images_key] if isinstance(images_key, str) else images_key or [""]
+    x, *more = (_array(source, key, _IMAGE_KEYS, "data.images_key", alone=True) for key in keys)
     if more and isinstance(x, np.memmap):
         raise InputError(
             f"data.images_key: {source} holds one array, not {len(keys)}. "

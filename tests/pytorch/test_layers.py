@@ -29,9 +29,9 @@ def recurrent(kind, **options):
 
 
 def packed(layer, x):
-    lengths = [5, 2, 4, 1, 3, 5][: len(x)]
+    lengths = 1 + (x[:, 1:, 0] > 0).sum(1)
     given = nn.utils.rnn.pack_padded_sequence(x, lengths, batch_first=True, enforce_sorted=False)
-    return nn.utils.rnn.pad_packed_sequence(layer(given)[0], batch_first=True)[0]
+    return nn.utils.rnn.pad_packed_sequence(layer(given)[0], batch_first=True, total_length=5)[0]
 
 
 def stepped(cell, x):

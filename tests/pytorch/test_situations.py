@@ -327,6 +327,19 @@ def test_models_that_hide_their_weights_are_refused(case, net):
             case(model, X)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_layers_stay_analog_behind_code_that_pytorch_does_not_report(case, net):
+    unit = torch.jit.CompilationUnit("def times(x, y):\n    return x @ y.t()\n")
+    layers = {"a": nn.Linear(4, 4), "b": nn.Linear(4, 3)}
+    table = torch.randn(4, 4)
+    made = case(net(lambda s, x: s.b(unit.times(s.a(x), table)), **layers), X)
+    assert made.names == ["a", "b"]
+    close(made.ours(made.noisy()), made.theirs(made.noisy()))
+    assert made.network.digest == case(made.model, X + 1).network.digest
+    with pytest.raises(InputError, match=r"layer 'b' go to TorchScript"):
+        case(net(lambda s, x: unit.times(s.a(x), s.b.weight), **layers), X)
+
+
 def test_a_gradient_that_would_be_wrong_is_refused(case, net):
     from torch.utils.checkpoint import checkpoint
 

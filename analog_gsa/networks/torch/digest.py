@@ -64,6 +64,8 @@ def _path(model: nn.Module, trace: Trace, stored: set[str]) -> Iterator[str]:
     keys = {id(array): name for name, array in model.named_buffers() if name in stored}
     keys |= {id(array): name for name, array in model.named_parameters()}
     for number, step in enumerate(trace.steps):
+        if any(value.hidden for value in step.inputs):
+            return
         for value in step.inputs:
             if value not in names:
                 names[value] = keys.get(id(value.tensor)) or _rough(value.tensor)

@@ -35,8 +35,8 @@ class Feed:
         elif x.shape[1:] == self.no_channel_shape:
             x = x[:, None]
         pairs = zip((x, *images.more), self.dtypes, strict=True)
-        x, *more = (np.ascontiguousarray(values, dtype) for values, dtype in pairs)
-        return Images(x, images.labels, tuple(more), images.names)
+        inputs: list[np.ndarray] = [np.ascontiguousarray(values, dtype) for values, dtype in pairs]
+        return Images(inputs[0], images.labels, tuple(inputs[1:]), images.names)
 
     def tensors(self, images: Images, device: torch.device) -> list[Tensor]:
         """Copies, because a model may overwrite its input."""

@@ -17,7 +17,7 @@ from .bare import Compute, RangeWatcher, Rerouting, bare_module
 from .digest import digest_of
 from .interception import Arrays, Interception, Rules, Substitution
 from .lower import make_plan
-from .reference import Reference, explained
+from .reference import Reference, explained, require_no_hidden_use
 from .settings import own_settings
 from .sites import Site, find_sites
 
@@ -70,6 +70,9 @@ class TorchNetwork:
             self.chunk = max(1, _VALUES_PER_CHUNK // max(widest, 1))
             self._circuit_chunk = max(1, _CELLS_PER_CHUNK // max(map(_cells_read, analog)))
             self._choose_format(reference)
+            if trace.branches:
+                weights, pieces = _vector(analog)[None], [self._examples]
+                require_no_hidden_use(analog, lambda: self._with_torch(weights, pieces), source)
             self._plan = make_plan(trace, sites, analog) if options.kernels else None
             self.engine = "kernels" if self._plan else "torch"
         for site in sites:  # let go of the traced tensors
@@ -230,7 +233,7 @@ class TorchNetwork:
         self, analog: Mapping[Site, Compute], most: int
     ) -> Callable[[Images], np.ndarray]:
         digital = {site: bare_module(site) for site in self._sites if self._goes_with_analog(site)}
-        computes = {**digital, **analog}
+        computes: dict[Site, Compute] = {**digital, **analog}
 
         def forward(images: Images) -> np.ndarray:
             with own_settings(self._device):

@@ -1,7 +1,7 @@
 """The model as its author wrote it, against which our way of running it is checked."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,6 +10,7 @@ from ...errors import InputError
 from ..data import Images
 from . import calls, copies, feeding
 from .backend import Tensor, nn, torch
+from .sites import Site
 from .trace import Plain, Trace, record
 
 
@@ -46,9 +47,13 @@ class Reference:
 
     def trace(self, model: nn.Module) -> Trace:
         """Of a pass through a twin of `model` with two examples."""
-        inputs = self.feed.tensors(self.examples[:2], self.device)
+
+        def one_pass(earlier: Trace | None) -> Trace:
+            inputs = self.feed.tensors(self.examples[:2], self.device)
+            return record(copies.twin(model), inputs, self.feed.call, self.in_float32, earlier)
+
         with explained(self._source):
-            return record(copies.twin(model), inputs, self.feed.call, self.in_float32)
+            return one_pass(one_pass(None))
 
     def agrees(self, outputs: np.ndarray, rows: slice = slice(None)) -> bool:
         """Whether `outputs`, for these rows of the examples, are the model's to rounding."""
@@ -88,6 +93,33 @@ class Reference:
         raise InputError(
             f"{problem}. Give recurrent and attention layers batch_first=True, and take no mean "
             "or maximum over the batch."
+        )
+
+
+def require_no_hidden_use(
+    analog: Sequence[Site], substituted: Callable[[], np.ndarray], source: str
+) -> None:
+    """The outputs with `substituted` weights must not depend on the model's own."""
+    expected = substituted()
+
+    def still_matter(sites: Sequence[Site]) -> bool:
+        saved = [(array, array.clone()) for site in sites for array in site.product.arrays]
+        try:
+            for array, _ in saved:
+                array.neg_()
+            return not np.allclose(substituted(), expected, rtol=1e-3, atol=1e-6)
+        finally:
+            for array, values in saved:
+                array.copy_(values)
+
+    # Lookups, and an array's digital thirds, do read the model's own.
+    whole = [site for site in analog if site.product.third is None]
+    suspects = [site for site in whole if site.other_uses == site.direct_uses]
+    if still_matter(suspects):
+        culprit = next((site for site in suspects if still_matter([site])), suspects[0])
+        raise InputError(
+            f"{source}: the weights of layer '{culprit.name}' go to TorchScript or other compiled "
+            "code, where they cannot be given errors. List the layer under network.digital."
         )
 
 

@@ -23,6 +23,8 @@ class Value:
     """Whether it depends on the examples or on a product."""
     maker: "Step | None" = None
     readers: list["Step"] = field(default_factory=list)
+    hidden: bool = False
+    """Whether code that PyTorch does not report made it, such as a TorchScript function."""
 
     @cached_property
     def memory(self) -> int:
@@ -44,7 +46,8 @@ class Step:
     products: list[calls.Product] = field(default_factory=list)
     outputs: list[Value] = field(default_factory=list)
     decides: bool = False
-    """Whether it shows varying values to Python, which may then take another path."""
+    """Whether it shows varying values to Python, which may then take another path; or reads a
+    hidden value, whose path is unknown."""
 
     @property
     def given(self) -> dict[str, Any]:
@@ -60,7 +63,7 @@ class Trace:
     @cached_property
     def branches(self) -> bool:
         """Whether other examples, or other weights, may take another path."""
-        return any(step.decides for step in self.steps)
+        return any(step.decides for step in self.steps) or any(v.hidden for v in self.outputs)
 
     @cached_property
     def live(self) -> set[Step]:
@@ -116,15 +119,22 @@ class Plain(TorchFunctionMode):
 
 
 class _Recorder(Plain):
-    def __init__(self, inputs: Sequence[Tensor], in_float32: bool) -> None:
+    def __init__(
+        self, inputs: Sequence[Tensor], in_float32: bool, lasting: Collection[int] | None
+    ) -> None:
+        """`lasting` has the ids of the tensors that outlive a pass, if they are known."""
         super().__init__(in_float32)
+        self._lasting = lasting
         self.values = {id(tensor): Value(tensor, varies=True) for tensor in inputs}
         self.steps: list[Step] = []
         self.modules: list[str] = []
         self._written: set[int] = set()  # memory that varying values were written into
 
     def value_of(self, tensor: Tensor) -> Value:
-        return self.values.setdefault(id(tensor), Value(tensor))
+        if id(tensor) not in self.values:
+            hidden = self._lasting is not None and id(tensor) not in self._lasting
+            self.values[id(tensor)] = Value(tensor, varies=hidden, hidden=hidden)
+        return self.values[id(tensor)]
 
     def call(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         result = super().call(name, function, args, kwargs)
@@ -143,6 +153,7 @@ class _Recorder(Plain):
         varies = bool(step.products) or any(map(self._varies, inputs))
         made = [args[0]] if name == "__setitem__" else list(calls.tensors_in(result))
         step.decides = varies and (not made or self._shaped_by_values(step))
+        step.decides |= any(value.hidden for value in inputs)
         step.outputs = [Value(tensor, varies, step) for tensor in made]
         for value in inputs:
             value.readers.append(step)
@@ -168,9 +179,16 @@ def record(
     inputs: Sequence[Tensor],
     call: Callable[[nn.Module, Sequence[Tensor]], object],
     in_float32: bool,
+    earlier: Trace | None = None,
 ) -> Trace:
-    """Trace `call(model, inputs)`. This leaves hooks on `model`, so give it a twin."""
-    recorder = _Recorder(inputs, in_float32)
+    """Trace `call(model, inputs)`. This leaves hooks on `model`, so give it a twin.
+
+    An `earlier` trace tells constants, which both passes read, from hidden values.
+    """
+    lasting = None
+    if earlier:
+        lasting = {id(value.tensor) for step in earlier.steps for value in step.inputs}
+    recorder = _Recorder(inputs, in_float32, lasting)
     given = [recorder.value_of(tensor) for tensor in inputs]
 
     def leave(*_: object) -> None:
