@@ -1,5 +1,7 @@
 """The streamed state of the binned estimator: edges, and power sums of the outputs per bin."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._memory import aligned_zeros
@@ -12,6 +14,18 @@ from .result import MainEffect
 # An update passes over all the sums whatever its size, so batches of 50 rows would run at under
 # half speed. Small ones are gathered first, up to this many rows and bytes.
 _ROOM_ROWS, _ROOM_BYTES = 256, 2**24
+
+
+@dataclass(frozen=True)
+class BinsState:
+    """The arguments that rebuild a `Bins`."""
+
+    edges: np.ndarray
+    growing: np.ndarray
+    anchor: np.ndarray
+    reach: np.ndarray
+    sums: np.ndarray
+    centre: np.ndarray
 
 
 class Bins:
@@ -41,10 +55,10 @@ class Bins:
         self._room = (np.empty((0, 0)), np.empty((0, 0)))
 
     def __reduce__(self) -> tuple:
-        return Bins, tuple(self.state().values())
+        return Bins, tuple(vars(self.state()).values())
 
-    @property
-    def sums(self) -> np.ndarray:
+    def counted(self) -> np.ndarray:
+        """The sums, once any waiting rows are counted. So it is not for two threads at once."""
         self._flush()
         return self._sums
 
@@ -65,10 +79,10 @@ class Bins:
             edges[i] = growing_edges(value, 0.0, edges.shape[1] + 1)
         return cls(edges, growing, anchor)
 
-    def state(self) -> dict[str, np.ndarray]:
-        """The arguments that rebuild this object."""
-        names = ("edges", "growing", "anchor", "reach", "sums", "centre")
-        return {name: getattr(self, name) for name in names}
+    def state(self) -> BinsState:
+        return BinsState(
+            self.edges, self.growing, self.anchor, self.reach, self.counted(), self.centre
+        )
 
     def empty(self) -> "Bins":
         """The same partition with nothing counted. Edges are shared: they never change in place."""
@@ -107,14 +121,14 @@ class Bins:
         self._grow(other.reach)
         for output, step in enumerate(centre - other.centre):
             for start in range(0, len(self.edges), 256):  # small pieces stay in the cache
-                part = other.sums[output, start : start + 256].copy()
+                part = other.counted()[output, start : start + 256].copy()
                 recentre(part, step)
                 for i in self.growing[(self.growing >= start) & (self.growing < start + 256)]:
                     part[i - start] = _regroup(part[i - start], other.edges[i], self.edges[i])
-                self.sums[output, start : start + 256] += part
+                self.counted()[output, start : start + 256] += part
 
     def main_effect(self, index: int, output: int) -> MainEffect:
-        count, first, second, _ = self.sums[output, index].T
+        count, first, second, _ = self.counted()[output, index].T
         used = count > 0
         count, first, second = count[used], first[used], second[used]
         bounds = bin_bounds(self.edges[index])
@@ -144,7 +158,7 @@ class Bins:
             self._sums = aligned_zeros(shape, np.float64)
         else:
             for output in np.flatnonzero(centre != self.centre):
-                recentre(self.sums[output], centre[output] - self.centre[output])
+                recentre(self.counted()[output], centre[output] - self.centre[output])
         self.centre = centre
 
     def _grow(self, reach: np.ndarray) -> None:
@@ -155,7 +169,7 @@ class Bins:
         for k in farther:
             i = self.growing[k]
             edges[i] = growing_edges(self.anchor[k], reach[k], edges.shape[1] + 1)
-            for sums in self.sums[:, i]:
+            for sums in self.counted()[:, i]:
                 sums[:] = _regroup(sums, self.edges[i], edges[i])
         self.edges, self.reach = edges, np.maximum(reach, self.reach)
 

@@ -75,15 +75,20 @@ def require_shapes(x: np.ndarray, y: np.ndarray, inputs: int | None, outputs: in
         raise InputError(f"y has shape {y.shape}; this estimator takes {outputs} output(s).")
 
 
+def require_two_samples(count: int) -> None:
+    if count < 2:
+        raise InputError("Indices need at least 2 samples. Add more first.")
+
+
 def signal_variance(
-    moments: Moments | None, noise: Any, names: tuple[str, ...] | None, lenient: bool
-) -> Any:
+    moments: Moments | None, noise: np.ndarray | float, names: tuple[str, ...] | None, lenient: bool
+) -> np.ndarray:
     """The denominator of the indices: each output's variance, less `noise`.
 
     With `lenient`, an output without variance gets 0 and no error, as long as another has some.
     """
-    if moments is None or moments.count < 2:
-        raise InputError("Indices need at least 2 samples. Add more first.")
+    require_two_samples(moments.count if moments else 0)
+    assert moments is not None
     signal = moments.variance - noise
     constant = moments.extremes[0] == moments.extremes[-1]
     if lenient and (~constant & (signal > 0)).any():

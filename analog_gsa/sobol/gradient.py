@@ -4,18 +4,22 @@ For independent inputs, the slope of input i's main effect at x is the mean of d
 X_i = x. Fitting `a + b (x - mean)` to it gives a main effect that is exact up to a quadratic.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .. import _memory, _threads
 from .._simd import kernel
 from ..errors import InputError
 from . import checks
+from .estimator import Start
+from .fit import Fit
 from .moments import Moments, inverse, recentre
-from .result import SobolResult
+from .result import MainEffect, SobolResult
+
+_INPUTS_AT_A_TIME = 2**13  # so that the temporaries stay in the cache, whatever the network's size
 
 
 @kernel
@@ -44,26 +48,42 @@ def _add(
                     term *= z
 
 
-@dataclass(frozen=True)
-class Fit:
-    """Main effects `a z + b (z² - m2) / 2`, z = x - mean. `a` and `b` are (outputs, inputs)."""
+class _Central(NamedTuple):
+    """Means of powers of z = x - `mean` for some inputs. The power p is the first axis."""
 
     mean: np.ndarray
-    m2: np.ndarray
-    a: np.ndarray
-    b: np.ndarray
+    m: np.ndarray
+    """Of z**p: (9, inputs)."""
+    g: np.ndarray
+    """Of g z**p: (6, outputs, inputs)."""
+    gg: np.ndarray
+    """Of g² z**p: (3, outputs, inputs)."""
 
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        """The sum of all main effects, (n, outputs)."""
-        rows = (row - self.mean for row in x)
-        return np.array([(self.a * z + self.b * (z * z - self.m2) / 2).sum(axis=1) for z in rows])
+
+@dataclass(frozen=True)
+class GradientState:
+    """Sums of `z**p`, `g z**p` and `g² z**p` per input, where z = x - `origin`."""
+
+    origin: np.ndarray
+    xs: np.ndarray
+    gs: np.ndarray
+    ggs: np.ndarray
+    moments: Moments | None = None
+
+    def restore(self) -> "GradientSobol":
+        estimator = GradientSobol(self.origin, len(self.gs))
+        estimator.xs, estimator.gs, estimator.ggs = self.xs, self.gs, self.ggs
+        estimator.moments = self.moments
+        return estimator
 
 
 class GradientSobol:
-    """Streams sums of `z**p`, `g z**p` and `g² z**p` per input, where z = x - `origin`.
+    """An `Estimator` that streams the sums of `GradientState`.
 
     `origin` (inputs,) should lie within a few standard deviations of the inputs' means.
     """
+
+    needs_gradients: ClassVar[bool] = True
 
     def __init__(self, origin: np.ndarray, outputs: int) -> None:
         inputs = len(origin)
@@ -74,11 +94,17 @@ class GradientSobol:
         self.ggs = np.zeros((outputs, inputs, 3))
         self.moments: Moments | None = None
 
-    def update(self, x: np.ndarray, y: np.ndarray, gradient: np.ndarray) -> None:
-        """Add rows: x (n, inputs), y (n, outputs) and its gradient (n, outputs, inputs)."""
+    @classmethod
+    def start(cls, start: Start) -> Self:
+        return cls(start.centres, start.outputs)
+
+    def state_bytes(self, outputs: int) -> int:
+        return sum(array.nbytes for array in (self.origin, self.xs, self.gs, self.ggs))
+
+    def update(self, x: np.ndarray, y: np.ndarray, gradient: np.ndarray | None = None) -> None:
         checks.require_shapes(x, y, len(self.origin), len(self.gs))
-        if gradient.shape != (len(x), *self.gs.shape[:2]):
-            raise InputError(f"The gradient's shape {gradient.shape} is not (n, outputs, inputs).")
+        if gradient is None or gradient.shape != (len(x), *self.gs.shape[:2]):
+            raise InputError("The gradient's shape is not (n, outputs, inputs).")
         for label, values in (("x", x), ("y", y), ("The gradient", gradient)):
             checks.require_finite(values.reshape(len(x), -1), label)
         self._count(Moments.of(y.astype(np.float64)))
@@ -88,10 +114,10 @@ class GradientSobol:
             grain=1024,
         )
 
-    def spawn(self) -> "GradientSobol":
-        return GradientSobol(self.origin, len(self.gs))
+    def spawn(self) -> Self:
+        return type(self)(self.origin, len(self.gs))
 
-    def merge(self, other: "GradientSobol") -> None:
+    def merge(self, other: Self) -> None:
         if self.gs.shape != other.gs.shape or not np.array_equal(self.origin, other.origin):
             raise InputError("Cannot merge gradient estimators with different origins.")
         if other.moments is not None:
@@ -103,47 +129,68 @@ class GradientSobol:
     def _count(self, moments: Moments) -> None:
         self.moments = moments if self.moments is None else self.moments + moments
 
-    def _central(self) -> tuple[np.ndarray, ...]:
-        """The inputs' means, and the means of z**p, g z**p and g² z**p about them, p first."""
-        offset = self.xs[:, 1] / self.xs[:, 0]
-        means = [sums / self.xs[0, 0] for sums in (self.xs, self.gs, self.ggs)]
+    def _central(self, part: slice) -> _Central:
+        count = self.xs[0, 0]
+        offset = self.xs[part, 1] / count
+        means = [sums / count for sums in (self.xs[part], self.gs[:, part], self.ggs[:, part])]
         for values in means:
             recentre(values, offset)
-        m, g, gg = (np.moveaxis(values, -1, 0) for values in means)
+        m, g, gg = (np.ascontiguousarray(np.moveaxis(values, -1, 0)) for values in means)
         m[2:, m[2] <= 1e-12 * offset**2] = 0  # a constant input, up to rounding
-        return self.origin + offset, m, g, gg
+        return _Central(self.origin[part] + offset, m, g, gg)
+
+    def _per_input(
+        self, rows: int, function: Callable[[_Central], tuple[np.ndarray, ...]]
+    ) -> np.ndarray:
+        """The `rows` arrays that `function` returns, for all inputs: (rows, outputs, inputs)."""
+        found = np.empty((rows, *self.gs.shape[:2]))
+
+        def work(start: int, stop: int) -> None:
+            for first in range(start, stop, _INPUTS_AT_A_TIME):
+                part = slice(first, min(first + _INPUTS_AT_A_TIME, stop))
+                for row, values in zip(found, function(self._central(part)), strict=True):
+                    row[:, part] = values
+
+        _threads.split(work, len(self.origin), grain=_INPUTS_AT_A_TIME)
+        return found
 
     def fit(self) -> Fit:
-        mean, m, g, _ = self._central()
-        return Fit(mean, m[2], g[0], g[1] * inverse(m[2]))
+        mean, m2, a, b = self._per_input(4, _coefficients)
+        return Fit(mean[0], m2[0], a, b)
+
+    def main_effect(self, index: int, output: int, seen: np.ndarray | None = None) -> MainEffect:
+        assert self.moments is not None
+        coefficients = _coefficients(self._central(slice(index, index + 1)))
+        mean, m2, a, b = (values[..., 0] for values in coefficients)
+        likely_ends = mean + 2.5 * np.sqrt(m2) * np.array([-1, 1])
+        counts, edges = np.histogram(np.asarray(likely_ends if seen is None else seen, float), 20)
+        z = (edges[:-1] + edges[1:]) / 2 - mean
+        return MainEffect(
+            left=edges[:-1],
+            right=edges[1:],
+            share=np.zeros(len(z)) if seen is None else counts / counts.sum(),
+            mean=self.moments.mean[output] + a[output] * z + b[output] * (z * z - m2) / 2,
+        )
 
     def mean_square(self, variance: np.ndarray) -> np.ndarray:
-        """Mean squared gradient times input variance, over `variance`: (inputs, outputs)."""
-        _, m, _, gg = self._central()
-        return (gg[0] * m[2]).T * inverse(variance)
+        (product,) = self._per_input(1, lambda central: (central.gg[0] * central.m[2],))
+        return product.T * inverse(variance)
 
-    def denominator_error(self, variance: np.ndarray) -> np.ndarray:
-        """The relative standard error of `variance`, which all of an output's indices share."""
-        assert self.moments is not None
-        whole = self.moments.variance * np.sqrt(
-            (self.moments.kurtosis - 1).clip(0) / self.moments.count
-        )
-        return whole * inverse(variance)
-
-    def result(self, *, noise_variance: ArrayLike = 0.0) -> SobolResult:
-        """As `StreamingSobol.result`."""
-        return self._result(np.asarray(noise_variance), None, lenient=False)
-
-    def _result(self, noise: Any, names: tuple[str, ...] | None, *, lenient: bool) -> SobolResult:
-        signal = checks.signal_variance(self.moments, noise, names, lenient)
+    def result(
+        self,
+        *,
+        noise_variance: np.ndarray | float = 0.0,
+        output_names: tuple[str, ...] | None = None,
+        lenient: bool = False,
+    ) -> SobolResult:
+        signal = checks.signal_variance(self.moments, noise_variance, output_names, lenient)
         assert self.moments is not None
         n = self.moments.count
-        _, m, g, gg = self._central()
-        partial, spread, p_value = _partial_variances(m, g, gg, n)
+        partial, spread, p_value = self._per_input(3, lambda c: _partial_variances(*c[1:], n))
         index = partial.T * inverse(signal)
-        error = np.hypot(
-            np.sqrt(spread.T) * inverse(signal), index * self.denominator_error(signal)
-        )
+        # All of an output's indices share the error of their denominator.
+        shared_error = self.moments.variance_error * inverse(signal)
+        error = np.hypot(np.sqrt(spread.T) * inverse(signal), index * shared_error)
         return SobolResult(
             first_order=index,
             standard_error=error,
@@ -154,19 +201,17 @@ class GradientSobol:
             mean=self.moments.mean,
             variance=signal,
             skewness=self.moments.skewness,
-            output_names=names,
+            output_names=output_names,
         )
 
-    def _state(self) -> dict[str, Any]:
-        moments = {"moments": vars(self.moments)} if self.moments else {}
-        return {"origin": self.origin, "xs": self.xs, "gs": self.gs, "ggs": self.ggs, **moments}
+    def state(self) -> GradientState:
+        return GradientState(self.origin, self.xs, self.gs, self.ggs, self.moments)
 
-    @classmethod
-    def _restore(cls, state: dict[str, Any]) -> "GradientSobol":
-        estimator = cls(state["origin"], len(state["gs"]))
-        estimator.xs, estimator.gs, estimator.ggs = state["xs"], state["gs"], state["ggs"]
-        estimator.moments = Moments(**state["moments"]) if "moments" in state else None
-        return estimator
+
+def _coefficients(central: _Central) -> tuple[np.ndarray, ...]:
+    """`mean`, `m2`, `a` and `b`, as in `Fit`."""
+    m2 = central.m[2]
+    return central.mean, m2, central.g[0], central.g[1] * inverse(m2)
 
 
 def _partial_variances(
@@ -203,31 +248,3 @@ def _partial_variances(
     p_value = np.where(m[2] > 0, np.exp(-n * score.clip(0) / 2), 1.0)
     # Taken at the estimate, `first` holds `second` twice over.
     return plain - bias, np.maximum(first - second, second), p_value
-
-
-def self_check(predicted: np.ndarray, actual: np.ndarray, index_sum: float, error: float) -> dict:
-    """Regress true outputs of fresh samples on the sum of the fitted main effects.
-
-    If the fit is right, the slope is 1 and R² is `index_sum` (whose standard error is `error`).
-    Each may miss by three standard errors, plus 0.1 and 0.05 for what smoothing changes.
-    """
-    n = len(actual)
-    p, y = predicted - predicted.mean(), actual - actual.mean()
-    slope = slope_error = r_squared = r_error = 0.0
-    if p.any() and y.any():
-        slope = (p @ y) / (p @ p)
-        slope_error = np.sqrt(((p * (y - slope * p)) ** 2).sum() * n / (n - 2)) / (p @ p)
-        p, y = p / p.std(), y / y.std()
-        r = (p @ y) / n
-        r_squared, r_error = r * r, np.std(2 * r * p * y - r * r * (p * p + y * y)) / np.sqrt(n)
-    agrees = abs(slope - 1) <= 0.1 + 3 * slope_error
-    explains = abs(r_squared - index_sum) <= 0.05 + 3 * np.hypot(r_error, error)
-    return {
-        "samples": n,
-        "slope": float(slope),
-        "slope_error": float(slope_error),
-        "r_squared": float(r_squared),
-        "index_sum": float(index_sum),
-        # A slope that cannot be told from 0 confirms nothing.
-        "passed": bool(agrees and explains and slope > 2 * slope_error),
-    }

@@ -1,5 +1,8 @@
 """From bin sums to indices, their errors and their p-values."""
 
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
 import numpy as np
 
 from .. import _threads
@@ -13,7 +16,37 @@ from .result import SobolResult
 from .screen import Null
 from .significance import contrast_p, deviance
 
-_COLUMNS = ("first_order", "standard_error", "ci_low", "ci_high", "p_value", "freedom", "singles")
+_TERMS = np.dtype(
+    [
+        ("index", float),
+        # Given the true index S, the estimate has variance `variance_slope * S + null_variance`.
+        ("variance_slope", float),
+        ("null_variance", float),
+        ("null_skewness", float),
+        ("bias", float),  # from bins of one sample
+        ("freedom", float),  # bins in use, less one
+        ("singles", float),  # bins of one sample
+        ("contrast_p", float),
+        ("deviance", float),
+        ("deviance_freedom", float),
+    ]
+)
+"""What the kernels find for one input."""
+
+_INPUTS_AT_A_TIME = 4096
+
+
+class _Output(NamedTuple):
+    """One output's moments, as the kernels take them."""
+
+    samples: float
+    offset: float
+    """The mean, less the centre that the bins' sums are about."""
+    deviation: float
+    skewness: float
+    kurtosis: float
+    gain: float
+    """The output's whole variance over the denominator of the indices."""
 
 
 @kernel
@@ -27,8 +60,9 @@ def _standardize(sums: np.ndarray, offset: float, scale: float, cells: np.ndarra
 
 
 @kernel
-def _index(cells: np.ndarray, n: float, kurtosis: float, gain: float, out: np.ndarray) -> None:
-    """Fill `out` with the index, and the terms for `confidence_interval` and for `Null`."""
+def _index(cells: np.ndarray, output: _Output, terms: np.void) -> None:
+    """Fill in the index and the terms of its error, from one input's standardized `cells`."""
+    n, kurtosis, gain = output.samples, output.kurtosis, output.gain
     within = between = square = cross = noise = level = 0.0
     used = singles = 0
     for k in range(len(cells)):
@@ -50,18 +84,19 @@ def _index(cells: np.ndarray, n: float, kurtosis: float, gain: float, out: np.nd
             level += variance * (1 - count / n)
         else:
             singles += 1
-    if used < 2:
-        out[:] = 0
+    if used < 2:  # a constant input, whose terms stay 0
         return
-    out[0] = gain * (1 - within * (n - 1) / n)  # the paper's S = 1 - EV / V
-    s = gain * between
-    influence = square - 2 * s * cross + s * s * kurtosis - (between - s) ** 2
-    out[1] = gain**2 * max(influence, 0.0) / n / s if s > 0 else 0.0
+    terms["index"] = gain * (1 - within * (n - 1) / n)  # the paper's S = 1 - EV / V
+    share = gain * between
+    influence = square - 2 * share * cross + share * share * kurtosis - (between - share) ** 2
+    terms["variance_slope"] = gain**2 * max(influence, 0.0) / n / share if share > 0 else 0.0
     noise += singles * within**2 * max(kurtosis - 1, 2.0)
     level += singles * within
-    out[2] = (gain / n) ** 2 * noise
-    out[3] = min(np.sqrt(4 * noise) / level, np.sqrt(8)) if level > 0 else 0.0
-    out[4], out[5], out[6] = used - 1, singles, gain / n * singles * within
+    terms["null_variance"] = (gain / n) ** 2 * noise
+    terms["null_skewness"] = min(np.sqrt(4 * noise) / level, np.sqrt(8)) if level > 0 else 0.0
+    terms["bias"] = gain / n * singles * within
+    terms["freedom"] = used - 1
+    terms["singles"] = singles
 
 
 @kernel
@@ -69,62 +104,101 @@ def _summarize(
     sums: np.ndarray,
     edges: np.ndarray,
     table: np.ndarray,
-    shape: tuple[float, ...],
+    output: _Output,
     adaptive: bool,
-    out: np.ndarray,
+    terms: np.ndarray,
 ) -> None:
-    n, offset, scale, skewness, kurtosis, gain = shape
     cells = np.empty(sums.shape[1:])
     for i in range(len(sums)):
-        _standardize(sums[i], offset, scale, cells)
-        _index(pool_adaptively(cells, kurtosis) if adaptive else cells, n, kurtosis, gain, out[i])
-        out[i, 7] = contrast_p(cells, edges[i], table)
-        out[i, 8], out[i, 9] = deviance(cells, table, skewness, kurtosis)
+        _standardize(sums[i], output.offset, output.deviation, cells)
+        _index(pool_adaptively(cells, output.kurtosis) if adaptive else cells, output, terms[i])
+        terms[i]["contrast_p"] = contrast_p(cells, edges[i], table)
+        statistic, freedom = deviance(cells, table, output.skewness, output.kurtosis)
+        terms[i]["deviance"] = statistic
+        terms[i]["deviance_freedom"] = freedom
 
 
-def _one_output(
-    bins: Bins, moments: Moments, output: int, gain: float, adaptive: bool
-) -> dict[str, np.ndarray]:
+@dataclass(frozen=True)
+class _Indices:
+    """One output's, each of shape (inputs,)."""
+
+    first_order: np.ndarray
+    standard_error: np.ndarray
+    ci_low: np.ndarray
+    ci_high: np.ndarray
+    p_value: np.ndarray
+    freedom: np.ndarray
+    singles: np.ndarray
+
+    @classmethod
+    def inert(cls, inputs: int) -> "_Indices":
+        indices = cls(*np.zeros((len(fields(cls)), inputs)))
+        indices.p_value[:] = 1
+        return indices
+
+    def fill(self, part: slice, terms: np.ndarray) -> None:
+        index, slope, floor = terms["index"], terms["variance_slope"], terms["null_variance"]
+        self.first_order[part] = index
+        self.standard_error[part] = np.sqrt(slope * index.clip(0) + floor)
+        self.ci_low[part], self.ci_high[part] = confidence_interval(
+            index, terms["bias"], slope, floor, terms["null_skewness"]
+        )
+        self.p_value[part] = significance.combine(
+            terms["contrast_p"], terms["deviance"], terms["deviance_freedom"]
+        )
+        self.freedom[part], self.singles[part] = terms["freedom"], terms["singles"]
+
+
+def _one_output(bins: Bins, moments: Moments, k: int, gain: float, adaptive: bool) -> _Indices:
+    indices = _Indices.inert(len(bins.edges))
     if not gain:  # the output has no variance to share out
-        return {name: np.full(len(bins.edges), float(name == "p_value")) for name in _COLUMNS}
-    table = significance.cumulant_table(moments, output)
-    each = (moments.offset, np.sqrt(moments.central(2)), moments.skewness, moments.kurtosis)
-    shape = (float(moments.count), *(float(values[output]) for values in each), gain)
-    sums = bins.sums[output]  # read here and not by the threads: it counts any rows that wait
-    found = np.empty((7, len(bins.edges)))
+        return indices
+    table = significance.cumulant_table(moments, k)
+    output = _Output(
+        samples=float(moments.count),
+        offset=float(moments.offset[k]),
+        deviation=float(np.sqrt(moments.central(2)[k])),
+        skewness=float(moments.skewness[k]),
+        kurtosis=float(moments.kurtosis[k]),
+        gain=gain,
+    )
+    sums = bins.counted()[k]
 
     def work(start: int, stop: int) -> None:
-        for first in range(start, stop, 4096):
-            part = slice(first, min(first + 4096, stop))
-            out = np.empty((part.stop - first, 10))
-            _summarize(sums[part], bins.edges[part], table, shape, adaptive, out)
-            index, slope, floor, skew, freedom, singles, bias, *tests = np.ascontiguousarray(out.T)
-            found[:, part] = (
-                index,
-                np.sqrt(slope * index.clip(0) + floor),
-                *confidence_interval(index, bias, slope, floor, skew),
-                significance.combine(*tests),
-                freedom,
-                singles,
-            )
+        for first in range(start, stop, _INPUTS_AT_A_TIME):
+            part = slice(first, min(first + _INPUTS_AT_A_TIME, stop))
+            terms = np.zeros(part.stop - first, _TERMS)
+            _summarize(sums[part], bins.edges[part], table, output, adaptive, terms)
+            indices.fill(part, terms)
 
     _threads.split(work, len(bins.edges), grain=256)
-    return dict(zip(_COLUMNS, found, strict=True))
+    return indices
 
 
-def binned_result(bins: Bins, moments: Moments, signal: np.ndarray, adaptive: bool) -> SobolResult:
+def binned_result(
+    bins: Bins,
+    moments: Moments,
+    signal: np.ndarray,
+    adaptive: bool,
+    output_names: tuple[str, ...] | None,
+) -> SobolResult:
     """The result, with `signal` (outputs,) as the denominator of the indices."""
-    gain = moments.variance * inverse(signal)
-    parts = [_one_output(bins, moments, k, float(gain[k]), adaptive) for k in range(len(signal))]
-    columns: dict = {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
-    nulls = zip(
-        columns.pop("freedom").T, columns.pop("singles").T, gain / moments.count, strict=True
-    )
+    gains = moments.variance * inverse(signal)
+    outputs = [_one_output(bins, moments, k, float(gain), adaptive) for k, gain in enumerate(gains)]
+    nulls = [
+        Null(output.freedom, output.singles, unit=gain / moments.count)
+        for output, gain in zip(outputs, gains, strict=True)
+    ]
     return SobolResult(
-        _nulls=tuple(Null(*null) for null in nulls),
-        **columns,
+        first_order=np.column_stack([output.first_order for output in outputs]),
+        standard_error=np.column_stack([output.standard_error for output in outputs]),
+        ci_low=np.column_stack([output.ci_low for output in outputs]),
+        ci_high=np.column_stack([output.ci_high for output in outputs]),
+        p_value=np.column_stack([output.p_value for output in outputs]),
         samples=moments.count,
         mean=moments.mean,
         variance=signal,
         skewness=moments.skewness,
+        output_names=output_names,
+        _nulls=tuple(nulls),
     )

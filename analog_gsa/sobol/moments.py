@@ -106,6 +106,11 @@ class Moments:
         return self.central(2) * self.count / (self.count - 1)
 
     @property
+    def variance_error(self) -> np.ndarray:
+        """The standard error of `variance`."""
+        return self.variance * np.sqrt((self.kurtosis - 1).clip(0) / self.count)
+
+    @property
     def skewness(self) -> np.ndarray:
         return self.central(3) * inverse(self.central(2)) ** 1.5
 

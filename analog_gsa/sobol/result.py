@@ -19,7 +19,8 @@ class MainEffect:
     right: np.ndarray
     share: np.ndarray
     mean: np.ndarray
-    error: np.ndarray
+    error: np.ndarray | None = None
+    """None for a fitted curve."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,17 +47,6 @@ class SobolResult:
     output_names: tuple[str, ...] | None = None
     _nulls: tuple[Null, ...] = field(default=(), repr=False)
     """One per output. Without them, each index is held against its own standard error."""
-
-    def _labelled(
-        self, names: tuple[str, ...] | None, output_names: tuple[str, ...] | None, *, flat: bool
-    ) -> "SobolResult":
-        """This result with names, and without the output axis if `flat`."""
-        changes: dict[str, Any] = {"names": names, "output_names": output_names}
-        if flat:
-            for name, value in vars(self).items():
-                if isinstance(value, np.ndarray):
-                    changes[name] = value[:, 0] if value.ndim == 2 else float(value[0])
-        return replace(self, **changes)
 
     def screen(self, sigmas: float | None = None, *, fdr: float | None = None) -> Screen:
         """Keep the indices that stand out from noise, by one of two rules.
@@ -125,3 +115,12 @@ class SobolResult:
             retained_sums={k: float(index[index > k * scale].sum()) for k in (3, 4, 5)},
             notes=tuple(notes),
         )
+
+
+def first_output(result: SobolResult) -> SobolResult:
+    """`result` without the output axis, for a one-dimensional `y`."""
+    changes: dict[str, Any] = {}
+    for name, value in vars(result).items():
+        if isinstance(value, np.ndarray):
+            changes[name] = value[:, 0] if value.ndim == 2 else float(value[0])
+    return replace(result, **changes)

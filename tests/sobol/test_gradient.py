@@ -4,7 +4,8 @@ from numpy.testing import assert_allclose
 
 from analog_gsa import InputError
 from analog_gsa.sobol.analytic import DISTRIBUTIONS, ishigami, polynomial
-from analog_gsa.sobol.gradient import GradientSobol, self_check
+from analog_gsa.sobol.fit import self_check
+from analog_gsa.sobol.gradient import GradientSobol
 
 
 def fed(problem, x, noise=0.0):
@@ -75,4 +76,12 @@ def test_self_check_fails_where_main_effects_are_not_quadratic(problem, passes, 
     estimator = fed(problem, problem.sample(20_000, rng)[0])
     x, y = problem.sample(2000, rng)
     total = estimator.result().first_order.sum()
-    assert self_check(estimator.fit().predict(x)[:, 0], y, total, 0.01)["passed"] is passes
+    assert self_check(estimator.fit().predict(x)[:, 0], y, total, 0.01).passed is passes
+
+
+def test_a_self_check_that_explains_next_to_nothing_does_not_pass(rng):
+    """The fit is right, and its slope is 1, but 93% of the variance is something else."""
+    predicted = rng.normal(0, 0.07**0.5, 5000)
+    verdict = self_check(predicted, predicted + rng.normal(0, 0.93**0.5, 5000), 0.07, 0.005)
+    assert abs(verdict.slope - 1) < 4 * verdict.slope_error
+    assert verdict.weak and not verdict.passed

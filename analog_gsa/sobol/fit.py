@@ -1,0 +1,73 @@
+"""Quadratic main effects, and the test of them on fresh samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+LEAST_EXPLAINED = 0.1
+"""Main effects that explain less of the variance than this say next to nothing about it."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Main effects `a z + b (z² - m2) / 2`, z = x - mean. `a` and `b` are (outputs, inputs)."""
+
+    mean: np.ndarray
+    m2: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        """The sum of all main effects, (n, outputs), for `x` (n, inputs)."""
+        rows = (row - self.mean for row in x)
+        return np.array([(self.a * z + self.b * (z * z - self.m2) / 2).sum(axis=1) for z in rows])
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How well fitted main effects predict the true output."""
+
+    samples: int
+    slope: float
+    slope_error: float
+    r_squared: float
+    index_sum: float
+    passed: bool
+    weak: bool = False
+    """The fit may be right, but it explains too little for the indices to describe the output."""
+
+
+def self_check(
+    predicted: np.ndarray, actual: np.ndarray, index_sum: float, error: float
+) -> Agreement:
+    """Regress true outputs (n,) of fresh samples on the sum of the fitted main effects.
+
+    If the fit is right, the slope is 1 and R² is `index_sum` (whose standard error is `error`).
+    Each may miss by three standard errors, plus 0.1 and 0.05 for what smoothing changes.
+    """
+    n = len(actual)
+    p, y = predicted - predicted.mean(), actual - actual.mean()
+    slope = slope_error = r_squared = r_error = 0.0
+    if p.any() and y.any():
+        slope = (p @ y) / (p @ p)
+        residual = y - slope * p
+        slope_error = np.sqrt(((p * residual) ** 2).sum() * n / (n - 2)) / (p @ p)
+        p, y = p / p.std(), y / y.std()
+        r = (p @ y) / n
+        r_squared = r * r
+        influence = 2 * r * p * y - r_squared * (p * p + y * y)
+        r_error = np.std(influence) / np.sqrt(n)
+    slope_is_one = abs(slope - 1) <= 0.1 + 3 * slope_error
+    sum_is_explained = abs(r_squared - index_sum) <= 0.05 + 3 * np.hypot(r_error, error)
+    # A slope that cannot be told from 0 confirms nothing.
+    agrees = bool(slope_is_one and sum_is_explained and slope > 2 * slope_error)
+    weak = agrees and r_squared < LEAST_EXPLAINED
+    return Agreement(
+        samples=n,
+        slope=float(slope),
+        slope_error=float(slope_error),
+        r_squared=float(r_squared),
+        index_sum=float(index_sum),
+        passed=agrees and not weak,
+        weak=bool(weak),
+    )
