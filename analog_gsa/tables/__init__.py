@@ -1,1 +1,1 @@
-"""Streaming users' own tables of samples, for `analyze`."""
+"""Reading users' own tables, in the formats and the disorder in which they are saved."""

@@ -90,9 +90,13 @@ class Arrays(Source):
                 stack.enter_context(h5py.File(self.path, "r")).visititems(arrays.__setitem__)
             yield {name: a for name, a in arrays.items() if getattr(a, "shape", None)}
 
+    def _skips(self, name: str, array: Any) -> bool:
+        columns_have_own_names = not name or array.dtype.names
+        return name in self.options.ignore if columns_have_own_names else self.ignores(name)
+
     def _open(self, admit: Callable[[int], None]) -> None:
         with self._arrays() as found:
-            arrays = {name: a for name, a in found.items() if name not in self.options.ignore}
+            arrays = {name: a for name, a in found.items() if not self._skips(name, a)}
             admit(sum(math.prod(array.shape[1:]) for array in arrays.values()))
             self._columns = {name: _names_in(name, array) for name, array in arrays.items()}
             self.names = [column for columns in self._columns.values() for column in columns]
@@ -105,6 +109,8 @@ class Arrays(Source):
                         f"{self.path}: '{name}' holds {array.dtype} values. Save real numbers or "
                         "text, or leave it out with --ignore."
                     )
+        if found and not arrays:  # the caller names the columns that it lacks
+            lengths = {"": 0}
         if len(set(lengths.values())) != 1:
             sizes = ", ".join(f"{name} has {length:,}" for name, length in [*lengths.items()][:8])
             raise InputError(

@@ -7,20 +7,32 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import IO
 
 import numpy as np
 
 from .._text import encoding_of
 from ..errors import InputError
-from .numbers import MISSING_WORDS, decimal_evidence, to_number
+from .names import folded
+from .numbers import MISSING_WORDS, decimal_evidence, is_unit, to_number
 from .source import Block, Source
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEAD_LINES, _HEAD_CHARACTERS = 500, 2**22
-_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What was detected about a text file."""
+
+    encoding: str
+    delimiter: str
+    decimal: str
+    header_lines: int
+    text_columns: list[int]
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
@@ -51,6 +63,7 @@ class Delimited(Source):
     """The header is the first row that names the outputs, which also settles the delimiter."""
 
     unit = "line"
+    delimiters: tuple[str, ...] = ("\t", ";", ",", "|", " ")
 
     def _open(self, admit: Callable[[int], None]) -> None:
         self._encoding = self.options.encoding or self._detect_encoding()
@@ -62,7 +75,7 @@ class Delimited(Source):
                 break
         if any("\0" in line for line in lines):
             raise InputError(f"{self.path} is not text. Save it as CSV, or give it its own suffix.")
-        layouts = [self._layout(lines, delimiter) for delimiter in _DELIMITERS]
+        layouts = [self._layout(lines, delimiter) for delimiter in self.delimiters]
         _, self._delimiter, self._header_line, titles, rows = max(layouts, key=lambda x: x[0])
         if not rows:
             raise InputError(f"{self.path} has no rows of data below a header.")
@@ -70,10 +83,43 @@ class Delimited(Source):
         self._titles = titles
         self.names = [title or f"Unnamed: {k}" for k, title in enumerate(titles)]
         self._decimal = self.options.decimal or self._detect_decimal(rows)
-        self._text = [k for k in range(len(titles)) if self._is_text(k, rows)]
+        self._text = [k for k in range(len(titles)) if self._is_text(k, rows[1:] or rows)]
+        if len(rows) > 1:
+            self._find_units(*rows[0])
+
+    def _find_units(self, line: int, cells: list[str]) -> None:
+        """Take the first row as units if it has no number, and text above a column of numbers."""
+        texts = {k: cell.strip() for k, cell in enumerate(cells[: len(self.names)]) if cell.strip()}
+        above_numbers = [text for k, text in texts.items() if k not in self._text]
+        units = [text for text in above_numbers if to_number(text, self._decimal) is None]
+        if not self.options.drop_missing and set(texts.values()) == {"-"}:  # none has a unit
+            units = above_numbers
+        comment = cells[0].startswith("#") and len(cells) < len(self.names)
+        if not units or comment or _titles(cells) == self._titles:
+            return
+        if not all(is_unit(text, self._decimal) for text in above_numbers):
+            return
+        self.units = {self.names[k]: text for k, text in texts.items()}
+        listed = ", ".join(f"{name}: {text}" for name, text in [*self.units.items()][:12])
+        if not self.options.skip_units:
+            raise InputError(
+                f"{self.place(line)}: '{units[0][:40]}' is not a number, and the row looks like "
+                f"a row of units ({listed}). Remove it, or pass --skip-units."
+            )
+        self.notes.append(f"Skipped a row of units at {self.place(line)} ({listed}).")
+        self._header_line = line
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self._encoding, self._delimiter, self._decimal, self._header_line, self._text)
+
+    def content(self) -> bytes:
+        """The whole file, unpacked."""
+        with self._binary() as file:
+            return file.read()
 
     def _binary(self) -> IO[bytes] | gzip.GzipFile:
-        return gzip.open(self.path) if self.path.suffix == ".gz" else self.path.open("rb")
+        return gzip.open(self.path) if self.path.suffix.lower() == ".gz" else self.path.open("rb")
 
     def _detect_encoding(self) -> str:
         with self._binary() as file:
@@ -114,9 +160,11 @@ class Delimited(Source):
         if not rows:
             return (False, False, 0), delimiter, 0, [], []
         widths = sorted(_filled(cells) for _, cells in rows)
-        usual, wanted = widths[len(widths) // 2], {name.casefold() for name in self.options.outputs}
-        wide = [row for row in rows if _filled(row[1]) >= max(usual - 1, 2)] or rows
-        named = [row for row in wide[:50] if wanted <= {t.casefold() for t in _titles(row[1])}]
+        usual, wanted = widths[len(widths) // 2], {folded(name) for name in self.options.outputs}
+        wide = [row for row in rows if _filled(row[1]) >= max(usual - 1, 2)]
+        if not wide or (usual == 1 and wide[0][0] > rows[0][0] and 20 * len(wide) < len(rows)):
+            wide = rows  # a single column
+        named = [row for row in wide[:50] if wanted <= {folded(t) for t in _titles(row[1])}]
         line, cells = (named or wide)[0]
         titles = _titles(cells[1:] if delimiter == " " and cells[0] == "#" else cells)
         numbered = [str(k) for k in range(len(wide[0][1]))]
@@ -126,11 +174,11 @@ class Delimited(Source):
                 line, titles = wide[0][0] - 1, numbered
         below = [row for row in rows if row[0] > line]
         even = 2 * sum(len(cells) == len(titles) for _, cells in below) > len(below)
-        fit = (wanted <= {title.casefold() for title in titles} and len(titles) > 1, even)
+        fit = (wanted <= {folded(title) for title in titles} and len(titles) > 1, even)
         return (*fit, len(titles) > 1), delimiter, line, titles, below
 
     def _detect_decimal(self, rows: list[Row]) -> str:
-        ignored = {k for k, name in enumerate(self.names) if name in self.options.ignore}
+        ignored = {k for k, name in enumerate(self.names) if self.ignores(name)}
         found = decimal_evidence(
             (line, cell) for line, cells in rows for k, cell in enumerate(cells) if k not in ignored
         )
@@ -151,7 +199,7 @@ class Delimited(Source):
 
     def _is_text(self, column: int, rows: list[Row]) -> bool:
         name = self.names[column]
-        if name in self.options.ignore or not self._titles[column]:
+        if self.ignores(name) or not self._titles[column]:
             return True
         sample = rows[:: len(rows) // 15 + 1]
         values = [to_number(c[column], self._decimal) for _, c in sample if column < len(c)]
@@ -205,7 +253,7 @@ class Delimited(Source):
             if not places:
                 break
             yield Block(numbers[: len(places)], np.array(places), words)
-        if label.strip(" :").lower() in _SUMMARIES:
+        if label.strip(" :").lower() in SUMMARIES:
             raise InputError(
                 f"{self.place(last)}: '{label}' is a summary, not a sample. Remove it."
             )

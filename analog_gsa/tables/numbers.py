@@ -32,6 +32,14 @@ def to_number(cell: str, decimal: str) -> float | None:
         return _SWITCHES.get(text)
 
 
+def is_unit(cell: str, decimal: str) -> bool:
+    """Whether a cell could stand in a row of units: "mV", "[1/s]", "-" or "1", but not "5 mV"."""
+    value = to_number(cell, decimal)
+    if value is None:
+        return not DECORATED.fullmatch(cell) or cell.startswith(("1/", "(1"))
+    return value != value or cell == "1"
+
+
 def decimal_evidence(cells: Iterable[tuple[int, str]]) -> dict[str, tuple[int, str]]:
     """The first (line, cell) that is a number only with ".", only with ",", and differently with
     either ("?." or "?,", by the mark that it holds)."""

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from analog_gsa import InputError, load_run
+from analog_gsa import InputError, analyze_table, load_run
 from analog_gsa.report import files
+from analog_gsa.results.folder import RunFolder
 from analog_gsa.sobol.analytic import ishigami
-from analog_gsa.study.analyze import analyze
-from analog_gsa.tables.source import Options, Source
+from analog_gsa.tables.source import Source
 
 X, Y = ishigami().sample(3000, np.random.default_rng(0))
 FRAME = pd.DataFrame(np.c_[X, Y].round(6), columns=["a", "b", "µ", "y"])
@@ -30,9 +30,8 @@ def read(tmp_path, monkeypatch):
             paths.append(content if hasattr(content, "stem") else tmp_path / f"{len(paths)}.csv")
             if paths[-1] is not content:
                 paths[-1].write_bytes(content if isinstance(content, bytes) else content.encode())
-        return analyze(
-            paths, Options(outputs, **options), tmp_path / f"out{next(COUNTER)}", {}, False
-        )
+        out = tmp_path / f"out{next(COUNTER)}"
+        return analyze_table(paths, output=outputs, out=out, progress=False, **options)
 
     return run
 
@@ -51,7 +50,7 @@ def test_indices_are_right_even_when_the_file_is_sorted(read):
     x, y = ishigami().sample(40_000, np.random.default_rng(1))
     frame = pd.DataFrame(np.c_[x, y], columns=[*"abcy"]).sort_values("a")
     found = read(frame.to_csv(index=False))
-    error = found._arrays["y"]["columns"]["standard_error"]
+    error = RunFolder(found.folder).results().arrays("y").columns.standard_error
     assert (abs(found.first_order() - ishigami().first_order) < 4 * error + 1e-3).all()
     assert found.priority()["input"].tolist()[:2] == ["b", "a"]
 
@@ -83,7 +82,7 @@ def test_indices_are_right_even_when_the_file_is_sorted(read):
 def test_files_as_people_save_them(content, read):
     found = read(content)
     assert_same(found, read(CSV))
-    assert found._inputs["names"].split('"')[1::2] == ["a", "b", "µ"]
+    assert RunFolder(found.folder).results().input_names == ["a", "b", "µ"]
 
 
 def test_a_second_file_may_order_its_columns_otherwise(read):
@@ -169,6 +168,15 @@ def test_a_wild_output_is_named(read):
         if "One value" in w
     )
     assert "0.csv, line 77" in warning
+
+
+def test_the_folder_tells_of_groups_and_of_a_sum_over_one(read, rng):
+    reads = FRAME[:300].loc[np.repeat(np.arange(300), 3)].assign(heat=rng.normal(size=900))
+    found = read(reads.assign(y=reads.a + reads.heat).to_csv(index=False))
+    assert "300 groups of 3 rows" in found.summary["notes"][0]
+    assert {*found.priority()["input"][:2]} == {"a", "heat"}
+    twins = read(FRAME.assign(twin=-FRAME.a, y=FRAME.a).to_csv(index=False))
+    assert "cannot exceed 1" in twins.summary["outputs"]["y"]["warnings"][-1]
 
 
 def test_too_many_columns_are_refused_from_the_header(read, tmp_path):

@@ -1,0 +1,1 @@
+"""Indices from a table of samples, whose rows need not be independent."""

@@ -1,0 +1,56 @@
+"""Columns that label rows, and are not measurements."""
+
+import hashlib
+
+import numpy as np
+
+from .names import CHIP_LABEL, ROW_LABEL, UNNAMED, folded
+from .numbers import DECORATED
+from .source import Block, Source
+
+
+def _whole(values: np.ndarray) -> bool:
+    return not (values[np.isfinite(values)] % 1 > 0).any()
+
+
+def row_labels(source: Source, block: Block) -> set[str]:
+    """Columns that only label the rows, judged from a file's first block."""
+    found, rows = set(), len(block.places)
+    for k, name in enumerate(source.names):
+        if UNNAMED.fullmatch(name):
+            found.add(name)
+        elif words := block.words.get(k):
+            measured = all(DECORATED.fullmatch(word) for word in words[:20] if word)
+            if len(set(words)) == rows and (
+                ROW_LABEL.fullmatch(name) or (rows > 9 and not measured)
+            ):
+                found.add(name)
+        elif ROW_LABEL.fullmatch(name) or CHIP_LABEL.fullmatch(name):
+            values = block.numbers[:, k]
+            if len(np.unique(values)) == rows and _whole(values):
+                found.add(name)
+    return found
+
+
+def chip_labels(source: Source, block: Block) -> dict[str, int]:
+    """Columns that may name a row's chip, each with its number of values in the block."""
+    return {
+        name: len(np.unique(label_codes(block.column(k))))
+        for k, name in enumerate(source.names)
+        if CHIP_LABEL.fullmatch(name) and (k in block.words or _whole(block.numbers[:, k]))
+    }
+
+
+def _code(word: str) -> float:
+    kind = folded(word)
+    if kind.isdecimal() and len(kind) < 16:  # as in a file where the column holds numbers
+        return float(kind)
+    return float(int.from_bytes(hashlib.blake2b(kind.encode(), digest_size=8).digest()) >> 11)
+
+
+def label_codes(column: np.ndarray | list[str]) -> np.ndarray:
+    """A number for each label, the same in every file, and NaN for a missing one."""
+    if isinstance(column, np.ndarray):
+        return column
+    codes = {word: _code(word) for word in set(column) if word.strip()}
+    return np.array([codes.get(word, np.nan) for word in column])

@@ -1,0 +1,64 @@
+"""Excel workbooks. A sheet is copied to text once, and then read as text files are."""
+
+import csv
+import itertools
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+from .delimited import Delimited
+from .names import folded, listed
+
+_HEAD_ROWS = 100
+
+
+def _text_rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # some programs store a wrong size, which would cut the table short
+    for row in sheet.iter_rows(values_only=True):
+        yield ["" if value is None else " ".join(str(value).split()) for value in row]
+
+
+class Workbook(Delimited):
+    """The first sheet that names the outputs, or else the first that holds anything."""
+
+    delimiters = ("\t",)
+
+    def _open(self, admit: Callable[[int], None]) -> None:
+        self._scratch = tempfile.TemporaryDirectory()
+        self._copy = Path(self._scratch.name, "sheet.tsv")
+        try:
+            with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
+                self._copy_sheet()
+        except (KeyError, SyntaxError, TypeError, IndexError) as error:  # missing parts, bad XML
+            raise ValueError(f"it is not a whole Excel workbook ({error})") from None
+        self.options = replace(self.options, encoding="utf-8")
+        super()._open(admit)
+
+    def _copy_sheet(self) -> None:
+        import openpyxl
+
+        with self.path.open("rb") as file:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            sheet = max(book.worksheets, key=self._fit)
+            self._sheet = sheet.title
+            with self._copy.open("w", encoding="utf-8", newline="") as copy:
+                csv.writer(copy, delimiter="\t").writerows(_text_rows(sheet))
+        if others := [f"'{other.title}'" for other in book.worksheets if other is not sheet]:
+            self.notes.append(
+                f"Read the sheet '{self._sheet}' of {self.path.name}, and not {listed(others)}."
+            )
+
+    def _fit(self, sheet: Any) -> tuple[bool, bool, bool]:
+        wanted = {folded(name) for name in self.options.outputs}
+        head = [row for row in itertools.islice(_text_rows(sheet), _HEAD_ROWS) if any(row)]
+        named = any(wanted <= set(map(folded, row)) for row in head[:-2])
+        return named, len(head) > 2, sheet.sheet_state == "visible"
+
+    def _binary(self) -> IO[bytes]:
+        return self._copy.open("rb")
+
+    def place(self, number: int) -> str:
+        return f"{self.path}, sheet '{self._sheet}', row {number}"
