@@ -3,28 +3,38 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._version import __version__ as __version__
 from .errors import InputError
 
 if TYPE_CHECKING:
-    from .sobol.binned import StreamingSobol
-    from .study.folder import load_run
-    from .study.run import run_experiment
+    from .api.functions import (
+        analyze_table,
+        check_experiment,
+        init_experiment,
+        list_studies,
+        load_run,
+        run_experiment,
+    )
+    from .sobol.streaming import StreamingSobol
 
-__version__ = "0.1.0"
-__all__ = ["InputError", "StreamingSobol", "load_run", "run_experiment"]
-
-# Imported on first use, so that `--help` and `export` pay for neither Numba nor TensorFlow.
-_HOMES = {
-    "StreamingSobol": ".sobol.binned",
-    "load_run": ".study.folder",
-    "run_experiment": ".study.run",
-}
+__all__ = [
+    "InputError",
+    "StreamingSobol",
+    "analyze_table",
+    "check_experiment",
+    "init_experiment",
+    "list_studies",
+    "load_run",
+    "run_experiment",
+]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Names are imported on first use, so that `--help` waits for neither NumPy nor Numba."""
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], __name__), name)
+    home = ".sobol.streaming" if name == "StreamingSobol" else ".api.functions"
+    return getattr(import_module(home, __name__), name)
 
 
 def __dir__() -> list[str]:

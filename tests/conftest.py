@@ -8,7 +8,7 @@ import yaml
 from hypothesis import settings
 
 from analog_gsa import cli, run_experiment
-from analog_gsa.hardware.choose import crosssim_version
+from analog_gsa.hardware.simulators import crosssim_version
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -68,7 +68,7 @@ def satellite_run(tmp_path_factory, small):
 @pytest.fixture
 def own_study(tmp_path):
     """Writes a small classifier, its data and an experiment with the given keys."""
-    from analog_gsa.networks.backend import keras
+    from analog_gsa.networks.keras.backend import keras
 
     keras.utils.set_random_seed(0)
     layers = keras.layers

@@ -1,13 +1,11 @@
-import ast
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-import analog_gsa
-
-PACKAGE = Path(analog_gsa.__file__).parent
+from analog_gsa import load_run
 
 
 def test_init_check_run_and_export(command, tmp_path, monkeypatch):
@@ -40,28 +38,26 @@ def test_errors_are_messages(words, command):
     assert status == 2 and "Error: " in printed
 
 
+def loaded_by(*words, status):
+    """The modules that a command imports, in a process of its own."""
+    trace = [sys.executable, "-X", "importtime", "-m", "analog_gsa", *map(str, words)]
+    ended = subprocess.run(trace, capture_output=True, text=True)
+    assert ended.returncode == status, ended.stderr[-2000:]
+    return {line.rpartition("|")[2].strip() for line in ended.stderr.splitlines()}
+
+
 def test_quick_commands_load_nothing_heavy(satellite_run, tmp_path):
     (tmp_path / "bad.yaml").write_text("samples: many")
-    export = ["export", str(satellite_run.folder), "-o", str(tmp_path / "a.csv")]
-    for words in (["--help"], ["check", str(tmp_path / "bad.yaml")], export):
-        trace = [sys.executable, "-X", "importtime", "-m", "analog_gsa", *words]
-        lines = subprocess.run(trace, capture_output=True, text=True).stderr.splitlines()
-        loaded = {line.rpartition("|")[2].strip() for line in lines}
+    folder = shutil.copytree(satellite_run.folder, tmp_path / "run")
+    load_run(folder).plan(20, overrides={"plan.count": 50}, progress=False)
+    commands = {
+        ("--help",): 0,
+        ("check", tmp_path / "bad.yaml"): 2,
+        ("export", folder, "-o", tmp_path / "a.csv"): 0,
+        ("retarget", folder, folder / "indices.csv", "-o", tmp_path / "b.csv"): 0,
+    }
+    heavy = {"tensorflow", "torch", "simulator", "numba", "matplotlib", "pandas", "scipy"}
+    for words, status in commands.items():
+        loaded = loaded_by(*words, status=status)
         assert "typer" in loaded
-        assert not loaded & {"tensorflow", "simulator", "numba", "matplotlib", "pandas", "scipy"}
-
-
-@pytest.mark.parametrize("package", ["sobol", "hardware", "networks", "tables", "report"])
-def test_data_flows_one_way(package):
-    imported = set()
-    for path in (PACKAGE / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                imported |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                imported.add((node.module or "").split(".")[0])
-    allowed = {"networks": {"tensorflow", "keras"}, "report": {"hardware", "tables"}}.get(
-        package, set()
-    )
-    others = {"sobol", "hardware", "networks", "tables", "study", "report", "tensorflow", "keras"}
-    assert not imported & (others - allowed - {package})
+        assert not loaded & heavy, words

@@ -1,82 +1,73 @@
-"""Derivatives with respect to the analog weights."""
+"""Derivatives of metrics and losses with respect to the analog weights, for any framework."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from ..errors import InputError
-from .backend import tf
 from .data import Images
-from .metrics import ClassMetric, Metric
+from .metrics import Labels, Metric
 from .network import Network
 
-
-def _backward(tape: Any, value: Any, weights: Any, where: str) -> Any:
-    try:
-        gradient = tape.gradient(value, weights)
-    except LookupError:
-        gradient = None
-    if gradient is None:
-        raise InputError(
-            f"{where} has no gradient with respect to the weights. Use 'method: binned'."
-        )
-    return gradient
+_FISHER_PASSES, _FISHER_IMAGES = 500, 8
 
 
 def metric_gradients(
-    network: Network, metrics: list[Metric], temperature: float
-) -> Callable[[np.ndarray, Images], tuple[np.ndarray, np.ndarray]]:
-    """A function of (weights, images) that returns the outputs and (metrics, weights) slopes."""
+    network: Network,
+    metrics: Sequence[Metric],
+    temperature: float,
+    weights: np.ndarray,
+    images: Images,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The outputs (n, k), and each metric's gradient on these images: (metrics, weights)."""
+    counts = [len(images) if metric.per_image else 1 for metric in metrics]
 
-    @tf.function(autograph=False)
-    def sums(weights: Any, x: Any, labels: Any) -> tuple[Any, Any]:
-        with tf.GradientTape(persistent=True) as tape:
-            tape.watch(weights)
-            raw = network.apply(weights, x)
-            totals = [tf.reduce_sum(m.tensor(raw, labels, temperature)) for m in metrics]
-        pairs = zip(totals, metrics, strict=True)
-        return raw, tf.stack([_backward(tape, total, weights, m.where) for total, m in pairs])
+    def slopes(labels: Labels, raw: np.ndarray) -> np.ndarray:
+        pairs = zip(metrics, counts, strict=True)
+        return np.array([m.slopes(raw, labels, temperature) / n for m, n in pairs], np.float32)
 
-    def evaluate(weights: np.ndarray, images: Images) -> tuple[np.ndarray, np.ndarray]:
-        pieces = -(-len(images) // network.chunk) if all(m.per_image for m in metrics) else 1
-        parts = [images[rows] for rows in np.array_split(np.arange(len(images)), pieces)]
-        raws, slopes = zip(*(sums(weights, part.x, part.labels) for part in parts), strict=True)
-        counts = [len(images) if metric.per_image else 1 for metric in metrics]
-        return np.concatenate(raws), np.sum(slopes, axis=0) / np.array(counts, "f4")[:, None]
+    separable = all(metric.per_image for metric in metrics)
+    first, *others = images.pieces(network.chunk) if separable else [images]
+    raw, total = network.gradients(weights, first, partial(slopes, first.labels))
+    raws = [raw]
+    for piece in others:
+        raw, gradient = network.gradients(weights, piece, partial(slopes, piece.labels))
+        raws.append(raw)
+        total = total + gradient
+    return np.concatenate(raws), total
 
-    return evaluate
+
+def loss_gradients(
+    network: Network, metric: Metric, weights: np.ndarray, images: Images, signs: np.ndarray
+) -> np.ndarray:
+    """Gradients (probes, weights) whose mean outer product is the loss's Fisher matrix.
+
+    The loss is that of `Metric.probe`, summed over `images`. `signs` is (probes, n, width).
+    """
+
+    def probes(raw: np.ndarray) -> np.ndarray:
+        return np.array([metric.probe(raw, one) for one in signs], np.float32)
+
+    return network.gradients(weights, images, probes)[1]
+
+
+def probe_width(network: Network, metric: Metric, weights: np.ndarray, images: Images) -> int:
+    """The last axis of the signs that `loss_gradients` takes."""
+    return metric.probe_width(network.outputs(weights[None], images[:1])[0])
 
 
 def fisher_diagonal(
-    network: Network, weights: np.ndarray, x: np.ndarray, metric: Metric, rng: np.random.Generator
+    network: Network, weights: np.ndarray, images: Images, metric: Metric, rng: np.random.Generator
 ) -> np.ndarray:
     """The loss's second derivative per weight, in the Gauss-Newton (Fisher) approximation.
 
-    The loss is cross-entropy for a classification metric, else the squared change in the outputs
-    that the metric reads. Each pass sends back random signs, shaped to have the loss's Hessian as
-    their covariance, so the mean squared gradient is unbiased. 500 passes leave about 6% of noise.
+    Each pass sends back random signs, so the mean squared gradient is unbiased. 500 passes leave
+    about 6% of noise.
     """
-    passes, batch = 500, 8
-
-    @tf.function(autograph=False)
-    def squared(tensor: Any, images: Any, seed: Any) -> Any:
-        with tf.GradientTape() as tape:
-            tape.watch(tensor)
-            raw = network.apply(tensor, images)
-            if isinstance(metric, ClassMetric):
-                outputs = metric.logit_tensor(raw)
-            else:
-                outputs = metric.output_tensor(raw)[:, metric.columns]
-            probe = tf.sign(tf.random.stateless_normal(tf.shape(outputs), seed))
-            if isinstance(metric, ClassMetric):
-                p = tf.nn.softmax(outputs)
-                probe *= tf.sqrt(p)
-                probe -= p * tf.reduce_sum(probe, axis=1, keepdims=True)
-            value = tf.reduce_sum(tf.stop_gradient(probe) * outputs)
-        return _backward(tape, value, tensor, "The loss") ** 2
-
+    shape = (_FISHER_IMAGES, probe_width(network, metric, weights, images))
     total = np.zeros(len(weights))
-    for rows in np.resize(rng.permutation(len(x)), (passes, batch)):
-        total += squared(weights, x[rows], rng.integers(2**31, size=2)).numpy()
-    return total / (passes * batch)
+    for rows in np.resize(rng.permutation(len(images)), (_FISHER_PASSES, _FISHER_IMAGES)):
+        signs = network.random_signs(shape, rng.integers(2**31, size=2))
+        (gradient,) = loss_gradients(network, metric, weights, images[rows], signs[None])
+        total += gradient**2
+    return total / (_FISHER_PASSES * _FISHER_IMAGES)

@@ -1,54 +1,79 @@
-"""What is measured on a realization: a value per image, and a version of it with a gradient."""
+"""What is measured on a realization: a value per image, and its derivative. NumPy alone.
 
-import runpy
+`raw` is the network's output (n, k), before its last softmax or sigmoid, which `head` names.
+"""
+
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, logsumexp, softmax
 
-from ..errors import InputError, suggest
-from .backend import keras, tf
+from ..errors import InputError
+from .network import Head
+
+Labels = np.ndarray | None
+
+_TINY = 1e-30  # keeps the logarithm of a probability finite
 
 
 class Metric(ABC):
-    """`raw` is the network's output (n, k), before its `head`."""
+    """`where` is its key in the experiment, for errors."""
 
     per_image = True
     """Whether the metric is a mean over images."""
-    differentiable = True
     smoothed = False
-    """Whether `tensor` only approximates `values`."""
+    """Whether `slopes` belong to a smooth stand-in for `values`."""
     better = 0
     """1 if higher is better, -1 if lower is."""
     columns = slice(None)
     """The outputs that the metric reads."""
 
-    def __init__(self, where: str, head: str | None) -> None:
+    def __init__(self, where: str, head: Head) -> None:
         self.where, self.head = where, head
 
     @abstractmethod
-    def check(self, raw: np.ndarray, labels: np.ndarray | None) -> None:
+    def check(self, raw: np.ndarray, labels: Labels) -> None:
         """Refuse outputs or labels that do not suit the metric."""
 
     @abstractmethod
-    def values(self, raw: np.ndarray, labels: Any) -> np.ndarray:
+    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
         """One value per image."""
 
     @abstractmethod
-    def tensor(self, raw: Any, labels: Any, temperature: float) -> Any:
-        """One differentiable value per image."""
+    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
+        """The derivative (n, k) of each image's value with respect to `raw`."""
+
+    def probe_width(self, raw: np.ndarray) -> int:
+        """How many random signs `probe` takes per image."""
+        return raw[:, self.columns].shape[1]
+
+    def probe(self, raw: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        """A direction (n, k) whose covariance, over random `signs`, is the Hessian of a loss.
+
+        The loss is half the squared change in the outputs that the metric reads; for a
+        classification metric, it is cross-entropy.
+        """
+        by_output = np.zeros_like(raw)
+        by_output[:, self.columns] = signs
+        return self._back_through_head(raw, by_output)
 
     def _outputs(self, raw: np.ndarray) -> np.ndarray:
+        """What the model itself returns."""
         if self.head == "softmax":
             return softmax(raw, axis=1)
         return expit(raw) if self.head else raw
 
-    def output_tensor(self, raw: Any) -> Any:
-        return keras.activations.get(self.head)(raw)
+    def _back_through_head(self, raw: np.ndarray, by_output: np.ndarray) -> np.ndarray:
+        """A derivative with respect to the model's outputs, as one with respect to `raw`."""
+        if self.head is None:
+            return by_output
+        p = self._outputs(raw)
+        if self.head == "sigmoid":
+            return by_output * p * (1 - p)
+        return p * (by_output - (by_output * p).sum(axis=1, keepdims=True))
 
-    def _need(self, labels: np.ndarray | None) -> np.ndarray:
+    def _need(self, labels: Labels) -> np.ndarray:
+        """The labels, a row per image."""
         if labels is None:
             raise InputError(
                 f"{self.where} needs labels. Give data.labels or data.labels_key, or use a metric "
@@ -62,7 +87,7 @@ class ClassMetric(Metric):
 
     _probabilities = _binary = False
 
-    def check(self, raw: np.ndarray, labels: np.ndarray | None) -> None:
+    def check(self, raw: np.ndarray, labels: Labels) -> None:
         given, classes = self._need(labels), max(raw.shape[1], 2)
         if given.shape[1] not in (1, classes):
             raise InputError(
@@ -75,29 +100,31 @@ class ClassMetric(Metric):
                 f"{self.where}: {bad.sum():,} labels are not class numbers from 0 to "
                 f"{classes - 1}; the first is {given[bad.argmax(), 0]}, of image {bad.argmax()}."
             )
+        self._binary = raw.shape[1] == 1
         sum_to_one = (raw >= 0).all() and np.allclose(raw.sum(axis=1), 1, atol=1e-4)
         self._probabilities = self.head is None and bool(sum_to_one)
-        self._binary = raw.shape[1] == 1
 
-    def _logits(self, raw: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All logits, and the true class's as a column."""
-        logits = np.log(raw + 1e-30) if self._probabilities else raw
-        if self._binary:
-            logits = np.hstack([0 * logits, logits])
-        given = labels.reshape(len(labels), -1)
-        truth = given.argmax(axis=1)[:, None] if given.shape[1] > 1 else given.astype(np.intp)
-        return logits, truth
+    def probe_width(self, raw: np.ndarray) -> int:
+        return max(raw.shape[1], 2)
 
-    def logit_tensor(self, raw: Any) -> Any:
-        logits = tf.math.log(raw + 1e-30) if self._probabilities else raw
-        return tf.concat([0 * logits, logits], 1) if self._binary else logits
+    def probe(self, raw: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        p = softmax(self._logits(raw), axis=1)
+        scaled = signs * np.sqrt(p)
+        return self._back_from_logits(raw, scaled - p * scaled.sum(axis=1, keepdims=True))
 
-    def _logit_tensors(self, raw: Any, labels: Any) -> tuple[Any, Any]:
-        """All logits, and a one-hot mask of the true class."""
-        logits = self.logit_tensor(raw)
-        one_hot = labels.shape.rank > 1 and labels.shape[-1] > 1
-        truth = tf.argmax(labels, axis=-1) if one_hot else tf.cast(labels, tf.int64)
-        return logits, tf.one_hot(tf.reshape(truth, [-1]), tf.shape(logits)[1])
+    def _logits(self, raw: np.ndarray) -> np.ndarray:
+        """(n, classes)."""
+        logits = np.log(raw + _TINY) if self._probabilities else raw
+        return np.hstack([0 * logits, logits]) if self._binary else logits
+
+    def _back_from_logits(self, raw: np.ndarray, by_logit: np.ndarray) -> np.ndarray:
+        by_logit = by_logit[:, 1:] if self._binary else by_logit
+        return by_logit / (raw + _TINY) if self._probabilities else by_logit
+
+    def _classes(self, labels: Labels) -> np.ndarray:
+        """Each image's true class, (n,)."""
+        given = self._need(labels)
+        return given.argmax(axis=1) if given.shape[1] > 1 else given[:, 0].astype(np.intp)
 
 
 class TopK(ClassMetric):
@@ -105,55 +132,69 @@ class TopK(ClassMetric):
 
     smoothed, better = True, 1
 
-    def __init__(self, where: str, head: str | None, k: int) -> None:
+    def __init__(self, where: str, head: Head, k: int) -> None:
         super().__init__(where, head)
         self.k = k
 
-    def check(self, raw: np.ndarray, labels: np.ndarray | None) -> None:
+    def check(self, raw: np.ndarray, labels: Labels) -> None:
         super().check(raw, labels)
         if self.k >= max(raw.shape[1], 2):
             raise InputError(f"{self.where}: k must be below the {raw.shape[1]} classes.")
 
-    def values(self, raw: np.ndarray, labels: Any) -> np.ndarray:
-        logits, truth = self._logits(raw, labels)
+    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+        logits, truth = self._logits(raw), self._classes(labels)[:, None]
         own = np.take_along_axis(logits, truth, axis=1)
         ahead = (logits > own) | ((logits == own) & (np.arange(logits.shape[1]) < truth))
         return ahead.sum(axis=1) < self.k
 
-    def tensor(self, raw: Any, labels: Any, temperature: float) -> Any:
-        logits, mask = self._logit_tensors(raw, labels)
-        rival = tf.math.top_k(logits - 1e30 * mask, self.k).values[:, -1]
-        return tf.sigmoid((tf.reduce_sum(logits * mask, axis=1) - rival) / temperature)
+    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
+        """Of `sigmoid(margin / temperature)`, the margin being over the k-th best other class."""
+        logits, truth, image = self._logits(raw), self._classes(labels), np.arange(len(raw))
+        others = logits.copy()
+        others[image, truth] = -np.inf
+        rival = np.argsort(-others, axis=1, kind="stable")[:, self.k - 1]
+        margin = (logits[image, truth] - logits[image, rival]) / temperature
+        steepness = expit(margin) * expit(-margin) / temperature
+        by_logit = np.zeros_like(logits)
+        by_logit[image, truth], by_logit[image, rival] = steepness, -steepness
+        return self._back_from_logits(raw, by_logit)
 
 
 class CrossEntropy(ClassMetric):
     better = -1
 
-    def values(self, raw: np.ndarray, labels: Any) -> np.ndarray:
-        logits, truth = self._logits(raw, labels)
-        return logsumexp(logits, axis=1) - np.take_along_axis(logits, truth, axis=1)[:, 0]
+    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+        logits = self._logits(raw)
+        return logsumexp(logits, axis=1) - logits[np.arange(len(raw)), self._classes(labels)]
 
-    def tensor(self, raw: Any, labels: Any, temperature: float) -> Any:
-        logits, mask = self._logit_tensors(raw, labels)
-        return tf.reduce_logsumexp(logits, axis=1) - tf.reduce_sum(logits * mask, axis=1)
+    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
+        by_logit = softmax(self._logits(raw), axis=1)
+        by_logit[np.arange(len(raw)), self._classes(labels)] -= 1
+        return self._back_from_logits(raw, by_logit)
 
 
 class MeanOutput(Metric):
     """The mean of one output, or of all."""
 
-    def __init__(self, where: str, head: str | None, output: int | None) -> None:
+    def __init__(self, where: str, head: Head, output: int | None) -> None:
         super().__init__(where, head)
         self.columns = slice(None) if output is None else slice(output, output + 1)
 
-    def check(self, raw: np.ndarray, labels: np.ndarray | None) -> None:
+    def check(self, raw: np.ndarray, labels: Labels) -> None:
         if not raw[:, self.columns].size:
             raise InputError(f"{self.where}.output: choose from 0 to {raw.shape[1] - 1}.")
 
-    def values(self, raw: np.ndarray, labels: Any) -> np.ndarray:
+    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
         return self._outputs(raw)[:, self.columns].mean(axis=1)
 
-    def tensor(self, raw: Any, labels: Any, temperature: float) -> Any:
-        return tf.reduce_mean(self.output_tensor(raw)[:, self.columns], axis=1)
+    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
+        return self._slopes_of_mean(raw, 1.0)
+
+    def _slopes_of_mean(self, raw: np.ndarray, by_term: np.ndarray | float) -> np.ndarray:
+        """For a mean of one term per output that is read, given each term's derivative."""
+        by_output = np.zeros_like(raw)
+        by_output[:, self.columns] = by_term / raw[:, self.columns].shape[1]
+        return self._back_through_head(raw, by_output)
 
 
 class SquaredError(MeanOutput):
@@ -162,7 +203,7 @@ class SquaredError(MeanOutput):
     better = -1
     _truth = slice(None)
 
-    def check(self, raw: np.ndarray, labels: np.ndarray | None) -> None:
+    def check(self, raw: np.ndarray, labels: Labels) -> None:
         super().check(raw, labels)
         width = self._need(labels).shape[1]
         if width not in (raw.shape[1], raw[:, self.columns].shape[1]):
@@ -172,48 +213,11 @@ class SquaredError(MeanOutput):
             )
         self._truth = self.columns if width == raw.shape[1] else slice(None)
 
-    def values(self, raw: np.ndarray, labels: Any) -> np.ndarray:
-        truth = labels.reshape(len(raw), -1)[:, self._truth]
-        return ((self._outputs(raw)[:, self.columns] - truth) ** 2).mean(axis=1)
+    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+        return (self._errors(raw, labels) ** 2).mean(axis=1)
 
-    def tensor(self, raw: Any, labels: Any, temperature: float) -> Any:
-        truth = tf.reshape(tf.cast(labels, tf.float32), (tf.shape(raw)[0], -1))[:, self._truth]
-        return tf.reduce_mean((self.output_tensor(raw)[:, self.columns] - truth) ** 2, axis=1)
+    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
+        return self._slopes_of_mean(raw, 2 * self._errors(raw, labels))
 
-
-class UserFunction(Metric):
-    """`function(outputs, labels)` from a Python file; it returns a number, or one per image."""
-
-    def __init__(self, where: str, head: str | None, function: str, differentiable: bool) -> None:
-        super().__init__(f"{where}.function", head)
-        self.differentiable, self._name = differentiable, function
-        path, _, name = function.rpartition(":")
-        defined = self._guarded(runpy.run_path, path)
-        if not callable(defined.get(name)):
-            hint = suggest(name, [key for key, value in defined.items() if callable(value)])
-            raise InputError(f"{self.where}: {path} defines no function '{name}'. {hint}")
-        self._function = defined[name]
-
-    def _guarded(self, function: Callable[..., Any], *args: Any) -> Any:
-        try:
-            return function(*args)
-        except Exception as error:  # the user's own code
-            raise InputError(
-                f"{self.where}: {self._name} raised {type(error).__name__}: {error}"
-            ) from error
-
-    def check(self, raw: np.ndarray, labels: np.ndarray | None) -> None:
-        shape = self.values(raw, labels).shape
-        if shape not in ((), (len(raw),)):
-            raise InputError(
-                f"{self.where}: {self._name} returned shape {shape}. Return one number, or one "
-                "per image."
-            )
-        self.per_image = bool(shape)
-
-    def values(self, raw: np.ndarray, labels: Any) -> np.ndarray:
-        outputs = self._outputs(raw).astype(np.float32)
-        return self._guarded(lambda: np.asarray(self._function(outputs, labels), np.float64))
-
-    def tensor(self, raw: Any, labels: Any, temperature: float) -> Any:
-        return self._guarded(self._function, self.output_tensor(raw), labels)
+    def _errors(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+        return self._outputs(raw)[:, self.columns] - self._need(labels)[:, self._truth]

@@ -2,88 +2,140 @@
 
 import math
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .._store import FORMAT_VERSION, replacing, to_json, write_text
 from ..errors import InputError
-from ..hardware.layout import spans
-from .ranking import best_first, shorten
-from .results import Run
+from ..programming.rankings import PLAN, RANKINGS, SOBOL, Evidence, require_known
+from ..results.atomic import replacing, write_text
+from ..results.folder import RunFolder
+from ..results.lists import shorten
+from ..results.records import FORMAT_VERSION, to_json
+from ..results.results import Results
+from ..results.tables import Table, index_table, parameter_spans
 
-_OWN_FILES = ("indices.csv", "priority.csv", "summary.json", "verification.json")
+
+@dataclass(frozen=True)
+class Limits:
+    """How long a list is. With none given, it is as long as the priority list or the plan."""
+
+    top: int | None = None
+    fraction: float | None = None
+    min_index: float | None = None
+    variance_share: float | None = None
+
+    def length(self, inputs: int) -> int | None:
+        """What `top` or `fraction` asks for, having checked all four."""
+        if self.top is not None and self.fraction is not None:
+            raise InputError("Give --top or --fraction, not both.")
+        if self.top is not None and not 1 <= self.top <= inputs:
+            raise InputError(f"--top is {self.top}; give a number from 1 to {inputs:,}.")
+        shares = {
+            "fraction": self.fraction,
+            "min-index": self.min_index,
+            "variance-share": self.variance_share,
+        }
+        for flag, share in shares.items():
+            if share is not None and not 0 < share <= 1:
+                raise InputError(
+                    f"--{flag} is {share}; give a share above 0 and up to 1, such as 0.01."
+                )
+        return self.top if self.fraction is None else math.ceil(round(self.fraction * inputs, 6))
 
 
-def _choose(
-    run: Run, output: str, ranking: str, top: int | None, fraction: float | None, limits: dict
-) -> np.ndarray:
-    if top is not None and fraction is not None:
-        raise InputError("Give --top or --fraction, not both.")
-    if top is not None and not 1 <= top <= run._size:
-        raise InputError(f"--top is {top}; give a number from 1 to {run._size:,}.")
-    shares = {"fraction": fraction, **limits}
-    for name, share in shares.items():
-        if share is not None and not 0 < share <= 1:
-            flag = name.replace("_", "-")
-            raise InputError(
-                f"--{flag} is {share}; give a share above 0 and up to 1, such as 0.01."
-            )
-    if fraction is not None:
-        top = math.ceil(round(fraction * run._size, 6))
-    scores, by_index = run._scores(ranking, output), any(limits.values())
-    if by_index and ranking != "sobol":
-        raise InputError("--min-index and --variance-share apply to the sobol ranking alone.")
-    if not by_index:
-        listed = run._listed(output)
-        return (
-            listed if ranking == "sobol" and not top else best_first(scores)[: top or len(listed)]
+def _choose(evidence: Evidence, ranking: str, limits: Limits) -> np.ndarray:
+    length = limits.length(evidence.results.summary.inputs)
+    require_known(ranking, evidence.results)
+    arrays = evidence.results.arrays(evidence.output)
+    if limits.min_index or limits.variance_share:
+        if ranking != SOBOL:
+            raise InputError("--min-index and --variance-share apply to the sobol ranking alone.")
+        chosen, unmet = shorten(
+            arrays.columns.first_order,
+            arrays.significant,
+            top=length,
+            min_index=limits.min_index,
+            variance_share=limits.variance_share,
         )
-    chosen, short = shorten(scores, run._arrays[output]["significant"], top=top, **limits)
-    if short:
-        raise InputError(f"{short[0]} Ask for a smaller --variance-share.")
-    return chosen
+        if unmet:
+            raise InputError(f"{unmet[0]} Ask for a smaller --variance-share.")
+        return chosen
+    if ranking == PLAN:
+        plan = evidence.folder.require_plan()
+        if plan.summary.output != evidence.output:
+            raise InputError(
+                f"The plan is for '{plan.summary.output}'. Make one for '{evidence.output}' with "
+                f"`analog-gsa plan {evidence.folder.path} --output {evidence.output}`."
+            )
+        return plan.order[: plan.length_for(length)]
+    if ranking == SOBOL and length is None:
+        return arrays.listed()
+    return RANKINGS[ranking](evidence)[: length or len(arrays.listed())]
 
 
-def _write_masks(run: Run, path: Path, chosen: np.ndarray) -> None:
-    if not run._crossbars:
+def _write_masks(results: Results, path: Path, chosen: np.ndarray) -> None:
+    if not results.layers:
         raise InputError("This analysis has no layers to make masks for. Export .csv or .json.")
-    mask = np.zeros(run._size, bool)
-    mask[chosen] = True
+    is_chosen = np.zeros(results.summary.inputs, bool)
+    is_chosen[chosen] = True
+    masks: dict[str, np.ndarray] = {}
+    for parameter, span in parameter_spans(results.layers):  # an array may lie on several crossbars
+        mask = masks.setdefault(parameter.name, np.zeros(parameter.shape, bool))
+        mask.flat[parameter.places(np.flatnonzero(is_chosen[span]))] = True
+    _write_arrays(path, masks)
+
+
+def _write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.comment = f"format_version {FORMAT_VERSION}".encode()
-        for crossbar, span in zip(run._crossbars, spans(run._crossbars), strict=True):
-            with archive.open(f"{crossbar.name}.npy", "w") as member:
-                np.save(member, mask[span].reshape(crossbar.kernel.shape))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.save(member, array)
 
 
-def export(
-    run: Run,
-    path: Path,
-    output: str,
-    ranking: str,
-    top: int | None,
-    fraction: float | None,
-    limits: dict[str, Any],
-) -> int:
-    suffix = path.suffix.lower()
+def _unknown_format(path: Path) -> InputError:
+    return InputError(f"Cannot tell a format from '{path}'. End it in .csv, .json or .npz.")
+
+
+def as_rows(table: Table) -> list[dict[str, object]]:
+    rows = zip(*(column.tolist() for column in table.values()), strict=True)
+    return [dict(zip(table, row, strict=True)) for row in rows]
+
+
+def export(evidence: Evidence, path: Path, ranking: str, limits: Limits) -> int:
+    """Write a list in the format of `path`'s suffix. Returns its length."""
+    results, suffix = evidence.results, path.suffix.lower()
     if suffix not in (".csv", ".json", ".npz"):
-        raise InputError(f"Cannot tell a format from '{path}'. End it in .csv, .json or .npz.")
-    if path.name in _OWN_FILES and path.resolve().parent == run.folder.resolve():
-        raise InputError(f"{path} belongs to the run. Export under another name.")
-    chosen = _choose(run, output, ranking, top, fraction, limits)
+        raise _unknown_format(path)
+    evidence.folder.require_not_own(path)
+    chosen = _choose(evidence, ranking, limits)
     if suffix == ".npz":
-        _write_masks(run, path, chosen)
+        _write_masks(results, path, chosen)
         return len(chosen)
-    table = run._table(output, chosen)
+    table = index_table(results, evidence.output, chosen)
     if suffix == ".csv":
-        from .tables import write_csv
+        from .tables import is_ascii, write_csv  # PyArrow is slow to load
 
-        write_csv(path, [table], ascii_only=run._ascii_only)
+        write_csv(path, [table], ascii_only=is_ascii(results))
     else:
-        rows = zip(*(column.tolist() for column in table.values()), strict=True)
-        document = {"format_version": FORMAT_VERSION, "output": output, "ranking": ranking}
-        listed = [dict(zip(table, row, strict=True)) for row in rows]
-        write_text(path, to_json(document | {"priority": listed}))
+        document = {"format_version": FORMAT_VERSION, "output": evidence.output, "ranking": ranking}
+        write_text(path, to_json(document | {"priority": as_rows(table)}))
     return len(chosen)
+
+
+def write_targets(folder: RunFolder, path: Path, table: Table) -> None:
+    """Write what `retarget` found, in the format of `path`'s suffix."""
+    folder.require_not_own(path)
+    match path.suffix.lower():
+        case ".csv":
+            from .tables import write_csv  # PyArrow is slow to load
+
+            write_csv(path, [table], ascii_only=True)
+        case ".json":
+            write_text(path, to_json({"format_version": FORMAT_VERSION, "targets": as_rows(table)}))
+        case ".npz":
+            _write_arrays(path, table)
+        case _:
+            raise _unknown_format(path)

@@ -1,39 +1,39 @@
 """Figures of one output's indices. `entry` is its part of the summary, `arrays` its data."""
 
-import json
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ..hardware.layout import Crossbar, spans
-from .results import RANKINGS
+from ..crossbar import Crossbar, spans
+from ..results.results import CheckPoints, OutputArrays
+from ..results.summary import OutputSummary
+from ..results.tables import Table
 from .style import BLUE, GREEN, GREY, ORANGE, literal, new_figure
-from .verification import STATISTICS
 
 MOST_MAPS = 16
 _MAP_SIDE = 96
 
 
-def distribution(name: str, entry: dict, arrays: dict) -> Figure:
+def distribution(name: str, entry: OutputSummary, arrays: OutputArrays) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
-    axes.stairs(arrays["histogram"]["counts"], arrays["histogram"]["edges"], fill=True)
-    axes.axvline(entry["mean"], color="black", lw=1, label="mean")
-    if entry["nominal"] is not None:
-        axes.axvline(entry["nominal"], color=ORANGE, ls="--", label="without errors")
+    axes.stairs(arrays.histogram.counts, arrays.histogram.edges, fill=True)
+    axes.axvline(entry.mean, color="black", lw=1, label="mean")
+    if entry.nominal is not None:
+        axes.axvline(entry.nominal, color=ORANGE, ls="--", label="without errors")
     axes.set(xlabel=literal(name), ylabel="samples")
     axes.legend()
     return figure
 
 
-def index_histogram(entry: dict, index: np.ndarray) -> Figure:
+def index_histogram(entry: OutputSummary, index: np.ndarray) -> Figure:
     """Linear among the noise about zero, logarithmic beyond."""
     figure = new_figure()
     axes = figure.subplots()
-    scale = max(entry["threshold"] or 0, entry["sigma"], np.abs(index).max() * 1e-5, 1e-12)
+    scale = max(entry.threshold or 0, entry.sigma, np.abs(index).max() * 1e-5, 1e-12)
     scale = 10 ** np.floor(np.log10(scale))
     axes.set_xscale("symlog", linthresh=scale)
     warp = axes.xaxis.get_transform()
@@ -41,15 +41,15 @@ def index_histogram(entry: dict, index: np.ndarray) -> Figure:
     axes.hist(
         index, warp.inverted().transform(np.linspace(ends[0], ends[1], 71)).tolist(), log=True
     )
-    if entry["threshold"] is not None:
-        label = f"threshold {entry['threshold']:.3g}"
-        axes.axvline(entry["threshold"], color=ORANGE, ls="--", label=label)
+    if entry.threshold is not None:
+        label = f"threshold {entry.threshold:.3g}"
+        axes.axvline(entry.threshold, color=ORANGE, ls="--", label=label)
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1))
     axes.set(xlabel="first-order index", ylabel="inputs")
     return figure
 
 
-def top_indices(table: dict[str, np.ndarray], labels: list[str]) -> Figure:
+def top_indices(table: Table, labels: list[str]) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
     index = table["first_order"]
@@ -61,15 +61,15 @@ def top_indices(table: dict[str, np.ndarray], labels: list[str]) -> Figure:
     return figure
 
 
-def cumulative(entry: dict, arrays: dict) -> Figure:
+def cumulative(entry: OutputSummary, arrays: OutputArrays) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
-    index = arrays["columns"]["first_order"]
-    total = np.cumsum(np.sort(index[arrays["significant"]])[::-1])
+    index = arrays.columns.first_order
+    total = np.cumsum(np.sort(index[arrays.significant])[::-1])
     counts = np.unique(np.geomspace(1, max(len(total), 1), 400).round().astype(int))[: len(total)]
     axes.plot(counts, total[counts - 1], label="inputs that pass the screen")
-    if entry["retained"]:
-        axes.plot(entry["retained"], entry["retained_sum"], "o", color=ORANGE, label="the list")
+    if entry.retained:
+        axes.plot(entry.retained, entry.retained_sum, "o", color=ORANGE, label="the list")
     axes.set(xlim=(0.9, max(10, len(total)) * 1.1), xscale="log", ylim=(0, None))
     axes.set(xlabel="inputs chosen", ylabel="variance explained")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -77,26 +77,29 @@ def cumulative(entry: dict, arrays: dict) -> Figure:
     return figure
 
 
-def by_layer(entry: dict) -> Figure:
+def by_layer(entry: OutputSummary) -> Figure:
     figure = new_figure(10, 2.6)
-    numbers = [layer["layer"] for layer in entry["layers"]]
-    panels = (("retained", "weights listed"), ("retained_sum", "sum of their indices"))
-    for axes, (key, label) in zip(figure.subplots(1, 2), panels, strict=True):
-        axes.bar(numbers, [layer[key] for layer in entry["layers"]])
+    numbers = [layer.layer for layer in entry.layers]
+    panels = {
+        "weights listed": [float(layer.retained) for layer in entry.layers],
+        "sum of their indices": [layer.retained_sum for layer in entry.layers],
+    }
+    for axes, (label, heights) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        axes.bar(numbers, heights)
         axes.xaxis.set_major_locator(MaxNLocator(17, integer=True, min_n_ticks=1))
         axes.set(xlabel="layer", ylabel=label, xlim=(numbers[0] - 0.6, numbers[-1] + 0.6))
     return figure
 
 
-def heat_maps(entry: dict, index: np.ndarray, crossbars: list[Crossbar]) -> Figure:
+def heat_maps(entry: OutputSummary, index: np.ndarray, crossbars: Sequence[Crossbar]) -> Figure:
     """The layers with the largest retained sums. A pixel shows the largest index that it covers."""
-    sums = [-layer["retained_sum"] for layer in entry["layers"]]
+    sums = [-layer.retained_sum for layer in entry.layers]
     shown = sorted(np.argsort(sums, kind="stable")[:MOST_MAPS])
     rows, places = -(-len(shown) // 4), spans(crossbars)
     figure = new_figure(10, 2.3 * rows + 0.4)
     grid = figure.subplots(rows, min(len(shown), 4), squeeze=False).ravel()
     peak = max(index.max(), 1e-12)
-    norm = LogNorm(np.clip((entry["threshold"] or 0) / 2, peak * 1e-4, peak / 10), peak, clip=True)
+    norm = LogNorm(np.clip((entry.threshold or 0) / 2, peak * 1e-4, peak / 10), peak, clip=True)
     for axes, k in zip(grid, shown, strict=False):
         crossbar = crossbars[k]
         (height, width), (row, column) = crossbar.shape, crossbar.cells()
@@ -118,14 +121,13 @@ def heat_maps(entry: dict, index: np.ndarray, crossbars: list[Crossbar]) -> Figu
     return figure
 
 
-def history(entry: dict, binned: bool) -> Figure:
+def history(entry: OutputSummary, binned: bool) -> Figure:
     figure = new_figure(10, 2.8)
     left, right = figure.subplots(1, 2)
-    points = {
-        key: np.array([p[key] for p in entry["history"]], float) for key in entry["history"][0]
-    }
-    samples, threshold = points["samples"], points["threshold"]
-    rule = f"{entry['screens']['sigmas']['level']:g} sigma"
+    points = entry.history or []
+    samples = np.array([point.samples for point in points], float)
+    threshold = np.array([point.threshold for point in points], float)
+    rule = f"{entry.screens['sigmas'].level:g} sigma"
     left.set_xscale("log")
     if (threshold > 0).any():
         left.loglog(samples, threshold, "o-", label=rule if binned else f"least index above {rule}")
@@ -135,9 +137,11 @@ def history(entry: dict, binned: bool) -> Figure:
             )
         left.legend()
     left.set(xlabel="samples", ylabel="threshold")
-    right.semilogx(samples, points["retained_sigmas"], "o-", label=rule)
-    level = entry["screens"]["fdr"]["level"]
-    right.semilogx(samples, points["retained_fdr"], "s-", color=GREEN, label=f"FDR {level:g}")
+    right.semilogx(samples, [point.retained_sigmas for point in points], "o-", label=rule)
+    level = entry.screens["fdr"].level
+    right.semilogx(
+        samples, [point.retained_fdr for point in points], "s-", color=GREEN, label=f"FDR {level:g}"
+    )
     right.set(xlabel="samples", ylabel="inputs that pass")
     right.legend()
     for axes in (left, right):
@@ -145,18 +149,20 @@ def history(entry: dict, binned: bool) -> Figure:
     return figure
 
 
-def main_effects(name: str, effects: list[dict], labels: list[str], quantity: str) -> Figure:
+def main_effects(name: str, arrays: OutputArrays, labels: dict[int, str], quantity: str) -> Figure:
+    """Of the inputs that `labels` names, by their numbers."""
     figure = new_figure(10, 4.2)
-    grid = figure.subplots(2, len(effects), sharex="col", sharey="row", squeeze=False)
-    for (above, below), effect, label in zip(grid.T, effects, labels, strict=True):
-        left, right, share = effect["left"], effect["right"], effect["share"]
+    grid = figure.subplots(2, len(labels), sharex="col", sharey="row", squeeze=False)
+    for (above, below), (number, label) in zip(grid.T, labels.items(), strict=True):
+        effect = arrays.effects[number]
+        left, right, share = effect.left, effect.right, effect.share
         middle = (left + right) / 2
-        if "error" in effect:
-            sure = np.isfinite(effect["error"]) & ((share >= 0.002) | (len(share) <= 10))
-            bars = 1.96 * effect["error"][sure]
-            above.errorbar(middle[sure], effect["mean"][sure], bars, fmt="o", ms=2.5, lw=0.8)
+        if effect.error is not None:
+            sure = np.isfinite(effect.error) & ((share >= 0.002) | (len(share) <= 10))
+            bars = 1.96 * effect.error[sure]
+            above.errorbar(middle[sure], effect.mean[sure], bars, fmt="o", ms=2.5, lw=0.8)
         else:
-            above.plot(middle, effect["mean"])
+            above.plot(middle, effect.mean)
         # Bins differ in width, so they are shared out over equal ones, and a point mass is a spike.
         even = np.linspace(left[0], right[-1], min(len(share), 25) + 1)
         reached = np.interp(even, np.r_[left[0], right], np.r_[0, np.cumsum(share)])
@@ -167,40 +173,19 @@ def main_effects(name: str, effects: list[dict], labels: list[str], quantity: st
         above.set_title(literal(label, 24))
         below.set_xlabel(quantity)
         below.xaxis.set_major_locator(MaxNLocator(3))
-        if "categories" in effect:
-            below.set_xticks(middle, [literal(c, 8) for c in json.loads(effect["categories"])])
+        if number in arrays.categories:
+            below.set_xticks(middle, [literal(c, 8) for c in arrays.categories[number]])
     grid[0, 0].set_ylabel(f"mean {literal(name, 20)}")
     grid[1, 0].set_ylabel("share of samples")
     return figure
 
 
-def self_check(name: str, check: dict[str, Any]) -> Figure:
+def self_check(name: str, check: CheckPoints) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
-    predicted, actual = check["predicted"], check["actual"]
+    predicted, actual = check.predicted, check.actual
     axes.plot(predicted, actual, ".", color=BLUE, alpha=0.5)
     axes.axline((predicted.mean(), actual.mean()), slope=1, color=ORANGE, label="slope 1")
     axes.set(xlabel="sum of the fitted main effects", ylabel=f"true {literal(name, 20)}")
     axes.legend()
-    return figure
-
-
-def verification_curves(name: str, rows: list[dict[str, Any]]) -> Figure:
-    """The rows of one output."""
-    rows = [row for row in rows if "target" not in row]
-    figure = new_figure(10, 3.2)
-    for axes, (key, label) in zip(figure.subplots(1, 3), STATISTICS.items(), strict=True):
-        for ranking in RANKINGS:
-            own = [row for row in rows if row["ranking"] == ranking and row["weights"]]
-            sizes, values = ([row[k] for row in own] for k in ("weights", key))
-            (line,) = axes.semilogx(sizes, values, "o-", ms=3, label=ranking)
-            low, high = np.reshape([row[f"{key}_interval"] for row in own], (-1, 2)).T
-            axes.fill_between(sizes, low, high, color=line.get_color(), alpha=0.13, lw=0)
-        for row in rows:
-            if row["ranking"] in ("none", "all"):
-                dashes = ":" if row["ranking"] == "none" else "--"
-                axes.axhline(row[key], color=GREY, ls=dashes, label=row["ranking"])
-        axes.autoscale(axis="y")  # so that those lines keep a margin
-        axes.set(xlabel="weights programmed precisely", title=f"{label} of {literal(name, 18)}")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure

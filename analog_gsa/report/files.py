@@ -1,29 +1,49 @@
-"""Writing a run folder's results."""
+"""Writing a run folder's tables and page."""
 
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 
-from .._store import to_json, write_text
+from ..programming.retarget import Retargeter
+from ..results.atomic import write_text
+from ..results.folder import INDICES, PAGE, PLAN_CELLS, PLAN_READS, PRIORITY, RunFolder
+from ..results.lists import best_first
+from ..results.plan import Plan
+from ..results.results import OutputArrays, Results
+from ..results.tables import Table, index_table
+from .findings import Findings
 from .page import render
-from .ranking import best_first
-from .results import Run
-from .tables import write_csv
+from .tables import is_ascii, write_csv
 
 _ROWS = 100_000  # at a time, which bounds the memory
 
 
-def _parts(run: Run, order: Callable[[str], np.ndarray]) -> Iterator[dict[str, np.ndarray]]:
-    for output in run.summary["outputs"]:
-        chosen = order(output)
+def _parts(results: Results, order: Callable[[OutputArrays], np.ndarray]) -> Iterator[Table]:
+    for output in results.summary.outputs:
+        chosen = order(results.arrays(output))
         for start in range(0, len(chosen) or 1, _ROWS):
-            yield run._table(output, chosen[start : start + _ROWS], start + 1)
+            yield index_table(results, output, chosen[start : start + _ROWS], start + 1)
 
 
-def write_all(run: Run) -> None:
-    run._save()
-    write_text(run.folder / "summary.json", to_json(run.summary))
-    everything = _parts(run, lambda output: best_first(run.first_order(output)))
-    write_csv(run.folder / "indices.csv", everything, ascii_only=run._ascii_only)
-    write_csv(run.folder / "priority.csv", _parts(run, run._listed), ascii_only=run._ascii_only)
-    write_text(run.folder / "report.html", render(run))
+def write_all(folder: RunFolder, results: Results) -> Path:
+    """Returns the page's path."""
+    folder.save_results(results)
+    everything = _parts(results, lambda arrays: best_first(arrays.columns.first_order))
+    listed = _parts(results, OutputArrays.listed)
+    write_csv(folder.path / INDICES, everything, ascii_only=is_ascii(results))
+    write_csv(folder.path / PRIORITY, listed, ascii_only=is_ascii(results))
+    write_page(folder, results)
+    return folder.path / PAGE
+
+
+def write_page(folder: RunFolder, results: Results) -> None:
+    write_text(folder.path / PAGE, render(Findings.of(folder, results)))
+
+
+def write_plan_tables(folder: RunFolder, results: Results, plan: Plan) -> None:
+    """The cells that are written last, and those that are read first."""
+    retargeter = Retargeter(plan, plan.summary.cells, plan.summary.precision.read_noise)
+    cells = index_table(results, plan.summary.output, retargeter.cells)
+    write_csv(folder.path / PLAN_CELLS, [cells], ascii_only=is_ascii(results))
+    write_csv(folder.path / PLAN_READS, [retargeter.table_of_reads()], ascii_only=True)

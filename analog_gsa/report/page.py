@@ -1,93 +1,126 @@
 """report.html: one page that needs no other file."""
 
 import base64
-from typing import Any
+from dataclasses import dataclass
 
-import jinja2
+import numpy as np
 import yaml
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from ..results.lists import best_first
+from ..results.summary import OutputSummary
+from ..results.tables import Table, index_table
+from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
 from . import figures, wording
-from .ranking import best_first
-from .results import Run
+from .export import as_rows
+from .findings import Findings
 from .style import png, styled
+from .templates import template
 from .verification import verdict
+from .verification_figures import cost_curves, verification_curves
 
 MOST_ILLUSTRATED = 5
 """Outputs beyond these get tables but no figures, which keeps the page small."""
+
+
+@dataclass(frozen=True)
+class _Section:
+    """One output's part of the page."""
+
+    name: str
+    entry: OutputSummary
+    answer: str
+    top: list[dict[str, object]]
+    pictures: dict[str, str]
+    plan: list[str]
+    verified: list[Measurement]
+    verdict: list[str]
 
 
 def _embedded(figure: Figure) -> str:
     return Markup(f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}")
 
 
-def _figures(run: Run, name: str, top: Any, table: dict, verified: list) -> dict[str, Figure]:
-    entry, arrays, index = run.summary["outputs"][name], run._arrays[name], run.first_order(name)
-    if run._crossbars:
+def _index_figures(
+    findings: Findings, name: str, top: np.ndarray, table: Table
+) -> dict[str, Figure]:
+    results = findings.results
+    entry, arrays = results.summary.outputs[name], results.arrays(name)
+    index = arrays.columns.first_order
+    if results.layers:
         cells = zip(table["layer"], table["row"], table["column"], strict=True)
         labels = [f"layer {layer} ({row}, {column})" for layer, row, column in cells]
     else:
         labels = list(table["input"])
-    effects = [arrays["effects"][str(i)] for i in top if str(i) in arrays["effects"]]
-    quantity = "(G+ − G−) / Gmax" if run._crossbars else "value"
+    effects = {
+        i: label for i, label in zip(top.tolist(), labels, strict=True) if i in arrays.effects
+    }
+    quantity = "(G+ − G−) / Gmax" if results.layers else "value"
     drawn = {
         "distribution": figures.distribution(name, entry, arrays),
         "indices": figures.index_histogram(entry, index),
         "top": figures.top_indices(table, labels),
         "cumulative": figures.cumulative(entry, arrays),
-        "effects": figures.main_effects(name, effects, labels[: len(effects)], quantity),
+        "effects": figures.main_effects(name, arrays, effects, quantity),
     }
-    if "history" in entry:
-        drawn["history"] = figures.history(entry, run.summary["method"] == "binned")
-    if run._crossbars:
+    if entry.history:
+        drawn["history"] = figures.history(entry, entry.sigma_source != "standard errors")
+    if results.layers:
         drawn["layers"] = figures.by_layer(entry)
-        drawn["maps"] = figures.heat_maps(entry, index, run._crossbars)
-    if "check" in arrays:
-        drawn["check"] = figures.self_check(name, arrays["check"])
-    if any("target" not in row for row in verified):
-        drawn["verification"] = figures.verification_curves(name, verified)
+        drawn["maps"] = figures.heat_maps(entry, index, results.layers)
+    if arrays.check:
+        drawn["check"] = figures.self_check(name, arrays.check)
     return drawn
 
 
-def _section(run: Run, name: str, illustrated: bool) -> dict[str, Any]:
-    top = best_first(run.first_order(name))[:10]
-    table = run._table(name, top)
-    verified = [row for row in run.verification if row["output"] == name]
-    with styled():
-        drawn = (
-            _figures(run, name, top, table, verified)
-            if illustrated and run.summary["outputs"][name]["std"]
-            else {}
-        )
-        pictures = {key: _embedded(figure) for key, figure in drawn.items()}
-    return {
-        "name": name,
-        "entry": run.summary["outputs"][name],
-        "answer": wording.answer(run, name),
-        "top": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],
-        "pictures": pictures,
-        "verified": verified,
-        "verdict": verdict(verified),
-    }
+def _verification_figures(name: str, verified: list[Measurement]) -> dict[str, Figure]:
+    curves = [row for row in verified if row.target is None]
+    if not curves:
+        return {}
+    drawn = {"verification": verification_curves(name, curves)}
+    bounds = {row.ranking: row for row in curves}
+    none, every = bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS]
+    if every.cost and every.cost.share:
+        low, high = none.mean_interval
+        drawn["cost"] = cost_curves(name, curves, "std" if low <= every.mean <= high else "mean")
+    return drawn
 
 
-def render(run: Run) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("analog_gsa.report", "."),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
+def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
+    results, verified, plan = findings.results, findings.verified(name), findings.plan_for(name)
+    entry = results.summary.outputs[name]
+    top = best_first(results.arrays(name).columns.first_order)[:10]
+    table, pictures = index_table(results, name, top), {}
+    if illustrated and entry.std:
+        with styled():
+            drawn = _index_figures(findings, name, top, table) | _verification_figures(
+                name, verified
+            )
+            pictures = {key: _embedded(figure) for key, figure in drawn.items()}
+    return _Section(
+        name=name,
+        entry=entry,
+        answer=wording.answer(results.summary, name),
+        top=as_rows(table),
+        pictures=pictures,
+        plan=wording.plan_lines(plan) if plan else [],
+        verified=verified,
+        verdict=verdict(verified),
     )
-    environment.filters["count"] = "{:,.0f}".format
-    environment.filters["number"] = lambda v, digits=3: "–" if v is None else f"{v:.{digits}g}"
-    names = run.summary["outputs"]
-    return environment.get_template("page.html").render(
-        summary=run.summary,
-        sections=[_section(run, name, k < MOST_ILLUSTRATED) for k, name in enumerate(names)],
-        provenance=wording.provenance(run),
-        cautions=wording.cautions(run),
+
+
+def render(findings: Findings) -> str:
+    summary = findings.results.summary
+    names = enumerate(summary.outputs)
+    return template("page.html").render(
+        summary=summary,
+        sections=[_section(findings, name, k < MOST_ILLUSTRATED) for k, name in names],
+        provenance=wording.provenance(summary),
+        notes=wording.notes(summary),
+        cautions=wording.cautions(findings),
         rule_name=wording.rule_name,
+        check_outcome=wording.check_outcome,
         most_maps=figures.MOST_MAPS,
-        settings=yaml.safe_dump(run.summary["settings"], sort_keys=False, allow_unicode=True),
+        settings=yaml.safe_dump(summary.settings, sort_keys=False, allow_unicode=True),
     )

@@ -8,7 +8,9 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from .._store import replacing
+from ..results.atomic import replacing
+from ..results.results import Results
+from ..results.tables import Table
 
 _USERS_TEXT = ("output", "layer_name", "input")
 
@@ -34,7 +36,13 @@ def _column(name: str, values: np.ndarray) -> pa.Array:
     return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(data)])
 
 
-def write_csv(path: Path, parts: Iterable[dict[str, np.ndarray]], *, ascii_only: bool) -> None:
+def is_ascii(results: Results) -> bool:
+    """Whether all the names that its tables hold are ASCII."""
+    arrays = (parameter.name for layer in results.layers for parameter in layer.parameters)
+    return "".join([*results.summary.outputs, *results.input_names, *arrays]).isascii()
+
+
+def write_csv(path: Path, parts: Iterable[Table], *, ascii_only: bool) -> None:
     """Write tables with the same columns one below the other, as UTF-8.
 
     Excel needs a byte-order mark to read anything but ASCII, and some programs trip over one, so

@@ -1,14 +1,18 @@
 """What the commands print."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ..results.description import Description
+from ..results.folder import PAGE, PLAN_CELLS, PLAN_READS
+from ..results.results import Results
+from ..results.tables import index_table
+from ..results.verification import Measurement
 from . import wording
-from .results import Run
+from .findings import Findings
 from .verification import verdict
 
 
@@ -24,82 +28,120 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], text: int
     console.print(table)
 
 
-def show_run(run: Run) -> None:
-    print(wording.provenance(run))
-    for note in run.summary.get("notes", ()):
-        print(note)
-    for name, entry in run.summary["outputs"].items():
-        print(f"\n{wording.answer(run, name)}")
-        if entry["layers"]:
-            rows = [
-                (
-                    f"{layer['layer']} {layer['layer_name']}",
-                    f"{layer['weights']:,}",
-                    f"{layer['retained']:,}",
-                    f"{layer['retained_sum']:.3f}",
-                )
-                for layer in entry["layers"]
-            ]
-            show_table(("Layer", "Weights", "Listed", "Sum of indices"), rows)
-        elif entry["retained"]:
-            listed = run._table(name, run._listed(name)[:10])
-            columns = (listed[key] for key in ("input", "first_order", "ci_low", "ci_high"))
-            inputs = [
-                (label, f"{index:.4f}", f"{low:.4f} to {high:.4f}")
-                for label, index, low, high in zip(*columns, strict=True)
-            ]
-            show_table(("Input", "Index", "95% interval"), inputs)
-        passed = entry["screens"][entry["rule"]]["retained"]
-        print(
-            f"{passed:,} pass the screen ({wording.rule_name(entry, entry['rule'])}). Of the "
-            f"{entry['retained']:,} listed, up to {entry['expected_false']:,.1f} are expected to "
-            "be false."
-        )
-        if check := entry.get("check"):
-            print(
-                f"Self-check {'passed' if check['passed'] else 'failed'}: slope "
-                f"{check['slope']:.2f}, R² {check['r_squared']:.2f} against "
-                f"{check['index_sum']:.2f} from the indices."
+def _show_output(results: Results, name: str) -> None:
+    entry = results.summary.outputs[name]
+    print(f"\n{wording.answer(results.summary, name)}")
+    if entry.layers:
+        layers = [
+            (
+                f"{layer.layer} {layer.layer_name}",
+                f"{layer.weights:,}",
+                f"{layer.retained:,}",
+                f"{layer.retained_sum:.3f}",
             )
-    for caution in wording.cautions(run):
-        print(f"Warning: {caution}")
-    print(f"Report: {run.folder / 'report.html'}")
-
-
-def show_verification(run: Run, rows: list[dict[str, Any]]) -> None:
-    unseen = ("Unseen mean", "Unseen std") if rows[0].get("held_out") else ()
-    headings = ("Ranking", "Weights", "Mean", "Std", "5th pct", "Variance fall", "Predicted")
-    cells = [
-        (
-            row["ranking"],
-            f"{row['weights']:,}",
-            *(f"{row[key]:.4g}" for key in ("mean", "std", "p5")),
-            *(f"{row[key]:z.0%}" for key in ("variance_fall", "predicted_variance_fall")),
-            *(f"{row['held_out'][key]:.4g}" for key in ("mean", "std") if unseen),
-        )
-        for row in rows
-    ]
-    show_table((*headings, *unseen), cells)
-    print(*verdict(rows), f"Report: {run.folder / 'report.html'}", sep="\n")
-
-
-def show_study(study: dict[str, Any]) -> None:
-    rows = [
-        (
-            "" if layer["layer"] is None else str(layer["layer"]),
-            layer["name"],
-            layer["type"],
-            "analog" if layer["analog"] else "digital",
-            layer["note"],
-            f"{layer['weights']:,}",
-        )
-        for layer in study["layers"]
-    ]
-    show_table(("Layer", "Name", "Type", "Runs", "Note", "Weights"), rows, text=5)
-    for name, value in study["nominal"].items():
-        print(f"{name} without programming errors: {value:.4g}")
+            for layer in entry.layers
+        ]
+        show_table(("Layer", "Weights", "Listed", "Sum of indices"), layers)
+    elif entry.retained:
+        listed = index_table(results, name, results.arrays(name).listed()[:10])
+        columns = (listed[key] for key in ("input", "first_order", "ci_low", "ci_high"))
+        inputs = [
+            (label, f"{index:.4f}", f"{low:.4f} to {high:.4f}")
+            for label, index, low, high in zip(*columns, strict=True)
+        ]
+        show_table(("Input", "Index", "95% interval"), inputs)
     print(
-        f"{study['name']} is valid: {study['weights']:,} analog weights, {study['images']:,} "
-        f"images, {study['samples']:,} realizations from {wording.SIMULATORS[study['simulator']]}, "
-        f"inference by {study['inference']}."
+        f"{entry.screens[entry.rule].retained:,} pass the screen "
+        f"({wording.rule_name(entry, entry.rule)}). Of the {entry.retained:,} listed, up to "
+        f"{entry.expected_false:,.1f} are expected to be false."
+    )
+    if check := entry.check:
+        print(
+            f"Self-check {wording.check_outcome(check)}: slope {check.slope:.2f}, R² "
+            f"{check.r_squared:.2f} against {check.index_sum:.2f} from the indices."
+        )
+
+
+def show_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"Warning: {warning}")
+
+
+def show_run(findings: Findings) -> None:
+    summary = findings.results.summary
+    print(wording.provenance(summary), *wording.notes(summary), sep="\n")
+    for name in summary.outputs:
+        _show_output(findings.results, name)
+    show_warnings(wording.cautions(findings))
+    print(f"Report: {findings.folder.path / PAGE}")
+
+
+def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:
+    def share(value: float | None) -> str:
+        return "" if value is None else f"{value:z.0%}"
+
+    headings = [
+        "Ranking",
+        "Weights",
+        "Mean",
+        "Std",
+        "5th pct",
+        "Variance fall",
+        "Predicted",
+        "Cost",
+    ]
+    if any(row.held_out for row in rows):
+        headings += ["Unseen mean", "Unseen std"]
+    lines = []
+    for row in rows:
+        unseen = (row.held_out.mean, row.held_out.std) if row.held_out else ()
+        lines.append(
+            (
+                row.ranking,
+                f"{row.weights:,}",
+                *(f"{value:.4g}" for value in (row.mean, row.std, row.p5)),
+                share(row.variance_fall),
+                share(row.predicted_variance_fall),
+                wording.percent(row.cost.share if row.cost else None),
+                *(f"{value:.4g}" for value in unseen),
+            )
+        )
+    show_table(headings, lines)
+    print("Cost is in writes and reads, as a share of verifying every cell.")
+    print(*verdict(rows), f"Report: {findings.folder.path / PAGE}", sep="\n")
+
+
+def show_plan(findings: Findings) -> None:
+    plan, folder = findings.plan, findings.folder.path
+    assert plan
+    print(*wording.plan_lines(plan), sep="\n")
+    show_warnings(plan.warnings)
+    print(f"Cells to write last: {folder / PLAN_CELLS}\nCells to read: {folder / PLAN_READS}")
+    print(f"To measure it: analog-gsa verify {folder}")
+
+
+def show_study(study: Description) -> None:
+    rows = []
+    for layer in study.layers:
+        errorless = layer.analog and layer.name in study.errorless_layers
+        notes = filter(None, [layer.note, "no programming error" if errorless else ""])
+        rows.append(
+            (
+                "" if layer.number is None else str(layer.number),
+                layer.name,
+                layer.kind,
+                "analog" if layer.analog else "digital",
+                "; ".join(notes),
+                f"{layer.weights:,}",
+            )
+        )
+    show_table(("Layer", "Name", "Type", "Runs", "Note", "Weights"), rows, text=5)
+    print(wording.digital_share(study.digital, study.weights))
+    for name, value in study.nominal.items():
+        print(f"{name} without programming errors: {value:.4g}")
+    show_warnings(study.warnings)
+    print(
+        f"{study.name} is valid: {study.weights:,} analog weights, {study.images:,} images, "
+        f"{study.samples:,} realizations from {wording.SIMULATORS[study.simulator]}, "
+        f"inference by {study.inference}."
     )

@@ -1,28 +1,41 @@
-"""The sentences that the page and the terminal share."""
+"""The sentences that the page, the notebook and the terminal share."""
 
-from typing import Any
-
-from .results import Run
+from ..results.plan import PlanSummary
+from ..results.summary import CheckFigures, DigitalShare, OutputSummary, Summary
+from .findings import Findings
 
 SIMULATORS = {"crosssim": "CrossSim", "builtin": "the built-in simulator"}
+STATISTICS = {"mean": "mean", "std": "standard deviation", "p5": "5th percentile"}
 
 
-def rule_name(entry: dict[str, Any], rule: str) -> str:
-    level = entry["screens"][rule]["level"]
+def percent(share: float | None) -> str:
+    """With two significant digits below 10%."""
+    if share is None:
+        return "–"
+    return f"{share:.0%}" if share >= 0.0995 or share == 0 else f"{100 * share:.2g}%"
+
+
+def rule_name(entry: OutputSummary, rule: str) -> str:
+    level = entry.screens[rule].level
     return f"{level:g} sigma" if rule == "sigmas" else f"false-discovery rate {level * 100:g}%"
 
 
-def answer(run: Run, output: str) -> str:
-    entry = run.summary["outputs"][output]
-    things = "weights" if entry["layers"] else "inputs"
-    count, total = entry["retained"], entry["retained_sum"]
+def check_outcome(check: CheckFigures) -> str:
+    if check.weak:
+        return "explains next to nothing"
+    return "passed" if check.passed else "failed"
+
+
+def answer(summary: Summary, output: str) -> str:
+    entry = summary.outputs[output]
+    things = "weights" if entry.layers else "inputs"
+    count, total, false = entry.retained, entry.retained_sum, entry.expected_false
     if not count:
         return (
-            f"None of the {run._size:,} {things} has an effect on {output} that passes the screen "
-            f"after {run.summary['samples']:,} samples."
+            f"None of the {summary.inputs:,} {things} has an effect on {output} that passes the "
+            f"screen after {summary.samples:,} samples."
         )
-    false = entry["expected_false"]
-    text = f"{count:,} of the {run._size:,} {things}"
+    text = f"{count:,} of the {summary.inputs:,} {things}"
     if total > 1 or false > count / 4:  # the sum is too noisy to be called a share
         text += (
             f" stand{'s' * (count == 1)} out in {output}, with indices that sum to {total:.2f}"
@@ -30,33 +43,65 @@ def answer(run: Run, output: str) -> str:
         )
     else:
         text += f" explain{'s' * (count == 1)} {total:.0%} of the variance of {output}"
-    if len(entry["layers"]) > 1:
-        top = max(entry["layers"], key=lambda layer: layer["retained_sum"])
-        text += f"; layer {top['layer']} ({top['layer_name']}) matters most"
+    if len(entry.layers) > 1:
+        top = max(entry.layers, key=lambda layer: layer.retained_sum)
+        text += f"; layer {top.layer} ({top.layer_name}) matters most"
     return f"{text}."
 
 
-def provenance(run: Run) -> str:
-    summary = run.summary
-    if summary["simulator"] is None:
-        return f"{summary['samples']:,} rows from {len(summary['settings']['files'])} file(s)."
-    subset = summary["settings"]["data"].get("subset")
-    images = f"{f'{subset:,} of ' if subset else ''}{summary['images']:,} images each"
+def provenance(summary: Summary) -> str:
+    if summary.simulator is None:
+        return f"{summary.samples:,} rows from {len(summary.settings['files'])} file(s)."
+    subset = summary.settings["data"].get("subset")
+    images = f"{f'{subset:,} of ' if subset else ''}{summary.images:,} images each"
     return (
-        f"{summary['samples']:,} realizations from {SIMULATORS[summary['simulator']]}, "
-        f"on {images}; {summary['method']} estimator."
+        f"{summary.samples:,} realizations from {SIMULATORS[summary.simulator]}, "
+        f"on {images}; {summary.method} estimator."
     )
 
 
-def cautions(run: Run) -> list[str]:
+def digital_share(digital: DigitalShare, analog: int) -> str:
+    if not digital.weights:
+        return f"All {analog:,} weights are analog; 0% stay digital."
+    return (
+        f"{digital.weights:,} of the {digital.weights + analog:,} weights "
+        f"({percent(digital.share)}) stay digital."
+    )
+
+
+def notes(summary: Summary) -> list[str]:
+    digital = [digital_share(summary.digital, summary.inputs)] if summary.digital else []
+    return digital + (summary.notes or [])
+
+
+def cautions(findings: Findings) -> list[str]:
     """Everything that the reader should know before trusting the numbers."""
-    summary = run.summary
-    found = list(summary.get("warnings", ()))
-    if not summary["complete"]:
+    summary = findings.results.summary
+    found = list(summary.warnings or ())
+    if not summary.complete:
         found.append(
-            f"This run is unfinished: {summary['samples']:,} of "
-            f"{summary['settings']['samples']:,} realizations."
+            f"This run is unfinished: {summary.samples:,} of "
+            f"{summary.settings['samples']:,} realizations."
         )
-    if any(row["run_samples"] != summary["samples"] for row in run.verification):
+    if any(row.run_samples != summary.samples for row in findings.verification):
         found.append("The run has grown since it was verified. Verify it again.")
-    return found + [line for entry in summary["outputs"].values() for line in entry["warnings"]]
+    found += [line for entry in summary.outputs.values() for line in entry.warnings]
+    return found + (findings.plan.warnings if findings.plan else [])
+
+
+def plan_lines(plan: PlanSummary) -> list[str]:
+    rows = f" in {plan.rows:,} whole rows" if plan.rows is not None else ""
+    lines = [
+        f"The plan for {plan.output} writes {plan.cells:,} cells{rows} last, after reading the "
+        f"{plan.cells_read:,} other cells of their {plan.columns_read:,} columns.",
+        f"On {plan.calibration_images:,} calibration images ({plan.calibration}) it predicts that "
+        f"the errors raise the loss by {plan.loss_with:.3g}, instead of {plan.loss_without:.3g}.",
+    ]
+    if target := plan.target:
+        goal = f"a {STATISTICS[target.statistic]} of {target.value:g}"
+        lines.append(
+            f"It is the shortest that reaches {goal}."
+            if target.reached
+            else f"No plan of up to {plan.longest:,} cells reaches {goal}; this is the longest."
+        )
+    return lines

@@ -1,1 +1,1 @@
-"""The experiment schema, the run loop, clusters and verification."""
+"""Running a study: loading it, the run loop, checkpoints, clusters and reanalysis."""

@@ -1,157 +1,155 @@
 """state.h5: all that a run needs to resume, and to report without its network."""
 
-import hashlib
 import importlib.metadata
-import json
 import platform
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, fields
 
 import numpy as np
+import yaml
 
-from .. import __version__
-from .._store import load_tree, save_tree, to_json
-from ..errors import InputError
-from ..hardware.choose import crosssim_version
+from .._version import __version__
+from ..experiment.identity import Marks
+from ..experiment.schema import Experiment
 from ..hardware.device import Device
-from ..hardware.layout import Crossbar, crossbars_from, crossbars_tree
-from ..hardware.sampler import Targets
-from .folder import STATE
-from .schema import Experiment
-from .streams import Stream, signatures
-from .tally import Tally
-
-if TYPE_CHECKING:
-    from .study import Study
-
-# These change no realization and no sum, so a run may resume with other values.
-_FREE = {"name", "description", "samples", "screen", "verify", "simulator"}
-_FREE |= {"batch_size", "snapshot_every", "checkpoint_seconds"}
+from ..hardware.simulators import crosssim_version
+from ..networks.layers import AnalogLayer
+from ..results.atomic import write_text
+from ..results.folder import STATE, RunFolder
+from ..results.hdf5 import load_tree, save_tree
+from ..results.records import FORMAT_VERSION, plain, rebuild
+from ..results.summary import DigitalShare, HistoryPoint
+from ..sobol.fit import Agreement
+from .study import Study
+from .tally import Tally, TallyState
 
 
 @dataclass
-class Checkpoint:
-    experiment: Experiment
-    facts: dict[str, Any]
-    """Simulator, versions, fingerprint, nominal outputs, snapshots and other plain values."""
-    crossbars: list[Crossbar]
-    devices: list[Device]
-    targets: Targets
-    tally: Tally
-    gradient: dict[str, Any] = field(default_factory=dict)
-    """Arrays of the gradient method: where it gives bounds, and what its self-check found."""
+class Provenance:
+    """What a run was made with."""
+
+    simulator: str
+    inference: str
+    versions: dict[str, str]
+    fingerprint: Marks
+    images: int
+    nominal: list[float]
+    """The metrics without programming errors."""
+    data_dir: str | None = None
+    digital: DigitalShare | None = None
+    errorless_layers: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
 
     @classmethod
-    def begin(cls, study: "Study") -> "Checkpoint":
-        libraries = ("numpy", "scipy", "numba", "keras")
+    def of(cls, study: Study) -> "Provenance":
         versions = {"analog_gsa": __version__, "python": platform.python_version()}
-        versions |= {name: importlib.metadata.version(name) for name in libraries}
-        versions["tensorflow"] = importlib.import_module("tensorflow").__version__
+        versions |= {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba")}
+        versions |= study.network.versions
         if study.sampler.name == "crosssim":
             versions["crosssim"] = str(crosssim_version())
-        facts = {
-            "simulator": study.sampler.name,
-            "inference": study.inference,
-            "versions": versions,
-            "fingerprint": fingerprint(study),
-            "images": len(study.images),
-            "nominal": study.nominal.tolist(),
-            "seconds": 0.0,
-            "snapshots": [],
-        }
-        experiment = study.experiment
-        tally = Tally.begin(experiment, study.sampler)
-        bounds = {"bounds": study.total_bounds()} if experiment.method == "gradient" else {}
-        return cls(experiment, facts, study.crossbars, study.devices, study.targets, tally, bounds)
-
-    @property
-    def names(self) -> list[str]:
-        return [metric.label for metric in self.experiment.metrics]
-
-    def save(self, folder: Path) -> None:
-        tree = {
-            "samples": self.tally.count,
-            "experiment": to_json(self.experiment.settings()),
-            "facts": to_json(self.facts),
-            "devices": to_json([device.model_dump(exclude_none=True) for device in self.devices]),
-            "layers": crossbars_tree(self.crossbars),
-            "targets": vars(self.targets),
-            "tally": self.tally.state(),
-            "gradient": self.gradient,
-        }
-        save_tree(folder / STATE, tree)
-
-    @classmethod
-    def load(cls, folder: Path) -> "Checkpoint":
-        tree = load_tree(folder / STATE)
+        data_dir, description = study.supplied.data_dir, study.describe()
         return cls(
-            Experiment.model_validate(json.loads(tree["experiment"])),
-            json.loads(tree["facts"]),
-            crossbars_from(tree["layers"]),
-            [Device.model_validate(device) for device in json.loads(tree["devices"])],
-            Targets(**tree["targets"]),
-            Tally.restore(tree["tally"]),
-            tree["gradient"],
+            simulator=study.sampler.name,
+            inference=study.inference.name,
+            versions=versions,
+            fingerprint=study.fingerprint.marks,
+            images=len(study.images),
+            nominal=study.nominal.tolist(),
+            data_dir=str(data_dir) if data_dir else None,
+            digital=description.digital,
+            errorless_layers=description.errorless_layers,
+            cautions=description.warnings,
         )
 
-    def require_same(self, study: "Study", folder: Path) -> None:
-        """Refuse a study that would not give this run's realizations and outputs."""
-        if changed := changes(self.facts["fingerprint"], fingerprint(study)):
-            raise InputError(
-                f"{folder} was run with something else: {changed}. Undo that, or start a new run "
-                "with another --out."
-            )
-        if self.tally.count:
-            first = Stream.STUDY.seeds(self.experiment.seed, [0])
-            self.require_replay(study.sampler.draw(first), 0, folder)
 
-    def require_replay(self, x: np.ndarray, start: int, folder: Path) -> None:
-        """Check that `x` holds the realizations that the run evaluated from `start` on."""
-        stored = self.tally.records["signature"][start : start + len(x)]
-        errors = np.sqrt([np.square(row - self.targets.effective).sum() for row in x])
-        wrong = np.abs(signatures(x, self.targets.effective) - stored) > 1e-3 * errors + 1e-12
-        if wrong.any():
-            versions = ", ".join(f"{k} {v}" for k, v in self.facts["versions"].items())
-            raise InputError(
-                f"{folder}: the sampler no longer gives the conductances of realization "
-                f"{start + wrong.argmax():,}. Use the run's device files and versions ({versions})."
-            )
+@dataclass(frozen=True)
+class SelfCheck:
+    """Fitted main effects against the true metrics, on fresh realizations."""
+
+    samples: int
+    """How many realizations the fit had seen."""
+    verdicts: list[Agreement]
+    predicted: np.ndarray
+    """(fresh realizations, metrics), like `actual`."""
+    actual: np.ndarray
+    conductances: dict[int, np.ndarray]
+    """Of the top weights, by their numbers: their values in those realizations."""
 
 
-def _flatten(value: Any, key: str, into: dict[str, Any]) -> None:
-    if isinstance(value, dict | list) and value:
-        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
-            _flatten(item, f"{key}.{name}", into)
-    elif isinstance(value, str) and key.endswith((".crosssim_json", ".function")):
-        path, _, name = value.rpartition(":") if key.endswith("function") else (value, "", "")
-        into[key] = f"sha256 {hashlib.sha256(Path(path).read_bytes() + name.encode()).hexdigest()}"
-    elif isinstance(value, str) and Path(value).is_absolute() and not key.endswith(".name"):
-        into[key] = "a file"  # which may move: its contents are in the model's or the data's hash
-    elif value not in ([], {}):
-        into[key] = value
+@dataclass(kw_only=True)
+class _Contents:
+    """All but the tally."""
+
+    experiment: Experiment
+    provenance: Provenance
+    layers: list[AnalogLayer]
+    devices: list[Device]
+    effective_targets: np.ndarray
+    """(weights,), as shares of Gmax."""
+    conductances: dict[str, np.ndarray]
+    """Each device's targets (weights,) in siemens, by its column's name."""
+    only_layers: list[str] | None = None
+    """See `Supplied.only_layers`."""
+    seconds: float = 0.0
+    snapshots: list[list[HistoryPoint]] = field(default_factory=list)
+    """Per sample count, a point per metric."""
+    bounds_total_index: np.ndarray | None = None
+    """Where the mean squared gradient bounds the total index, (weights, metrics)."""
+    check: SelfCheck | None = None
 
 
-def fingerprint(study: "Study") -> dict[str, Any]:
-    """Everything that a realization's outputs, or their sums, depend on."""
-    settings, marks = study.experiment.settings(), dict[str, Any]()
-    unused = "estimator" if study.experiment.method == "gradient" else "gradient"
-    for key in settings.keys() - _FREE - {unused}:
-        _flatten(settings[key], key, marks)
-    marks.pop("gradient.check_samples", None)
-    marks["the model"] = f"sha256 {study.model_digest}"
-    marks["the data set"] = f"sha256 {study.images.digest()}"
-    version = f" {crosssim_version()}" if study.sampler.name == "crosssim" else ""
-    marks["the simulator"] = study.sampler.name + version
-    return marks
+@dataclass(kw_only=True)
+class _Stored(_Contents):
+    samples: int
+    tally: TallyState
 
 
-def changes(old: dict[str, Any], new: dict[str, Any]) -> str:
-    """What differs between two fingerprints, in words; empty if nothing does."""
-    found = []
-    for key in sorted(old.keys() | new.keys()):
-        was, now = old.get(key, "unset"), new.get(key, "unset")
-        if was != now:
-            hashed = str(was).startswith("sha256") and str(now).startswith("sha256")
-            found.append(f"{key} has other contents" if hashed else f"{key} was {was}, now {now}")
-    return "; ".join(found)
+@dataclass(kw_only=True)
+class Checkpoint(_Contents):
+    tally: Tally
+
+    @classmethod
+    def begin(cls, study: Study) -> "Checkpoint":
+        targets, bounds = study.targets, None
+        if study.needs_gradients:
+            # Poincaré's inequality needs a normal error and the metric's own gradient.
+            exact = [not metric.smoothed for metric in study.metrics]
+            bounds = np.outer(study.sampler.normal_errors(), exact)
+        siemens = targets.conductances * targets.g_max
+        return cls(
+            experiment=study.experiment,
+            provenance=Provenance.of(study),
+            layers=study.layers,
+            devices=study.devices,
+            effective_targets=targets.effective,
+            conductances=dict(zip(targets.core.device_names, siemens, strict=True)),
+            bounds_total_index=bounds,
+            tally=Tally.begin(study.experiment, study.sampler),
+        )
+
+    @classmethod
+    def load(cls, folder: RunFolder) -> "Checkpoint":
+        path = folder.path / STATE
+        stored = rebuild(_Stored, load_tree(path), path)
+        contents = {entry.name: getattr(stored, entry.name) for entry in fields(_Contents)}
+        return cls(**contents, tally=stored.tally.restore())
+
+    def save(self, folder: RunFolder) -> None:
+        contents = {entry.name: getattr(self, entry.name) for entry in fields(_Contents)}
+        stored = _Stored(**contents, samples=self.tally.count, tally=self.tally.state())
+        save_tree(folder.path / STATE, plain(stored))
+
+    def save_with_experiment(self, folder: RunFolder) -> None:
+        """Write the state, and then the experiment with its defaults filled in."""
+        self.save(folder)
+        settings = yaml.safe_dump(self.experiment.settings(), sort_keys=False, allow_unicode=True)
+        text = f"# format_version: {FORMAT_VERSION}\n{settings}"
+        write_text(folder.path / "experiment.yaml", text)
+
+    @property
+    def output_names(self) -> list[str]:
+        return [metric.label for metric in self.experiment.metrics]
+
+    @property
+    def current_check(self) -> SelfCheck | None:
+        """The self-check, if it was made on the present samples."""
+        return self.check if self.check and self.check.samples == self.tally.count else None

@@ -11,64 +11,22 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache, partial
-from pathlib import Path
-from threading import Lock
+from functools import partial
 from typing import Any
 
 from .. import _threads
 from ..errors import InputError
-from .checkpoint import Checkpoint, changes, fingerprint
-from .schema import Experiment
+from . import worker
+from .checkpoint import Checkpoint
+from .loop import Steps
 from .snapshots import stops
 from .study import Study
-from .tally import Tally
 
 TRAFFIC = 20e6
 """Bytes per second: tasks are made long enough that their results arrive no faster than this."""
-
-_ONE_AT_A_TIME = Lock()  # a task uses all of its worker's cores already
-
-
-@lru_cache(maxsize=1)
-def _study(settings: str, data_dir: Path | None, run: str) -> Study:
-    """This worker's own copy. `run` keeps a later run from reusing files that have changed."""
-    return Study(Experiment.model_validate_json(settings), data_dir)
-
-
-def _checked_study(recipe: tuple, expected: dict[str, Any]) -> Study:
-    try:
-        study = _study(*recipe)
-        changed = changes(expected, fingerprint(study))
-    except (InputError, OSError) as error:
-        raise InputError(f"On a worker, which needs the same files and paths: {error}") from None
-    if changed:
-        raise InputError(f"A worker differs from this machine: {changed}. Make them the same.")
-    return study
-
-
-def _time_one(recipe: tuple, expected: dict[str, Any]) -> float:
-    with _ONE_AT_A_TIME:
-        study = _checked_study(recipe, expected)
-        study.realize(range(1))  # compiles
-        count, began = _threads.count(), time.monotonic()
-        study.realize(range(count))
-        return (time.monotonic() - began) / count
-
-
-def _stretch(recipe: tuple, expected: dict, blank: Tally, start: int, stop: int) -> dict:
-    with _ONE_AT_A_TIME:
-        tally = blank.spawn()
-        for _ in tally.fill(_checked_study(recipe, expected), start, stop):
-            pass
-        return tally.state()
-
-
-def _size(tree: Any) -> int:
-    return sum(map(_size, tree.values())) if isinstance(tree, dict) else getattr(tree, "nbytes", 0)
 
 
 def _wait(future: Any) -> Iterator[None]:
@@ -91,20 +49,13 @@ def _result(future: Any) -> Any:
         ) from None
 
 
-def _steps(client: Any, study: Study, checkpoint: Checkpoint) -> Iterator[None]:
+def _steps(client: Any, study: Study, checkpoint: Checkpoint) -> Generator[None, None, None]:
     experiment, tally, run = study.experiment, checkpoint.tally, uuid.uuid4().hex
-    resolved = experiment.model_copy(update={"simulator": study.sampler.name})
-    recipe = (resolved.model_dump_json(exclude_none=True), study.data_dir, run)
-    common = (recipe, checkpoint.facts["fingerprint"])
-    empty = tally.spawn()  # carries the partition to the workers
     # A task's result, unlike scattered data, is made again if the worker that held it is lost.
-    blank = client.submit(_same, empty, key=f"partition-{run}")
-    probe = client.submit(_time_one, *common, key=f"probe-{run}")
+    order = client.submit(_same, worker.Order.of(study, tally, run), key=f"order-{run}")
+    probe = client.submit(worker.seconds_per_realization, order, key=f"probe-{run}")
     yield from _wait(probe)
-    seconds_each = _result(probe)
-    state = _size(empty.estimator._state())
-    if experiment.method == "binned":  # each edge, of 8 bytes, has 32 bytes of sums per output
-        state *= 1 + 4 * len(experiment.metrics)
+    seconds_each, state = _result(probe), tally.estimator.state_bytes(len(study.metrics))
 
     cuts, submitted = deque(stops(experiment, tally.count)), tally.count
     total, running = experiment.samples - submitted, deque[Any]()
@@ -118,14 +69,14 @@ def _steps(client: Any, study: Study, checkpoint: Checkpoint) -> Iterator[None]:
                 cuts.popleft()
             key = f"realizations-{run}-{start}"
             running.append(
-                client.submit(_stretch, *common, blank, start, submitted, key=key, priority=-start)
+                client.submit(worker.stretch, order, start, submitted, key=key, priority=-start)
             )
         for waited, _ in enumerate(_wait(running[0])):
             yield
             if waited == 100:  # look for workers that have joined
                 break
         else:
-            tally.append(Tally.restore(_result(running.popleft())))
+            tally.append(_result(running.popleft()).restore())
             yield
 
 
@@ -134,7 +85,7 @@ def _same(value: Any) -> Any:
 
 
 @contextmanager
-def connect(workers: int | None, scheduler: str | None) -> Iterator[Callable[..., Any]]:
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Steps]:
     """Yields the run loop's steps, taken on new local workers or on a scheduler's."""
     try:
         from distributed import Client, LocalCluster

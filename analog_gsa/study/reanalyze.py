@@ -1,79 +1,84 @@
 """Other bins, partitions or screens for a run, from its stored outputs and replayed samples."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
-from ..hardware.choose import make_sampler, resolve_simulator
-from ..report.results import Run
+from ..experiment.identity import with_estimator_of
+from ..experiment.reader import Source, validate
+from ..experiment.schema import Experiment
+from ..hardware.simulators import make_sampler, resolve_simulator
+from ..results.folder import RunFolder
+from ..sobol.methods import METHODS
 from .checkpoint import Checkpoint
-from .experiment import Source, validate
-from .folder import claimed, run_folder
 from .progress import progress as progress_bar
-from .run import finish, save
-from .schema import Experiment
+from .resuming import require_same_conductances
 from .snapshots import stops, take_snapshot
 from .streams import Stream
+from .study import Batch
 from .tally import Tally
 
 _ALLOWED = ("estimator", "screen", "samples", "method", "snapshot_every", "name", "description")
-_SUMMED = ("method", "estimator")
+_SUMMED = ("method", "estimator", "samples")
 
 
-def reanalyze(
-    run: str | os.PathLike, out: str | os.PathLike, overrides: Mapping[str, Any], progress: bool
-) -> Run:
-    """Write a new run folder, `out`. The network is neither loaded nor evaluated."""
-    old_folder, folder = run_folder(run, simulated=True), Path(out).expanduser()
-    for key in overrides:
-        if key.split(".")[0] not in _ALLOWED:
+class Reanalysis:
+    """Making one checks the settings. The network is neither loaded nor evaluated."""
+
+    def __init__(self, folder: RunFolder, overrides: Mapping[str, object]) -> None:
+        folder.require_checkpoint()
+        for key in overrides:
+            if key.split(".")[0] not in _ALLOWED:
+                raise InputError(
+                    f"--set {key}: reanalyze reuses the run's outputs, so it can change only "
+                    f"{', '.join(_ALLOWED)}. For anything else, start a new run."
+                )
+        self._folder, self._old = folder, Checkpoint.load(folder)
+        count = self._old.tally.count
+        before = self._old.experiment.model_copy(update={"samples": count})
+        source = Source(str(folder.path), {}, tuple(overrides))
+        self._experiment = after = validate(before.settings(), overrides, source, None, Experiment)
+        if after.samples > count:
+            raise InputError(f"{folder.path} holds {count:,} samples. Ask for no more.")
+        self._replayable = not METHODS[after.method].needs_gradients
+        if not self._replayable and any(getattr(before, k) != getattr(after, k) for k in _SUMMED):
             raise InputError(
-                f"--set {key}: reanalyze reuses the run's outputs, so it can change only "
-                f"{', '.join(_ALLOWED)}. For anything else, start a new run."
+                "Gradients are not stored, so only the screen of a gradient run can change. "
+                "With --set method=binned, its outputs go to the binned estimator."
             )
-    old = Checkpoint.load(old_folder)
-    settings = old.experiment.settings() | {"samples": old.tally.count}
-    source = Source(str(old_folder), {}, tuple(overrides))
-    experiment = validate(settings, overrides, source, None, Experiment)
-    if experiment.samples > old.tally.count:
-        raise InputError(f"{old_folder} holds {old.tally.count:,} samples. Ask for no more.")
-    same_sums = all(getattr(experiment, key) == getattr(old.experiment, key) for key in _SUMMED)
-    same_sums &= experiment.samples == old.tally.count
-    if experiment.method == "gradient" and not same_sums:
-        raise InputError(
-            "Gradients are not stored, so only the screen of a gradient run can change. "
-            "With --set method=binned, its outputs go to the binned estimator."
+
+    def write(self, out: RunFolder, progress: bool) -> Checkpoint:
+        """Save the new run's checkpoint in `out`, which the caller has claimed."""
+        if self._replayable:
+            new = self._replay(out, progress)
+        else:
+            new = replace(self._old, experiment=self._experiment)
+        new.save_with_experiment(out)
+        return new
+
+    def _replay(self, out: RunFolder, shown: bool) -> Checkpoint:
+        old, experiment, records = self._old, self._experiment, self._old.tally.records
+        old.tally = Tally(old.tally.estimator.spawn(), [records])  # frees the sums' memory
+        simulator = resolve_simulator(old.provenance.simulator, experiment.inference, old.devices)
+        sampler = make_sampler(simulator, old.layers, old.devices)
+        fingerprint = with_estimator_of(experiment, old.provenance.fingerprint)
+        new = replace(
+            old,
+            experiment=experiment,
+            provenance=replace(old.provenance, fingerprint=fingerprint),
+            tally=Tally.begin(experiment, sampler),
+            snapshots=[],
+            bounds_total_index=None,
+            check=None,
         )
-    with claimed(folder, resume=False):
-        new = replace(old, experiment=experiment)
-        if experiment.method == "binned":
-            new = _replay(old, new, old_folder, folder, progress)
-        save(new, folder)
-        return finish(new, folder)
-
-
-def _replay(
-    old: Checkpoint, new: Checkpoint, old_folder: Path, folder: Path, shown: bool
-) -> Checkpoint:
-    experiment, records = new.experiment, old.tally.records
-    old.tally.estimator = None  # frees its memory
-    simulator = resolve_simulator(old.facts["simulator"], experiment.inference, old.devices)
-    sampler = make_sampler(simulator, old.crossbars, old.devices)
-    marks = {k: v for k, v in old.facts["fingerprint"].items() if not k.startswith("gradient.")}
-    marks |= {f"estimator.{k}": v for k, v in experiment.estimator.model_dump().items()}
-    facts = old.facts | {"fingerprint": marks | {"method": "binned"}, "snapshots": []}
-    new = replace(new, facts=facts, tally=Tally.begin(experiment, sampler), gradient={})
-    step = max(2, min(experiment.batch_size, 2**24 // len(sampler.targets.gain)))
-    with progress_bar("Replaying", 0, experiment.samples, shown) as show:
-        for stop in stops(experiment, 0):
-            for start in range(new.tally.count, stop, step):
-                indices = range(start, min(start + step, stop))
-                x = sampler.draw(Stream.STUDY.seeds(experiment.seed, indices))
-                old.require_replay(x, start, old_folder)
-                new.tally.add(x, {k: v[start : indices.stop] for k, v in records.items()})
-                show(indices.stop)
-            take_snapshot(new, folder)
-    return new
+        step = max(2, min(experiment.batch_size, 2**24 // len(sampler.targets)))
+        with progress_bar("Replaying", 0, experiment.samples, shown) as show:
+            for stop in stops(experiment, 0):
+                for start in range(new.tally.count, stop, step):
+                    end = min(start + step, stop)
+                    x = sampler.draw(Stream.STUDY.seeds(experiment.seed, range(start, end)))
+                    require_same_conductances(old, x, start, self._folder)
+                    new.tally.add(Batch(x, records[start:end]))
+                    show(end)
+                take_snapshot(new, out)
+        return new

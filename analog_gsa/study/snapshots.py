@@ -1,15 +1,15 @@
 """Results on the way: the threshold against samples, and the indices every `snapshot_every`."""
 
-from pathlib import Path
-
 import numpy as np
 
-from .._store import FORMAT_VERSION, replacing
 from ..errors import InputError
+from ..experiment.schema import Experiment
+from ..results.atomic import replacing
+from ..results.folder import RunFolder
+from ..results.records import FORMAT_VERSION
 from .checkpoint import Checkpoint
-from .conclude import snapshot
 from .progress import say
-from .schema import Experiment
+from .screening import Screening
 
 _FIRST = 125
 
@@ -23,19 +23,20 @@ def stops(experiment: Experiment, start: int) -> list[int]:
     return sorted(count for count in counts if start < count <= total)
 
 
-def take_snapshot(checkpoint: Checkpoint, folder: Path) -> None:
+def take_snapshot(checkpoint: Checkpoint, folder: RunFolder) -> None:
     count, every = checkpoint.tally.count, checkpoint.experiment.snapshot_every
     whole = bool(every and count % every == 0)
     if count == checkpoint.experiment.samples and not whole:
         return  # the report gives the last point itself
     try:
-        result = checkpoint.tally.result(checkpoint.names)
+        result = checkpoint.tally.result(checkpoint.output_names)
     except InputError as error:  # an output that has not varied yet may still do so
         say(f"Warning: {error}", count >= 500)
         return
-    checkpoint.facts["snapshots"].append(snapshot(result, checkpoint.experiment.screen))
+    screening = Screening(result, checkpoint.experiment.screen)
+    checkpoint.snapshots.append([screening.history_point(k) for k in range(len(result.mean))])
     if whole:
-        (folder / "snapshots").mkdir(exist_ok=True)
-        with replacing(folder / "snapshots" / f"{count:09d}.npz") as file:
+        (folder.path / "snapshots").mkdir(exist_ok=True)
+        with replacing(folder.path / "snapshots" / f"{count:09d}.npz") as file:
             index = result.first_order.astype(np.float32)
             np.savez(file, format_version=FORMAT_VERSION, samples=count, first_order=index)

@@ -4,7 +4,6 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from ..errors import Stopped
 
@@ -19,7 +18,7 @@ class StopRequest:
         if self.signal is not None:
             raise Stopped(self.signal)
 
-    def _handle(self, number: int, _: Any) -> None:
+    def handle(self, number: int, _frame: object) -> None:
         if self.signal == number == signal.SIGINT:
             raise KeyboardInterrupt  # a second Ctrl-C does not wait
         self.signal = number
@@ -30,7 +29,7 @@ def stop_requests() -> Iterator[StopRequest]:
     request = StopRequest()
     main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
-    previous = {number: signal.signal(number, request._handle) for number in numbers}
+    previous = {number: signal.signal(number, request.handle) for number in numbers}
     try:
         yield request
     finally:

@@ -1,9 +1,11 @@
 """Random streams. Realization i of a stream depends on the seed and i alone."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 
 import numpy as np
+
+Seeds = Sequence[np.random.SeedSequence]
 
 
 class Stream(IntEnum):
@@ -15,9 +17,15 @@ class Stream(IntEnum):
     VERIFY = 3
     SEARCH = 4
     OTHER = 5
+    PLAN = 6
 
     def seeds(self, seed: int, indices: Iterable[int]) -> list[np.random.SeedSequence]:
         return [np.random.SeedSequence(seed, spawn_key=(self.value, i)) for i in indices]
+
+
+def branch(seed: np.random.SeedSequence, number: int) -> np.random.SeedSequence:
+    """An independent seed for one step within a realization. Unlike `spawn`, it repeats."""
+    return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))
 
 
 def signatures(x: np.ndarray, target: np.ndarray) -> np.ndarray:

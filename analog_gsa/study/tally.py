@@ -1,92 +1,95 @@
 """What a stretch of consecutive realizations adds up to."""
 
 import time
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 from .. import _threads
+from ..experiment.schema import Experiment
 from ..hardware.sampler import Sampler
-from ..sobol.binned import StreamingSobol
-from ..sobol.gradient import GradientSobol
+from ..sobol.estimator import Estimator, Start
+from ..sobol.methods import METHODS, StoredState
 from ..sobol.result import SobolResult
-from .schema import Experiment
-from .streams import Stream, signatures
-
-if TYPE_CHECKING:
-    from .study import Study
+from .streams import Stream
+from .study import Batch, Records, Study
 
 _BATCH_SECONDS = 2.0  # how long a stop request or the progress bar may have to wait
 
 
-class Tally:
-    """An estimator, and each realization's outputs, subset variances and signature."""
+@dataclass(frozen=True)
+class TallyState:
+    """A tally as it is stored, and as workers send it."""
 
-    def __init__(self, estimator: Any, records: list[dict[str, np.ndarray]] | None = None) -> None:
+    estimator: StoredState
+    records: Records | None = None
+
+    def restore(self) -> "Tally":
+        return Tally(self.estimator.restore(), [self.records] if self.records else [])
+
+
+class Tally:
+    """An estimator, and the records of the realizations that it has seen."""
+
+    def __init__(self, estimator: Estimator, records: Sequence[Records] = ()) -> None:
         self.estimator = estimator
-        self._records = records or []
-        self.count = sum(len(record["y"]) for record in self._records)
+        self._records = list(records)
+        self.count = sum(map(len, self._records))
 
     @classmethod
     def begin(cls, experiment: Experiment, sampler: Sampler) -> "Tally":
-        """An empty tally. The bin edges come from the first realizations, not yet evaluated."""
-        inputs, outputs = len(sampler.targets.gain), len(experiment.metrics)
-        if experiment.method == "gradient":
-            return cls(GradientSobol(sampler.targets.effective, outputs))
-        estimator = StreamingSobol(**experiment.estimator.model_dump())
-        estimator._require_memory(inputs, outputs, 4)
-        first = range(experiment.estimator.initial_samples)
-        estimator._choose_partition(sampler.draw(Stream.STUDY.seeds(experiment.seed, first)))
-        return cls(estimator)
+        """An empty tally. Any bin edges come from the first realizations, not yet evaluated."""
+        start = Start(
+            centres=sampler.targets.effective,
+            outputs=len(experiment.metrics),
+            draw=lambda count: sampler.draw(Stream.STUDY.seeds(experiment.seed, range(count))),
+            bins=experiment.estimator.bins,
+            partition=experiment.estimator.partition,
+            initial_samples=experiment.estimator.initial_samples,
+        )
+        return cls(METHODS[experiment.method].start(start))
 
     def spawn(self) -> "Tally":
         return Tally(self.estimator.spawn())
 
-    def add(self, x: np.ndarray, record: dict[str, np.ndarray], slopes: Any = None) -> None:
-        self.estimator.update(x, record["y"], *(() if slopes is None else (slopes,)))
-        self._records.append(record)
-        self.count += len(x)
+    def add(self, batch: Batch) -> None:
+        self.estimator.update(batch.x, batch.records.y, batch.gradients)
+        self._keep(batch.records)
 
     def append(self, following: "Tally") -> None:
+        """Add the realizations that come right after these."""
         self.estimator.merge(following.estimator)
-        self._records += following._records
-        self.count += following.count
+        self._keep(following.records)
 
-    def fill(self, study: "Study", start: int, stop: int) -> Iterator[None]:
+    def _keep(self, records: Records) -> None:
+        self._records.append(records)
+        self.count += len(records)
+
+    def fill(self, study: Study, start: int, stop: int) -> Iterator[None]:
         """Add realizations `start` to `stop`, pausing after each batch."""
-        size = min(_threads.count(), study.batch_limit)
+        threads = _threads.count()
+        size = min(threads, study.batch_limit)
         while start < stop:
-            began = time.monotonic()
-            x, y, noise, slopes = study.realize(range(start, min(start + size, stop)))
-            marks = signatures(x, study.targets.effective)
-            self.add(x, {"y": y, "noise": noise, "signature": marks}, slopes)
-            start += len(x)
-            wanted = int(len(x) * _BATCH_SECONDS / max(time.monotonic() - began, 1e-6))
-            wanted -= wanted % _threads.count() if wanted > _threads.count() else 0
-            size = max(1, min(wanted, study.batch_limit))
+            began, end = time.monotonic(), min(start + size, stop)
+            self.add(study.realize(range(start, end)))
+            per_second = (end - start) / max(time.monotonic() - began, 1e-6)
+            wanted = int(per_second * _BATCH_SECONDS)
+            if wanted > threads:
+                wanted -= wanted % threads  # so that no thread idles at the end
+            start, size = end, max(1, min(wanted, study.batch_limit))
             yield
 
     @property
-    def records(self) -> dict[str, np.ndarray]:
+    def records(self) -> Records:
+        """Of all its realizations, of which there must be some."""
         if len(self._records) > 1:
-            keys = self._records[0]
-            self._records = [{k: np.concatenate([r[k] for r in self._records]) for k in keys}]
-        return self._records[0] if self._records else {}
+            self._records = [Records.joined(self._records)]
+        return self._records[0]
 
-    def result(self, names: list[str]) -> SobolResult:
-        noise = self.records["noise"].mean(axis=0) if self.count else 0.0
-        return self.estimator._result(noise, tuple(names), lenient=True)
+    def result(self, names: Sequence[str]) -> SobolResult:
+        noise = self.records.noise.mean(axis=0) if self.count else 0.0
+        return self.estimator.result(noise_variance=noise, output_names=tuple(names), lenient=True)
 
-    def state(self) -> dict[str, Any]:
-        kind = "gradient" if isinstance(self.estimator, GradientSobol) else "binned"
-        return {kind: self.estimator._state(), "records": self.records}
-
-    @classmethod
-    def restore(cls, state: dict[str, Any]) -> "Tally":
-        estimator = (
-            GradientSobol._restore(state["gradient"])
-            if "gradient" in state
-            else StreamingSobol._restore(state["binned"])
-        )
-        return cls(estimator, [state["records"]] if state["records"] else [])
+    def state(self) -> TallyState:
+        state = self.estimator.state()
+        assert isinstance(state, StoredState)
+        return TallyState(state, self.records if self.count else None)

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from analog_gsa import InputError
-from analog_gsa.hardware.layout import Crossbar, spans
-from analog_gsa.study.experiment import load_experiment
-from analog_gsa.study.run import prepare
+from analog_gsa.experiment.reader import load_experiment
+from analog_gsa.networks.keras.backend import keras
 from analog_gsa.study.streams import Stream
+from analog_gsa.study.study import prepare
 
 pytestmark = pytest.mark.crosssim
 SEEDS = Stream.STUDY.seeds(0, range(2))
@@ -27,7 +27,11 @@ def study_of(build, tmp_path):
 
 
 def outputs(study, share=None):
-    return study.outputs(SEEDS, study.sampler.draw(SEEDS), study.images, share)
+    """With each weight's error multiplied by its `share`."""
+    if share is None:
+        return study.inference.drawn(SEEDS, study.sampler.draw(SEEDS), study.images)
+    written = [study.sampler.write(s, study.targets.conductances, None, 1 / share) for s in SEEDS]
+    return study.inference.programmed(SEEDS, written, study.images)
 
 
 @pytest.mark.parametrize("name", ["residual", "nested", "strided", "grouped", "sequence", "shared"])
@@ -69,11 +73,12 @@ def test_rows_and_columns_are_crosssims(name, study_of):
     from simulator import CrossSimParameters
     from simulator.algorithms.dnn.keras import from_keras
 
-    study = study_of(name)
-    for linear, span in zip(study.network.analog, spans(study.crossbars), strict=True):
-        core = from_keras(linear.layer, CrossSimParameters()).core.core
-        kernel = np.asarray(linear.layer.kernel)
-        crossbar = Crossbar(0, "", kernel, linear.groups, linear.depthwise)
+    study = study_of(name, network={"model": "m.keras", "fold_batch_norm": False})
+    model = keras.saving.load_model(study.experiment.network.model)
+    for crossbar in study.layers:
+        layer = model.get_layer(crossbar.name)
+        core = from_keras(layer, CrossSimParameters()).core.core
+        kernel = np.asarray(layer.kernel)
         currents = np.array([core.matvec(line) for line in np.eye(crossbar.shape[0], dtype="f4")])
         assert_allclose(currents[crossbar.cells()], kernel.ravel(), atol=1e-5)
-        assert span.stop - span.start == kernel.size
+        assert crossbar.size == kernel.size

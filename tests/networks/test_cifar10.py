@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from analog_gsa.study.experiment import load_experiment
-from analog_gsa.study.run import prepare
+from analog_gsa.experiment.reader import load_experiment
+from analog_gsa.study.loading.supplied import Supplied
+from analog_gsa.study.study import prepare
 
 SIZES = [432, *[2304] * 4, 4608, 9216, 512, 9216, 9216, 18432, 36864, 2048, 36864, 36864, 640]
 
@@ -11,15 +12,17 @@ SIZES = [432, *[2304] * 4, 4608, 9216, 512, 9216, 9216, 18432, 36864, 2048, 3686
 def cifar(data_file):
     data_file("cifar-10-batches-bin")
     folder = data_file("resnet14_cifar10.pth").parent
-    return lambda name, overrides: prepare(*load_experiment(name, overrides), folder)
+    return lambda name, overrides: prepare(*load_experiment(name, overrides), Supplied(folder))
 
 
-def test_logits_match_pytorch(cifar, data_file):
-    study = cifar("cifar10", {"simulator": "builtin"})
-    network, expected = study.network, np.load(data_file("resnet14_cifar10_logits.npy"))
-    assert [crossbar.kernel.size for crossbar in study.crossbars] == SIZES
-    assert abs(network.with_tensorflow(network.weights, study.images.x) - expected).max() < 1e-3
-    assert abs(network.plan(network.weights[None], study.images.x) - expected).max() < 1e-3
+@pytest.mark.parametrize(("inference", "engine"), [("auto", "kernels"), ("tensorflow",) * 2])
+def test_logits_match_pytorch(inference, engine, cifar, data_file):
+    study = cifar("cifar10", {"simulator": "builtin", "inference": inference})
+    expected = np.load(data_file("resnet14_cifar10_logits.npy"))
+    weights = np.concatenate([layer.weights.ravel() for layer in study.layers])
+    assert [layer.size for layer in study.layers] == SIZES
+    assert study.network.engine == engine
+    assert abs(study.network.outputs(weights[None], study.images) - expected).max() < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -28,7 +31,7 @@ def test_logits_match_pytorch(cifar, data_file):
 def test_accuracy_is_the_papers(simulator, cifar):
     study = cifar("cifar10-subsets", {"simulator": simulator})
     assert study.nominal == pytest.approx(0.889)
-    accuracy = study.realize(range(300))[1]
+    accuracy = study.realize(range(300)).records.y
     assert abs(accuracy.mean() - 0.68) < 4 * accuracy.std() / 300**0.5 + 0.005  # 68 is rounded
 
 
@@ -38,4 +41,4 @@ def test_a_keras_2_file_as_a_users_own_model(cifar, data_file):
     overrides = {"network.model": model, "data.preprocess": steps, "device.cell_bits": 0}
     study = cifar("cifar10", overrides | {"simulator": "builtin"})
     assert study.nominal == pytest.approx(0.907)
-    assert [crossbar.kernel.size for crossbar in study.crossbars] == SIZES
+    assert [layer.size for layer in study.layers] == SIZES

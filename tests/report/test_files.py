@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from analog_gsa import InputError, load_run, run_experiment
-from analog_gsa.networks.models import load_model
+from analog_gsa.networks.keras.models import load_model
 
 COLUMNS = "rank output layer layer_name kernel_index row column weight g_plus g_minus first_order"
 

@@ -5,7 +5,7 @@ import pytest
 
 from analog_gsa import InputError
 from analog_gsa._settings import Section
-from analog_gsa.study.experiment import bundled_studies, load_experiment, parse_overrides
+from analog_gsa.experiment.reader import bundled_studies, load_experiment, parse_overrides
 
 BASE = "network:\n  model: satellite\ndata:\n  source: satellite\n"
 

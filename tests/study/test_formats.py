@@ -8,9 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from analog_gsa import load_run, run_experiment
-from analog_gsa.study.folder import write_report
-from analog_gsa.study.reanalyze import reanalyze
+from analog_gsa import InputError, load_run, run_experiment
 
 
 @pytest.fixture
@@ -35,13 +33,56 @@ def test_version_1_opens_whole(kind, tmp_path):
         assert run.export(tmp_path / "a.npz", ranking="curvature", top=3) == 3
     if kind != "analysis":
         (folder / "results.h5").unlink()  # so that the checkpoint is read
-    assert_allclose(write_report(folder).priority()["first_order"], expected, atol=1e-9)
+    run = load_run(folder)
+    run.report()
+    assert_allclose(load_run(folder).priority()["first_order"], expected, atol=1e-9)
     assert (folder / "report.html").exists()
 
 
 def test_version_1_replays_and_extends(tmp_path):
     folder, expected = stored("binned", tmp_path)
-    again = reanalyze(folder, tmp_path / "again", {}, progress=False)
+    again = load_run(folder).reanalyze(tmp_path / "again", progress=False)
     assert_allclose(again.priority()["first_order"], expected, atol=1e-6)
     extended = run_experiment(folder / "experiment.yaml", out=folder, samples=310)
     assert extended.summary["samples"] == 310
+
+
+@pytest.mark.parametrize("kind", ["binned", "gradient", "analysis"])
+def test_version_1_exports_the_rows_that_it_wrote(kind, tmp_path):
+    folder, _ = stored(kind, tmp_path)
+    load_run(folder).export(tmp_path / "list.csv")
+    assert (tmp_path / "list.csv").read_bytes() == (folder / "priority.csv").read_bytes()
+
+
+@pytest.mark.parametrize("kind", ["binned", "gradient"])
+def test_version_1_extends_to_the_indices_of_an_unbroken_run(kind, tmp_path):
+    folder, _ = stored(kind, tmp_path)
+    unbroken, extended = (
+        run_experiment(folder / "experiment.yaml", out=out, samples=400, progress=False)
+        for out in (tmp_path / "new", folder)
+    )
+    assert_allclose(extended.first_order(), unbroken.first_order(), atol=1e-5)
+
+
+def test_version_1_verifies_to_the_figures_that_it_holds(tmp_path):
+    folder, _ = stored("gradient", tmp_path)
+    before = json.loads((folder / "verification.json").read_text())
+    assert load_run(folder).verification == before
+    (folder / "curvature.h5").unlink()  # so that this ranking is made again too
+    after = load_run(folder).verify(samples=5, progress=False)
+    for old, new in zip(before, after, strict=True):
+        assert (new["ranking"], new["weights"]) == (old["ranking"], old["weights"])
+        for key in ("mean", "std", "predicted_variance_fall"):
+            assert new[key] == pytest.approx(old[key], rel=1e-3)
+
+
+def test_a_new_key_at_its_default_does_not_stop_an_old_run(tmp_path):
+    folder, _ = stored("binned", tmp_path)
+    assert "fold_batch_norm" not in (folder / "experiment.yaml").read_text()
+    options = {"out": folder, "samples": 302, "progress": False}
+    with pytest.raises(InputError, match=r"network\.fold_batch_norm was unset, now False"):
+        overrides = {"network.fold_batch_norm": False}
+        run_experiment(folder / "experiment.yaml", overrides=overrides, **options)
+    overrides = {"network.fold_batch_norm": True}
+    run = run_experiment(folder / "experiment.yaml", overrides=overrides, **options)
+    assert run.summary["samples"] == 302

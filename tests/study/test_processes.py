@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from analog_gsa import InputError, load_run, run_experiment
-from analog_gsa._store import load_tree
+from analog_gsa.results.hdf5 import load_tree
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 

@@ -7,11 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from analog_gsa import InputError, StreamingSobol, load_run, run_experiment
+from analog_gsa.experiment.reader import load_experiment
+from analog_gsa.results.folder import RunFolder
+from analog_gsa.results.lock import claimed
 from analog_gsa.study.checkpoint import Checkpoint
-from analog_gsa.study.experiment import load_experiment
-from analog_gsa.study.folder import claimed
-from analog_gsa.study.reanalyze import reanalyze
-from analog_gsa.study.run import prepare
+from analog_gsa.study.study import prepare
 
 
 @pytest.fixture
@@ -24,11 +24,16 @@ def run(tmp_path, small):
 
 
 def columns(run):
-    return run._arrays["amplitude"]["columns"]
+    return vars(RunFolder(run.folder).results().arrays("amplitude").columns)
+
+
+def reanalyze(folder, out, overrides, progress):
+    return load_run(folder).reanalyze(out, overrides, progress=progress)
 
 
 def test_a_run_is_the_estimator_on_its_realizations(run, small):
-    x, y, _, _ = prepare(*load_experiment("satellite", small), None).realize(range(300))
+    batch = prepare(*load_experiment("satellite", small), None).realize(range(300))
+    x, y = batch.x, batch.records.y
     estimator = StreamingSobol(initial_samples=100)
     estimator.update(x, y[:, 0])
     assert_allclose(run("a", 300).first_order(), estimator.result().first_order, atol=1e-9)
@@ -70,7 +75,7 @@ def test_a_changed_experiment_is_refused(change, message, run, tmp_path):
 
 
 def test_a_changed_model_is_refused_and_a_moved_one_is_not(own_study, tmp_path):
-    from analog_gsa.networks.backend import keras
+    from analog_gsa.networks.keras.backend import keras
 
     run_experiment(own_study(), out=tmp_path / "run", samples=20)
     (tmp_path / "model.keras").rename(tmp_path / "moved.keras")
@@ -141,7 +146,7 @@ def test_subsets_agree_with_full_evaluation(run):
     top = np.argsort(-full.first_order())[:10]
     error = np.hypot(columns(full)["standard_error"], columns(part)["standard_error"])[top]
     assert (abs(full.first_order() - part.first_order())[top] < 3.5 * error).all()
-    raw = Checkpoint.load(part.folder).tally.records["y"].std()
+    raw = Checkpoint.load(RunFolder(part.folder)).tally.records.y.std()
     exact, corrected = (r.summary["outputs"]["amplitude"]["std"] for r in (full, part))
     assert raw > 1.3 * exact  # so the correction matters
     assert corrected == pytest.approx(exact, rel=4 * (raw / exact) ** 2 / (2 * 12_000) ** 0.5)

@@ -5,9 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from analog_gsa import InputError, run_experiment
-from analog_gsa.study import trials
-from analog_gsa.study.verify import verify
+from analog_gsa import InputError, load_run, run_experiment
+from analog_gsa.programming.statistics import spread
+
+
+def verify(folder, **options):
+    run = load_run(folder)
+    return run, run.verify(**options)
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +80,7 @@ def test_a_mean_accuracy_as_target(own_study, tmp_path):
 
 @pytest.mark.parametrize("n", [40, 200])
 def test_intervals_cover(n, rng):
-    found = [trials.describe(rng.normal(size=n)) for _ in range(300)]
+    found = [vars(spread(rng.normal(size=n))) for _ in range(300)]
     for key, truth in (("mean", 0), ("std", 1), ("p5", -1.645)):
         low, high = np.transpose([row[f"{key}_interval"] for row in found])
         assert np.mean((low <= truth) & (truth <= high)) > 0.95 - 3.5 * (0.95 * 0.05 / 300) ** 0.5

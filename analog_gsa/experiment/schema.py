@@ -19,11 +19,17 @@ from ..hardware.device import Device, DeviceKeys
 Listed = BeforeValidator(lambda value: value if isinstance(value, list | None) else [value])
 """A single entry may be typed without brackets."""
 
+Settings = dict[str, Any]
+"""Keys and values as typed, before they are checked."""
+
+IN_MEMORY = "in memory"
+"""Stands where a file's name would, for a model, data set or function given from Python."""
+
 
 def _name_or_file(
     value: str, info: ValidationInfo, names: tuple[str, ...], suffixes: tuple[str, ...]
 ) -> str:
-    if value in names:
+    if value in (*names, IN_MEMORY):
         return value
     if Path(value).suffix.lower() not in suffixes:
         kinds = " or ".join(suffixes)
@@ -33,14 +39,43 @@ def _name_or_file(
     return locate(value, info)
 
 
+def _file_and_function(value: str, info: ValidationInfo, example: str) -> str:
+    path, _, name = value.rpartition(":")
+    if path == IN_MEMORY:
+        return value
+    if not path or not name.isidentifier():
+        raise ValueError(f"name the file and the function, as in '{example}'")
+    return f"{locate(path, info)}:{name}"
+
+
 class NetworkSection(Section):
     model: str
+    weights: File | None = None
     digital: Annotated[list[Text], Listed] = []
+    fold_batch_norm: bool = True
 
     @field_validator("model")
     @classmethod
     def _model(cls, value: str, info: ValidationInfo) -> str:
+        suffix = Path(value).suffix.lower()
+        if suffix == ".py" or ".py:" in value.lower():
+            return _file_and_function(value, info, "net.py:build")
+        if suffix in (".pth", ".pt", ".safetensors"):
+            raise ValueError(
+                "a PyTorch model is a function that builds it, and its weights, as in "
+                f"'network: {{model: net.py:build, weights: {value}}}'"
+            )
         return _name_or_file(value, info, ("satellite", "resnet14"), (".keras", ".h5", ".hdf5"))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.weights and not self.is_built_by_function:
+            raise ValueError("weights is only for a model such as 'net.py:build'. Remove it")
+        return self
+
+    @property
+    def is_built_by_function(self) -> bool:
+        return self.model.rpartition(":")[0].lower().endswith(".py")
 
 
 class PreprocessStep(Section):
@@ -70,7 +105,7 @@ class PreprocessStep(Section):
 class DataSection(Section):
     source: str
     labels: File | None = None
-    images_key: Text | None = None
+    images_key: Text | list[Text] | None = None
     labels_key: Text | None = None
     count: Whole | None = Field(None, ge=1)
     subset: Whole | None = Field(None, ge=2)
@@ -85,7 +120,7 @@ class DataSection(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         files = [key for key in ("labels", "images_key", "labels_key") if getattr(self, key)]
-        if files and self.source in ("satellite", "cifar10"):
+        if files and self.source in ("satellite", "cifar10", IN_MEMORY):
             raise ValueError(f"{files[0]} has no effect on the {self.source} images. Remove it")
         if self.seed is not None and self.source != "satellite":
             raise ValueError("seed here only picks the satellite scenes. Move it to the top level")
@@ -120,10 +155,7 @@ class MetricSection(Section):
     @field_validator("function")
     @classmethod
     def _function(cls, value: str, info: ValidationInfo) -> str:
-        path, _, name = value.rpartition(":")
-        if not path or not name.isidentifier():
-            raise ValueError("name the file and the function, as in 'metrics.py:margin'")
-        return f"{locate(path, info)}:{name}"
+        return _file_and_function(value, info, "metrics.py:margin")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -167,7 +199,40 @@ class GradientSection(Section):
 
 class VerifySection(Section):
     samples: Whole = Field(40, ge=5)
-    factor: Number = Field(10.0, gt=1)
+    factor: Number = Field(10.0, ge=1)
+    tolerance: Number | None = Field(None, gt=0, lt=1)
+    tries: Whole = Field(50, ge=1, le=10_000)
+    read_noise: Number = Field(0.1, ge=0)
+    relaxation: Number = Field(0.0, ge=0, lt=1)
+    read_cost: Number = Field(1.0, ge=0)
+
+    @model_validator(mode="after")
+    def _one_model_of_precision(self) -> Self:
+        defaults = type(self).model_fields
+        if self.tolerance is not None and self.factor != defaults["factor"].default:
+            raise ValueError("give factor or tolerance, not both")
+        if self.tolerance is None and self.tries != defaults["tries"].default:
+            raise ValueError("tries limits write-verify, so it needs tolerance. Give that too")
+        return self
+
+    def precision_keys(self) -> dict[str, int | float]:
+        """The keys in force that describe writing and reading."""
+        unused = {"tolerance", "tries"} if self.tolerance is None else {"factor"}
+        return self.model_dump(exclude={"samples", *unused})
+
+
+class PlanSection(Section):
+    """The calibration images."""
+
+    source: File | None = None
+    images_key: Text | list[Text] | None = None
+    count: Whole = Field(2000, ge=10)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.images_key and not self.source:
+            raise ValueError("images_key needs source, the file that holds that array")
+        return self
 
 
 class Analysis(Section):
@@ -178,7 +243,7 @@ class Analysis(Section):
     estimator: EstimatorSection = Field(default_factory=lambda: EstimatorSection.model_validate({}))
     screen: ScreenSection = Field(default_factory=lambda: ScreenSection.model_validate({}))
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         """Plain values, from which `model_validate` rebuilds this."""
         return self.model_dump(mode="json", exclude_none=True)
 
@@ -192,12 +257,13 @@ class Experiment(Analysis):
         default_factory=lambda: [MetricSection.model_validate("accuracy")], min_length=1
     )
     simulator: Literal["auto", "crosssim", "builtin"] = "auto"
-    inference: Literal["auto", "tensorflow", "crosssim"] = "auto"
+    inference: Literal["auto", "tensorflow", "torch", "crosssim"] = "auto"
     method: Literal["binned", "gradient"] = "binned"
     samples: Whole = Field(10_000, ge=2, le=10**9)
     seed: Whole = Field(0, ge=0)
     gradient: GradientSection = Field(default_factory=lambda: GradientSection.model_validate({}))
     verify: VerifySection = Field(default_factory=lambda: VerifySection.model_validate({}))
+    plan: PlanSection = Field(default_factory=lambda: PlanSection.model_validate({}))
     batch_size: Whole = Field(500, ge=1)
     snapshot_every: Whole | None = Field(None, ge=10)
     checkpoint_seconds: Number = Field(60.0, ge=0)
@@ -230,6 +296,6 @@ class Experiment(Analysis):
         if method == "gradient" and plain:
             raise ValueError(
                 f"the metric '{plain[0].label}' has no gradient. Use 'method: binned', or write "
-                "it with keras.ops and set 'differentiable: true'"
+                "it for tensors (keras.ops or torch) and set 'differentiable: true'"
             )
         return method

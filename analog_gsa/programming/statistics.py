@@ -1,9 +1,9 @@
 """Statistics of a metric over realizations, with 95% intervals."""
 
-from typing import Any
-
 import numpy as np
 from scipy import stats
+
+from ..results.verification import Interval, Spread
 
 _RESAMPLES = 2000
 
@@ -13,12 +13,13 @@ def _resampled(values: np.ndarray) -> np.ndarray:
     return values[np.random.default_rng(0).integers(len(values), size=(_RESAMPLES, len(values)))]
 
 
-def _middle(values: np.ndarray) -> list[float]:
-    return np.percentile(values, [2.5, 97.5]).tolist()
+def _middle(values: np.ndarray) -> Interval:
+    low, high = np.percentile(values, [2.5, 97.5])
+    return low, high
 
 
-def describe(values: np.ndarray) -> dict[str, Any]:
-    """Mean, standard deviation and 5th percentile, each with a 95% interval."""
+def spread(values: np.ndarray) -> Spread:
+    """Mean, standard deviation and 5th percentile of `values` (realizations,)."""
     n, mean, std = len(values), values.mean(), values.std(ddof=1)
     t = stats.t.ppf(0.975, n - 1)
     # Bonett's interval, which allows for kurtosis; the bootstrap's is too short for small n.
@@ -26,27 +27,27 @@ def describe(values: np.ndarray) -> dict[str, Any]:
     ratio = np.exp(t * np.sqrt(max(kurtosis - (n - 3) / n, 0) / (n - 1)) / 2)
     # Order statistics bracket a percentile. With under 72 values none lies surely below the
     # fifth, so the lower end falls back on a normal tail.
-    ordered, (low, high) = np.sort(values), map(int, stats.binom.interval(0.95, n, 0.05))
-    tail = mean - std * stats.nct.ppf(0.975, n - 1, 1.645 * np.sqrt(n)) / np.sqrt(n)
-    return {
-        "mean": mean,
-        "mean_interval": [mean - t * std / np.sqrt(n), mean + t * std / np.sqrt(n)],
-        "std": std,
-        "std_interval": [std / ratio, std * ratio],
-        "p5": np.percentile(values, 5),
-        "p5_interval": [ordered[low - 1] if low else min(ordered[0], tail), ordered[high]],
-    }
+    ordered = np.sort(values)
+    low, high = map(int, stats.binom.interval(0.95, n, 0.05))
+    normal_tail = mean - std * stats.nct.ppf(0.975, n - 1, 1.645 * np.sqrt(n)) / np.sqrt(n)
+    return Spread(
+        mean=mean,
+        mean_interval=(mean - t * std / np.sqrt(n), mean + t * std / np.sqrt(n)),
+        std=std,
+        std_interval=(std / ratio, std * ratio),
+        p5=float(np.percentile(values, 5)),
+        p5_interval=(ordered[low - 1] if low else min(ordered[0], normal_tail), ordered[high]),
+    )
 
 
-def variance_fall(values: np.ndarray, baseline: np.ndarray) -> dict[str, Any]:
-    def fall(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        before = b.var(axis=-1)
-        return (before - a.var(axis=-1)) / np.where(before > 0, before, np.inf)
+def variance_fall(values: np.ndarray, baseline: np.ndarray) -> tuple[float, Interval]:
+    """The share of the baseline's variance that is gone, on the same realizations."""
 
-    return {
-        "variance_fall": fall(values, baseline),
-        "variance_fall_interval": _middle(fall(_resampled(values), _resampled(baseline))),
-    }
+    def fall(after: np.ndarray, before: np.ndarray) -> np.ndarray:
+        was = before.var(axis=-1)
+        return (was - after.var(axis=-1)) / np.where(was > 0, was, np.inf)
+
+    return float(fall(values, baseline)), _middle(fall(_resampled(values), _resampled(baseline)))
 
 
 def wins(values: np.ndarray, rival: np.ndarray, better: int) -> list[str]:

@@ -15,12 +15,18 @@ from .._bundled_files import bundled
 from .._settings import Section
 from .._text import read_text
 from ..errors import InputError, suggest
-from .schema import Experiment
+from .schema import Experiment, Settings
 from .yaml_file import Lines, parse
 
 S = typing.TypeVar("S", bound=Section)
 
-_RIVALS = {"screen.fdr": "sigmas", "screen.sigmas": "fdr"}
+_RIVALS = {
+    "screen.fdr": ("sigmas",),
+    "screen.sigmas": ("fdr",),
+    "verify.factor": ("tolerance", "tries"),
+    "verify.tolerance": ("factor",),
+}
+"""Setting one of these keys afterwards takes back what the file says of its rivals."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,7 @@ class Source:
     name: str
     lines: Lines
     overridden: tuple[str, ...] = ()
+    """The keys that were set afterwards, by `--set` or `overrides`."""
 
     def place(self, key: str) -> str:
         if any(f"{key}.".startswith(f"{other}.") for other in self.overridden):
@@ -64,7 +71,7 @@ def find(name: str | os.PathLike) -> Path:
     raise InputError(f"'{name}' is neither a file nor a bundled study. {suggest(name, studies)}")
 
 
-def parse_overrides(pairs: Iterable[str]) -> dict[str, Any]:
+def parse_overrides(pairs: Iterable[str]) -> Settings:
     """Values by dotted key, from KEY=VALUE texts."""
     overrides = {}
     for pair in pairs:
@@ -75,7 +82,8 @@ def parse_overrides(pairs: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
-def _override(settings: dict, key: str, value: Any) -> None:
+def override(settings: Settings, key: str, value: object) -> None:
+    """Set a dotted key, in place."""
     *path, last = key.split(".")
     if path[:1] == ["layers"] and len(path) > 2:  # a layer's name may hold dots
         split = len(path) - (path[-1] in ("read_noise", "parasitics"))
@@ -89,8 +97,8 @@ def _override(settings: dict, key: str, value: Any) -> None:
         holder[int(last) if isinstance(holder, list) else last] = value
     except (TypeError, ValueError, IndexError):
         raise InputError(f"--set {key}: '{'.'.join(path)}' has no part '{last}'.") from None
-    if key in _RIVALS and value is not None:
-        holder.pop(_RIVALS[key], None)
+    for rival in _RIVALS.get(key, ()) if value is not None else ():
+        holder.pop(rival, None)
 
 
 def _without_blanks(value: Any) -> Any:
@@ -139,11 +147,15 @@ def _explain(problem: Any, root: type[Section]) -> str:
 
 
 def validate(
-    settings: dict, overrides: Mapping[str, Any], source: Source, folder: Path | None, kind: type[S]
+    settings: Settings,
+    overrides: Mapping[str, object],
+    source: Source,
+    folder: Path | None,
+    kind: type[S],
 ) -> S:
     """Check `settings` with `overrides` on top. With a `folder`, paths are found from there."""
     for key, value in overrides.items():
-        _override(settings, key, value)
+        override(settings, key, value)
     try:
         context = {"folder": folder} if folder else None
         return kind.model_validate(_without_blanks(settings), context=context)
@@ -155,9 +167,8 @@ def validate(
         raise InputError("\n".join(messages).replace("?.", "?")) from None
 
 
-def load_experiment(
-    name: str | os.PathLike, overrides: Mapping[str, Any] | None = None
-) -> tuple[Experiment, Source]:
+def read_settings(name: str | os.PathLike) -> tuple[Settings, Lines, Path]:
+    """A file's or a bundled study's keys, unchecked; their lines; and the file."""
     path = find(name)
     settings, lines = parse(read_text(path), str(path))
     if not isinstance(settings, dict):
@@ -165,6 +176,13 @@ def load_experiment(
             f"{path} holds no 'key: value' lines. `analog-gsa init` writes an example."
         )
     settings.setdefault("name", path.stem)
+    return settings, lines, path
+
+
+def load_experiment(
+    name: str | os.PathLike, overrides: Mapping[str, object] | None = None
+) -> tuple[Experiment, Source]:
+    settings, lines, path = read_settings(name)
     source = Source(str(path), lines, tuple(overrides or ()))
     return validate(settings, overrides or {}, source, path.parent, Experiment), source
 

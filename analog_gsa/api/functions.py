@@ -1,0 +1,180 @@
+"""The commands that start from an experiment or from files, as functions."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from ..experiment.reader import bundled_studies, load_experiment, write_example
+from ..results.description import Description
+from ..results.folder import RunFolder
+from ..results.lock import claimed
+from ..results.records import Tree, plain
+from ..study.current import results_of
+from .run import Run
+from .settings import ExperimentLike, resolve, supplied_again
+
+
+def run_experiment(
+    path_or_name: ExperimentLike,
+    *,
+    model: object = None,
+    data: object = None,
+    metric: object = None,
+    out: str | os.PathLike | None = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    overrides: Mapping[str, object] | None = None,
+    data_dir: str | os.PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Run:
+    """Run a study, or resume or extend it, and write its folder: `out`, or runs/NAME.
+
+    Parameters
+    ----------
+    path_or_name
+        A YAML file, a bundled study's name, or a mapping with the same keys.
+    model
+        A Keras model or PyTorch module, in place of `network.model`. It is left as it is.
+    data
+        `(x, y)` or `x` as arrays or tensors, a DataLoader or a tf.data set, in place of
+        `data.source`. It is read once.
+    metric
+        A `function(outputs, labels)`, or anything else that `metrics` takes.
+    overrides
+        Values by dotted key, as `--set` gives them.
+    workers, scheduler
+        Start that many local processes, or use a running dask cluster.
+
+    On Ctrl-C or SIGTERM the work is saved and a `KeyboardInterrupt` is raised.
+    """
+    flags = {key: n for key, n in (("samples", samples), ("seed", seed)) if n is not None}
+    experiment, source, supplied = resolve(
+        path_or_name,
+        {**(overrides or {}), **flags},
+        data_dir,
+        model=model,
+        data=data,
+        metric=metric,
+    )
+    if workers is not None and (workers < 1 or scheduler):
+        raise InputError("Give either --workers, of 1 or more, or --scheduler.")
+
+    from ..report.files import write_all
+    from ..study.cluster import connect
+    from ..study.loop import run_study
+    from ..study.summarize import summarize
+
+    plain_name = re.sub(r"[^\w.-]+", "-", experiment.name).strip(".-")[:100] or "study"
+    folder = RunFolder.at(out or Path("runs") / plain_name)
+    cluster = connect(workers, scheduler) if workers or scheduler else None
+    with claimed(folder.path, resume=True):
+        results = summarize(
+            run_study(experiment, source, supplied, folder, cluster=cluster, progress=progress)
+        )
+        write_all(folder, results)
+    return Run(folder, results, supplied)
+
+
+def load_run(
+    folder: str | os.PathLike, *, model: object = None, data: object = None, metric: object = None
+) -> Run:
+    """Open a run folder, finished or not. Nothing in it changes.
+
+    To verify, plan or explain a run that was given its `model`, `data` or `metric` from Python,
+    give the same again.
+    """
+    opened = RunFolder.open(folder)
+    results = results_of(opened)
+    if model is None and data is None and metric is None:
+        return Run(opened, results)
+    opened.require_checkpoint()
+    supplied = supplied_again(results.experiment, model=model, data=data, metric=metric)
+    return Run(opened, results, supplied)
+
+
+def check_experiment(
+    path_or_name: ExperimentLike,
+    *,
+    model: object = None,
+    data: object = None,
+    metric: object = None,
+    overrides: Mapping[str, object] | None = None,
+    data_dir: str | os.PathLike | None = None,
+) -> Tree:
+    """Load an experiment without running it, and return what `analog-gsa check` prints."""
+    in_memory = {"model": model, "data": data, "metric": metric}
+    return plain(describe_experiment(path_or_name, overrides or {}, data_dir, **in_memory))
+
+
+def describe_experiment(
+    given: ExperimentLike,
+    overrides: Mapping[str, object],
+    data_dir: str | os.PathLike | None,
+    **in_memory: object,
+) -> Description:
+    resolved = resolve(given, overrides, data_dir, **in_memory)
+
+    from ..study.study import prepare  # only now, so that a bad file fails at once
+
+    return prepare(*resolved).describe()
+
+
+def analyze_table(
+    files: str | os.PathLike | Sequence[str | os.PathLike],
+    *,
+    output: str | Sequence[str],
+    out: str | os.PathLike,
+    ignore: str | Sequence[str] = (),
+    drop_missing: bool = False,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[float] = (),
+    skip_units: bool = False,
+    group: str | None = None,
+    independent: bool = False,
+    overrides: Mapping[str, object] | None = None,
+    progress: bool = True,
+) -> Run:
+    """Indices for samples in files, as `analog-gsa analyze`. `output` names the output columns."""
+    from ..report.files import write_all
+    from ..study.analysis.analyze import analysis_settings, analyze
+    from ..tables.source import Options
+
+    def several(names: str | Sequence[str]) -> tuple[str, ...]:
+        return (names,) if isinstance(names, str) else tuple(names)
+
+    given = [files] if isinstance(files, str | os.PathLike) else files
+    paths = [Path(file).expanduser() for file in given]
+    if not paths or not output:
+        raise InputError("Give at least one file, and the name of an output column.")
+    options = Options(
+        outputs=several(output),
+        ignore=several(ignore),
+        drop_missing=drop_missing,
+        encoding=encoding,
+        decimal=decimal,
+        missing=tuple(missing),
+        skip_units=skip_units,
+        group=group,
+        independent=independent,
+    )
+    settings, folder = analysis_settings(paths[0].stem, overrides or {}), RunFolder.at(out)
+    with claimed(folder.path, resume=False):
+        results = analyze(paths, options, settings, progress)
+        write_all(folder, results)
+    return Run(folder, results)
+
+
+def list_studies() -> list[Tree]:
+    """The bundled studies: each one's `name`, `description` and `samples`."""
+    studies = [load_experiment(path)[0] for path in bundled_studies().values()]
+    return [study.model_dump(include={"name", "description", "samples"}) for study in studies]
+
+
+def init_experiment(path: str | os.PathLike, *, template: str | None = None) -> None:
+    """Write an experiment file to start from: a bundled study, or one for your own network."""
+    write_example(Path(path).expanduser(), template)

@@ -1,0 +1,123 @@
+"""From Python's arguments to an experiment, and to what it needs from memory."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..experiment.reader import Source, override, read_settings, validate
+from ..experiment.schema import IN_MEMORY, DataSection, Experiment, Settings
+from ..experiment.yaml_file import Lines
+from ..networks.data import Images
+from ..networks.downloads import data_folder
+from ..networks.loaders import read_examples
+from ..networks.network import MetricFunction
+from ..study.loading.images import RESNET_STEPS, held_out_end
+from ..study.loading.supplied import Supplied, framework_of
+
+ExperimentLike = str | os.PathLike | Mapping[str, object]
+"""A YAML file, a bundled study's name, or the keys themselves."""
+
+Functions = dict[str, MetricFunction]
+
+_SPARE_EXAMPLES = 2000
+"""Read from a loader beyond the studied and the held-out ones, for a plan's calibration."""
+
+
+def resolve(
+    given: ExperimentLike,
+    overrides: Mapping[str, object],
+    data_dir: str | os.PathLike | None,
+    *,
+    model: object = None,
+    data: object = None,
+    metric: object = None,
+) -> tuple[Experiment, Source, Supplied]:
+    """`model`, `data` and `metric` take the place of whatever the settings name."""
+    lines: Lines = {}
+    if isinstance(given, Mapping):
+        settings, name, folder = {"name": "study", **_as_typed(given)}, "The settings", Path()
+    else:
+        settings, lines, path = read_settings(given)
+        name, folder = str(path), path.parent
+    source = Source(name, lines, tuple(overrides))
+    for key, value in overrides.items():
+        override(settings, key, _as_typed(value))
+    if model is not None:
+        _use_model(settings, model, bundled_images=data is None)
+    if data is not None:
+        _replace_keys(settings, "data", ("labels", "images_key", "labels_key", "seed"), "source")
+    functions: Functions = {}
+    if metric is not None:
+        named = _name_functions(_as_typed(metric), functions)
+        if IN_MEMORY not in str(settings.get("metrics")):  # a stored experiment has them all
+            settings["metrics"] = named
+    if "metrics" in settings:
+        settings["metrics"] = _name_functions(settings["metrics"], functions)
+    experiment = validate(settings, {}, source, folder, Experiment)
+    images = _examples(data, experiment.data)
+    return experiment, source, Supplied(data_folder(data_dir), model, images, functions)
+
+
+def supplied_again(
+    experiment: Experiment, *, model: object, data: object, metric: object
+) -> Supplied:
+    """For a stored run: what it was given from Python, given again."""
+    places = {"model": (model, experiment.network.model), "data": (data, experiment.data.source)}
+    for argument, (value, stored) in places.items():
+        if value is not None and stored != IN_MEMORY:
+            raise InputError(f"This run's {argument} is {stored}. Leave {argument}= out.")
+    functions: Functions = {}
+    _name_functions(_as_typed(metric), functions)
+    return Supplied(None, model, _examples(data, experiment.data), functions)
+
+
+def _examples(data: object, section: DataSection) -> Images | None:
+    if data is None:
+        return None
+    return read_examples(data, section.count and held_out_end(section.count) + _SPARE_EXAMPLES)
+
+
+def _as_typed(value: object) -> Any:
+    """A copy with the kinds of value that YAML has; functions stay."""
+    if isinstance(value, Mapping):
+        return {str(key): _as_typed(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_typed(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _replace_keys(settings: Settings, section: str, unused: tuple[str, ...], key: str) -> None:
+    """Let `section.key` stand for an object in memory, without the keys that describe a file."""
+    override(settings, f"{section}.{key}", IN_MEMORY)
+    for name in unused:
+        settings[section].pop(name, None)
+
+
+def _use_model(settings: Settings, model: object, bundled_images: bool) -> None:
+    framework_of(model)
+    network, data = settings.get("network"), settings.get("data")
+    stands_in_for_resnet = isinstance(network, dict) and network.get("model") == "resnet14"
+    if stands_in_for_resnet and bundled_images and isinstance(data, dict):
+        data.setdefault("preprocess", _as_typed([{step: value} for step, value in RESNET_STEPS]))
+    _replace_keys(settings, "network", ("weights",), "model")
+
+
+def _name_functions(metrics: object, functions: Functions) -> object:
+    """`metrics` with a name in place of each callable, which is put into `functions`."""
+    if isinstance(metrics, list):
+        return [_name_functions(entry, functions) for entry in metrics]
+    entry = {"function": metrics} if callable(metrics) else metrics
+    if not isinstance(entry, dict) or not callable(function := entry.get("function")):
+        return metrics
+    own_name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+    name = stem = own_name if own_name.isidentifier() else "metric"
+    while name in functions:
+        name = f"{stem}_{len(functions) + 1}" if name == stem else f"{name}_"
+    functions[name] = function
+    return {"differentiable": True, **entry, "function": f"{IN_MEMORY}:{name}"}

@@ -1,0 +1,68 @@
+"""The mean and variance of an ordinary write's error, for any device. They are shares of Gmax."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..crossbar import Crossbar, spans
+from ..hardware.sampler import Sampler
+from ..hardware.targets import Targets
+from ..results.plan import ErrorTable
+from ..results.tables import within
+
+_POINTS, _DRAWS = 128, 2000
+
+
+def tabulate(
+    sampler: Sampler, layers: Sequence[Crossbar], seed: np.random.SeedSequence
+) -> ErrorTable:
+    """Write each layer's device many times at conductances across its range."""
+    targets = sampler.targets
+    conductance, mean, variance = np.empty((3, len(layers), _POINTS))
+    for k, span in enumerate(spans(layers)):
+        floor, bits = float(targets.floor[span.start]), int(targets.cell_bits[span.start])
+        shares = np.linspace(0, 1, _POINTS)
+        if bits:
+            shares = np.rint(shares * (2**bits - 1)) / (2**bits - 1)
+        conductance[k] = floor + (1 - floor) * shares
+        wanted = np.tile(conductance[k].astype(np.float32), (len(targets.conductances), _DRAWS))
+        written = sampler.write(seed, wanted, np.full(wanted.shape[1], span.start))
+        errors = (written - wanted).reshape(-1, _POINTS).astype(float)
+        mean[k], variance[k] = errors.mean(axis=0), errors.var(axis=0)
+        # Most devices have no bias, and chance should not lend them one.
+        mean[k, np.abs(mean[k]) < 4 * np.sqrt(variance[k] / len(errors))] = 0
+    return ErrorTable(conductance, mean, variance)
+
+
+@dataclass(frozen=True)
+class DeviceErrors:
+    table: ErrorTable
+    layers: Sequence[Crossbar]
+    targets: Targets
+
+    def of_devices(
+        self, conductances: np.ndarray, cells: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance (devices, n) if `cells` are written to `conductances`."""
+        table = self.table
+        mean, variance = np.empty((2, *conductances.shape), np.float32)
+        for k, span in enumerate(spans(self.layers)):
+            here, _ = within(span, cells)
+            wanted = conductances[:, here]
+            mean[:, here] = np.interp(wanted, table.conductance[k], table.mean[k])
+            variance[:, here] = np.interp(wanted, table.conductance[k], table.variance[k])
+        return mean, variance
+
+    def of_weights(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance (n,) of the error in effective conductance, as first written."""
+        mean, variance = self.of_devices(self.targets.conductances[:, cells], cells)
+        weight_mean, weight_variance = np.zeros((2, len(cells)))
+        at_zero = self.targets.effective_of(np.zeros_like(mean), cells)
+        for device in range(len(mean)):
+            one_device = np.zeros_like(mean)
+            one_device[device] = 1
+            slope = self.targets.effective_of(one_device, cells) - at_zero
+            weight_mean += slope * mean[device]
+            weight_variance += slope**2 * variance[device]
+        return weight_mean, weight_variance

@@ -1,0 +1,1 @@
+"""Making a plan: calibration images, the Fisher blocks, and choosing the cells."""

@@ -1,0 +1,54 @@
+"""What choosing needs to know of each cell's errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...crossbar import spans
+from ..chip import Process
+
+_TRIED = 4000
+"""Cells per layer that are written precisely, to see what error is left."""
+
+
+@dataclass(frozen=True)
+class CellNoise:
+    """In effective conductance, as shares of Gmax. The arrays have one shape: an entry per cell."""
+
+    mean: np.ndarray
+    """Of the error after an ordinary write."""
+    readable: np.ndarray
+    """The part of that error's variance that a read reveals."""
+    unreadable: np.ndarray
+    rewritten: np.ndarray
+    """The mean squared error after a precise write to a new target."""
+    rounding: np.ndarray
+    """The mean squared distance from a wanted conductance to the nearest level."""
+    room_above: np.ndarray
+    """From the target to the end of the device's range."""
+    room_below: np.ndarray
+
+    def at(self, cells: np.ndarray) -> "CellNoise":
+        return CellNoise(*(values[cells].astype(float) for values in vars(self).values()))
+
+
+def cell_noise(process: Process, seed: np.random.SeedSequence) -> CellNoise:
+    """For all weights, (weights,)."""
+    targets, rng = process.study.targets, np.random.default_rng(seed)
+    mean, variance, rewritten, rounding = np.empty((4, len(targets)), np.float32)
+    reach = 1 - targets.floor
+    for span in spans(process.study.layers):
+        mean[span], variance[span] = process.errors.of_weights(np.arange(span.start, span.stop))
+        cells = rng.integers(span.start, span.stop, _TRIED)
+        usual_shift = 3 * np.sqrt(variance[span].mean())
+        wanted = rng.normal(targets.effective[cells], usual_shift)
+        new_targets, _ = targets.aim(wanted, cells)
+        written = process.precision.write(seed, new_targets, cells).conductances
+        errors = targets.effective_of(written, cells) - targets.effective_of(new_targets, cells)
+        rewritten[span] = np.mean(errors**2)
+        anywhere = rng.uniform(-reach[cells], reach[cells])
+        nearest = targets.effective_of(targets.aim(anywhere, cells)[0], cells)
+        rounding[span] = np.mean((nearest - anywhere) ** 2)
+    readable = variance / (1 + process.settings.read_noise**2)
+    rooms = (reach - targets.effective).clip(0), (reach + targets.effective).clip(0)
+    return CellNoise(mean, readable, variance - readable, rewritten, rounding, *rooms)

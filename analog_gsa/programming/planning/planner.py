@@ -1,0 +1,128 @@
+"""From a study to its plan, for a budget of cells or for a target."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import InputError, suggest
+from ...experiment.schema import VerifySection
+from ...networks.data import Images
+from ...results.plan import Plan, PlanSummary, StoredTargets
+from ...results.tables import cell_table
+from ...results.verification import TargetOutcome
+from ...study.streams import Stream
+from ...study.study import Study
+from ..chip import Process
+from ..retarget import Retargeter
+from ..search import Ladder, Target, shortest
+from ..trial import Trial
+from ..verify import BUDGETS
+from .calibration import calibration_for
+from .choosing import choose
+from .fisher import fisher_blocks
+from .noise import cell_noise
+from .prediction import loss_with_plan, loss_without_plan
+
+UNITS = ("cell", "row")
+_USUAL_SHARE = 0.005
+"""Of all weights: the budget, if neither one nor a target is given."""
+_SPARE_FACTOR_VALUES = 2**24
+"""The order goes on beyond the budget, for `verify` and `--target`, while its factors fit this."""
+
+
+def check_request(
+    cells: int | None, target: Target | None, by: str, overrides: Iterable[str], weights: int
+) -> None:
+    for key in overrides:
+        if key.split(".")[0] != "plan":
+            raise InputError(f"--set {key}: only the keys under 'plan' can change here.")
+    if by not in UNITS:
+        raise InputError(f"--by is '{by}'. {suggest(by, UNITS)}")
+    if cells is not None and target is not None:
+        raise InputError("Give --cells or --target, not both.")
+    if cells is not None and not (1 <= cells <= weights and cells == int(cells)):
+        raise InputError(f"--cells is {cells}; give a whole number from 1 to {weights:,}.")
+
+
+def make_plan(
+    study: Study,
+    output: int,
+    settings: VerifySection,
+    *,
+    cells: int | None,
+    target: Target | None,
+    by: str,
+    calibration: Images | None,
+    shown: bool,
+) -> Plan:
+    """The plan for the metric numbered `output`, on chips that `settings` describes."""
+    process, weights = Process(study, settings), len(study.targets)
+    _, probe_seed, noise_seed = Stream.PLAN.seeds(study.experiment.seed, range(3))
+    fitted_on = calibration_for(study, calibration)
+    noise = cell_noise(process, noise_seed)
+    blocks = fisher_blocks(
+        study, output, fitted_on.images, np.random.default_rng(probe_seed), shown
+    )
+
+    budget = cells or max(1, round(_USUAL_SHARE * weights))
+    deepest = max(one.cells.shape[1] for one in blocks)
+    reach = max(budget, min(round(max(BUDGETS) * weights), _SPARE_FACTOR_VALUES // deepest))
+    choice = choose(blocks, noise, reach, by_rows=by == "row")
+    if not len(choice.order):
+        raise InputError(
+            f"No {by} would lower the loss: the errors that can be read are no larger than those "
+            "of writing again. Allow more precision (--factor), or less --read-noise."
+        )
+    summary = PlanSummary(
+        output=study.experiment.metrics[output].label,
+        by=by,
+        longest=len(choice.order),
+        loss_without=loss_without_plan(blocks, noise),
+        calibration=fitted_on.description,
+        calibration_images=len(fitted_on.images),
+        study_images_seen=fitted_on.study_images_seen,
+        precision=settings,
+    )
+    targets, errors = StoredTargets.of(study.targets), process.errors.table
+    plan = Plan(summary, choice.order, choice.stops, choice.factors, study.layers, targets, errors)
+
+    if target is None:
+        length = _length_for_budget(plan, budget, asked=cells is not None)
+    else:
+        ladder = Ladder.of_plan(plan, settings.read_noise)
+        length, reached = shortest(Trial(process, output, shown), ladder, target)
+        summary = replace(summary, target=TargetOutcome(target.statistic, target.value, reached))
+    read = cell_table(plan.layers, Retargeter(plan, length, settings.read_noise).cells_to_read)
+    summary = replace(
+        summary,
+        cells=length,
+        rows=int(np.searchsorted(plan.stops, length)) if by == "row" else None,
+        columns_read=np.unique([read["layer"], read["column"]], axis=1).shape[1],
+        cells_read=len(read["layer"]),
+        loss_with=loss_with_plan(blocks, noise, plan, length),
+    )
+    return replace(plan, summary=replace(summary, warnings=_warnings(summary, cells)))
+
+
+def _length_for_budget(plan: Plan, budget: int, asked: bool) -> int:
+    first_step = int(plan.stops[1])
+    if asked and budget < first_step:
+        raise InputError(
+            f"--cells {budget} is less than the best row, which has {first_step:,} cells. Give at "
+            "least that many, or use --by cell."
+        )
+    return plan.length_within(max(budget, first_step))
+
+
+def _warnings(summary: PlanSummary, cells: int | None) -> list[str]:
+    found = []
+    if cells is not None and summary.longest < cells:
+        found.append(f"The plan has only {summary.cells:,} cells, as no further one would gain.")
+    if summary.study_images_seen:
+        found.append(
+            f"The plan was fitted on {summary.study_images_seen:,} of the study's own images, for "
+            "want of others, so judge it by its figures for unseen images. Give plan.source, such "
+            "as training images, to avoid this."
+        )
+    return found

@@ -1,0 +1,26 @@
+"""All that a run folder knows, as the page and the terminal take it."""
+
+from dataclasses import dataclass
+
+from ..results.folder import RunFolder
+from ..results.plan import PlanSummary
+from ..results.results import Results
+from ..results.verification import Measurement
+
+
+@dataclass(frozen=True)
+class Findings:
+    folder: RunFolder
+    results: Results
+    verification: list[Measurement]
+    plan: PlanSummary | None
+
+    @classmethod
+    def of(cls, folder: RunFolder, results: Results) -> "Findings":
+        return cls(folder, results, folder.verification(), folder.plan_summary())
+
+    def verified(self, output: str) -> list[Measurement]:
+        return [row for row in self.verification if row.output == output]
+
+    def plan_for(self, output: str) -> PlanSummary | None:
+        return self.plan if self.plan and self.plan.output == output else None

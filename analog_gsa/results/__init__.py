@@ -1,0 +1,1 @@
+"""The run folder: typed results, their stored formats, and migrations."""

@@ -1,0 +1,23 @@
+"""What `check` finds out about an experiment, without running it."""
+
+from dataclasses import dataclass
+
+from ..networks.layers import LayerNote
+from .summary import DigitalShare
+
+
+@dataclass(frozen=True)
+class Description:
+    name: str
+    samples: int
+    layers: list[LayerNote]
+    weights: int
+    """The analog ones."""
+    digital: DigitalShare
+    errorless_layers: list[str]
+    images: int
+    nominal: dict[str, float]
+    """Each metric without programming errors."""
+    simulator: str
+    inference: str
+    warnings: list[str]

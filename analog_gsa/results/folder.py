@@ -1,0 +1,112 @@
+"""The run folder: which files it has, and reading and writing them."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from .atomic import write_text
+from .hdf5 import load_tree, save_tree
+from .plan import Plan, PlanSummary
+from .records import plain, rebuild, to_json
+from .results import Results
+from .verification import Measurement
+
+STATE, RESULTS, SUMMARY = "state.h5", "results.h5", "summary.json"
+INDICES, PRIORITY, PAGE = "indices.csv", "priority.csv", "report.html"
+VERIFICATION, CURVATURE = "verification.json", "curvature.h5"
+PLAN, PLAN_SUMMARY, PLAN_CELLS, PLAN_READS = "plan.h5", "plan.json", "plan.csv", "plan-reads.csv"
+_TABLES = (INDICES, PRIORITY, SUMMARY, VERIFICATION, PLAN_SUMMARY, PLAN_CELLS, PLAN_READS)
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @classmethod
+    def at(cls, path: str | os.PathLike) -> "RunFolder":
+        """A folder that need not exist yet."""
+        return cls(Path(path).expanduser())
+
+    @classmethod
+    def open(cls, path: str | os.PathLike) -> "RunFolder":
+        """A folder that holds a run or an analysis."""
+        folder = cls.at(path)
+        if not (folder.has(STATE) or folder.has(RESULTS)):
+            raise InputError(
+                f"{folder.path} is not a run folder: it has no {STATE}. Give a run's --out."
+            )
+        return folder
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).is_file()
+
+    def require_not_own(self, path: Path) -> None:
+        """Refuse to write a user's file over one of the run's."""
+        if path.name in _TABLES and path.resolve().parent == self.path.resolve():
+            raise InputError(f"{path} belongs to the run. Export under another name.")
+
+    def require_checkpoint(self) -> None:
+        """Refuse a folder from `analyze`."""
+        if not self.has(STATE):
+            raise InputError(
+                f"{self.path} has no {STATE}. This needs a folder from `analog-gsa run`."
+            )
+
+    def has_current_results(self) -> bool:
+        """Whether results are stored, and the checkpoint has not moved on since."""
+        if not (self.has(RESULTS) and self.has(STATE)):
+            return self.has(RESULTS)
+        summary = load_tree(self.path / RESULTS, "summary").get("summary", {})
+        state = load_tree(self.path / STATE, "samples", "seconds", "facts")  # version 1 has "facts"
+        return all(state.get(key) == summary.get(key) for key in ("samples", "seconds"))
+
+    def results(self) -> Results:
+        return rebuild(Results, load_tree(self.path / RESULTS), self.path / RESULTS)
+
+    def save_results(self, results: Results) -> None:
+        save_tree(self.path / RESULTS, plain(results))
+        write_text(self.path / SUMMARY, to_json(results.summary))
+
+    def verification(self) -> list[Measurement]:
+        path = self.path / VERIFICATION
+        try:
+            stored = json.loads(path.read_bytes()) if path.is_file() else []
+            return rebuild(list[Measurement], stored, path)
+        except ValueError:
+            raise InputError(f"{path} is damaged. Delete it and verify again.") from None
+
+    def save_verification(self, measurements: list[Measurement]) -> None:
+        write_text(self.path / VERIFICATION, to_json(measurements))
+
+    def curvature(self, output: int) -> np.ndarray | None:
+        """The curvature ranking's scores (weights,), once they have been computed."""
+        if not self.has(CURVATURE):
+            return None
+        return load_tree(self.path / CURVATURE, str(output)).get(str(output))
+
+    def save_curvature(self, output: int, scores: np.ndarray) -> None:
+        others = load_tree(self.path / CURVATURE) if self.has(CURVATURE) else {}
+        save_tree(self.path / CURVATURE, others | {str(output): scores})
+
+    def plan(self) -> Plan | None:
+        path = self.path / PLAN
+        return rebuild(Plan, load_tree(path), path) if self.has(PLAN) else None
+
+    def plan_summary(self) -> PlanSummary | None:
+        path = self.path / PLAN
+        if not self.has(PLAN):
+            return None
+        return rebuild(PlanSummary, load_tree(path, "summary").get("summary"), path)
+
+    def require_plan(self) -> Plan:
+        if plan := self.plan():
+            return plan
+        raise InputError(f"{self.path} has no plan. Run `analog-gsa plan {self.path}` first.")
+
+    def save_plan(self, plan: Plan) -> None:
+        save_tree(self.path / PLAN, plain(plan))
+        write_text(self.path / PLAN_SUMMARY, to_json(plan.summary))

@@ -1,0 +1,96 @@
+"""Versioned HDF5 files of nested values.
+
+An array is a dataset. A dictionary or list that holds arrays is a group; anything else is one
+JSON text.
+"""
+
+import json
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from ..errors import InputError
+from .atomic import replacing
+from .migrations import HDF5_VERSION, migrated
+from .records import Tree, damaged
+
+
+def _holds_arrays(value: object) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_holds_arrays, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, np.ndarray)
+
+
+def _put(group: h5py.Group, name: str, value: Any) -> None:
+    if isinstance(value, np.ndarray):
+        group[name] = value
+    elif _holds_arrays(value):
+        inner = group.create_group(name, track_order=True)
+        if isinstance(value, list):
+            inner.attrs["list"] = True
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            _put(inner, str(key), item)
+    else:
+        group[name] = json.dumps(value)
+        group[name].attrs["json"] = True
+
+
+def _get(node: h5py.Group | h5py.Dataset) -> Any:
+    if isinstance(node, h5py.Group):
+        if "list" in node.attrs:
+            return [_get(node[str(k)]) for k in range(len(node))]
+        return {name: _get(child) for name, child in node.items()}
+    value = node[()]
+    if isinstance(value, bytes):
+        return json.loads(value) if "json" in node.attrs else value.decode()
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class _DeferredErrors:
+    """A file whose write errors wait until HDF5 has closed it, since HDF5 cannot unwind them."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        method = getattr(self._file, name)
+
+        def call(*args: object) -> object:
+            try:
+                return method(*args)
+            except OSError as error:
+                self.error = self.error or error
+                return 0
+
+        return call
+
+
+def save_tree(path: Path, tree: Tree) -> None:
+    """Write what `records.plain` returns."""
+    with replacing(path) as file:
+        deferring = _DeferredErrors(file)
+        with h5py.File(deferring, "w") as root:
+            root.attrs["format_version"] = HDF5_VERSION
+            for name, value in tree.items():
+                _put(root, name, value)
+        if deferring.error:
+            raise deferring.error
+
+
+def load_tree(path: Path, *only: str) -> Tree:
+    """What `save_tree` wrote, in today's format; or those of the named entries that it has."""
+    try:
+        with path.open("rb") as file, h5py.File(file, "r") as root:
+            version = int(root.attrs["format_version"])
+            if version > HDF5_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and this release reads up to "
+                    f"{HDF5_VERSION}. Upgrade analog-gsa."
+                )
+            stored = {name: _get(root[name]) for name in only or root if name in root}
+        return migrated(path.name, version, stored)
+    except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
+        raise damaged(path, error) from None

@@ -1,0 +1,92 @@
+"""Bringing the HDF5 files of earlier releases up to today's format, in memory.
+
+Version 1 kept each layer as a Keras kernel, exactly two devices per weight, and some entries as
+JSON within text. A migration gets whichever top-level entries were read, and converts those.
+"""
+
+import json
+import math
+
+from .records import Tree
+
+HDF5_VERSION = 2
+"""Raising it takes a step in `migrated`, and a stored folder of the old version as a test."""
+
+
+def migrated(file_name: str, version: int, tree: Tree) -> Tree:
+    if version == 1 and file_name == "state.h5":
+        return _state_from_version_1(tree)
+    if version == 1 and file_name == "results.h5":
+        return _results_from_version_1(tree)
+    return tree
+
+
+def _in_number_order(numbered: Tree) -> list[Tree]:
+    return [numbered[key] for key in sorted(numbered, key=int)]
+
+
+def _layers(stored: Tree) -> list[Tree]:
+    layers = []
+    for layer in _in_number_order(stored):
+        kernel = layer["kernel"]
+        *window, inputs, outputs = kernel.shape
+        if layer["depthwise"]:
+            inputs, outputs = 1, inputs * outputs
+        whole = {"name": layer["name"], "shape": kernel.shape, "split": [kernel.size], "axes": [0]}
+        layers.append(
+            {
+                "number": layer["number"],
+                "name": layer["name"],
+                "weights": kernel.reshape(math.prod(window), inputs, outputs),
+                "groups": layer["groups"],
+                "parameters": [whole],
+            }
+        )
+    return layers
+
+
+def _results_from_version_1(tree: Tree) -> Tree:
+    if tree.keys() == {"summary"}:
+        return {"summary": json.loads(tree["summary"])}
+    outputs = _in_number_order(tree["outputs"])
+    for output in outputs:
+        effects = output["effects"]
+        words = {i: e.pop("categories") for i, e in effects.items() if "categories" in e}
+        output["categories"] = {i: json.loads(text) for i, text in words.items()}
+    inputs = tree["inputs"]
+    return {
+        "summary": json.loads(tree["summary"]),
+        "outputs": outputs,
+        "layers": _layers(tree["layers"]),
+        "input_names": json.loads(inputs.get("names", "[]")),
+        "conductances": {name: inputs[name] for name in ("g_plus", "g_minus") if name in inputs},
+    }
+
+
+def _state_from_version_1(tree: Tree) -> Tree:
+    state: Tree = {
+        name: json.loads(tree[name]) for name in ("experiment", "devices") if name in tree
+    }
+    if "samples" in tree:
+        state["samples"] = tree["samples"]
+    if "facts" in tree:
+        facts = json.loads(tree["facts"])
+        state |= {"seconds": facts.pop("seconds"), "snapshots": facts.pop("snapshots")}
+        state["provenance"] = facts
+    if "layers" in tree:
+        state["layers"] = _layers(tree["layers"])
+        state["only_layers"] = [layer["name"] for layer in state["layers"]]
+    if "targets" in tree:
+        targets = tree["targets"]
+        state["effective_targets"] = targets["g_plus"] - targets["g_minus"]
+        state["conductances"] = {g: targets[g] * targets["g_max"] for g in ("g_plus", "g_minus")}
+    if "tally" in tree:
+        tally = tree["tally"]
+        estimator = tally.get("binned") or tally["gradient"]
+        state["tally"] = {"estimator": estimator, "records": tally["records"] or None}
+    gradient = tree.get("gradient", {})
+    if "bounds" in gradient:
+        state["bounds_total_index"] = gradient["bounds"]
+    if check := gradient.get("check"):
+        state["check"] = check | {"verdicts": json.loads(check["verdicts"])}
+    return state

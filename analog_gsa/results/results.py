@@ -1,0 +1,102 @@
+"""What a run found: the contents of results.h5, from which every export and report comes."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import InputError, suggest
+from ..experiment.schema import Experiment
+from ..networks.layers import AnalogLayer
+from .lists import best_first
+from .summary import Summary
+
+
+@dataclass(frozen=True)
+class IndexColumns:
+    """One output's indices, each of shape (inputs,), under their names in indices.csv."""
+
+    first_order: np.ndarray
+    standard_error: np.ndarray
+    ci_low: np.ndarray
+    ci_high: np.ndarray
+    p_value: np.ndarray
+    mean_square_gradient: np.ndarray | None = None
+    bounds_total_index: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Histogram:
+    counts: np.ndarray
+    edges: np.ndarray
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The output's `mean` over stretches [left, right) of one input, and their `share` of rows."""
+
+    left: np.ndarray
+    right: np.ndarray
+    share: np.ndarray
+    mean: np.ndarray
+    error: np.ndarray | None = None
+    """The mean's standard error; None for a fitted curve."""
+
+
+@dataclass(frozen=True)
+class CheckPoints:
+    """The self-check's realizations: the sum of the fitted main effects, and the true output."""
+
+    predicted: np.ndarray
+    actual: np.ndarray
+
+
+@dataclass(frozen=True)
+class OutputArrays:
+    columns: IndexColumns
+    significant: np.ndarray
+    """Which inputs pass the screen."""
+    retained: np.ndarray
+    """Which of those are on the list."""
+    histogram: Histogram
+    effects: dict[int, Effect]
+    """Of the top inputs, by their numbers."""
+    categories: dict[int, list[str]] = field(default_factory=dict)
+    """The words of those top inputs that are text."""
+    check: CheckPoints | None = None
+
+    def listed(self) -> np.ndarray:
+        """The inputs on the list, best first."""
+        retained = np.flatnonzero(self.retained)
+        return retained[best_first(self.columns.first_order[retained])]
+
+
+@dataclass(frozen=True)
+class Results:
+    """Inputs are the weights of `layers`, one layer after the other, or else `input_names`."""
+
+    summary: Summary
+    outputs: list[OutputArrays]
+    """In the order of `summary.outputs`."""
+    layers: list[AnalogLayer] = field(default_factory=list)
+    conductances: dict[str, np.ndarray] = field(default_factory=dict)
+    """Each device's targets (weights,) in siemens, by its column's name."""
+    input_names: list[str] = field(default_factory=list)
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        """The settings of a run that has layers."""
+        return Experiment.model_validate(self.summary.settings)
+
+    def output_name(self, wanted: str | None) -> str:
+        """`wanted`, having checked it; by default the first output's name."""
+        names = self.summary.outputs
+        if wanted is not None and wanted not in names:
+            raise InputError(f"The run has no output '{wanted}'. {suggest(wanted, names)}")
+        return next(iter(names)) if wanted is None else wanted
+
+    def output_number(self, name: str) -> int:
+        return list(self.summary.outputs).index(name)
+
+    def arrays(self, name: str) -> OutputArrays:
+        return self.outputs[self.output_number(name)]

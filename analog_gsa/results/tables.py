@@ -1,0 +1,76 @@
+"""The columns of indices.csv and of every export, for chosen inputs."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..crossbar import spans
+from ..networks.layers import AnalogLayer, Parameter
+from .results import Results
+
+Table = dict[str, np.ndarray]
+"""Columns of equal length, by name."""
+
+
+def parameter_spans(layers: Sequence[AnalogLayer]) -> Iterator[tuple[Parameter, slice]]:
+    """Each of the framework's arrays, with its place in the vector of all weights."""
+    start = 0
+    for parameter in (parameter for layer in layers for parameter in layer.parameters):
+        yield parameter, slice(start, start + parameter.size)
+        start += parameter.size
+
+
+def within(span: slice, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which entries of `chosen` lie in `span`, and their numbers from its start."""
+    here = np.flatnonzero((span.start <= chosen) & (chosen < span.stop))
+    return here, chosen[here] - span.start
+
+
+def in_framework_order(layers: Sequence[AnalogLayer], values: np.ndarray) -> np.ndarray:
+    """A copy of `values` (weights,), with each array's weights in that array's own C order."""
+    ordered = values.copy()
+    for parameter, span in parameter_spans(layers):
+        ordered[span][parameter.places() - parameter.start] = values[span]
+    return ordered
+
+
+def cell_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
+    """The `layer`, `row` and `column` of the weights that `chosen` numbers."""
+    number, row, column = np.empty((3, len(chosen)), int)
+    for layer, span in zip(layers, spans(layers), strict=True):
+        here, own = within(span, chosen)
+        number[here] = layer.number
+        row[here], column[here] = layer.cells(own)
+    return {"layer": number, "row": row, "column": column}
+
+
+def _weight_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
+    name, kernel_index = np.empty((2, len(chosen)), object)
+    for parameter, span in parameter_spans(layers):
+        here, own = within(span, chosen)
+        axes = np.unravel_index(parameter.places(own), parameter.shape)
+        pattern = ":".join(["%d"] * len(axes))
+        name[here] = parameter.name
+        kernel_index[here] = [pattern % at for at in zip(*(a.tolist() for a in axes), strict=True)]
+    weight = np.empty(len(chosen), np.float32)
+    for layer, span in zip(layers, spans(layers), strict=True):
+        here, own = within(span, chosen)
+        weight[here] = layer.weights.flat[own]
+    cells = cell_table(layers, chosen)
+    first = {"layer": cells.pop("layer"), "layer_name": name, "kernel_index": kernel_index}
+    return first | cells | {"weight": weight}
+
+
+def index_table(results: Results, output: str, chosen: np.ndarray, first_rank: int = 1) -> Table:
+    """A row per input that `chosen` numbers, in that order."""
+    table = {
+        "rank": np.arange(len(chosen)) + first_rank,
+        "output": np.full(len(chosen), output, object),
+    }
+    if results.layers:
+        table |= _weight_table(results.layers, chosen)
+        table |= {name: values[chosen] for name, values in results.conductances.items()}
+    else:
+        table["input"] = np.array(results.input_names, object)[chosen]
+    columns = vars(results.arrays(output).columns)
+    return table | {name: values[chosen] for name, values in columns.items() if values is not None}

@@ -1,0 +1,77 @@
+"""What verification.json holds. docs/outputs.md explains each key."""
+
+from dataclasses import dataclass
+
+from .records import FORMAT_VERSION
+
+Interval = tuple[float, float]
+"""At 95%."""
+
+NO_WEIGHTS, ALL_WEIGHTS = "none", "all"
+"""What the two bounding entries have for `ranking`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spread:
+    """A metric over realizations."""
+
+    mean: float
+    mean_interval: Interval
+    std: float
+    std_interval: Interval
+    p5: float
+    p5_interval: Interval
+
+    def value(self, statistic: str) -> float:
+        return getattr(self, statistic)
+
+    def interval(self, statistic: str) -> Interval:
+        return getattr(self, f"{statistic}_interval")
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Operations on devices, beyond writing each once."""
+
+    writes: float
+    reads: float
+    write_share: float | None
+    """Of the writes that verifying every cell would take; None if that takes none."""
+    share: float | None
+    """Of the writes and reads that verifying every cell would take, weighed by `read_cost`."""
+
+
+@dataclass(frozen=True)
+class TargetOutcome:
+    statistic: str
+    value: float
+    reached: bool
+    cheapest: bool | None = None
+    """Among several rankings that were searched."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement(Spread):
+    """One list of weights, on the study's images."""
+
+    format_version: int = FORMAT_VERSION
+    output: str
+    ranking: str
+    weights: int
+    variance_fall: float
+    variance_fall_interval: Interval
+    predicted_variance_fall: float | None
+    held_out: Spread | None
+    screened_list: bool
+    factor: float | None
+    """None where precision is write-verify's."""
+    precision: dict[str, int | float] | None = None
+    """The keys of `verify` that describe writing and reading."""
+    cost: Cost | None = None
+    samples: int
+    run_samples: int
+    beats_sobol: list[str] | None = None
+    whole_plan: bool | None = None
+    behind: dict[str, list[str]] | None = None
+    """For a plan: the rankings that beat it at this budget, with the statistics."""
+    target: TargetOutcome | None = None

@@ -1,0 +1,104 @@
+"""Opening the network in its framework, which is imported only here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ...errors import InputError
+from ...experiment.schema import IN_MEMORY, Experiment
+from ...hardware.device import Device
+from ...networks.data import Images
+from ...networks.network import Network, Options
+from ...results.summary import DigitalShare
+from .supplied import Framework, Supplied, framework_of, not_supplied
+
+_ENGINES = {"keras": "tensorflow", "torch": "torch"}
+_LARGE_DIGITAL_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model that is loaded, and becomes a network once there are images to try it on."""
+
+    framework: Framework
+    open: Callable[[Images], Network]
+
+
+def load_model(experiment: Experiment, supplied: Supplied) -> Model:
+    section = experiment.network
+    if section.model == IN_MEMORY and supplied.model is None:
+        raise not_supplied("network.model", "model", "model")
+    framework: Framework = "torch" if section.is_built_by_function else "keras"
+    if section.model == IN_MEMORY:
+        framework = framework_of(supplied.model)
+    if experiment.inference not in ("auto", "crosssim", _ENGINES[framework]):
+        raise InputError(
+            f"inference: '{experiment.inference}' cannot run this model. Use 'auto', or "
+            f"'{_ENGINES[framework]}'."
+        )
+    options = Options(
+        digital=section.digital,
+        only=supplied.only_layers,
+        fold_batch_norm=section.fold_batch_norm,
+        kernels=experiment.inference == "auto",
+    )
+    load = _load_torch if framework == "torch" else _load_keras
+    return Model(framework, load(experiment, supplied, options))
+
+
+def _name(experiment: Experiment) -> str:
+    return "network.model" if experiment.network.model == IN_MEMORY else experiment.network.model
+
+
+def _load_keras(
+    experiment: Experiment, supplied: Supplied, options: Options
+) -> Callable[[Images], Network]:
+    from ...networks.keras import models
+    from ...networks.keras.network import KerasNetwork
+
+    model, digest = supplied.model, None
+    if experiment.network.model != IN_MEMORY:
+        model, digest = models.load_model(experiment.network.model, supplied.data_dir)
+    return lambda images: KerasNetwork(model, _name(experiment), images, options, digest)
+
+
+def _load_torch(
+    experiment: Experiment, supplied: Supplied, options: Options
+) -> Callable[[Images], Network]:
+    from ...networks.torch import models
+    from ...networks.torch.network import TorchNetwork
+
+    section = experiment.network
+    in_memory = section.model == IN_MEMORY
+    model = supplied.model if in_memory else models.load_model(section.model, section.weights)
+    return lambda images: TorchNetwork(model, _name(experiment), images, options)
+
+
+def layer_devices(experiment: Experiment, network: Network) -> list[Device]:
+    """Each analog layer's device settings."""
+    own: dict[int | None, Device] = {}
+    for key, keys in experiment.layers.items():
+        layer = network.find(key, f"layers.{key}")
+        if layer.number in own or not layer.analog:
+            fault = "has settings twice" if layer.analog else "is also under network.digital"
+            raise InputError(f"layers.{key}: layer '{layer.name}' {fault}. Remove one entry.")
+        own[layer.number] = experiment.device.overridden(keys)
+    return [own.get(layer.number, experiment.device) for layer in network.layers]
+
+
+def digital_share(network: Network) -> DigitalShare:
+    digital = [note for note in network.notes if not note.analog and note.in_matrices]
+    digital.sort(key=lambda note: -note.in_matrices)
+    weights = sum(note.in_matrices for note in digital)
+    analog = sum(layer.size for layer in network.layers)
+    return DigitalShare(weights, weights / (weights + analog), [note.name for note in digital])
+
+
+def digital_warnings(digital: DigitalShare) -> list[str]:
+    if digital.share <= _LARGE_DIGITAL_SHARE:
+        return []
+    more = f" and {len(digital.layers) - 5:,} more" if len(digital.layers) > 5 else ""
+    return [
+        f"{digital.share:.0%} of the weights stay digital, in {', '.join(digital.layers[:5])}"
+        f"{more}. They get no error and no index, so the results describe only the rest. "
+        "`analog-gsa check` says why."
+    ]

@@ -1,0 +1,45 @@
+"""What a study gets from outside its experiment file."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from ...errors import InputError
+from ...networks.data import Images
+from ...networks.network import MetricFunction
+
+Framework = Literal["keras", "torch"]
+
+
+@dataclass(frozen=True)
+class Supplied:
+    data_dir: Path | None = None
+    """A folder with the files that would otherwise be downloaded."""
+    model: Any = None
+    """With `images` and `functions`: what stands behind `IN_MEMORY` in the experiment."""
+    images: Images | None = None
+    functions: Mapping[str, MetricFunction] = field(default_factory=dict)
+    only_layers: list[str] | None = None
+    """The analog layers of a run from a release in which fewer kinds of layer were analog."""
+
+
+def not_supplied(key: str, what: str, argument: str) -> InputError:
+    return InputError(
+        f"{key}: this run's {what} was given from Python, so give it again there, as in "
+        f"load_run(FOLDER, {argument}=...) or run_experiment(..., {argument}=...)."
+    )
+
+
+def framework_of(model: object) -> Framework:
+    """Whoever has a model has imported its framework, so nothing is imported here."""
+    if "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module):
+        return "torch"
+    if "keras" in sys.modules and isinstance(model, sys.modules["keras"].Model):
+        return "keras"
+    kind = f"{type(model).__module__}.{type(model).__qualname__}"
+    raise InputError(
+        f"model is a {kind}. Give a keras.Model (Keras 3) or a torch.nn.Module; name a file "
+        "under 'network' in the settings."
+    )

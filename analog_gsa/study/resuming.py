@@ -1,0 +1,101 @@
+"""Going on with a stored run, only where its realizations and outputs would be the same."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..experiment.reader import Source, validate
+from ..experiment.schema import Experiment
+from ..networks.downloads import data_folder
+from ..results.folder import RunFolder
+from .checkpoint import Checkpoint, Provenance
+from .loading.supplied import Supplied
+from .streams import signatures
+from .study import Study, prepare
+
+
+def require_same(checkpoint: Checkpoint, study: Study, folder: RunFolder) -> None:
+    """Refuse a study that would not give this run's realizations and outputs."""
+    if changed := study.fingerprint.changes_since(checkpoint.provenance.fingerprint):
+        raise InputError(
+            f"{folder.path} was run with something else: {changed}. Undo that, or start a new run "
+            "with another --out."
+        )
+    if checkpoint.tally.count:
+        first = study.realize(range(1))
+        require_same_conductances(checkpoint, first.x, 0, folder)
+        _require_same_outputs(checkpoint, study, first.records.y[0], folder)
+
+
+def require_same_conductances(
+    checkpoint: Checkpoint, x: np.ndarray, start: int, folder: RunFolder
+) -> None:
+    """Check that `x` holds the realizations that the run evaluated from `start` on."""
+    targets = checkpoint.effective_targets
+    stored = checkpoint.tally.records.signature[start : start + len(x)]
+    if x.shape[1] == len(targets):
+        errors = np.sqrt([np.square(row - targets).sum() for row in x])
+        wrong = np.abs(signatures(x, targets) - stored) > 1e-3 * errors + 1e-12
+    else:
+        wrong = np.ones(len(x), bool)
+    if wrong.any():
+        raise InputError(
+            f"{folder.path}: the sampler no longer gives the conductances of realization "
+            f"{start + wrong.argmax():,}. Use the run's device files and versions "
+            f"({_versions(checkpoint)})."
+        )
+
+
+def _require_same_outputs(
+    checkpoint: Checkpoint, study: Study, y: np.ndarray, folder: RunFolder
+) -> None:
+    """This notices what no hash covers: a function's new meaning, or a corrected result."""
+    stored = checkpoint.tally.records.y
+    images = study.experiment.data.subset or len(study.images)
+    # Read noise need not repeat in another release, and processors round differently.
+    share = 1.0 if study.inference.name == "crosssim" else 0.02
+    allowed = share * stored.std(axis=0) + 1e-4 * np.abs(stored).max(axis=0) + 1e-12
+    counts_images = np.isclose(stored * images, np.rint(stored * images), rtol=0, atol=1e-6)
+    allowed += counts_images.all(axis=0) * 1.5 / images  # rounding may tip one image over
+    nominal = np.array(checkpoint.provenance.nominal)
+    cases = (("without errors", nominal, study.nominal), ("of realization 0", stored[0], y))
+    for which, was, now in cases:
+        for k in np.flatnonzero(np.abs(now - was) > allowed):
+            raise InputError(
+                f"{folder.path}: {checkpoint.output_names[k]} {which} was {was[k]:.6g}, and is "
+                f"now {now[k]:.6g}. The model's or the metric's code has changed, or a release "
+                f"has corrected it since ({_versions(checkpoint)}). Start a new run with another "
+                "--out."
+            )
+
+
+def _versions(checkpoint: Checkpoint) -> str:
+    return ", ".join(f"{name} {number}" for name, number in checkpoint.provenance.versions.items())
+
+
+def resume(checkpoint: Checkpoint, study: Study, folder: RunFolder) -> None:
+    """Let `checkpoint` go on with `study`'s settings, having checked them."""
+    require_same(checkpoint, study, folder)
+    old = checkpoint.provenance
+    checkpoint.provenance = replace(
+        Provenance.of(study), versions=old.versions, nominal=old.nominal, inference=old.inference
+    )
+    checkpoint.experiment, checkpoint.devices = study.experiment, study.devices
+
+
+def reopen(folder: RunFolder, overrides: Mapping[str, object], supplied: Supplied) -> Study:
+    """The study of a stored run, with its network. `overrides` must not change its numbers."""
+    checkpoint = Checkpoint.load(folder)
+    provenance = checkpoint.provenance
+    source = Source(str(folder.path / "experiment.yaml"), {}, tuple(overrides))
+    settings = checkpoint.experiment.settings() | {"simulator": provenance.simulator}
+    experiment = validate(settings, overrides, source, Path(), Experiment)
+    supplied = replace(supplied, only_layers=checkpoint.only_layers)
+    remembered = provenance.data_dir if Path(provenance.data_dir or "").is_dir() else None
+    supplied = replace(supplied, data_dir=data_folder(supplied.data_dir or remembered))
+    study = prepare(experiment, source, supplied)
+    require_same(checkpoint, study, folder)
+    return study
