@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..._text import read_text
 from ...errors import InputError, suggest
 from ..seeding import seeded_globally
 from .backend import nn
@@ -49,9 +50,10 @@ def _guarded(what: str, function: Callable[[], Any]) -> Any:
 
 def _run_file(path: Path) -> dict[str, Any]:
     try:
-        code = path.read_bytes()
+        raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"network.model: cannot read {path}: {error.strerror}.") from None
+    code = read_text(path) if b"\0" in raw else raw  # Python itself cannot read UTF-16
     name = f"analog_gsa_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
     module = sys.modules[name] = type(sys)(name)  # dataclasses look their module up
     module.__file__ = str(path)
