@@ -11,6 +11,7 @@ from .cores.core import Core
 from .cores.registry import CORES
 from .device import Device
 from .programming import DeviceGroups, LayerTargets, joined, with_precision
+from .scaling import scaled, weight_gains
 
 # SONOS: normal error in the cell current I, of A (1 - exp(-I / B)) nA. Agrawal et al., IEDM 2022,
 # as fitted in CrossSim.
@@ -25,11 +26,13 @@ def _floor(device: Device) -> float:
 
 def _layer_targets(crossbar: Crossbar, device: Device, core: Core) -> LayerTargets:
     assert device.Rmin and not device.beyond_builtin()
-    weights = crossbar.weights.ravel().astype(np.float32)
+    on_array, column_gains = scaled(crossbar, device)
+    weights = on_array.weights.ravel().astype(np.float32)
     peak = float(np.abs(weights).max() or np.finfo(float).eps)
     floor, cell_bits = _floor(device), device.cell_bits or 0
     conductances = core.targets(weights / peak, floor, cell_bits)
-    return LayerTargets(conductances, 1 / device.Rmin, peak / (1 - floor), floor, cell_bits)
+    gain = weight_gains(crossbar, peak / (1 - floor), column_gains)
+    return LayerTargets(conductances, 1 / device.Rmin, gain, floor, cell_bits)
 
 
 def _deviation(g: np.ndarray, device: Device) -> np.ndarray:

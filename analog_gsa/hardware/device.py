@@ -1,6 +1,6 @@
 """Device settings, under CrossSim's names. docs/devices.md explains each."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -78,6 +78,8 @@ class DeviceKeys(Section):
     read_noise: ReadNoise | None = None
     parasitics: Parasitics | None = None
     crosssim_json: File | None = None
+    scaling: Literal["layer", "column"] | None = None
+    weight_percentile: Number | None = Field(None, le=100)
 
     @field_validator("model")
     @classmethod
@@ -90,6 +92,14 @@ class DeviceKeys(Section):
         if bits == 1:
             raise ValueError("one bit holds only a sign. Use 2 or more, or 0 for no converter")
         return bits
+
+    @field_validator("weight_percentile")
+    @classmethod
+    def _in_percent(cls, percentile: float | None) -> float | None:
+        if percentile is not None and percentile <= 1:
+            meant = 100 * percentile if percentile > 0.01 else 99.9
+            raise ValueError(f"this is in percent, above 1 and up to 100. Write {meant:g}, say")
+        return percentile
 
 
 class Device(DeviceKeys):

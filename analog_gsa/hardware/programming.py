@@ -17,7 +17,7 @@ class LayerTargets:
 
     conductances: np.ndarray
     g_max: float
-    gain: float
+    gain: np.ndarray
     floor: float
     cell_bits: int
 
@@ -32,7 +32,7 @@ def joined(core: Core, layers: Sequence[LayerTargets]) -> Targets:
         core,
         np.concatenate([layer.conductances for layer in layers], axis=1, dtype=np.float32),
         g_max=per_weight([layer.g_max for layer in layers]),
-        gain=per_weight([layer.gain for layer in layers]),
+        gain=np.concatenate([layer.gain for layer in layers]),
         floor=per_weight([layer.floor for layer in layers]),
         cell_bits=per_weight([layer.cell_bits for layer in layers], np.int8),
     )

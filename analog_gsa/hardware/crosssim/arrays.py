@@ -1,13 +1,15 @@
 """One layer on CrossSim's cores, which split its matrix into tiles."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from simulator import AnalogCore, CrossSimParameters
 from simulator.cores import BalancedCore
 
 from ...crossbar import Crossbar
+from ..device import Device
+from ..scaling import scaled
 from .settings import error_free
 
 CROSSSIM_ERRORS = (ValueError, TypeError, LookupError, NotImplementedError, UnboundLocalError)
@@ -53,6 +55,8 @@ class Layout:
     """The conductances (2, columns, rows) without errors, empty cells included."""
     limit: float
     """The weight that takes up a device's whole range."""
+    column_gains: np.ndarray | None = None
+    """What each output (columns,) is multiplied by digitally, after the array."""
 
     @classmethod
     def of(
@@ -71,13 +75,17 @@ class Layout:
         return cls(params, matrix, places, read_devices(core), core.max)
 
     @classmethod
-    def of_crossbar(cls, crossbar: Crossbar, params: CrossSimParameters) -> "Layout":
+    def of_crossbar(
+        cls, crossbar: Crossbar, device: Device, params: CrossSimParameters
+    ) -> "Layout":
         rows, columns = crossbar.cells()
-        return cls.of(crossbar.matrix(), (columns, rows), params)
+        on_array, column_gains = scaled(crossbar, device)
+        layout = cls.of(on_array.matrix(), (columns, rows), params)
+        return replace(layout, column_gains=column_gains)
 
     @property
     def gain(self) -> float:
-        """The weight that an effective conductance of 1 stands for."""
+        """The weight that an effective conductance of 1 stands for, before `column_gains`."""
         return self.limit / self.params.xbar.device.Grange_norm
 
     def gather(self, on_array: np.ndarray) -> np.ndarray:

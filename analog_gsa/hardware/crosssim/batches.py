@@ -32,6 +32,12 @@ class PiecewiseCore(AnalogCore):
     CrossSim's ramp, SAR, pipeline and cyclic ADCs take no more dimensions than that.
     """
 
+    column_gains: np.ndarray | None = None
+    """Digital gains (columns,), which follow the ADCs."""
+
+    def matvec(self, vec: np.ndarray) -> np.ndarray:
+        return self.matmat(vec.reshape(-1, 1))[:, 0]
+
     def matmat(self, mat: np.ndarray) -> np.ndarray:
         """The products (..., columns, n) for inputs (..., rows, n)."""
         columns, rows = self.shape
@@ -44,6 +50,8 @@ class PiecewiseCore(AnalogCore):
         step = max(1, _VALUES_AT_ONCE // _values_per_vector(self.params, columns, rows))
         for start in range(0, vectors.shape[1], step):
             products[:, start : start + step] = super().matmat(vectors[:, start : start + step])
+        if self.column_gains is not None:
+            products *= self.column_gains[:, None]
         return np.moveaxis(products.reshape(columns, *batch_last.shape[1:]), (0, 1), (-2, -1))
 
 

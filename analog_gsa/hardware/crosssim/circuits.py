@@ -98,13 +98,20 @@ class Circuits:
         is_unfitted = params.xbar.adc.mvm.calibrated_range == UNFITTED_RANGE
         fits_adc = has_calibrated_adc(params) and (is_unfitted or refitted_dac)
         limit, rows = None, layout.matrix.shape[1]
-        if fits_adc and not is_recurrent and signals.adc_sees_outputs(params, rows):
+        has_one_gain = layout.column_gains is None
+        if (
+            fits_adc
+            and has_one_gain
+            and not is_recurrent
+            and signals.adc_sees_outputs(params, rows)
+        ):
             signal = self._ranges()[index]
             gain = float(self._sampler.targets.gain[layer.span.start])
             limit = signal.peak_output / (gain * signals.input_unit(params, signal))
             _set_adc_limit(layout, limit)
         with _refusing(layer.crossbar.name), seeded(FIXED_SEED):
             core = PiecewiseCore(layout.matrix, params)
+            core.column_gains = layout.column_gains
             set_devices(core, layout.ideal)
         return _Circuit(layer, layout, core, fits_adc, limit)
 
@@ -217,5 +224,8 @@ def _layout_for(inner: AnalogLayer, layout: Layout) -> Layout:
             matrix[places] = layout.matrix[layout.places]
             limits = {"percentile": None, "min": -layout.limit, "max": layout.limit}
             params.core.mapping.weights.update(limits)
-            return Layout.of(matrix, places, params)
+            gains = layout.column_gains
+            if gains is not None:
+                gains = np.concatenate([gains, gains[2 * size :]])
+            return replace(Layout.of(matrix, places, params), column_gains=gains)
     raise ValueError(f"its matrix there is {inner.shape}, and ours {layout.matrix.shape}")

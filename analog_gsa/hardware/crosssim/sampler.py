@@ -15,6 +15,7 @@ from ..cores.core import Core
 from ..cores.registry import CORES
 from ..device import Device
 from ..programming import DeviceGroups, LayerTargets, joined, with_precision
+from ..scaling import weight_gains
 from .arrays import CROSSSIM_ERRORS, Layout, read_devices, tiles
 from .device_models import IDEAL, is_active
 from .drift import Drift
@@ -50,7 +51,7 @@ class Layer:
     def targets(self) -> LayerTargets:
         cell = self.layout.params.xbar.device
         conductances = self.layout.gather(self.layout.ideal)
-        gain = self.layout.gain
+        gain = weight_gains(self.crossbar, self.layout.gain, self.layout.column_gains)
         return LayerTargets(conductances, 1 / cell.Rmin, gain, cell.Gmin_norm, cell.cell_bits)
 
     def program(self, targets: np.ndarray) -> np.ndarray:
@@ -80,7 +81,7 @@ class Layer:
 
 def _build(crossbar: Crossbar, device: Device, span: slice, params: CrossSimParameters) -> Layer:
     try:
-        layout = Layout.of_crossbar(crossbar, params)
+        layout = Layout.of_crossbar(crossbar, device, params)
         return Layer(crossbar, device, span, layout, AnalogCore(layout.matrix, layout.params))
     except CROSSSIM_ERRORS as error:
         raise InputError(
@@ -123,7 +124,7 @@ class CrossSimSampler:
                 for layer in self.layers:
                     layer.core.set_matrix(layer.layout.matrix)
                     row[layer.span] = layer.core.get_matrix()[layer.layout.places]
-        weights /= self.targets.gain
+                    row[layer.span] /= np.float32(layer.layout.gain)
         return weights
 
     def draw_devices(self, seed: np.random.SeedSequence) -> np.ndarray:

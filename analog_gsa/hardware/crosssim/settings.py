@@ -20,6 +20,7 @@ def parameters(device: Device, cautions: list[str] | None = None) -> CrossSimPar
     params = read_parameters(path) if path else CrossSimParameters()
     set_device(params, device, cautions)
     _set_weight_bits(params, device, cautions)
+    _set_weight_limits(params, device)
     _set_dac(params, device)
     _set_adc(params, device, cautions)
     if device.parasitics:
@@ -53,6 +54,18 @@ def _set_weight_bits(params: CrossSimParameters, device: Device, cautions: list[
         raise InputError(
             f"{where} and xbar.device.cell_bits is {cell.cell_bits}, but a balanced core's "
             "weights have one bit more than its cells. Make them agree, or set device.cell_bits."
+        )
+
+
+def _set_weight_limits(params: CrossSimParameters, device: Device) -> None:
+    """Our keys clip the weights before CrossSim sees them, so it is to take their largest."""
+    weights = params.core.mapping.weights
+    if device.weight_percentile is not None:
+        weights.update({"min": None, "max": None, "percentile": 1.0, "clipping": True})
+    elif device.scaling == "column" and weights.percentile != 1:
+        raise InputError(
+            f"device.scaling: core.mapping.weights in {device.crosssim_json} sets limits for a "
+            "whole layer. Add device.weight_percentile (100 clips nothing) to replace them."
         )
 
 

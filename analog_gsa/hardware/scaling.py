@@ -1,0 +1,37 @@
+"""Which weight takes up a device's whole range: `scaling` and `weight_percentile`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..crossbar import Crossbar
+from .device import Device
+
+
+def scaled(crossbar: Crossbar, device: Device) -> tuple[Crossbar, np.ndarray | None]:
+    """The weights as the array holds them, and each column's digital gain (columns,) if any.
+
+    The largest of these weights in size is the one that takes up the range.
+    """
+    sizes = np.abs(crossbar.weights).reshape(-1, crossbar.shape[1])
+    by_column = device.scaling == "column"
+    if not by_column and device.weight_percentile is None:
+        return crossbar, None
+    limits = _limits(sizes if by_column else sizes.reshape(-1, 1), device.weight_percentile)
+    clipped = crossbar.weights.clip(-limits, limits)
+    if by_column:
+        return replace(crossbar, weights=clipped / limits), limits
+    return replace(crossbar, weights=clipped), None
+
+
+def _limits(sizes: np.ndarray, percentile: float | None) -> np.ndarray:
+    """Per column of `sizes`. Where pruning makes the percentile 0, nothing is clipped."""
+    largest = np.maximum(sizes.max(axis=0), np.finfo(float).eps)
+    limits = largest if percentile is None else np.percentile(sizes, percentile, axis=0)
+    return np.where(limits > 0, limits, largest).astype(np.float32)
+
+
+def weight_gains(crossbar: Crossbar, gain: float, column_gains: np.ndarray | None) -> np.ndarray:
+    """`Targets.gain` for one layer (weights,), from the array's `gain` and the digital ones."""
+    by_column = np.ones(crossbar.shape[1]) if column_gains is None else column_gains.astype(float)
+    return np.tile(gain * by_column, crossbar.size // len(by_column)).astype(np.float32)
