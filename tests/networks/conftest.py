@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
 
-from analog_gsa.networks.backend import keras
+from analog_gsa.networks.data import Images
+from analog_gsa.networks.keras.backend import keras
+from analog_gsa.networks.keras.network import KerasNetwork
+from analog_gsa.networks.network import Options
 
 L = keras.layers
 
@@ -89,3 +92,26 @@ def build(rng):
         return model, rng.normal(size=(19, *model.inputs[0].shape[1:])).astype("f4")
 
     return make
+
+
+class Studied:
+    """A model as a network, with its error-free weights and its images."""
+
+    def __init__(self, model, x, **options):
+        images = x if isinstance(x, Images) else Images(x)
+        self.network = KerasNetwork(model, "m.keras", images, Options(**options), "digest")
+        self.images = self.network.conform(images, "x.npy")
+        self.weights = np.concatenate([layer.weights.ravel() for layer in self.network.layers])
+        self.names = [layer.name for layer in self.network.layers]
+
+    def raw(self, weights=None):
+        weights = self.weights if weights is None else weights
+        return self.network.outputs(np.float32([weights]), self.images)[0]
+
+    def predict(self, weights=None):
+        return np.asarray(keras.activations.get(self.network.head)(self.raw(weights)))
+
+
+@pytest.fixture
+def studied():
+    return Studied

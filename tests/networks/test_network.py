@@ -1,126 +1,139 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from analog_gsa import InputError
 from analog_gsa.networks import metrics, scenes
-from analog_gsa.networks.backend import keras, tf
 from analog_gsa.networks.data import Images
 from analog_gsa.networks.gradients import fisher_diagonal, metric_gradients
-from analog_gsa.networks.models import load_model
-from analog_gsa.networks.network import Network
+from analog_gsa.networks.keras.backend import keras, tf
+from analog_gsa.networks.keras.compiled import Copies
+from analog_gsa.networks.keras.models import load_model
 
 COVERED = ["residual", "reused", "nested", "strided"]
 OTHERS = ["grouped", "sequence", "dilated", "shared"]
 
 
 @pytest.mark.parametrize("name", COVERED + OTHERS)
-def test_the_flattened_graph_equals_keras(name, build):
+def test_the_flattened_graph_equals_keras(name, build, studied):
     model, x = build(name)
-    network = Network(model, name)
-    ours = keras.activations.get(network.head)(network.with_tensorflow(network.weights, x))
     theirs = np.hstack([np.reshape(part, (19, -1)) for part in keras.tree.flatten(model(x))])
-    assert_allclose(ours, theirs, atol=1e-4)
-    assert (network.plan is not None) == (name in COVERED)
+    assert_allclose(studied(model, x, kernels=False).predict(), theirs, atol=1e-4)
+    assert (studied(model, x).network.engine == "kernels") == (name in COVERED)
 
 
 @pytest.mark.parametrize("digital", [(), ("1",)])
 @pytest.mark.parametrize("name", COVERED)
-def test_our_kernels_equal_tensorflow(name, digital, build, rng):
+def test_our_kernels_equal_tensorflow(name, digital, build, studied, rng):
     model, x = build(name)
-    network = Network(model, name, digital)
-    weights = (network.weights + rng.normal(0, 0.05, (3, len(network.weights)))).astype("f4")
-    expected = np.array([network.with_tensorflow(row, x) for row in weights])
-    assert_allclose(network.plan(weights, x), expected, atol=2e-5 * abs(expected).max())
+    ours, theirs = (studied(model, x, digital=digital, kernels=on) for on in (True, False))
+    assert (ours.network.engine, theirs.network.engine) == ("kernels", "tensorflow")
+    weights = (ours.weights + rng.normal(0, 0.05, (3, len(ours.weights)))).astype("f4")
+    found, expected = (one.network.outputs(weights, one.images) for one in (ours, theirs))
+    assert_allclose(found, expected, atol=2e-5 * abs(expected).max())
 
 
 @pytest.mark.parametrize(
     ("name", "folded", "digital"),
     [("grouped", 2, 0), ("nested", 2, 0), ("sequence", 0, 2), ("shared", 0, 2)],
 )
-def test_normalization_is_folded_only_where_exact(name, folded, digital, build):
-    rows = Network(build(name)[0], name).describe()
-    assert sum("folded in" in row["note"] for row in rows) == folded
-    assert sum(not row["analog"] for row in rows) == digital
+def test_normalization_is_folded_only_where_exact(name, folded, digital, build, studied):
+    notes = studied(*build(name)).network.notes
+    assert sum("folded in" in row.note for row in notes) == folded
+    assert sum(not row.analog for row in notes) == digital
 
 
-def test_a_model_with_random_outputs_is_refused():
-    image = keras.Input((30,))
-    model = keras.Model(
-        image, keras.layers.Dropout(0.5)(keras.layers.Dense(30)(image), training=True)
-    )
-    with pytest.raises(InputError, match="training=True"):
-        Network(model, "m.keras").require_faithful(np.ones((4, 30), "f4"))
+def test_folding_can_be_switched_off(build, studied):
+    model, x = build("grouped")
+    plain = studied(model, x, fold_batch_norm=False)
+    assert_array_equal(plain.network.layers[0].weights.ravel(), np.ravel(model.layers[0].kernel))
+    assert_allclose(plain.predict(), model(x), atol=1e-5)
+    digital = [(row.weights, row.in_matrices) for row in plain.network.notes if not row.analog]
+    assert digital == [(18, 0), (36, 0)]
+
+
+def test_a_model_with_random_outputs_is_refused(studied):
+    class AlwaysDrops(keras.layers.Dropout):
+        def call(self, x):
+            return super().call(x, training=True)
+
+    model = keras.Sequential([keras.Input((30,)), keras.layers.Dense(30), AlwaysDrops(0.5)])
+    with pytest.raises(InputError, match=r"each time.*training=True"):
+        studied(model, np.ones((4, 30), "f4"))
 
 
 @pytest.mark.parametrize("name", ["residual", "grouped", "sequence"])
-def test_gradients_match_finite_differences(name, build, rng):
+def test_gradients_match_finite_differences(name, build, studied, rng):
     model, x = build(name)
-    network, images = Network(model, name), Images(x, rng.integers(3, size=19))
-    network.chunk = 7
-    metric = metrics.CrossEntropy("metrics.0", network.head)
-    _, (slope,) = metric_gradients(network, [metric], 0.5)(network.weights, images)
+    one = studied(model, Images(x, rng.integers(3, size=19)), kernels=False)
+    one.network.chunk = 7
+    metric, labels = metrics.CrossEntropy("metrics.0", one.network.head), one.images.labels
+    _, (slope,) = metric_gradients(one.network, [metric], 0.5, one.weights, one.images)
     step = 1e-3 * slope / np.linalg.norm(slope)
-    up, down = (network.with_tensorflow(network.weights + s, x) for s in (step, -step))
-    change = (metric.values(up, images.labels) - metric.values(down, images.labels)).mean()
+    up, down = (one.raw(one.weights + s) for s in (step, -step))
+    change = (metric.values(up, labels) - metric.values(down, labels)).mean()
     assert change / 2 == pytest.approx(slope @ step, rel=0.02)
 
 
-def test_fisher_diagonal_is_the_hessian_of_a_linear_classifier(rng):
+def test_fisher_diagonal_is_the_hessian_of_a_linear_classifier(studied, rng):
     model = keras.Sequential([keras.Input((5,)), keras.layers.Dense(3, activation="softmax")])
-    network, x = Network(model, "m"), rng.normal(size=(40, 5)).astype("f4")
-    found = fisher_diagonal(network, network.weights, x, metrics.TopK("m", "softmax", 1), rng)
+    x = rng.normal(size=(40, 5)).astype("f4")
+    one, metric = studied(model, x), metrics.TopK("m", "softmax", 1)
+    found = fisher_diagonal(one.network, one.weights, one.images, metric, rng)
     p = np.asarray(model(x))
     assert_allclose(found, ((x**2).T @ (p * (1 - p)) / 40).ravel(), rtol=4 * (2 / 500) ** 0.5)
 
 
-@pytest.mark.parametrize("one_hot", [False, True])
-@pytest.mark.parametrize("probabilities", [False, True])
-def test_class_metrics_match_keras(one_hot, probabilities, rng):
-    logits, truth = rng.normal(size=(50, 6)).astype("f4"), rng.integers(6, size=50)
-    labels = np.eye(6)[truth] if one_hot else truth
-    raw = np.asarray(keras.ops.softmax(logits)) if probabilities else logits
-    expected = {
-        metrics.TopK("m", None, 1): logits.argmax(axis=1) == truth,
-        metrics.TopK("m", None, 3): keras.metrics.sparse_top_k_categorical_accuracy(
-            truth, logits, 3
-        ),
-        metrics.CrossEntropy("m", None): keras.losses.sparse_categorical_crossentropy(
-            truth, logits, True
-        ),
-    }
-    for metric, values in expected.items():
-        metric.check(raw, labels)
-        assert_allclose(metric.values(raw, labels) * 1.0, np.float32(values), atol=1e-5)
-        sharp = metric.tensor(tf.constant(raw), tf.constant(labels), 1e-6)
-        assert_allclose(sharp, np.float32(values), atol=1e-5)
+def test_threads_get_one_threads_numbers(build, studied, rng):
+    """The model adds a residual to a convolution, which oneDNN fuses and cannot share."""
+    one = studied(*build("residual"), kernels=False)
+    network = one.network
+    rows = (one.weights + rng.normal(0, 0.05, (120, len(one.weights)))).astype("f4")
+
+    def probes(outputs):
+        slopes = network.metric_slopes(lambda y, _: keras.ops.softmax(y)[:, 0], outputs, None)
+        return np.array([slopes, outputs])
+
+    def realize(weights):
+        outputs, slopes = network.gradients(weights, one.images, probes)
+        return np.concatenate([one.raw(weights).ravel(), outputs.ravel(), slopes.ravel()])
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(realize, rows))
+    assert_array_equal(together, list(map(realize, rows)))
 
 
-def test_a_single_output_is_a_binary_classifier():
-    metric, raw = metrics.TopK("m", "sigmoid", 1), np.array([[2.0], [-1], [3]])
-    metric.check(raw, np.array([1, 0, 0]))
-    assert metric.values(raw, np.array([1, 0, 0])).tolist() == [True, True, False]
+def test_a_compiled_pass_is_lent_to_one_caller_at_a_time():
+    copies, arrays = Copies(lambda specs: object()), [np.zeros(3)]
+    with copies.borrow(arrays) as first, copies.borrow(arrays) as second:
+        assert first is not second
+    with copies.borrow(arrays) as again:
+        assert again in (first, second)
 
 
-def test_regression_metrics(rng):
-    raw, labels = rng.normal(size=(2, 9, 3)).astype("f4")
-    cases = [
-        (metrics.MeanOutput("m", "sigmoid", 1), labels, 1 / (1 + np.exp(-raw[:, 1]))),
-        (metrics.SquaredError("m", None, None), labels, ((raw - labels) ** 2).mean(axis=1)),
-        (metrics.SquaredError("m", None, 2), labels, (raw - labels)[:, 2] ** 2),
-        (metrics.SquaredError("m", None, 2), labels[:, 2], (raw - labels)[:, 2] ** 2),
-    ]
-    for metric, given, expected in cases:
-        metric.check(raw, given)
-        assert_allclose(metric.values(raw, given), expected, rtol=1e-5)
-        assert_allclose(metric.tensor(tf.constant(raw), tf.constant(given), 1), expected, rtol=1e-5)
+def test_a_network_without_gradients_says_so(studied):
+    layers = [keras.layers.Dense(2), keras.layers.Lambda(tf.stop_gradient)]
+    one = studied(keras.Sequential([keras.Input((3,)), *layers]), np.ones((2, 3)))
+    with pytest.raises(InputError, match=r"no gradient.*method: binned"):
+        one.network.gradients(one.weights, one.images, lambda outputs: outputs[None])
 
 
-def test_the_satellite_network_is_as_its_card_says():
-    network = Network(load_model("satellite", None)[0], "satellite")
-    assert [layer.kernel.size for layer in network.analog] == [72, 1152, 9216, 256]
+def test_signal_ranges_are_of_the_bare_product(studied, rng):
+    dense = keras.layers.Dense(3, activation="relu", bias_initializer="ones")
+    x = rng.normal(size=(9, 4)).astype("f4")
+    one = studied(keras.Sequential([keras.Input((4,)), dense]), x)
+    (found,) = one.network.signal_ranges(one.images)
+    expected = x.min(), abs(x).max(), abs(x @ np.array(dense.kernel)).max()
+    assert_allclose((found.least_input, found.peak_input, found.peak_output), expected, rtol=1e-6)
+
+
+def test_the_satellite_network_is_as_its_card_says(studied):
     images, truth = scenes.generate(4000, 77)
-    outputs, event = network.with_tensorflow(network.weights, images), truth[:, 0] > 0
+    one = studied(load_model("satellite", None)[0], images, kernels=False)
+    assert [layer.size for layer in one.network.layers] == [72, 1152, 9216, 256]
+    outputs, event = one.raw(), truth[:, 0] > 0
     assert abs((outputs[event, 0] > 0).mean() - 0.927) < 4 * (0.927 * 0.073 / 2000) ** 0.5
     squares = (outputs - truth)[event, 1] ** 2
     assert abs(squares.mean() - 0.060**2) < 4 * squares.std() / 2000**0.5

@@ -30,7 +30,10 @@ def cause_of(error: BaseException) -> str:
 
 @contextmanager
 def blaming(source: str, what: str) -> Iterator[None]:
-    """Turn a failure of the model's own code into a message."""
+    """Turn a failure of the model's own code into a message, and drop its advice on speed."""
+    logger = tf.get_logger()
+    level = logger.level
+    logger.setLevel("ERROR")
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -38,6 +41,8 @@ def blaming(source: str, what: str) -> Iterator[None]:
         raise
     except Exception as error:  # custom layers can raise anything
         raise InputError(f"{source}: the model {what}: {cause_of(error)}.") from error
+    finally:
+        logger.setLevel(level)
 
 
 def require_usable(model: Any, source: str) -> None:
@@ -64,6 +69,7 @@ def require_usable(model: Any, source: str) -> None:
 
 def own_outputs(runner: Runner, images: Images, source: str) -> np.ndarray | None:
     """What `predict` gives, (n, k), once it is known to repeat. None if Keras cannot run it."""
+    variables = len(runner.model.variables)
     try:
         with blaming(source, "fails on these images"), runner.session():
             first, second = runner.call(images.inputs), runner.call(images.inputs)
@@ -73,6 +79,11 @@ def own_outputs(runner: Runner, images: Images, source: str) -> np.ndarray | Non
         if "channels_first" in formats:
             return None  # Keras's convolutions may need a GPU for that, and ours do not
         raise
+    if len(runner.model.variables) != variables:
+        raise InputError(
+            f"{source}: some layers had no weights until now. Call the model once, and then train "
+            "or load them."
+        )
     for part in first:
         if not tf.is_tensor(part) or part.shape[:1] != [len(images)] or part.dtype == tf.string:
             raise InputError(

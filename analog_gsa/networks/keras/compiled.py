@@ -109,6 +109,7 @@ def _read_by(slopes: Any, probe: Any, forward_ops: set[Any]) -> list[Any]:
         seen.add(tensor.ref())
         if tensor.op in forward_ops:
             kept.append(tensor)
+            pending.extend(tensor.op.outputs)  # `prune` can feed only all of an operation's results
         else:
             pending.extend(tensor.op.inputs)
     return kept

@@ -33,6 +33,8 @@ class _Pickler(cloudpickle.Pickler):
         if kind.__module__.startswith("keras.") and kind.__name__.startswith("Tracked"):
             plain: Callable[[Any], Any] = next(t for t in (list, dict, set) if isinstance(value, t))
             return plain, (plain(value),)
+        if kind.__name__ == "DynamicBackend":  # of preprocessing layers; it recurses while empty
+            return object.__new__, (kind,), vars(value), None, None, _restore
         return super().reducer_override(value)
 
 
