@@ -1,4 +1,4 @@
-"""Vectorized SONOS, state-independent and proportional programming errors, without CrossSim."""
+"""Vectorized SONOS, state-independent, proportional and measured errors, without CrossSim."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,11 +7,12 @@ import numpy as np
 
 from .. import _threads
 from ..crossbar import Crossbar, spans
+from .core_choice import CoreChoice, common_core
 from .cores.core import Core
-from .cores.registry import CORES
 from .device import Device
-from .programming import DeviceGroups, LayerTargets, joined, with_precision
+from .programming import DeviceGroups, LayerTargets, joined, measured_curves, with_precision
 from .scaling import scaled, weight_gains
+from .tiles import Tiling
 
 # SONOS: normal error in the cell current I, of A (1 - exp(-I / B)) nA. Agrawal et al., IEDM 2022,
 # as fitted in CrossSim.
@@ -33,6 +34,15 @@ def _layer_targets(crossbar: Crossbar, device: Device, core: Core) -> LayerTarge
     conductances = core.targets(weights / peak, floor, cell_bits)
     gain = weight_gains(crossbar, peak / (1 - floor), column_gains)
     return LayerTargets(conductances, 1 / device.Rmin, gain, floor, cell_bits)
+
+
+def _tilings(crossbars: Sequence[Crossbar], devices: Sequence[Device]) -> list[Tiling] | None:
+    if not any(device.rows_max or device.cols_max for device in devices):
+        return None
+    return [
+        Tiling.of(crossbar.shape, device.rows_max or 0, device.cols_max or 0)
+        for crossbar, device in zip(crossbars, devices, strict=True)
+    ]
 
 
 def _deviation(g: np.ndarray, device: Device) -> np.ndarray:
@@ -65,9 +75,9 @@ def _normals(rng: np.random.Generator, devices: int, count: int) -> np.ndarray:
 class _ClippedNormal:
     """The distribution of n cells' conductances."""
 
-    targets: np.ndarray
+    mean: np.ndarray
     deviation: np.ndarray
-    """(devices, n), as `targets` is."""
+    """(devices, n), as `mean` is. Both are those before clipping."""
     low: np.ndarray
     high: np.ndarray
     """(n,), as `low` is."""
@@ -77,9 +87,9 @@ class _ClippedNormal:
         rng = np.random.Generator(np.random.SFC64(seed))
         for start in range(0, len(self.low), _PIECE):
             part = slice(start, start + _PIECE)
-            g = _normals(rng, *self.targets[:, part].shape)
+            g = _normals(rng, *self.mean[:, part].shape)
             g *= self.deviation[:, part]
-            g += self.targets[:, part]
+            g += self.mean[:, part]
             np.maximum(g, self.low[part], out=g)
             np.minimum(g, self.high[part], out=g)
             yield part, g
@@ -95,13 +105,18 @@ class BuiltinSampler:
         self,
         crossbars: Sequence[Crossbar],
         devices: Sequence[Device],
-        core: Core = CORES["balanced"],
+        core: Core | None = None,
     ) -> None:
+        self.measured = measured_curves(devices)
+        self.cautions = [note for curve in self.measured for note in curve.notes]
+        if core is None:
+            cores = [CoreChoice().overridden(own).build(own.cell_bits or 0) for own in devices]
+            core = common_core(crossbars, cores, self.cautions)
+        self.tilings = _tilings(crossbars, devices)
         layers = zip(crossbars, devices, strict=True)
         self.targets = joined(core, [_layer_targets(*layer, core) for layer in layers])
         self._groups = DeviceGroups(crossbars, devices)
         self._own = self._distribution(self.targets.conductances, None)
-        self.cautions: list[str] = []
         self.errorless = [
             crossbar.name
             for crossbar, span in zip(crossbars, spans(crossbars), strict=True)
@@ -110,12 +125,18 @@ class BuiltinSampler:
 
     def _distribution(self, targets: np.ndarray, cells: np.ndarray | None) -> _ClippedNormal:
         deviation = np.empty_like(targets)
+        mean = targets.copy() if self.measured else targets
         low, high = np.empty((2, targets.shape[1]), np.float32)
         for device, places in self._groups.split(cells):
-            deviation[:, places] = _deviation(targets[:, places], device)
+            if device.curve:
+                assert device.Rmin
+                bias, deviation[:, places] = device.curve.at(targets[:, places], 1 / device.Rmin)
+                mean[:, places] += bias
+            else:
+                deviation[:, places] = _deviation(targets[:, places], device)
             low[places] = _floor(device) if device.clip_conductance else 0
             high[places] = 1 if device.clip_conductance else np.inf
-        return _ClippedNormal(targets, deviation, low, high)
+        return _ClippedNormal(mean, deviation, low, high)
 
     def draw(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
         effective = np.empty((len(seeds), len(self.targets)), np.float32)
@@ -149,6 +170,6 @@ class BuiltinSampler:
     def normal_errors(self) -> np.ndarray:
         """Those whose devices are each far from their limits, or have a negligible error."""
         own = self._own
-        room = np.minimum(own.targets - own.low, own.high - own.targets)
+        room = np.minimum(own.mean - own.low, own.high - own.mean)
         negligible = own.deviation <= 1e-3 * own.deviation.max(axis=0)
         return ((room >= 5 * own.deviation) | negligible).all(axis=0)

@@ -2,9 +2,10 @@
 
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from .._settings import File, Number, Section, Whole
+from .measured import MeasuredCurve
 
 CROSSSIM_NAMES = {
     "SONOS": "SONOS",
@@ -12,6 +13,9 @@ CROSSSIM_NAMES = {
     "proportional": "NormalProportionalDevice",
 }
 """The built-in error models, and what CrossSim calls them."""
+
+MEASURED = "measured"
+BUILTIN_MODELS = (*CROSSSIM_NAMES, MEASURED)
 
 DEFAULTS: dict[str, Any] = {
     "model": "SONOS",
@@ -34,17 +38,24 @@ CIRCUIT_KEYS = ("adc_bits", "dac_bits", "read_noise", "parasitics")
 """Settings that act while the network runs, and so need `inference: crosssim`."""
 
 SONOS_LIMIT_NA = 3200.0
+MOST_WEIGHT_BITS = 22
+"""Beyond this, float32 loses the last bits of a bit-sliced weight."""
 
 
 def _canonical(model: str) -> str:
     for ours, theirs in CROSSSIM_NAMES.items():
         if model.lower().replace("_", "-") in (ours.lower(), theirs.lower()):
             return ours
-    return model
+    return MEASURED if model.lower() == MEASURED else model
 
 
-def _defaults(model: object) -> dict[str, Any]:
-    return DEFAULTS | FITTED_RANGES.get(str(model), {})
+def _defaults(model: object, core: object) -> dict[str, Any]:
+    defaults = DEFAULTS | FITTED_RANGES.get(str(model), {})
+    if str(model).lower() == MEASURED:  # its table gives the range, and has reads beyond it
+        defaults |= {"Rmin": None, "Rmax": None, "clip_conductance": False}
+    if core == "bit-sliced":  # the slices set the levels
+        defaults["cell_bits"] = 0
+    return defaults
 
 
 class ReadNoise(Section):
@@ -80,6 +91,14 @@ class DeviceKeys(Section):
     crosssim_json: File | None = None
     scaling: Literal["layer", "column"] | None = None
     weight_percentile: Number | None = Field(None, le=100)
+    core: Literal["balanced", "offset", "bit-sliced"] | None = None
+    slices: Whole | None = Field(None, ge=2, le=MOST_WEIGHT_BITS)
+    slice_style: Literal["balanced", "offset"] | None = None
+    weight_bits: Whole | None = Field(None, ge=2, le=MOST_WEIGHT_BITS)
+    offset: Literal["digital", "unit-column"] | None = None
+    rows_max: Whole | None = Field(None, ge=0)
+    cols_max: Whole | None = Field(None, ge=0)
+    measurements: File | None = None
 
     @field_validator("model")
     @classmethod
@@ -105,11 +124,21 @@ class DeviceKeys(Section):
 class Device(DeviceKeys):
     """Complete settings: what is unsaid comes from `crosssim_json` if given, else the defaults."""
 
+    curve: MeasuredCurve | None = None
+    """Fitted to `measurements` when a study is loaded, and stored with the run's devices."""
+
+    @field_validator("curve", mode="before")
+    @classmethod
+    def _not_typed(cls, curve: object, info: ValidationInfo) -> object:
+        if info.context and curve is not None:
+            raise ValueError("a curve is fitted, not typed. Name a table under 'measurements'")
+        return curve
+
     @model_validator(mode="before")
     @classmethod
     def _fill(cls, given: Any) -> Any:
         if isinstance(given, dict) and not given.get("crosssim_json"):
-            defaults = _defaults(given.get("model"))
+            defaults = _defaults(given.get("model"), given.get("core"))
             return given | {key: defaults[key] for key in defaults if given.get(key) is None}
         return given
 
@@ -119,6 +148,12 @@ class Device(DeviceKeys):
             raise ValueError(f"Rmin ({self.Rmin:g}) must be below Rmax ({self.Rmax:g})")
         if self.model in ("state-independent", "proportional") and self.alpha is None:
             raise ValueError(f"the {self.model} model needs alpha, such as 'alpha: 0.025'")
+        if self.model == MEASURED and not self.measurements:
+            raise ValueError("the measured model needs a table, such as 'measurements: reads.csv'")
+        if self.model == MEASURED and self.alpha is not None:
+            raise ValueError("the measured model takes no alpha. Remove alpha")
+        if self.measurements and self.model != MEASURED:
+            raise ValueError("measurements are used only with 'model: measured'. Add that")
         if self.model == "SONOS":
             if self.alpha is not None:
                 raise ValueError("SONOS has a measured error and takes no alpha. Remove alpha")
@@ -134,15 +169,20 @@ class Device(DeviceKeys):
         own = keys.model_dump(exclude_none=True)
         base = {} if keys.crosssim_json else self.model_dump(exclude_none=True)
         if keys.model not in (None, self.model):
-            base.pop("alpha", None)
-            for key in ("Rmin", "Rmax"):
-                if not self.crosssim_json and base.get(key) == _defaults(self.model)[key]:
-                    del base[key]  # it came with the other model
+            for key in ("alpha", "measurements", "curve"):
+                base.pop(key, None)
+        if not self.crosssim_json:
+            defaults = _defaults(self.model, self.core)
+            for key, default in _defaults(keys.model or self.model, keys.core or self.core).items():
+                if default != defaults[key] and base.get(key) == defaults[key]:
+                    base.pop(key, None)  # it came with the other model or core
         return Device.model_validate(base | own)
 
     def beyond_builtin(self) -> list[str]:
         """The settings that only CrossSim can honour."""
         keys = [key for key in ("crosssim_json", "drift_days", *CIRCUIT_KEYS) if getattr(self, key)]
-        return keys + (
-            [f"model: {self.model}"] if self.model not in (*CROSSSIM_NAMES, None) else []
-        )
+        if self.offset == "unit-column":
+            keys.append("offset: unit-column")
+        if self.model not in (*BUILTIN_MODELS, None):
+            keys.append(f"model: {self.model}")
+        return keys

@@ -8,6 +8,7 @@ import numpy as np
 from ..crossbar import Crossbar
 from .cores.core import Core
 from .device import Device
+from .measured import MeasuredCurve
 from .targets import EVERY_CELL, Cells, Targets
 
 
@@ -36,6 +37,10 @@ def joined(core: Core, layers: Sequence[LayerTargets]) -> Targets:
         floor=per_weight([layer.floor for layer in layers]),
         cell_bits=per_weight([layer.cell_bits for layer in layers], np.int8),
     )
+
+
+def measured_curves(devices: Sequence[Device]) -> list[MeasuredCurve]:
+    return list(dict.fromkeys(device.curve for device in devices if device.curve))
 
 
 class DeviceGroups:

@@ -5,7 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
+from .measured import MeasuredCurve
 from .targets import Targets
+from .tiles import Tiling
 
 
 class Sampler(Protocol):
@@ -33,6 +35,14 @@ class Sampler(Protocol):
     @property
     def drifts(self) -> bool:
         """Whether `age` changes anything."""
+
+    @property
+    def tilings(self) -> Sequence[Tiling] | None:
+        """One per layer, or None if no layer has a largest array size."""
+
+    @property
+    def measured(self) -> Sequence[MeasuredCurve]:
+        """The distinct curves of the layers whose model is "measured"."""
 
     def draw(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
         """A study's realizations: effective conductances (seeds, weights), drift included."""

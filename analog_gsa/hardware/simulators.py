@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..crossbar import Crossbar
 from ..errors import InputError, suggest
 from .builtin import BuiltinSampler
-from .device import CROSSSIM_NAMES, Device
+from .device import BUILTIN_MODELS, Device
 from .installation import INSTALL, find_crosssim
 from .sampler import Sampler
 
@@ -38,8 +38,8 @@ def _require_builtin(inference: str, devices: Sequence[Device], fix: str) -> Non
     if inference == "crosssim":
         beyond.append("inference: crosssim")
     if beyond:
-        models = [d.model for d in devices if d.model not in (*CROSSSIM_NAMES, None)]
-        hint = f" {suggest(models[0], CROSSSIM_NAMES)}" if models else ""
+        models = [d.model for d in devices if d.model not in (*BUILTIN_MODELS, None)]
+        hint = f" {suggest(models[0], BUILTIN_MODELS)}" if models else ""
         raise InputError(
             f"The built-in simulator cannot honour {', '.join(dict.fromkeys(beyond))}. "
             f"{fix}, or change that.{hint}"
@@ -48,6 +48,7 @@ def _require_builtin(inference: str, devices: Sequence[Device], fix: str) -> Non
 
 def _require_crosssim(inference: str, devices: Sequence[Device]) -> None:
     try:
+        from .crosssim.cores import choice_in
         from .crosssim.settings import circuit_settings, parameters, require_converter_models
     except ImportError as error:
         raise InputError(
@@ -62,6 +63,13 @@ def _require_crosssim(inference: str, devices: Sequence[Device]) -> None:
             f"{inference}'. Use 'inference: crosssim', or turn that off."
         )
     for device, params in layers:
+        if choice_in(params).has_unit_column and inference != "crosssim":
+            where = "device.offset" if device.offset else f"{device.crosssim_json}: core.offset"
+            raise InputError(
+                f"{where}: a unit column's errors are shared by all the weights of a row, and "
+                f"'inference: {inference}' has only errors of single weights. Use 'inference: "
+                "crosssim', or 'offset: digital'."
+            )
         require_converter_models(device, params)
 
 

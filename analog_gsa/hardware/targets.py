@@ -39,7 +39,7 @@ class Targets:
 
     def effective_of(self, conductances: np.ndarray, cells: Cells = EVERY_CELL) -> np.ndarray:
         """The effective conductances (n,) of `cells`, whose devices hold `conductances`."""
-        return self.core.effective(conductances, self.floor[cells])
+        return self.core.effective(conductances, self.floor[cells], self.cell_bits[cells])
 
     def aim(self, effective: np.ndarray, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """The targets (devices, n) nearest to `effective`, and which cells hit their range."""

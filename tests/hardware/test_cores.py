@@ -23,8 +23,9 @@ def test_targets_stand_for_their_weights(name):
     conductances = core.targets(shares, floor, bits)
     assert conductances.shape == (len(core.device_names), 41)
     assert conductances.min() >= 0.1 - 1e-6 and conductances.max() <= 1 + 1e-6
-    step = np.resize([0, 1 / 127, 1 / 4095], 41)
-    assert (abs(core.effective(conductances, floor) / 0.9 - shares) <= step + 1e-6).all()
+    unused = name == "offset"  # its lowest level
+    step = np.resize([0, 1 / (127 - unused), 1 / (4095 - unused)], 41)
+    assert (abs(core.effective(conductances, floor, bits) / 0.9 - shares) <= step + 1e-6).all()
 
 
 @pytest.mark.crosssim
@@ -50,7 +51,7 @@ class Triple:
     def targets(self, shares, floor, cell_bits):
         return floor + (1 - floor) * np.array([1 + shares, 1 + shares, np.ones_like(shares)]) / 2
 
-    def effective(self, conductances, floor):
+    def effective(self, conductances, floor, cell_bits):
         return conductances[0] + conductances[1] - 2 * conductances[2]
 
 

@@ -132,7 +132,7 @@ def test_zero_bits_turn_a_files_converters_off(file):
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"core": {"style": "OFFSET"}}, "an offset core"),
+        ({"core": {"style": "OFFSET", "weight_bits": 8}, "cell_bits": 7}, "an offset core"),
         ({"core": {"style": "BITSLICED"}}, "a bit-sliced core"),
         ({"core": {"mapping": {"weights": {"min": 1, "max": -1}}}}, "a min below a max"),
         ({"xbar": {"adc": {"mvm": {"bits": 8}}}}, "IdealADC, ignores"),

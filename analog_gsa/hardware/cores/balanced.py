@@ -15,6 +15,8 @@ class Balanced:
         held = np.array([shares, -shares]).clip(0)
         return nearest_levels(floor + (1 - floor) * held, floor, cell_bits)
 
-    def effective(self, conductances: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+    def effective(
+        self, conductances: np.ndarray, floor: np.ndarray | float, cell_bits: np.ndarray | int
+    ) -> np.ndarray:
         plus, minus = conductances
         return plus - minus

@@ -25,7 +25,9 @@ class Core(Protocol):
     ) -> np.ndarray:
         """The conductances for weights (n,) that are given as `shares` of the range -1 to 1."""
 
-    def effective(self, conductances: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+    def effective(
+        self, conductances: np.ndarray, floor: np.ndarray | float, cell_bits: np.ndarray | int
+    ) -> np.ndarray:
         """The effective conductance (n,), which is `(1 - floor) * shares` at the targets.
 
         It is linear in each device's conductance.

@@ -15,6 +15,8 @@ class TwoSided:
         held = np.array([1 + shares, 1 - shares])
         return nearest_levels(floor + (1 - floor) * held / 2, floor, cell_bits)
 
-    def effective(self, conductances: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+    def effective(
+        self, conductances: np.ndarray, floor: np.ndarray | float, cell_bits: np.ndarray | int
+    ) -> np.ndarray:
         plus, minus = conductances
         return plus - minus

@@ -1,45 +1,19 @@
 """One layer on CrossSim's cores, which split its matrix into tiles."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from simulator import AnalogCore, CrossSimParameters
-from simulator.cores import BalancedCore
 
 from ...crossbar import Crossbar
 from ..device import Device
 from ..scaling import scaled
+from .cores import keep_tiles_within
 from .settings import error_free
+from .tiles import read_devices, tiles
 
 CROSSSIM_ERRORS = (ValueError, TypeError, LookupError, NotImplementedError, UnboundLocalError)
 """How CrossSim fails on settings that it cannot simulate."""
-
-
-def tiles(core: AnalogCore) -> Iterator[tuple[BalancedCore, tuple[slice, slice]]]:
-    """The tiles, in the order in which CrossSim programs them, with the part that each holds."""
-    if core.Ncores == 1:
-        yield core.cores[0][0], (slice(None), slice(None))
-        return
-    for i, top, bottom in core.row_partition_bounds:
-        for j, left, right in core.col_partition_bounds:
-            yield core.cores[i][j], (slice(top, bottom), slice(left, right))
-
-
-def read_devices(core: AnalogCore) -> np.ndarray:
-    """The conductances of the positive and negative devices, (2, columns, rows)."""
-    conductances = np.empty((2, *core.shape), np.float32)
-    for tile, part in tiles(core):
-        conductances[0][part], conductances[1][part] = tile.core_pos.matrix, tile.core_neg.matrix
-    return conductances
-
-
-def set_devices(core: AnalogCore, conductances: np.ndarray) -> None:
-    """Put `conductances` (2, columns, rows) in place as they are, with no further error."""
-    plus, minus = conductances
-    for tile, part in tiles(core):
-        tile.core_pos.matrix, tile.core_neg.matrix = plus[part], minus[part]
-        tile.W_balanced = plus[part] - minus[part]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +26,9 @@ class Layout:
     places: tuple[np.ndarray, np.ndarray]
     """The column and the row of each weight. Grouped convolutions leave other cells empty."""
     ideal: np.ndarray
-    """The conductances (2, columns, rows) without errors, empty cells included."""
+    """The conductances (devices, columns, rows) without errors, empty cells included."""
+    ideal_units: list[np.ndarray]
+    """Per tile, those of its unit columns: (devices, 0 or 1, rows)."""
     limit: float
     """The weight that takes up a device's whole range."""
     column_gains: np.ndarray | None = None
@@ -72,7 +48,8 @@ class Layout:
             weights.max = max(abs(weights.min), abs(weights.max))
             weights.min = -weights.max
         core = AnalogCore(matrix, error_free(params))
-        return cls(params, matrix, places, read_devices(core), core.max)
+        units = [tile.read_units() for tile in tiles(core)]
+        return cls(params, matrix, places, read_devices(core), units, core.max)
 
     @classmethod
     def of_crossbar(
@@ -80,6 +57,8 @@ class Layout:
     ) -> "Layout":
         rows, columns = crossbar.cells()
         on_array, column_gains = scaled(crossbar, device)
+        params = params.copy()
+        keep_tiles_within(params, device, crossbar.shape)
         layout = cls.of(on_array.matrix(), (columns, rows), params)
         return replace(layout, column_gains=column_gains)
 
@@ -89,7 +68,7 @@ class Layout:
         return self.limit / self.params.xbar.device.Grange_norm
 
     def gather(self, on_array: np.ndarray) -> np.ndarray:
-        """The weights' conductances (2, weights), from all of them (2, columns, rows)."""
+        """The weights' conductances (devices, weights), from all (devices, columns, rows)."""
         columns, rows = self.places
         return on_array[:, columns, rows]
 

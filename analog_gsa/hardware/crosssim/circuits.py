@@ -10,15 +10,18 @@ from simulator.algorithms.dnn.analog_gru_cell import AnalogGRUCell
 from simulator.algorithms.dnn.analog_layer import AnalogLayer
 
 from ...errors import InputError
+from ..cores.offset import used_share
 from ..sampler import Sampler
 from . import signals
-from .arrays import CROSSSIM_ERRORS, Layout, set_devices, tiles
+from .arrays import CROSSSIM_ERRORS, Layout
 from .batches import PiecewiseCore, in_batches
+from .cores import choice_in, keep_tiles_within
 from .frameworks import convert_layer
 from .generator import FIXED_SEED, seeded
 from .sampler import CrossSimSampler, Layer
-from .settings import UNFITTED_RANGE, has_calibrated_adc
+from .settings import UNFITTED_RANGE, adc_ranges, has_calibrated_adc, set_adc_ranges
 from .signals import PeakMeter, SignalRange
+from .tiles import tiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +39,26 @@ class _Circuit:
     def hold(self, conductances: np.ndarray) -> None:
         """Take this layer's part of `conductances`, and forget the realizations before."""
         self.core.set_matrix(self.layout.matrix)  # draws the ADCs' mismatch, and sets their ranges
-        set_devices(self.core, self.layout.scatter(conductances[:, self.layer.span]))
-        for tile, _ in tiles(self.core):
-            for side in (tile.core_pos, tile.core_neg):
-                if side.circuit_solver_mvm is not None:  # it shortens its steps when they diverge
-                    side.circuit_solver_mvm.gamma = self.layout.params.simulation.relaxation_gamma
+        on_array = self.layout.scatter(conductances[:, self.layer.span])
+        for tile, units in zip(tiles(self.core), self.layout.ideal_units, strict=True):
+            tile.hold(on_array[:, *tile.part], units)
+            for array in tile.arrays:
+                if array.circuit_solver_mvm is not None:  # it shortens its steps when they diverge
+                    array.circuit_solver_mvm.gamma = self.layout.params.simulation.relaxation_gamma
+
+    def write_unit_columns(self) -> None:
+        """After `hold`, give any unit columns the errors of an ordinary write."""
+        for tile in tiles(self.core):
+            if tile.unit_columns:
+                tile.hold(tile.read(), self.layer.model.apply_write_error(tile.read_units()))
+
+    def set_adc_limits(self, limits: Sequence[float]) -> None:
+        """One per bit slice. They take effect at the next `hold`."""
+        ranges = [[-limit, limit] for limit in limits]
+        set_adc_ranges(self.layout.params, ranges)
+        for tile in tiles(self.core):
+            for (_, adc), own in zip(tile.slices, ranges, strict=True):
+                adc.mvm.calibrated_range = own  # a slice's ADC does not look in the parameters
 
 
 class Circuits:
@@ -68,7 +86,7 @@ class Circuits:
         try:
             with seeded(FIXED_SEED):
                 converted = convert_layer(bare_layer)
-                layout = _layout_for(converted.inner, layer.layout)
+                layout = _layout_for(converted.inner, layer)
         except CROSSSIM_ERRORS as error:
             raise InputError(
                 f"inference: CrossSim cannot run layer '{name}' ({error}). "
@@ -95,8 +113,9 @@ class Circuits:
             signals.fit_solver(layout, self._ranges()[index])
 
         # An ADC's range is in units of the DAC's, so a file's range lapses with its DAC's.
-        is_unfitted = params.xbar.adc.mvm.calibrated_range == UNFITTED_RANGE
-        fits_adc = has_calibrated_adc(params) and (is_unfitted or refitted_dac)
+        fits_adc = has_calibrated_adc(params) and (
+            refitted_dac or adc_ranges(params)[0] == UNFITTED_RANGE
+        )
         limit, rows = None, layout.matrix.shape[1]
         has_one_gain = layout.column_gains is None
         if (
@@ -108,12 +127,13 @@ class Circuits:
             signal = self._ranges()[index]
             gain = float(self._sampler.targets.gain[layer.span.start])
             limit = signal.peak_output / (gain * signals.input_unit(params, signal))
-            _set_adc_limit(layout, limit)
+            set_adc_ranges(params, [[-(limit or 1.0), limit or 1.0]])
         with _refusing(layer.crossbar.name), seeded(FIXED_SEED):
             core = PiecewiseCore(layout.matrix, params)
-            core.column_gains = layout.column_gains
-            set_devices(core, layout.ideal)
-        return _Circuit(layer, layout, core, fits_adc, limit)
+            core.column_gains = _digital_gains(layout)
+            circuit = _Circuit(layer, layout, core, fits_adc, limit)
+            circuit.hold(self._sampler.targets.conductances)
+        return circuit
 
     def _fit_dac(self, index: int, layout: Layout) -> bool:
         """Fit the DAC's range, unless a file's is to be kept. Returns whether it did."""
@@ -145,10 +165,10 @@ class Circuits:
         ]
         peaks = self._adc_peaks(forward) if unmeasured else {}
         for circuit in unmeasured:
-            low, high = circuit.layout.params.xbar.adc.mvm.calibrated_range[:2]
+            limits = [max(-low, high) for low, high in adc_ranges(circuit.layout.params)]
             if circuit.fits_adc:
-                _set_adc_limit(circuit.layout, peaks[circuit])
-            elif not signals.suits(peaks[circuit], max(-low, high)):
+                circuit.set_adc_limits(signals.slice_limits(peaks[circuit]))
+            elif not all(map(signals.suits, peaks[circuit], limits)):
                 self._doubt(
                     f"{circuit.layer.device.crosssim_json}: xbar.adc.mvm.calibrated_range does not "
                     "suit the currents of LAYERS. Set device.adc_bits to have it fitted.",
@@ -159,21 +179,25 @@ class Circuits:
             self._sampler.cautions.append(layers.join(sentence.rsplit("LAYERS", 1)))
         self._doubts.clear()
 
-    def _adc_peaks(self, forward: Callable[[], object]) -> dict[_Circuit, float]:
-        """The largest current at each layer's ADCs, with no programming error and no rounding."""
-        meters = {circuit: PeakMeter() for circuit in self._circuits.values()}
+    def _adc_peaks(self, forward: Callable[[], object]) -> dict[_Circuit, list[float]]:
+        """The largest current at each slice's ADCs, with no programming error and no rounding."""
+        meters = {
+            circuit: [PeakMeter() for _ in tiles(circuit.core)[0].slices]
+            for circuit in self._circuits.values()
+        }
         with self.holding(FIXED_SEED, self._sampler.targets.conductances):
             replaced = []
-            for circuit, meter in meters.items():
-                for tile, _ in tiles(circuit.core):
-                    replaced.append((tile, tile.adc.mvm))
-                    tile.adc.mvm = meter
+            for circuit, own in meters.items():
+                for tile in tiles(circuit.core):
+                    for (_, adc), meter in zip(tile.slices, own, strict=True):
+                        replaced.append((adc, adc.mvm))
+                        adc.mvm = meter
             try:
                 forward()
             finally:
-                for tile, adc in replaced:
-                    tile.adc.mvm = adc
-        return {circuit: meter.peak for circuit, meter in meters.items()}
+                for adc, converter in replaced:
+                    adc.mvm = converter
+        return {circuit: [meter.peak for meter in own] for circuit, own in meters.items()}
 
     @contextmanager
     def holding(
@@ -181,14 +205,21 @@ class Circuits:
     ) -> Iterator[None]:
         """Within this, the layers hold `conductances` (devices, weights), or else `draw`'s.
 
-        Read noise and the ADCs' mismatch follow from `seed`. Other threads wait, so the network
-        must run on this one.
+        Read noise, the ADCs' mismatch and the errors of unit columns follow from `seed`. A layer
+        that holds its very targets has no error in its unit columns either. Other threads wait,
+        so the network must run on this one.
         """
         if conductances is None:
             conductances = self._sampler.draw_devices(seed)
         with seeded(seed):
             for _, circuit in sorted(self._circuits.items()):
                 circuit.hold(conductances)
+            # These come last, since the numbers up to here are those of the weights' own errors.
+            targets = self._sampler.targets.conductances
+            for _, circuit in sorted(self._circuits.items()):
+                span = circuit.layer.span
+                if not np.array_equal(conductances[:, span], targets[:, span]):
+                    circuit.write_unit_columns()
             yield
 
 
@@ -203,13 +234,17 @@ def _refusing(name: str) -> Iterator[None]:
         ) from None
 
 
-def _set_adc_limit(layout: Layout, limit: float) -> None:
-    limit = limit or 1.0
-    layout.params.xbar.adc.mvm.calibrated_range = [-limit, limit]
+def _digital_gains(layout: Layout) -> np.ndarray | None:
+    """CrossSim's offset core leaves a level unused, and does not make up for it in its products."""
+    if choice_in(layout.params).core != "offset":
+        return layout.column_gains
+    gains = np.ones(len(layout.matrix)) if layout.column_gains is None else layout.column_gains
+    return gains / used_share(layout.params.xbar.device.cell_bits)
 
 
-def _layout_for(inner: AnalogLayer, layout: Layout) -> Layout:
-    """The sampler's `layout` as CrossSim's layer needs it, with parameters of its own."""
+def _layout_for(inner: AnalogLayer, layer: Layer) -> Layout:
+    """The sampler's layout as CrossSim's layer needs it, with parameters of its own."""
+    layout = layer.layout
     params = layout.params.copy()
     if inner.shape == layout.matrix.shape:
         return replace(layout, params=params)
@@ -224,6 +259,7 @@ def _layout_for(inner: AnalogLayer, layout: Layout) -> Layout:
             matrix[places] = layout.matrix[layout.places]
             limits = {"percentile": None, "min": -layout.limit, "max": layout.limit}
             params.core.mapping.weights.update(limits)
+            keep_tiles_within(params, layer.device, (matrix.shape[1], matrix.shape[0]))
             gains = layout.column_gains
             if gains is not None:
                 gains = np.concatenate([gains, gains[2 * size :]])

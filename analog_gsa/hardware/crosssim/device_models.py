@@ -6,7 +6,8 @@ from simulator.devices.idevice import EmptyDevice, IDevice
 from simulator.parameters.xbar_parameters import DeviceParameters, WeightErrorParameters
 
 from ...errors import InputError, suggest
-from ..device import CROSSSIM_NAMES, DEFAULTS, FITTED_RANGES, Device
+from ..device import CROSSSIM_NAMES, DEFAULTS, FITTED_RANGES, MEASURED, Device
+from .measured import MeasuredDevice, registered
 
 IDEAL = "IdealDevice"
 _FITTED_DAYS = {"SONOS": 5}
@@ -29,7 +30,9 @@ def set_device(params: CrossSimParameters, device: Device, cautions: list[str]) 
             f"device: with {device.crosssim_json}, Rmin is {cell.Rmin:g} and Rmax {cell.Rmax:g}. "
             "Rmin must be above 0 and below Rmax."
         )
-    if device.model or device.alpha is not None:
+    if device.curve:
+        _set_error(cell.programming_error, "device", registered(device.curve).__name__, None)
+    elif device.model or device.alpha is not None:
         model = device.model or cell.programming_error.model
         _set_error(cell.programming_error, "device", model, device.alpha)
     if noise := device.read_noise:
@@ -54,7 +57,7 @@ def _within_fit(cell: DeviceParameters, model: str | None) -> bool:
 
 def _models() -> dict[str, type[IDevice]]:
     """CrossSim's devices, and any that the user has derived from them."""
-    abstract = ("Device", "EmptyDevice", "GenericDevice")
+    abstract = ("Device", "EmptyDevice", "GenericDevice", "MeasuredDevice")
     kinds = IDevice.get_all_subclasses()
     return {kind.__name__: kind for kind in kinds if kind.__name__ not in abstract}
 
@@ -63,7 +66,9 @@ def _set_error(error: WeightErrorParameters, key: str, model: str, alpha: float 
     known = _models()
     name = CROSSSIM_NAMES.get(model, model)
     if name not in known:
-        hint = suggest(model, {**CROSSSIM_NAMES, **known})
+        named = [name for name, kind in known.items() if not issubclass(kind, MeasuredDevice)]
+        ours = [*CROSSSIM_NAMES, MEASURED] if key == "device" else CROSSSIM_NAMES
+        hint = suggest(model, dict.fromkeys([*ours, *named]))
         raise InputError(f"{key}.model: there is no device '{model}'. {hint}")
     scaled = issubclass(known[name], GenericDevice)
     if scaled and alpha is None:

@@ -10,7 +10,6 @@ from ..._text import read_text
 from ...errors import InputError
 
 _FIX = "Mend it, or write the file with CrossSimParameters.to_json."
-_OTHER_CORES = {"BITSLICED": "a bit-sliced core", "OFFSET": "an offset core"}
 
 
 def read_parameters(path: str) -> CrossSimParameters:
@@ -55,11 +54,6 @@ def _fill_other_direction(settings: object) -> None:
 
 
 def _require_supported(params: CrossSimParameters, path: str) -> None:
-    if other := _OTHER_CORES.get(params.core.style.name):
-        raise InputError(
-            f"{path}: core.style asks for {other}, and only balanced cores are supported. "
-            'Set core.style to "BALANCED" in a copy of that file.'
-        )
     unsupported = {
         "core.complex_matrix": params.core.complex_matrix,
         "core.complex_input": params.core.complex_input,

@@ -11,18 +11,17 @@ from simulator.devices import Device as DeviceModel
 from ...crossbar import Crossbar, spans
 from ...errors import InputError
 from ..builtin import BuiltinSampler
-from ..cores.core import Core
-from ..cores.registry import CORES
+from ..core_choice import common_core
 from ..device import Device
-from ..programming import DeviceGroups, LayerTargets, joined, with_precision
+from ..programming import DeviceGroups, LayerTargets, joined, measured_curves, with_precision
 from ..scaling import weight_gains
-from .arrays import CROSSSIM_ERRORS, Layout, read_devices, tiles
+from .arrays import CROSSSIM_ERRORS, Layout
+from .cores import choice_in, core_in
 from .device_models import IDEAL, is_active
 from .drift import Drift
 from .generator import FIXED_SEED, seeded
 from .settings import parameters
-
-_CORE_NAMES = {"ONE_SIDED": "balanced", "TWO_SIDED": "two-sided"}
+from .tiles import read_devices, tiles, tiling
 
 # CrossSim repeats this for every realization. It is said once, among the cautions.
 warnings.filterwarnings("ignore", "When using BALANCED core with the TWO_SIDED style")
@@ -41,7 +40,7 @@ class Layer:
 
     @property
     def model(self) -> DeviceModel:
-        return self.core.cores[0][0].core_pos.device
+        return tiles(self.core)[0].arrays[0].device
 
     @property
     def drifts(self) -> bool:
@@ -62,13 +61,20 @@ class Layer:
         return self.model.programming_error(targets)
 
     def program_all(self, targets: np.ndarray) -> np.ndarray:
-        """As `program`, for (2, weights), with random numbers used in the order of `set_matrix`."""
+        """As `program`, for (devices, weights), using random numbers as `set_matrix` does."""
         on_array = self.layout.scatter(targets)
-        for tile, part in tiles(self.core):
-            for side in on_array:
-                side[part] = self.program(side[part])
-            if tile.adc_params.mvm.bits or tile.adc_params.vmm.bits:
-                tile.adc.set_limits(self.layout.matrix[part])  # some ADCs draw their mismatch
+        adcs = self.layout.params.xbar.adc
+        is_sliced = choice_in(self.layout.params).core == "bit-sliced"
+        for tile, units in zip(tiles(self.core), self.layout.ideal_units, strict=True):
+            own = on_array[:, *tile.part]
+            held = np.concatenate([units, own], axis=1, dtype=np.float32)
+            for (_, adc), arrays in zip(tile.slices, np.split(held, len(tile.slices)), strict=True):
+                for array in arrays:
+                    array[:] = self.program(array)
+                if adcs.mvm.bits or (adcs.vmm.bits and not is_sliced):
+                    # Some ADCs draw their mismatch. A slice's also serves its unit column.
+                    adc.set_limits(arrays[0] if is_sliced else own[0])
+            own[:] = held[:, tile.unit_columns :]
         return self.layout.gather(on_array)
 
     def has_error(self) -> bool:
@@ -96,7 +102,8 @@ class CrossSimSampler:
     name = "crosssim"
 
     def __init__(self, crossbars: Sequence[Crossbar], devices: Sequence[Device]) -> None:
-        cautions: list[str] = []
+        self.measured = measured_curves(devices)
+        cautions = [note for curve in self.measured for note in curve.notes]
         params = {device: parameters(device, cautions) for device in dict.fromkeys(devices)}
         with seeded(FIXED_SEED):
             self.layers = [
@@ -104,7 +111,10 @@ class CrossSimSampler:
                 for crossbar, device, span in zip(crossbars, devices, spans(crossbars), strict=True)
             ]
             self.errorless = [one.crossbar.name for one in self.layers if not one.has_error()]
-        core = _common_core(self.layers, cautions)
+        cautions += _core_cautions(self.layers)
+        core = common_core(crossbars, [core_in(params[device]) for device in devices], cautions)
+        is_tiled = any(own.core.rows_max or own.core.cols_max for own in params.values())
+        self.tilings = [tiling(layer.core) for layer in self.layers] if is_tiled else None
         self.targets = joined(core, [layer.targets() for layer in self.layers])
         if self.targets.conductances.max() > 1 + 1e-5:
             cautions.append(
@@ -120,6 +130,10 @@ class CrossSimSampler:
     def draw(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
         weights = np.empty((len(seeds), len(self.targets)), np.float32)
         for row, seed in zip(weights, seeds, strict=True):
+            if self.targets.core.name not in ("balanced", "two-sided"):
+                # `get_matrix` would mix a unit column's errors into the weights' own.
+                row[:] = self.targets.effective_of(self.draw_devices(seed))
+                continue
             with seeded(seed):
                 for layer in self.layers:
                     layer.core.set_matrix(layer.layout.matrix)
@@ -179,19 +193,31 @@ class CrossSimSampler:
         return normal
 
 
-def _common_core(layers: Sequence[Layer], cautions: list[str]) -> Core:
-    params = [layer.layout.params for layer in layers]
-    names = [_CORE_NAMES[own.core.balanced.style.name] for own in params]
-    quantized = [name for name, own in zip(names, params, strict=True) if own.xbar.device.cell_bits]
-    if "two-sided" in quantized:
-        cautions.append(
-            "A two-sided core has no level in the middle of its range, so with cell_bits, weights "
-            "near zero are rounded away from it."
-        )
-    if len(set(names)) == 1:
-        return CORES[names[0]]
-    cautions.append(
-        "The layers mix one-sided and two-sided cores. A cell that is given a new target takes "
-        "the one-sided form."
-    )
-    return CORES["balanced"]
+def _core_cautions(layers: Sequence[Layer]) -> list[str]:
+    cautions = []
+    for layer in layers:
+        params = layer.layout.params
+        if core_in(params).name == "two-sided" and params.xbar.device.cell_bits:
+            cautions.append(
+                "A two-sided core has no level in the middle of its range, so with cell_bits, "
+                "weights near zero are rounded away from it."
+            )
+        if choice_in(params).has_unit_column:
+            cautions.append(
+                "A unit column's errors act on the outputs, but belong to no weight. They get no "
+                "index, and no list or plan reduces them. 'offset: digital' has no such column."
+            )
+        for key, size in zip(("rows_max", "cols_max"), _largest_tile(layer), strict=True):
+            if 0 < (most := getattr(params.core, key)) < size:
+                cautions.append(
+                    f"{layer.device.crosssim_json}: core.{key} is {most}, but CrossSim's even "
+                    f"split gives layer '{layer.crossbar.name}' a tile of {size}. Set "
+                    f"device.{key} to keep within it."
+                )
+    return cautions
+
+
+def _largest_tile(layer: Layer) -> tuple[int, int]:
+    """(rows, columns)."""
+    shapes = [layer.layout.matrix[tile.part].shape for tile in tiles(layer.core)]
+    return max(rows for _, rows in shapes), max(columns for columns, _ in shapes)

@@ -1,9 +1,12 @@
 """From device settings to CrossSim's parameter objects."""
 
+from collections.abc import Sequence
+
 from simulator import CrossSimParameters
 
 from ...errors import InputError
 from ..device import Device
+from .cores import choice_in, core_in, set_core
 from .device_models import is_active, set_device
 from .json_file import read_parameters
 
@@ -19,12 +22,19 @@ def parameters(device: Device, cautions: list[str] | None = None) -> CrossSimPar
     path = device.crosssim_json
     params = read_parameters(path) if path else CrossSimParameters()
     set_device(params, device, cautions)
+    set_core(params, device)
     _set_weight_bits(params, device, cautions)
+    core_in(params)  # refuses a core that the cells cannot hold
     _set_weight_limits(params, device)
     _set_dac(params, device)
     _set_adc(params, device, cautions)
     if device.parasitics:
         params.xbar.array.parasitics.update({"enable": True, **device.parasitics.model_dump()})
+    if params.xbar.array.parasitics.enable and choice_in(params).core == "bit-sliced":
+        raise InputError(
+            "device.parasitics: CrossSim 3.2 fails on a bit-sliced core with parasitics. "
+            "Turn them off, or use another core."
+        )
     params.simulation.hide_convergence_msg = True
     try:
         params.xbar.validate()
@@ -37,23 +47,27 @@ def parameters(device: Device, cautions: list[str] | None = None) -> CrossSimPar
 
 
 def _set_weight_bits(params: CrossSimParameters, device: Device, cautions: list[str]) -> None:
-    """A balanced core quantizes by `cell_bits` alone. One of a weight's bits is its sign."""
-    weight_bits, cell = params.core.weight_bits, params.xbar.device
-    if not weight_bits or cell.cell_bits == weight_bits - 1 > 0:
+    """Unless it is bit-sliced, a core quantizes by `cell_bits` alone. A pair adds a sign bit."""
+    weight_bits, cell, core = params.core.weight_bits, params.xbar.device, choice_in(params).core
+    sign_bits = int(core == "balanced")
+    if core == "bit-sliced" or not weight_bits or cell.cell_bits == weight_bits - sign_bits > 0:
         return
     where = f"{device.crosssim_json}: core.weight_bits is {weight_bits}"
-    if device.cell_bits is not None:
-        params.core.weight_bits = device.cell_bits + 1 if device.cell_bits else 0
+    if device.cell_bits is not None or (device.core and cell.cell_bits):
+        params.core.weight_bits = cell.cell_bits + sign_bits if cell.cell_bits else 0
     elif cell.cell_bits == 0 and weight_bits > 1:
-        cell.cell_bits = weight_bits - 1
+        cell.cell_bits = weight_bits - sign_bits
         cautions.append(
-            f"{where}, so cell_bits is taken as {cell.cell_bits}. CrossSim's balanced core alone "
+            f"{where}, so cell_bits is taken as {cell.cell_bits}. CrossSim's {core} core alone "
             "would not quantize; 'cell_bits: 0' gives that."
         )
     else:
+        rule = "a balanced core's weights have one bit more than"
+        if not sign_bits:
+            rule = "an offset core's weights have as many bits as"
         raise InputError(
-            f"{where} and xbar.device.cell_bits is {cell.cell_bits}, but a balanced core's "
-            "weights have one bit more than its cells. Make them agree, or set device.cell_bits."
+            f"{where} and xbar.device.cell_bits is {cell.cell_bits}, but {rule} its cells. "
+            "Make them agree, or set device.cell_bits."
         )
 
 
@@ -83,8 +97,8 @@ def _set_dac(params: CrossSimParameters, device: Device) -> None:
 def _set_adc(params: CrossSimParameters, device: Device, cautions: list[str]) -> None:
     adcs = params.xbar.adc  # setting a model replaces `adcs.mvm` by a new object
     if device.adc_bits is None:
-        if has_calibrated_adc(params) and not adcs.mvm.calibrated_range:
-            adcs.mvm.calibrated_range = UNFITTED_RANGE
+        if has_calibrated_adc(params) and not _has_range_per_slice(params, device):
+            set_adc_ranges(params, [UNFITTED_RANGE] * _slices(params))
         return
     if device.adc_bits and adcs.mvm.model not in _PLAIN_ADCS:
         cautions.append(
@@ -93,7 +107,44 @@ def _set_adc(params: CrossSimParameters, device: Device, cautions: list[str]) ->
         )
     adcs.mvm.model = "SignMagnitudeADC" if device.adc_bits else "IdealADC"
     adcs.mvm.update({"bits": device.adc_bits, "signed": True, "adc_range_option": "CALIBRATED"})
-    adcs.mvm.calibrated_range = UNFITTED_RANGE
+    set_adc_ranges(params, [UNFITTED_RANGE] * _slices(params))
+
+
+def _slices(params: CrossSimParameters) -> int:
+    choice = choice_in(params)
+    return choice.slices if choice.core == "bit-sliced" else 1
+
+
+def _has_range_per_slice(params: CrossSimParameters, device: Device) -> bool:
+    """False where a file leaves the ADC's range empty."""
+    if not params.xbar.adc.mvm.calibrated_range:
+        return False
+    ranges = adc_ranges(params)
+    if not (
+        isinstance(ranges, list) and len(ranges) == _slices(params) and all(map(_is_range, ranges))
+    ):
+        raise InputError(
+            f"{device.crosssim_json}: xbar.adc.mvm.calibrated_range should be [low, high], or on "
+            "a bit-sliced core one such pair per slice. Mend it, or set device.adc_bits."
+        )
+    return True
+
+
+def _is_range(given: object) -> bool:
+    if not isinstance(given, list) or len(given) != 2:
+        return False
+    return all(isinstance(end, int | float) for end in given)
+
+
+def adc_ranges(params: CrossSimParameters) -> Sequence[Sequence[float]]:
+    """The ADCs' (low, high) for each bit slice. Other cores have one slice."""
+    given = params.xbar.adc.mvm.calibrated_range
+    return given if choice_in(params).core == "bit-sliced" else [given]
+
+
+def set_adc_ranges(params: CrossSimParameters, ranges: Sequence[Sequence[float]]) -> None:
+    is_sliced = choice_in(params).core == "bit-sliced"
+    params.xbar.adc.mvm.calibrated_range = ranges if is_sliced else ranges[0]
 
 
 def require_converter_models(device: Device, params: CrossSimParameters) -> None:

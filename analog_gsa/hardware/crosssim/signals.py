@@ -1,5 +1,7 @@
 """Fitting a layer's converters and circuit solver to the signals that it sees."""
 
+import math
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -31,6 +33,12 @@ class PeakMeter:
     def convert(self, currents: np.ndarray) -> np.ndarray:
         self.peak = max(self.peak, float(np.abs(currents).max()))
         return currents
+
+
+def slice_limits(peaks: Sequence[float]) -> list[float]:
+    """ADC ranges that span each slice's peak, and differ by powers of 2 as shifts and adds need."""
+    top = max(peaks) or 1.0
+    return [top * 2.0 ** math.ceil(math.log2(peak / top)) if peak else top for peak in peaks]
 
 
 def suits(peak: float, limit: float) -> bool:
@@ -68,7 +76,8 @@ def fit_dac(params: CrossSimParameters, device: Device, signal: SignalRange) -> 
 def adc_sees_outputs(params: CrossSimParameters, rows: int) -> bool:
     """Whether each conversion is of a whole output at a fixed scale, and not of a part of one."""
     return (
-        params.core.balanced.subtract_current_in_xbar
+        params.core.style.name == "BALANCED"
+        and params.core.balanced.subtract_current_in_xbar
         and not params.xbar.adc.mvm.adc_per_ibit
         and not params.core.mapping.inputs.mvm.percentile
         and not 0 < params.core.rows_max < rows

@@ -9,6 +9,7 @@ from ...hardware.device import Device
 from ...networks.data import Images
 from ...networks.network import Network, Options
 from ...results.summary import DigitalShare
+from .measurements import with_measured_curves
 from .supplied import Framework, Supplied, framework_of, not_supplied
 
 _ENGINES = {"keras": "tensorflow", "torch": "torch"}
@@ -74,7 +75,7 @@ def _load_torch(
 
 
 def layer_devices(experiment: Experiment, network: Network) -> list[Device]:
-    """Each analog layer's device settings."""
+    """Each analog layer's device settings, with the curve of any measured device."""
     own: dict[int | None, Device] = {}
     for key, keys in experiment.layers.items():
         layer = network.find(key, f"layers.{key}")
@@ -82,7 +83,8 @@ def layer_devices(experiment: Experiment, network: Network) -> list[Device]:
             fault = "has settings twice" if layer.analog else "is also under network.digital"
             raise InputError(f"layers.{key}: layer '{layer.name}' {fault}. Remove one entry.")
         own[layer.number] = experiment.device.overridden(keys)
-    return [own.get(layer.number, experiment.device) for layer in network.layers]
+    devices = [own.get(layer.number, experiment.device) for layer in network.layers]
+    return with_measured_curves(devices)
 
 
 def digital_share(network: Network) -> DigitalShare:
