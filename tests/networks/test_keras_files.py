@@ -70,7 +70,7 @@ def test_keras_2_convolutions(keras2, studied, normal):
         layer("RandomHeight", "augment", factor=0.5),
         layer("DepthwiseConv2D", "block/depthwise", **old),
         layer("SeparableConv2D", "separable", filters=3, **old),
-        layer("SpatialDropout2D", "drop", rate=0.5),
+        layer("SpatialDropout2D", "drop", rate=0.5, noise_shape=None),
         layer("LeakyReLU", "leaky", alpha=0.1),
         layer("Conv2DTranspose", "up", filters=2, **old),
     )

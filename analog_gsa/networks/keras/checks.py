@@ -23,7 +23,10 @@ def cause_of(error: BaseException) -> str:
     """An error's whole message on one line, without Keras's colours and dumps of arguments."""
     text = re.sub(r"\x1b\[\d+m", "", getattr(error, "message", None) or str(error))
     text = re.split(r"\n\s*Arguments received by ", text)[0]
-    text = re.sub(r"Full object config: .*|config=\{.*\}\.\n", "", text)
+    text = re.sub(
+        r"(?m)^.* could not be deserialized properly.*\n+(Exception encountered: )?", "", text
+    )
+    text = re.sub(r"Full object config: .*| using config=\{.*\}(?=\.\n)", "", text)
     text = re.sub(r"Detected at node.*?\n\n(?=\S)", "", text, flags=re.DOTALL)
     return " ".join(text.split()).rstrip(".") or type(error).__name__
 

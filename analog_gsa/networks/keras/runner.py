@@ -16,7 +16,7 @@ def overridden(overrides: Overrides) -> Iterator[None]:
     """Set attributes for a while, unseen by Keras's tracking of them."""
     with lock, ExitStack() as undo:
         for layer, name, value in overrides:
-            attributes = vars(layer)
+            attributes: dict[str, Any] = layer.__dict__
             if name in attributes:
                 undo.callback(attributes.__setitem__, name, attributes[name])
             else:

@@ -21,7 +21,7 @@ _IDLE_IN_INFERENCE = {
     "RandomZoom",
 }
 _OBSOLETE = {
-    *("batch_input_shape", "input_length", "implementation", "fused", "renorm"),
+    *("batch_input_shape", "input_length", "implementation", "fused", "renorm", "noise_shape"),
     *("query_shape", "key_shape", "value_shape"),
 }
 _ACTIVATION_KEYS = ("activation", "recurrent_activation")
@@ -48,7 +48,7 @@ def make_layer(saved: Config, inner: Callable[[Config], Any]) -> Any:
             f"layer '{name}' is a {class_name}, and Keras 3 has no layer that does the same. "
             "Rebuild the model in Keras 3, and pass it to run_experiment(model=...)."
         )
-    settings = _settings(kind, config) | {"name": name}
+    settings: Config = _settings(kind, config) | {"name": name}
     for key in {"layer", "backward_layer", "cell"} & set(settings):
         settings[key] = inner(settings[key])
     if "cells" in settings:
