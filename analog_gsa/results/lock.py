@@ -1,42 +1,141 @@
-"""One process at a time works in a run folder."""
+"""One process at a time works in a run folder.
 
+The operating system's lock ends with its holder, however that dies, but Lustre and NFS may lack it
+or keep it to one host. So the holder also leaves a note, which decides where that lock cannot.
+"""
+
+import shlex
+import sys
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+
+import psutil
 
 from ..errors import InputError
 from .folder import STATE
+from .holder import Holder
 
-_LOCK = ".lock"
+_LOCK, _NOTE, _TAKEOVER = ".lock", ".holder", ".holder.takeover"
+_LOCKS_ON_ONE_HOST = {"localflock", "nolock", "local_lock=flock", "local_lock=all"}
 
 
 @contextmanager
 def claimed(folder: Path, *, resume: bool) -> Iterator[None]:
-    """Hold the folder for this process. It must be new or empty, or with `resume` hold a run.
-
-    The operating system drops the lock when its holder dies, however that happens.
-    """
-    import filelock
-
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        taken = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
-        if taken and not (resume and STATE in taken):
+    """Hold the folder for this process. It must be new or empty, or with `resume` hold a run."""
+    with ExitStack() as held:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            _require_room(folder, resume)
+            has_system_lock = _can_lock(folder)
+            if has_system_lock:
+                held.enter_context(_system_lock(folder))
+            held.enter_context(_note(folder, Holder.this_process(has_system_lock)))
+        except OSError as error:
             raise InputError(
-                f"{folder} already holds other files, such as {taken[0]}. "
-                "Give a new or empty folder with --out."
-            )
-        lock = filelock.FileLock(folder / _LOCK)
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise InputError(
-            f"Another process is working in {folder}. Wait for it, or use another folder."
-        ) from None
-    except OSError as error:
-        raise InputError(f"Cannot use {folder}: {error.strerror}. Give another --out.") from None
-    try:
+                f"Cannot use {folder}: {error.strerror}. Give another --out."
+            ) from None
         for draft in folder.glob(f".{STATE}.*.part"):  # left by a process that was killed
             draft.unlink()
         yield
+
+
+def _require_room(folder: Path, resume: bool) -> None:
+    taken = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
+    if taken and not (resume and STATE in taken):
+        raise InputError(
+            f"{folder} already holds other files, such as {taken[0]}. "
+            "Give a new or empty folder with --out."
+        )
+
+
+def _can_lock(folder: Path) -> bool:
+    """Whether a lock in `folder` keeps out every host.
+
+    Without `flock`, filelock raises, reports the lock as taken, or leaves a file of its own,
+    depending on its version and the error. So it is used only where `flock` works.
+    """
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder, prefix=".") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return not _mount_options(folder.resolve()) & _LOCKS_ON_ONE_HOST
+
+
+def _mount_options(folder: Path) -> set[str]:
+    options = {Path(mount.mountpoint): mount.opts for mount in psutil.disk_partitions(all=True)}
+    nearest = next((options[path] for path in (folder, *folder.parents) if path in options), "")
+    return set(nearest.split(","))
+
+
+@contextmanager
+def _system_lock(folder: Path) -> Iterator[None]:
+    import filelock
+
+    lock = filelock.FileLock(folder / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise _in_use(folder, Holder.read(folder / _NOTE)) from None
+    try:
+        yield
     finally:
         lock.release()
+
+
+@contextmanager
+def _note(folder: Path, me: Holder) -> Iterator[None]:
+    note = folder / _NOTE
+    try:
+        me.write(note)
+    except FileExistsError:
+        _take_over(folder, me)
+    try:
+        yield
+    finally:
+        if Holder.read(note) == me:
+            note.unlink()
+
+
+def _take_over(folder: Path, me: Holder) -> None:
+    """Replace the note of a process that has ended; refuse any other."""
+    note, turn = folder / _NOTE, folder / _TAKEOVER
+    if me.has_system_lock:  # which no other process can have at the same time
+        turn.unlink(missing_ok=True)
+    try:
+        me.write(turn)  # so that two processes do not both replace the same note
+    except FileExistsError:
+        raise _in_doubt(turn, Holder.read(turn)) from None
+    try:
+        holder = Holder.read(note)
+        lost_its_lock = me.has_system_lock and (holder is None or holder.has_system_lock)
+        alive = False if lost_its_lock else holder and holder.is_alive()
+        if alive is None:
+            raise _in_doubt(note, holder)
+        if alive:
+            raise _in_use(folder, holder)
+    except BaseException:
+        turn.unlink()
+        raise
+    turn.replace(note)
+
+
+def _in_use(folder: Path, holder: Holder | None) -> InputError:
+    named = f": {holder}" if holder else ""
+    return InputError(
+        f"Another process is working in {folder}{named}. Wait for it, or use another folder."
+    )
+
+
+def _in_doubt(note: Path, holder: Holder | None) -> InputError:
+    return InputError(
+        f"{note.parent} is held by {holder or 'a process that did not leave its name'}. Whether "
+        "that still runs cannot be told from here, as the file system has no locks that all hosts "
+        f"share. If it has ended, remove the lock and try again: rm {shlex.quote(str(note))}"
+    )
