@@ -2,21 +2,30 @@
 
 import math
 import os
+from contextlib import suppress
 
 import numpy as np
 import psutil
 from numpy.typing import DTypeLike
 
+from . import _cgroups
 from .errors import InputError
 
 
-def require(size: float, what: str, fix: str) -> None:
-    """Refuse `size` bytes if they exceed `ANALOG_GSA_MEMORY_GB` (default: half the machine)."""
+def _limit() -> float:
+    """`ANALOG_GSA_MEMORY_GB`, or else half of what the machine, container or job has, in bytes."""
     setting = os.environ.get("ANALOG_GSA_MEMORY_GB")
-    try:
-        limit = float(setting) * 1e9 if setting else psutil.virtual_memory().total / 2
-    except ValueError:
-        raise InputError(f"ANALOG_GSA_MEMORY_GB is '{setting}'. Give a number of GB.") from None
+    if not setting:
+        return min(psutil.virtual_memory().total, _cgroups.memory_bytes()) / 2
+    with suppress(ValueError):
+        if float(setting) > 0:
+            return float(setting) * 1e9
+    raise InputError(f"ANALOG_GSA_MEMORY_GB is '{setting}'. Give a number of GB, such as 16.")
+
+
+def require(size: float, what: str, fix: str) -> None:
+    """Refuse `size` bytes if they exceed the limit."""
+    limit = _limit()
     if size > limit:
         raise InputError(
             f"{what} would need {size / 1e9:,.3g} GB of memory, and the limit is "

@@ -8,8 +8,10 @@ and are not checked.
 Numba's cache does not notice edits to this file: delete the `__pycache__` folders after one.
 """
 
+import logging
 import operator
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from llvmlite import ir
@@ -23,11 +25,27 @@ LANES = 8
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
 
-kernel: Callable[..., Any] = njit(cache=True, nogil=True, error_model="numpy")
-"""Decorator for a compiled function that threads can run side by side."""
-
 inlined: Callable[..., Any] = njit(inline="always", error_model="numpy")
 """Decorator for a small helper of kernels."""
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Decorator for a compiled function that threads can run side by side."""
+    compiled = njit(nogil=True, error_model="numpy")(function)
+    if hasattr(compiled, "enable_caching"):  # under NUMBA_DISABLE_JIT it is the plain function
+        try:
+            compiled.enable_caching()
+        except RuntimeError:  # Numba found no folder that it can write to
+            _warn_of_no_cache()
+    return compiled
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    logging.getLogger(__name__).warning(
+        "Warning: neither the package's folder nor the home folder is writable, so code is "
+        "compiled at every start. Set NUMBA_CACHE_DIR to a writable folder to keep it."
+    )
 
 
 class _Vector(types.Type):

@@ -4,6 +4,7 @@ Numba's own `prange` back ends are either unsafe to call from two threads (workq
 after a fork and busy-waiting beside TensorFlow (OpenMP). Plain threads are neither.
 """
 
+import math
 import os
 import threading
 from collections import deque
@@ -11,18 +12,19 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 
+from . import _cgroups
+
 _local = threading.local()
 
 
 @cache
 def count() -> int:
-    """Threads to use: `NUMBA_NUM_THREADS`, or else the cores this process may run on."""
+    """Threads to use: `NUMBA_NUM_THREADS`, or else the cores this process may keep busy."""
     wanted = os.environ.get("NUMBA_NUM_THREADS", "")
     if wanted.isdigit() and int(wanted) > 0:
         return int(wanted)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, _cgroups.cores()))
 
 
 @cache
