@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from analog_gsa import InputError, load_run, run_experiment
 from analog_gsa.results.hdf5 import load_tree
+from analog_gsa.study.tally import Tally
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -65,6 +66,31 @@ def test_a_stopped_run_resumes(number, start, tmp_path, small, satellite_run, co
     status, printed = command("report", tmp_path / "run")
     assert status == 0 and "unfinished" in printed
     assert_resumes_to(satellite_run, tmp_path, small)
+
+
+@pytest.mark.parametrize("presses", [1, 2])
+def test_a_second_ctrl_c_does_not_wait_for_the_batch(
+    presses, own_study, tmp_path, command, monkeypatch
+):
+    path = own_study(metrics="cross_entropy", batch_size=20, checkpoint_seconds=999)
+    run_experiment(path, out=tmp_path / "run", samples=40)
+    handler, add, finished = signal.getsignal(signal.SIGINT), Tally.add, []
+
+    def interrupted_add(tally, batch):
+        for _ in range(presses):
+            signal.raise_signal(signal.SIGINT)
+        add(tally, batch)
+        finished.append(len(batch.records))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Tally, "add", interrupted_add)
+        status, _ = command("run", path, "--out", tmp_path / "run")
+    assert status == 130
+    assert len(finished) == (presses == 1)
+    assert saved(tmp_path) == 40 + sum(finished)
+    assert signal.getsignal(signal.SIGINT) is handler
+    resumed, unbroken = (run_experiment(path, out=tmp_path / name) for name in ("run", "whole"))
+    assert_allclose(resumed.first_order(), unbroken.first_order(), atol=1e-6, rtol=0)
 
 
 def test_a_second_process_is_refused(start, tmp_path, command):
