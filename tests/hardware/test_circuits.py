@@ -287,3 +287,59 @@ def test_a_files_ranges_are_kept_and_doubted_or_else_fitted(file, conv, images):
     assert "calibrated_range does not suit" in currents
     for keys in ({"adc_bits": 8}, {"dac_bits": 8}):
         assert Bench(conv, images, crosssim_json=path, **keys).error() < 0.02
+
+
+SLICED = {"core": "bit-sliced"}
+MAPPINGS = [
+    {"scaling": "column", "weight_percentile": 95},
+    {"core": "offset", "cell_bits": 3, "Rmax": 5e5},
+    {"core": "offset", "scaling": "column", "rows_max": 11, "cols_max": 2},
+    SLICED | {"slices": 3, "weight_bits": 10, "rows_max": 20, "Rmax": 5e5},
+    SLICED | {"slice_style": "offset", "slices": 4, "Rmax": 5e5},
+]
+
+
+@pytest.mark.parametrize("mapping", MAPPINGS)
+def test_mappings_hold_the_draw_and_have_their_adcs_fitted(mapping, conv, images):
+    assert_exact(Bench(conv, images, **NOISY, **mapping))
+    bench = Bench(conv, images, **NOISY, **mapping, adc_bits=18)
+    assert 1e-6 < bench.error(bench.sampler.targets.conductances) < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["Linear", "GRUCell"])
+def test_column_gains_follow_their_columns(kind, rng):
+    layer = TorchLayer(kind, {"sizes": (5, 4), "bias": False})
+    for x in rng.normal(size=(6, 5)).astype("f4"), rng.normal(size=5).astype("f4"):
+        state = [layer.tensor(x[..., :4].copy())] * (kind == "GRUCell")
+        assert_exact(Bench(layer, x, *state, **NOISY, scaling="column"))
+
+
+@pytest.mark.parametrize("core", [{"core": "offset"}, SLICED | {"slice_style": "offset"}])
+def test_a_unit_columns_errors_are_shared_by_its_rows(core):
+    rows = 1000
+    layer = KerasLayer("Dense", {"units": 4}, (None, rows))
+    x = np.eye(rows, dtype="f4")
+    keys = {"offset": "unit-column", "cols_max": 2, "cell_bits": 0}
+    bench = Bench(layer, x, **NOISY, **core, **keys)
+    targets = bench.sampler.targets
+    assert bench.error(targets.conductances) < 1e-5
+
+    drawn = bench.sampler.draw([SEED])[0].reshape(rows, 4)
+    shared = bench.run() / targets.gain[0] - drawn
+    assert_allclose(shared[:, 0], shared[:, 1], atol=1e-5)
+    # Each cell of the column is as a weight of zero. Where that is clipped, it is a low slice.
+    top_slope = 2 if core["core"] == "offset" else 16 * 15 / 127
+    assert shared[:, 0].std() == pytest.approx(0.03 * top_slope, rel=4.5 / np.sqrt(2 * rows))
+    own = drawn - targets.effective.reshape(rows, 4)
+    with_others = np.corrcoef(np.column_stack([shared[:, ::2], own]).T)[0, 1:]
+    assert abs(with_others).max() < 4.5 / np.sqrt(rows)
+
+
+def test_a_files_ranges_are_per_slice(conv, images, file):
+    core = {"style": "BITSLICED", "weight_bits": 8}
+    adc = {"model": "SignMagnitudeADC", "bits": 16}
+    with pytest.raises(InputError, match="one such pair per slice"):
+        Bench(conv, images, crosssim_json=file(core, adc | {"calibrated_range": [-1, 1]}), **NOISY)
+    path = file(core, adc | {"calibrated_range": [[-8, 8], [-2048, 2048]]})
+    (caution,) = Bench(conv, images, crosssim_json=path, **NOISY).sampler.cautions
+    assert "calibrated_range does not suit" in caution

@@ -9,6 +9,8 @@ from simulator import CrossSimParameters
 
 from ..device import Device
 from .arrays import Layout
+from .cores import choice_in
+from .settings import has_calibrated_adc
 
 
 class SignalRange(Protocol):
@@ -66,8 +68,11 @@ def dac_suits(params: CrossSimParameters, signal: SignalRange) -> bool:
 def fit_dac(params: CrossSimParameters, device: Device, signal: SignalRange) -> None:
     """Span the layer's inputs. A DAC has no sign bit unless they, or its file, call for one."""
     inputs, dac = params.core.mapping.inputs.mvm, params.xbar.dac.mvm
+    adc = params.xbar.adc.mvm
+    # On an offset core, an ADC's range that follows from the array has a sign only if the DAC has.
+    follows_dac = adc.bits and not has_calibrated_adc(params) and choice_in(params).has_offset
     if device.dac_bits or signal.least_input < 0:
-        dac.signed = bool(signal.least_input < 0)
+        dac.signed = bool(signal.least_input < 0 or (follows_dac and adc.signed))
         dac.model = "SignMagnitudeDAC" if dac.signed else "QuantizerDAC"
     inputs.percentile, inputs.max = None, float(signal.peak_input) or 1.0
     inputs.min = -inputs.max if dac.signed else 0.0
