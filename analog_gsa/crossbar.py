@@ -22,6 +22,12 @@ class Crossbar:
     weights: np.ndarray
     """float32 (window positions, inputs per group, columns). A dense layer has one position."""
     groups: int = 1
+    gru: bool = False
+    """Whether it has CrossSim's layout of a GRU: four blocks of columns for three gates.
+
+    The reset gate scales only the hidden state's share of the new gate, so that share has the
+    fourth block to itself. The cells that this leaves empty hold no weight.
+    """
 
     @property
     def size(self) -> int:
@@ -32,7 +38,7 @@ class Crossbar:
     def shape(self) -> tuple[int, int]:
         """(rows, columns)."""
         positions, inputs, columns = self.weights.shape
-        return positions * inputs * self.groups, columns
+        return positions * inputs * self.groups, columns // 3 * 4 if self.gru else columns
 
     def cells(self, which: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of every weight, or of the weights numbered in `which`."""
@@ -40,14 +46,20 @@ class Crossbar:
         which = np.arange(self.size) if which is None else which
         position, channel, column = np.unravel_index(which, self.weights.shape)
         group = column // (columns // self.groups)
-        return (group * inputs + channel) * positions + position, column
+        row = (group * inputs + channel) * positions + position
+        if self.gru:
+            hidden = columns // 3
+            column = column + hidden * ((row >= inputs - hidden) & (column >= 2 * hidden))
+        return row, column
 
     def weights_at(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """The inverse of `cells`; -1 between a grouped convolution's blocks."""
+        """The inverse of `cells`; -1 for a cell that holds no weight."""
         positions, inputs, columns = self.weights.shape
-        group, channel, position = np.unravel_index(row, (self.groups, inputs, positions))
-        number = np.ravel_multi_index((position, channel, column), self.weights.shape)
-        return np.where(group == column // (columns // self.groups), number, -1)
+        _, channel, position = np.unravel_index(row, (self.groups, inputs, positions))
+        own_column = np.where(column < columns, column, column - columns // 3)
+        number = np.ravel_multi_index((position, channel, own_column), self.weights.shape)
+        its_row, its_column = self.cells(number)
+        return np.where((its_row == row) & (its_column == column), number, -1)
 
     def matrix(self) -> np.ndarray:
         """The weights as CrossSim takes them, which is transposed: (columns, rows)."""

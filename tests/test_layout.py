@@ -22,7 +22,7 @@ HOMES = {
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
-    if path.stem not in ("__init__", "__main__")
+    if path.stem != "__main__" and path.parent / path.stem != PACKAGE / "__init__"
 }
 
 

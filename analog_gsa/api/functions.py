@@ -136,6 +136,7 @@ def analyze_table(
     skip_units: bool = False,
     group: str | None = None,
     independent: bool = False,
+    sums: Mapping[str, str | Sequence[str]] | None = None,
     overrides: Mapping[str, object] | None = None,
     progress: bool = True,
 ) -> Run:
@@ -164,7 +165,8 @@ def analyze_table(
     )
     settings, folder = analysis_settings(paths[0].stem, overrides or {}), RunFolder.at(out)
     with claimed(folder.path, resume=False):
-        results = analyze(paths, options, settings, progress)
+        groups = {name: several(columns) for name, columns in (sums or {}).items()}
+        results = analyze(paths, options, settings, groups, progress)
         write_all(folder, results)
     return Run(folder, results)
 

@@ -19,7 +19,7 @@ class Plan:
     """Which cells to write last, which to read first, and how to get from the one to the other.
 
     Its tables are columns by name, ready for `pandas.DataFrame`: `layer`, `row`, `column`, and
-    `g_plus` and `g_minus` in siemens.
+    each device's conductance in siemens (`g_plus` and `g_minus` on a balanced core).
     """
 
     def __init__(self, folder: RunFolder, plan: stored.Plan) -> None:

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..errors import InputError
 from ..experiment.reader import Source, validate
 from ..experiment.schema import Experiment, VerifySection
 from ..networks.loaders import read_examples
 from ..programming.rankings import PLAN, SOBOL, Evidence, require_known
-from ..report.export import Limits, export
+from ..report.export import Limits, export, export_sums
 from ..report.findings import Findings
 from ..results.folder import RunFolder
 from ..results.lock import claimed
@@ -80,14 +81,16 @@ class Run:
         fraction: float | None = None,
         min_index: float | None = None,
         variance_share: float | None = None,
+        sum_by: str | None = None,
     ) -> int:
         """Write a list as .csv, .json or .npz masks, as `analog-gsa export`. Returns its length."""
         if output is None and ranking == PLAN and (plan := self._folder.plan_summary()):
             output = plan.output
         evidence = Evidence(self._folder, self._results, self._results.output_name(output))
-        return export(
-            evidence, Path(path), ranking, Limits(top, fraction, min_index, variance_share)
-        )
+        limits = Limits(top, fraction, min_index, variance_share)
+        if sum_by is not None:
+            return export_sums(evidence, Path(path), sum_by, ranking, limits)
+        return export(evidence, Path(path), ranking, limits)
 
     def report(self) -> Path:
         """Write the summary, tables and page afresh, as `analog-gsa report`. Returns the page."""
@@ -165,7 +168,7 @@ class Run:
         `calibration` is images to fit it on, in any form that `run_experiment` takes as `data`.
         `keys` are those of the experiment's `verify`, and `overrides` those of its `plan`.
         """
-        from ..programming.planning.planner import check_request, make_plan
+        from ..programming.planning.planner import Planner, check_request
         from ..programming.search import Target
         from ..report.files import write_plan_tables
 
@@ -175,16 +178,9 @@ class Run:
             number = self._results.output_number(self._results.output_name(output))
             settings, study = self._precision(keys, None), self._study(data_dir, overrides)
             most = study.experiment.plan.count
-            plan = make_plan(
-                study,
-                number,
-                settings,
-                cells=None if cells is None else int(cells),
-                target=goal,
-                by=by,
-                calibration=None if calibration is None else read_examples(calibration, most),
-                shown=progress,
-            )
+            images = None if calibration is None else read_examples(calibration, most)
+            planner = Planner(study, number, images, progress)
+            plan = planner.plan(settings, None if cells is None else int(cells), goal, by)
             verified = self._folder.verification()
             if any(row.ranking == PLAN for row in verified):  # they describe the plan before
                 self._folder.save_verification([row for row in verified if row.ranking != PLAN])
@@ -195,6 +191,27 @@ class Run:
     def stored_plan(self) -> Plan:
         """The plan that `plan` last made."""
         return open_plan(self.folder)
+
+    def explain(
+        self,
+        *,
+        output: str | None = None,
+        data_dir: str | os.PathLike | None = None,
+        progress: bool = True,
+        **keys: int | None,
+    ) -> Tree:
+        """Each layer's part in the variance, and remedies, as `analog-gsa explain`.
+
+        `keys` are those of the experiment's `explain`. Returns what explanation.json holds.
+        """
+        from ..programming.explain.explainer import Explainer
+
+        with self._working():
+            name = self._results.output_name(output)
+            study = self._study(data_dir, _under("explain", keys))
+            explanation = Explainer(study, self._folder, self._results, name, progress).explain()
+            self._folder.save_explanation(explanation)
+        return plain(explanation)
 
     def _refresh(self) -> None:
         """The run may have gone on since it was opened."""
@@ -221,7 +238,9 @@ class Run:
         if planned_for:
             settings["verify"] = {"samples": settings["verify"]["samples"]}
             settings["verify"] |= planned_for.precision_keys()
-        overrides = {f"verify.{key}": value for key, value in keys.items() if value is not None}
+        overrides = _under("verify", keys)
+        if {"verify.factor", "verify.tolerance"} <= overrides.keys():
+            raise InputError("Give --factor or --tolerance, not both.")
         source = Source(str(self.folder), {}, tuple(overrides))
         return validate(settings, overrides, source, None, Experiment).verify
 
@@ -232,3 +251,8 @@ class Run:
 
         supplied = replace(self._supplied, data_dir=Path(data_dir) if data_dir else None)
         return reopen(self._folder, overrides or {}, supplied)
+
+
+def _under(section: str, keys: Mapping[str, float | None]) -> dict[str, float]:
+    """Keyword arguments as overrides of one section's keys."""
+    return {f"{section}.{key}": plain(value) for key, value in keys.items() if value is not None}

@@ -11,7 +11,7 @@ Marks = dict[str, str | int | float | bool]
 """Values by dotted key. A file is known by its contents."""
 
 # These change no realization and no sum, so a run may resume with other values.
-_FREE = {"name", "description", "samples", "screen", "verify", "plan", "simulator"}
+_FREE = {"name", "description", "samples", "screen", "verify", "plan", "explain", "simulator"}
 _FREE |= {"batch_size", "snapshot_every", "checkpoint_seconds"}
 _SECTION_OF_METHOD = {"binned": "estimator", "gradient": "gradient"}
 _UNSET = "unset"

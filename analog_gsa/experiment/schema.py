@@ -235,6 +235,12 @@ class PlanSection(Section):
         return self
 
 
+class ExplainSection(Section):
+    samples: Whole = Field(240, ge=10)
+    subset: Whole = Field(96, ge=2)
+    remedy_samples: Whole = Field(40, ge=5)
+
+
 class Analysis(Section):
     """The keys that `analyze` shares with an experiment."""
 
@@ -264,6 +270,7 @@ class Experiment(Analysis):
     gradient: GradientSection = Field(default_factory=lambda: GradientSection.model_validate({}))
     verify: VerifySection = Field(default_factory=lambda: VerifySection.model_validate({}))
     plan: PlanSection = Field(default_factory=lambda: PlanSection.model_validate({}))
+    explain: ExplainSection = Field(default_factory=lambda: ExplainSection.model_validate({}))
     batch_size: Whole = Field(500, ge=1)
     snapshot_every: Whole | None = Field(None, ge=10)
     checkpoint_seconds: Number = Field(60.0, ge=0)

@@ -13,14 +13,16 @@ def scaled(crossbar: Crossbar, device: Device) -> tuple[Crossbar, np.ndarray | N
 
     The largest of these weights in size is the one that takes up the range.
     """
-    sizes = np.abs(crossbar.weights).reshape(-1, crossbar.shape[1])
     by_column = device.scaling == "column"
     if not by_column and device.weight_percentile is None:
         return crossbar, None
+    sizes = np.abs(crossbar.weights).reshape(-1, crossbar.weights.shape[2])
     limits = _limits(sizes if by_column else sizes.reshape(-1, 1), device.weight_percentile)
     clipped = crossbar.weights.clip(-limits, limits)
     if by_column:
-        return replace(crossbar, weights=clipped / limits), limits
+        # A GRU's last gate lies in two blocks of columns, which get the same gains.
+        gains = np.r_[limits, limits[len(limits) // 3 * 2 :]] if crossbar.gru else limits
+        return replace(crossbar, weights=clipped / limits), gains
     return replace(crossbar, weights=clipped), None
 
 
@@ -33,5 +35,6 @@ def _limits(sizes: np.ndarray, percentile: float | None) -> np.ndarray:
 
 def weight_gains(crossbar: Crossbar, gain: float, column_gains: np.ndarray | None) -> np.ndarray:
     """`Targets.gain` for one layer (weights,), from the array's `gain` and the digital ones."""
-    by_column = np.ones(crossbar.shape[1]) if column_gains is None else column_gains.astype(float)
-    return np.tile(gain * by_column, crossbar.size // len(by_column)).astype(np.float32)
+    if column_gains is None:
+        return np.full(crossbar.size, gain, np.float32)
+    return (gain * column_gains.astype(float))[crossbar.cells()[1]].astype(np.float32)

@@ -23,6 +23,8 @@ class Metric(ABC):
     """Whether the metric is a mean over images."""
     smoothed = False
     """Whether `slopes` belong to a smooth stand-in for `values`."""
+    is_plain_mean = False
+    """Whether the metric is a mean of outputs, in which the images' changes can cancel."""
     better = 0
     """1 if higher is better, -1 if lower is."""
     columns = slice(None)
@@ -42,6 +44,15 @@ class Metric(ABC):
     @abstractmethod
     def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
         """The derivative (n, k) of each image's value with respect to `raw`."""
+
+    def finite_values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+        """`values`, having checked them and the outputs."""
+        values = self.values(raw, labels)
+        if not (np.isfinite(values).all() and np.isfinite(raw).all()):
+            raise InputError(
+                f"{self.where} is NaN or infinite on a realization. Check it and the model."
+            )
+        return values
 
     def probe_width(self, raw: np.ndarray) -> int:
         """How many random signs `probe` takes per image."""
@@ -176,6 +187,8 @@ class CrossEntropy(ClassMetric):
 class MeanOutput(Metric):
     """The mean of one output, or of all."""
 
+    is_plain_mean = True
+
     def __init__(self, where: str, head: Head, output: int | None) -> None:
         super().__init__(where, head)
         self.columns = slice(None) if output is None else slice(output, output + 1)
@@ -200,7 +213,7 @@ class MeanOutput(Metric):
 class SquaredError(MeanOutput):
     """Of one output or all. Labels have a column per output, or one for the chosen output."""
 
-    better = -1
+    is_plain_mean, better = False, -1
     _truth = slice(None)
 
     def check(self, raw: np.ndarray, labels: Labels) -> None:

@@ -17,7 +17,7 @@ from .retarget import Retargeter
 _PLACE_COLUMNS = ("layer", "row", "column")
 _UNITS = {"millisiemens": 1e3, "microsiemens": 1e6, "nanosiemens": 1e9}
 _NO_WEIGHT = -1
-"""For a cell between a grouped convolution's blocks."""
+"""Such as a cell between a grouped convolution's blocks."""
 
 
 @dataclass(frozen=True)

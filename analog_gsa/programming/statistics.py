@@ -18,6 +18,12 @@ def _middle(values: np.ndarray) -> Interval:
     return low, high
 
 
+def mean_interval(values: np.ndarray) -> Interval:
+    """Student's."""
+    half = stats.t.ppf(0.975, len(values) - 1) * values.std(ddof=1) / np.sqrt(len(values))
+    return values.mean() - half, values.mean() + half
+
+
 def spread(values: np.ndarray) -> Spread:
     """Mean, standard deviation and 5th percentile of `values` (realizations,)."""
     n, mean, std = len(values), values.mean(), values.std(ddof=1)
@@ -32,7 +38,7 @@ def spread(values: np.ndarray) -> Spread:
     normal_tail = mean - std * stats.nct.ppf(0.975, n - 1, 1.645 * np.sqrt(n)) / np.sqrt(n)
     return Spread(
         mean=mean,
-        mean_interval=(mean - t * std / np.sqrt(n), mean + t * std / np.sqrt(n)),
+        mean_interval=mean_interval(values),
         std=std,
         std_interval=(std / ratio, std * ratio),
         p5=float(np.percentile(values, 5)),

@@ -14,7 +14,8 @@ from ..results.folder import RunFolder
 from ..results.lists import shorten
 from ..results.records import FORMAT_VERSION, to_json
 from ..results.results import Results
-from ..results.tables import Table, index_table, parameter_spans
+from ..results.sums import sum_table
+from ..results.tables import Table, index_table, is_ascii, parameter_spans
 
 
 @dataclass(frozen=True)
@@ -114,27 +115,45 @@ def export(evidence: Evidence, path: Path, ranking: str, limits: Limits) -> int:
     if suffix == ".npz":
         _write_masks(results, path, chosen)
         return len(chosen)
+    header = {"output": evidence.output, "ranking": ranking}
     table = index_table(results, evidence.output, chosen)
-    if suffix == ".csv":
-        from .tables import is_ascii, write_csv  # PyArrow is slow to load
-
-        write_csv(path, [table], ascii_only=is_ascii(results))
-    else:
-        document = {"format_version": FORMAT_VERSION, "output": evidence.output, "ranking": ranking}
-        write_text(path, to_json(document | {"priority": as_rows(table)}))
+    _write_rows(path, table, header, "priority", is_ascii(results))
     return len(chosen)
+
+
+def export_sums(evidence: Evidence, path: Path, part: str, ranking: str, limits: Limits) -> int:
+    """Write the indices' sums by crossbar row, column, tile or layer. Returns how many."""
+    if ranking != SOBOL or limits != Limits(top=limits.top):
+        raise InputError("--sum-by adds up all Sobol' indices, so it takes no limit but --top.")
+    if path.suffix.lower() not in (".csv", ".json"):
+        raise InputError(f"Sums are a table, so end '{path}' in .csv or .json.")
+    evidence.folder.require_not_own(path)
+    top = limits.length(evidence.results.summary.inputs)
+    table = sum_table(evidence.results, evidence.output, part)
+    table = {name: values[:top] for name, values in table.items()}
+    header = {"output": evidence.output, "sum_by": part}
+    _write_rows(path, table, header, "sums", is_ascii(evidence.results))
+    return len(table["rank"])
+
+
+def _write_rows(
+    path: Path, table: Table, header: dict[str, str], key: str, ascii_only: bool
+) -> None:
+    """As CSV; or as JSON, with the rows under `key`."""
+    if path.suffix.lower() == ".csv":
+        from .csv_files import write_csv  # PyArrow is slow to load
+
+        write_csv(path, [table], ascii_only=ascii_only)
+    else:
+        write_text(path, to_json({"format_version": FORMAT_VERSION, **header, key: as_rows(table)}))
 
 
 def write_targets(folder: RunFolder, path: Path, table: Table) -> None:
     """Write what `retarget` found, in the format of `path`'s suffix."""
     folder.require_not_own(path)
     match path.suffix.lower():
-        case ".csv":
-            from .tables import write_csv  # PyArrow is slow to load
-
-            write_csv(path, [table], ascii_only=True)
-        case ".json":
-            write_text(path, to_json({"format_version": FORMAT_VERSION, "targets": as_rows(table)}))
+        case ".csv" | ".json":
+            _write_rows(path, table, {}, "targets", ascii_only=True)
         case ".npz":
             _write_arrays(path, table)
         case _:

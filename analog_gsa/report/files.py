@@ -11,10 +11,10 @@ from ..results.folder import INDICES, PAGE, PLAN_CELLS, PLAN_READS, PRIORITY, Ru
 from ..results.lists import best_first
 from ..results.plan import Plan
 from ..results.results import OutputArrays, Results
-from ..results.tables import Table, index_table
+from ..results.tables import Table, index_table, is_ascii
+from .csv_files import write_csv
 from .findings import Findings
 from .page import render
-from .tables import is_ascii, write_csv
 
 _ROWS = 100_000  # at a time, which bounds the memory
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..results.explanation import Explanation
 from ..results.folder import RunFolder
 from ..results.plan import PlanSummary
 from ..results.results import Results
@@ -14,13 +15,19 @@ class Findings:
     results: Results
     verification: list[Measurement]
     plan: PlanSummary | None
+    explanation: Explanation | None
 
     @classmethod
     def of(cls, folder: RunFolder, results: Results) -> "Findings":
-        return cls(folder, results, folder.verification(), folder.plan_summary())
+        return cls(
+            folder, results, folder.verification(), folder.plan_summary(), folder.explanation()
+        )
 
     def verified(self, output: str) -> list[Measurement]:
         return [row for row in self.verification if row.output == output]
 
     def plan_for(self, output: str) -> PlanSummary | None:
         return self.plan if self.plan and self.plan.output == output else None
+
+    def explanation_for(self, output: str) -> Explanation | None:
+        return self.explanation if self.explanation and self.explanation.output == output else None

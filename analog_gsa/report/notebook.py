@@ -2,6 +2,7 @@
 
 from ..results.folder import PAGE
 from . import wording
+from .explanation import explanation_lines
 from .findings import Findings
 from .templates import template
 from .verification import verdict
@@ -11,8 +12,12 @@ def render_summary(findings: Findings) -> str:
     summary = findings.results.summary
     lines = {}
     for name in summary.outputs:
-        plan = findings.plan_for(name)
-        lines[name] = (wording.plan_lines(plan) if plan else []) + verdict(findings.verified(name))
+        plan, explanation = findings.plan_for(name), findings.explanation_for(name)
+        lines[name] = [
+            *(explanation_lines(explanation) if explanation else ()),
+            *(wording.plan_lines(plan) if plan else ()),
+            *verdict(findings.verified(name)),
+        ]
     return template("notebook.html").render(
         summary=summary,
         answer=wording.answer,

@@ -8,13 +8,16 @@ import yaml
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from ..results.explanation import Explanation
 from ..results.lists import best_first
 from ..results.summary import OutputSummary
 from ..results.tables import Table, index_table
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
 from . import figures, wording
+from .explanation import explanation_lines
 from .export import as_rows
 from .findings import Findings
+from .layer_figures import layer_indices, measured_devices
 from .style import png, styled
 from .templates import template
 from .verification import verdict
@@ -33,6 +36,8 @@ class _Section:
     answer: str
     top: list[dict[str, object]]
     pictures: dict[str, str]
+    explanation: Explanation | None
+    why: list[str]
     plan: list[str]
     verified: list[Measurement]
     verdict: list[str]
@@ -89,7 +94,7 @@ def _verification_figures(name: str, verified: list[Measurement]) -> dict[str, F
 
 def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
     results, verified, plan = findings.results, findings.verified(name), findings.plan_for(name)
-    entry = results.summary.outputs[name]
+    entry, explanation = results.summary.outputs[name], findings.explanation_for(name)
     top = best_first(results.arrays(name).columns.first_order)[:10]
     table, pictures = index_table(results, name, top), {}
     if illustrated and entry.std:
@@ -97,6 +102,7 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
             drawn = _index_figures(findings, name, top, table) | _verification_figures(
                 name, verified
             )
+            drawn |= {"why": layer_indices(explanation)} if explanation else {}
             pictures = {key: _embedded(figure) for key, figure in drawn.items()}
     return _Section(
         name=name,
@@ -104,6 +110,8 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
         answer=wording.answer(results.summary, name),
         top=as_rows(table),
         pictures=pictures,
+        explanation=explanation,
+        why=explanation_lines(explanation) if explanation else [],
         plan=wording.plan_lines(plan) if plan else [],
         verified=verified,
         verdict=verdict(verified),
@@ -112,10 +120,14 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
 
 def render(findings: Findings) -> str:
     summary = findings.results.summary
-    names = enumerate(summary.outputs)
+    names, measured = enumerate(summary.outputs), findings.results.measured
+    with styled():
+        devices = {"measured": _embedded(measured_devices(measured))} if measured else {}
     return template("page.html").render(
         summary=summary,
         sections=[_section(findings, name, k < MOST_ILLUSTRATED) for k, name in names],
+        devices={"pictures": devices},
+        no_interactions=wording.NO_INTERACTIONS,
         provenance=wording.provenance(summary),
         notes=wording.notes(summary),
         cautions=wording.cautions(findings),

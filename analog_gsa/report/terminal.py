@@ -12,6 +12,7 @@ from ..results.results import Results
 from ..results.tables import index_table
 from ..results.verification import Measurement
 from . import wording
+from .explanation import explanation_lines
 from .findings import Findings
 from .verification import verdict
 
@@ -50,6 +51,13 @@ def _show_output(results: Results, name: str) -> None:
             for label, index, low, high in zip(*columns, strict=True)
         ]
         show_table(("Input", "Index", "95% interval"), inputs)
+    if entry.groups:
+        groups = [
+            (group.name, f"{group.inputs:,}", f"{group.first_order_sum:.4f}", f"{group.retained:,}")
+            for group in entry.groups
+        ]
+        show_table(("Group", "Inputs", "Sum of indices", "Listed"), groups)
+        print(wording.NO_INTERACTIONS)
     print(
         f"{entry.screens[entry.rule].retained:,} pass the screen "
         f"({wording.rule_name(entry, entry.rule)}). Of the {entry.retained:,} listed, up to "
@@ -118,6 +126,32 @@ def show_plan(findings: Findings) -> None:
     show_warnings(plan.warnings)
     print(f"Cells to write last: {folder / PLAN_CELLS}\nCells to read: {folder / PLAN_READS}")
     print(f"To measure it: analog-gsa verify {folder}")
+
+
+def show_explanation(findings: Findings) -> None:
+    explanation = findings.explanation
+    assert explanation
+
+    def ranged(value: float, interval: tuple[float, float]) -> str:
+        return f"{value:z.3f} ({interval[0]:z.3f} to {interval[1]:z.3f})"
+
+    layers = [
+        (
+            f"{layer.layer} {layer.layer_name}",
+            ranged(layer.closed, layer.closed_interval),
+            ranged(layer.total, layer.total_interval),
+            f"{layer.mean_without_its_errors:.4g}",
+            f"{layer.peak_over_rms:.1f}",
+        )
+        for layer in explanation.layers
+    ]
+    show_table(("Layer", "Closed", "Total", "Mean without its errors", "Peak / rms"), layers)
+    remedies = [
+        (remedy.change, f"{remedy.nominal:.4g}", f"{remedy.mean:.4g}", f"{remedy.std:.3g}")
+        for remedy in explanation.remedies
+    ]
+    show_table(("Remedy", "Without errors", "Mean", "Std"), remedies)
+    print(*explanation_lines(explanation), f"Report: {findings.folder.path / PAGE}", sep="\n")
 
 
 def show_study(study: Description) -> None:

@@ -6,6 +6,10 @@ from .findings import Findings
 
 SIMULATORS = {"crosssim": "CrossSim", "builtin": "the built-in simulator"}
 STATISTICS = {"mean": "mean", "std": "standard deviation", "p5": "5th percentile"}
+NO_INTERACTIONS = (
+    "A sum of first-order indices leaves out the interactions of its inputs, so the group may "
+    "matter more than its sum."
+)
 
 
 def percent(share: float | None) -> str:

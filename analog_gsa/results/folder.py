@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from .atomic import write_text
+from .explanation import Explanation
 from .hdf5 import load_tree, save_tree
 from .plan import Plan, PlanSummary
 from .records import plain, rebuild, to_json
@@ -19,7 +20,17 @@ STATE, RESULTS, SUMMARY = "state.h5", "results.h5", "summary.json"
 INDICES, PRIORITY, PAGE = "indices.csv", "priority.csv", "report.html"
 VERIFICATION, CURVATURE = "verification.json", "curvature.h5"
 PLAN, PLAN_SUMMARY, PLAN_CELLS, PLAN_READS = "plan.h5", "plan.json", "plan.csv", "plan-reads.csv"
-_TABLES = (INDICES, PRIORITY, SUMMARY, VERIFICATION, PLAN_SUMMARY, PLAN_CELLS, PLAN_READS)
+EXPLANATION, EXPLAIN_STATE = "explanation.json", "explain.h5"
+_TABLES = (
+    EXPLANATION,
+    INDICES,
+    PRIORITY,
+    SUMMARY,
+    VERIFICATION,
+    PLAN_SUMMARY,
+    PLAN_CELLS,
+    PLAN_READS,
+)
 
 
 @dataclass(frozen=True)
@@ -110,3 +121,17 @@ class RunFolder:
     def save_plan(self, plan: Plan) -> None:
         save_tree(self.path / PLAN, plain(plan))
         write_text(self.path / PLAN_SUMMARY, to_json(plan.summary))
+
+    def explanation(self) -> Explanation | None:
+        path = self.path / EXPLANATION
+        try:
+            return (
+                rebuild(Explanation, json.loads(path.read_bytes()), path)
+                if path.is_file()
+                else None
+            )
+        except ValueError:
+            raise InputError(f"{path} is damaged. Delete it and explain again.") from None
+
+    def save_explanation(self, explanation: Explanation) -> None:
+        write_text(self.path / EXPLANATION, to_json(explanation))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..experiment.schema import VerifySection
-from ..hardware.cores.registry import CORES
+from ..hardware.cores.registry import core_named
 from ..hardware.targets import Targets
 from ..networks.layers import AnalogLayer
 from .records import FORMAT_VERSION
@@ -55,7 +55,7 @@ class StoredTargets:
 
     def restore(self) -> Targets:
         arrays = (self.g_max, self.gain, self.floor, self.cell_bits)
-        return Targets(CORES[self.core], self.conductances, *arrays)
+        return Targets(core_named(self.core), self.conductances, *arrays)
 
 
 @dataclass(frozen=True)

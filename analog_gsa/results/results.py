@@ -7,6 +7,8 @@ import numpy as np
 
 from ..errors import InputError, suggest
 from ..experiment.schema import Experiment
+from ..hardware.measured import MeasuredCurve
+from ..hardware.tiles import Tiling
 from ..networks.layers import AnalogLayer
 from .lists import best_first
 from .summary import Summary
@@ -81,6 +83,10 @@ class Results:
     layers: list[AnalogLayer] = field(default_factory=list)
     conductances: dict[str, np.ndarray] = field(default_factory=dict)
     """Each device's targets (weights,) in siemens, by its column's name."""
+    tilings: list[Tiling] = field(default_factory=list)
+    """One per layer, if the arrays have a largest size."""
+    measured: list[MeasuredCurve] = field(default_factory=list)
+    """The devices that come from the user's own measurements."""
     input_names: list[str] = field(default_factory=list)
 
     @cached_property

@@ -26,6 +26,17 @@ class LayerFigures:
 
 
 @dataclass(frozen=True)
+class GroupSum:
+    """Inputs that the user named together. The sums leave out their interactions."""
+
+    name: str
+    inputs: int
+    first_order_sum: float
+    retained: int
+    retained_sum: float
+
+
+@dataclass(frozen=True)
 class HistoryPoint:
     """Both screens at an earlier sample size."""
 
@@ -68,6 +79,7 @@ class OutputSummary:
     nominal: float | None
     history: list[HistoryPoint] | None = None
     layers: list[LayerFigures]
+    groups: list[GroupSum] | None = None
     check: CheckFigures | None = None
 
 

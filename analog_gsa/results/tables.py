@@ -61,6 +61,16 @@ def _weight_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
     return first | cells | {"weight": weight}
 
 
+def _tile_table(results: Results, cells: Table) -> Table:
+    tile, row, column = np.empty((3, len(cells["layer"])), int)
+    for layer, tiling in zip(results.layers, results.tilings, strict=True):
+        here = cells["layer"] == layer.number
+        tile[here], row[here], column[here] = tiling.locate(
+            cells["row"][here], cells["column"][here]
+        )
+    return {"tile": tile, "tile_row": row, "tile_column": column}
+
+
 def index_table(results: Results, output: str, chosen: np.ndarray, first_rank: int = 1) -> Table:
     """A row per input that `chosen` numbers, in that order."""
     table = {
@@ -69,8 +79,15 @@ def index_table(results: Results, output: str, chosen: np.ndarray, first_rank: i
     }
     if results.layers:
         table |= _weight_table(results.layers, chosen)
+        table |= _tile_table(results, table) if results.tilings else {}
         table |= {name: values[chosen] for name, values in results.conductances.items()}
     else:
         table["input"] = np.array(results.input_names, object)[chosen]
     columns = vars(results.arrays(output).columns)
     return table | {name: values[chosen] for name, values in columns.items() if values is not None}
+
+
+def is_ascii(results: Results) -> bool:
+    """Whether all the names that its tables hold are ASCII."""
+    arrays = (parameter.name for parameter, _ in parameter_spans(results.layers))
+    return "".join([*results.summary.outputs, *results.input_names, *arrays]).isascii()

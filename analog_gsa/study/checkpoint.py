@@ -11,7 +11,9 @@ from .._version import __version__
 from ..experiment.identity import Marks
 from ..experiment.schema import Experiment
 from ..hardware.device import Device
+from ..hardware.measured import MeasuredCurve
 from ..hardware.simulators import crosssim_version
+from ..hardware.tiles import Tiling
 from ..networks.layers import AnalogLayer
 from ..results.atomic import write_text
 from ..results.folder import STATE, RunFolder
@@ -38,6 +40,8 @@ class Provenance:
     digital: DigitalShare | None = None
     errorless_layers: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    tilings: list[Tiling] = field(default_factory=list)
+    measured: list[MeasuredCurve] = field(default_factory=list)
 
     @classmethod
     def of(cls, study: Study) -> "Provenance":
@@ -58,6 +62,8 @@ class Provenance:
             digital=description.digital,
             errorless_layers=description.errorless_layers,
             cautions=description.warnings,
+            tilings=list(study.sampler.tilings or ()),
+            measured=list(study.sampler.measured),
         )
 
 

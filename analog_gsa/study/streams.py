@@ -18,6 +18,7 @@ class Stream(IntEnum):
     SEARCH = 4
     OTHER = 5
     PLAN = 6
+    EXPLAIN = 7
 
     def seeds(self, seed: int, indices: Iterable[int]) -> list[np.random.SeedSequence]:
         return [np.random.SeedSequence(seed, spawn_key=(self.value, i)) for i in indices]

@@ -1,5 +1,6 @@
 """An experiment made ready: it turns seeds into conductances and metric values."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ from ..errors import InputError
 from ..experiment.identity import Fingerprint
 from ..experiment.reader import Source
 from ..experiment.schema import Experiment
+from ..hardware.device import Device
 from ..hardware.simulators import crosssim_version, make_sampler, resolve_simulator
 from ..networks.data import Images
 from ..networks.gradients import metric_gradients
@@ -72,11 +74,19 @@ class Study:
         self.network = model.open(images)
         self.images = self.network.conform(images, self.image_source.name)
         self.layers = list(self.network.layers)
-        self.devices = layer_devices(experiment, self.network)
-        simulator = resolve_simulator(experiment.simulator, experiment.inference, self.devices)
-        self.sampler = make_sampler(
-            simulator, self.layers, self.devices, requested=experiment.simulator
-        )
+        self._program(layer_devices(experiment, self.network))
+        self.metrics = [
+            make_metric(section, number, self.network, supplied)
+            for number, section in enumerate(experiment.metrics)
+        ]
+        self.needs_gradients = METHODS[experiment.method].needs_gradients
+        self.nominal = self._check_metrics()
+        """The metrics without programming errors."""
+
+    def _program(self, devices: list[Device]) -> None:
+        experiment, self.devices = self.experiment, devices
+        simulator = resolve_simulator(experiment.simulator, experiment.inference, devices)
+        self.sampler = make_sampler(simulator, self.layers, devices, requested=experiment.simulator)
         self.targets = self.sampler.targets
         if len(self.sampler.errorless) == len(self.layers):
             raise InputError(
@@ -88,13 +98,12 @@ class Study:
             if experiment.inference == "crosssim"
             else ExactInference(self.network, self.targets)
         )
-        self.metrics = [
-            make_metric(section, number, self.network, supplied)
-            for number, section in enumerate(experiment.metrics)
-        ]
-        self.needs_gradients = METHODS[experiment.method].needs_gradients
-        self.nominal = self._check_metrics()
-        """The metrics without programming errors."""
+
+    def with_devices(self, devices: list[Device]) -> "Study":
+        """The same network and images on other devices, to sample and score but not to store."""
+        other = copy.copy(self)
+        other._program(devices)  # noqa: SLF001 (another of this class)
+        return other
 
     def _check_metrics(self) -> np.ndarray:
         seeds, subset = Stream.OTHER.seeds(0, [0]), self.experiment.data.subset
@@ -159,23 +168,14 @@ class Study:
 
     def score(self, raw: np.ndarray, images: Images) -> np.ndarray:
         """The metrics (metrics,) of the network's outputs `raw` on `images`."""
-        return self._means(self.image_values(raw, images), raw)
+        return _means(self._image_values(raw, images))
 
     def scores(self, raws: Iterable[np.ndarray], images: Images) -> np.ndarray:
         """The metrics (realizations, metrics) of outputs (realizations, n, k)."""
         return np.array([self.score(raw, images) for raw in raws])
 
-    def image_values(self, raw: np.ndarray, images: Images) -> list[np.ndarray]:
-        return [metric.values(raw, images.labels) for metric in self.metrics]
-
-    def _means(self, values: list[np.ndarray], raw: np.ndarray) -> np.ndarray:
-        means = np.array([value.mean(dtype=np.float64) for value in values])
-        if not (np.isfinite(means).all() and np.isfinite(raw).all()):
-            where = self.metrics[int(np.isfinite(means).argmin())].where
-            raise InputError(
-                f"{where} is NaN or infinite on a realization. Check it and the model."
-            )
-        return means
+    def _image_values(self, raw: np.ndarray, images: Images) -> list[np.ndarray]:
+        return [metric.finite_values(raw, images.labels) for metric in self.metrics]
 
     def _subset_variance(self, values: list[np.ndarray], n: int) -> np.ndarray:
         """The variance of each metric's mean over `n` images, drawn without replacement."""
@@ -199,8 +199,8 @@ class Study:
                     (raw,) = self.inference.drawn(seeds, x[r : r + 1], images)
                 else:
                     raw, gradients[r] = self._gradients(x[r], images)
-                values = self.image_values(raw, images)
-                y[r], noise[r] = self._means(values, raw), self._subset_variance(values, len(raw))
+                values = self._image_values(raw, images)
+                y[r], noise[r] = _means(values), self._subset_variance(values, len(raw))
 
         # Whole realizations per thread: one evaluates while another is in CrossSim's Python code,
         # and a framework cannot keep all cores busy with one small pass.
@@ -218,6 +218,10 @@ class Study:
             return self.images
         rng = np.random.default_rng(Stream.SUBSET.seeds(self.experiment.seed, [index])[0])
         return self.images[rng.choice(len(self.images), self.experiment.data.subset, replace=False)]
+
+
+def _means(values: list[np.ndarray]) -> np.ndarray:
+    return np.array([value.mean(dtype=np.float64) for value in values])
 
 
 def prepare(experiment: Experiment, source: Source, supplied: Supplied | None = None) -> Study:

@@ -45,7 +45,14 @@ def summarize(checkpoint: Checkpoint) -> Results:
         outputs=summaries,
         settings=experiment.settings(),
     )
-    return Results(summary, outputs, checkpoint.layers, checkpoint.conductances)
+    return Results(
+        summary,
+        outputs,
+        checkpoint.layers,
+        checkpoint.conductances,
+        provenance.tilings,
+        provenance.measured,
+    )
 
 
 def _screened(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from analog_gsa import InputError, StreamingSobol, load_run, run_experiment
+from analog_gsa import InputError, StreamingSobol, analyze_table, load_run, run_experiment
 from analog_gsa.experiment.reader import load_experiment
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.results.lock import claimed
@@ -247,3 +247,44 @@ def test_a_constant_metric_does_not_cost_the_others_their_result(method, own_stu
     assert_allclose(found.first_order("cross_entropy"), alone.first_order(), atol=1e-6)
     with pytest.raises(InputError, match="constant over all 200 samples"):
         run_experiment(path, out=tmp_path / "b", overrides={"metrics": [constant]})
+
+
+def test_the_digital_share_is_stated_and_a_large_one_warns(own_study, command, tmp_path):
+    path = own_study(network={"model": "model.keras", "digital": "head"})
+    stated, warning = "256 of the 328 weights (78%) stay digital", "78% of the weights stay digital"
+    for words in (["check", path], ["run", path, "--out", tmp_path / "run"]):
+        status, printed = command(*words)
+        assert status == 0 and stated in printed and f"Warning: {warning}" in printed
+    summary, page = load_run(tmp_path / "run").summary, (tmp_path / "run/report.html").read_text()
+    assert summary["digital"] == {"weights": 256, "share": 256 / 328, "layers": ["head"]}
+    assert warning in summary["warnings"][0] and stated in page and warning in page
+    assert "Warning" not in command("check", own_study())[1]
+
+
+def test_check_names_layers_without_error_and_refuses_a_network_of_them(own_study, command):
+    status, printed = command("check", own_study(layers={"head": {"alpha": 0}}))
+    assert status == 0
+    assert ["head" in line for line in printed.splitlines() if "no programming error" in line] == [
+        True
+    ]
+    status, printed = command("check", own_study(), "--set", "device.alpha=0")
+    assert status == 2 and "no layer has a programming error" in printed
+
+
+@pytest.mark.crosssim
+def test_drift_beyond_its_fit_warns_in_the_summary(own_study, tmp_path):
+    path = own_study(device={"model": "SONOS", "drift_days": 365}, simulator="crosssim")
+    assert "5 days" in run_experiment(path, out=tmp_path / "run", samples=20).summary["warnings"][0]
+
+
+def test_the_note_on_sigma_shows_only_under_the_sigma_rule(tmp_path, rng):
+    x = rng.normal(size=(300, 3))
+    np.savez(tmp_path / "t.npz", x=x, y=x[:, 0])
+
+    def warnings(key, level):
+        options = {"output": "y", "out": tmp_path / key, "overrides": {f"screen.{key}": level}}
+        run = analyze_table(tmp_path / "t.npz", **options)
+        return " ".join(run.summary["outputs"]["y"]["warnings"])
+
+    assert "k-sigma" in warnings("sigmas", 4)
+    assert "k-sigma" not in warnings("fdr", 0.05)

@@ -18,25 +18,6 @@ _MULTIPLYING = calls.PRODUCTS | {
 """Direct uses of a weight that a crossbar could serve, read in one direction or the other."""
 
 
-class GRULayer(AnalogLayer):
-    """CrossSim's layout of a GRU: four blocks of columns for three gates.
-
-    The reset gate scales only the hidden state's share of the new gate, so that share has the
-    fourth block to itself. The cells that this leaves empty hold no weight.
-    """
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        _, rows, columns = self.weights.shape
-        return rows, columns // 3 * 4
-
-    def cells(self, which: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        row, column = super().cells(which)
-        rows, columns = self.shape
-        hidden = columns // 4
-        return row, column + hidden * ((row >= rows - hidden) & (column >= 2 * hidden))
-
-
 @dataclass(frozen=True, eq=False)
 class Fold:
     """A batch normalization that has become part of the product before it."""
@@ -75,9 +56,8 @@ class Site:
         return [name for name in self.other_uses if name not in calls.LOOKUPS]
 
     def layer(self, number: int) -> AnalogLayer:
-        kind = GRULayer if self.product.kind == "gru" else AnalogLayer
-        groups = self.product.geometry.groups
-        return kind(number, self.name, self.weights, groups, parameters=self.parameters)
+        groups, gru = self.product.geometry.groups, self.product.kind == "gru"
+        return AnalogLayer(number, self.name, self.weights, groups, gru, parameters=self.parameters)
 
 
 def _parameter(product: calls.Product, key: str, shape: tuple[int, ...]) -> Parameter:

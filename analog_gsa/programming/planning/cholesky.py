@@ -61,7 +61,7 @@ class Factorization:
         row = self._blocks.row(pivot)
         row[:, pivot] += self._added[:, pivot]
         row -= (self.rows[:, None, :, pivot] @ self.rows)[:, 0]
-        driven = self._open[:, pivot]
+        driven = self._open[:, pivot].copy()
         row /= np.sqrt(np.where(driven, row[:, pivot], np.inf))[:, None]
         weighted = row * self._noise.readable
         # R loses the outer product of `row` with itself.

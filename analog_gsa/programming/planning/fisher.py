@@ -13,7 +13,7 @@ import numpy as np
 from ... import _threads
 from ...crossbar import Crossbar, spans
 from ...networks.data import Images
-from ...networks.gradients import loss_gradients, probe_width
+from ...networks.gradients import loss_gradients, metric_gradients, probe_width
 from ...study.progress import progress as progress_bar
 from ...study.study import Study
 
@@ -23,6 +23,9 @@ _DEEPEST = 2304
 """A longer column is cut into pieces, each of which cancels its own errors."""
 _GRADIENT_VALUES = 2**25
 _PROBES = 2
+_MEAN_WEIGHT = 9
+"""For a mean of outputs, the loss is this many parts that mean's own squared change, to one part
+that of the single images' outputs. The one part keeps a plan from mending the mean at their cost."""
 _MIXTURES = 4
 """Random sums of the columns' gradients that each sample adds to a shared block."""
 
@@ -131,7 +134,7 @@ class _Sums:
 def patches_of(layers: Sequence[Crossbar], deepest: int) -> list[Patch]:
     patches = []
     for layer, span in zip(layers, spans(layers), strict=True):
-        columns = layer.shape[1]
+        columns = layer.weights.shape[2]
         depth, width = layer.size // columns, columns // layer.groups
         cuts = np.linspace(0, depth, -(-depth // deepest) + 1).round().astype(int).tolist()
         for left, (top, bottom) in itertools.product(
@@ -185,4 +188,13 @@ def fisher_blocks(
             for one in sums:
                 one.add(gradients[:count].reshape(-1, len(weights)), rng)
             show(first + count)
-    return [one.blocks(len(images) * probes) for one in sums]
+    samples = len(images) * probes
+    if metric.is_plain_mean:
+        # Its gradient on all the images counts as that many further samples.
+        _, gradient = metric_gradients(network, [metric], 1.0, weights, images)
+        for one in sums:
+            one.add(
+                gradient * study.targets.gain * np.float32((_MEAN_WEIGHT * samples) ** 0.5), rng
+            )
+        samples *= 1 + _MEAN_WEIGHT
+    return [one.blocks(samples) for one in sums]

@@ -21,7 +21,7 @@ from ..verify import BUDGETS
 from .calibration import calibration_for
 from .choosing import choose
 from .fisher import fisher_blocks
-from .noise import cell_noise
+from .noise import CellNoise, cell_noise
 from .prediction import loss_with_plan, loss_without_plan
 
 UNITS = ("cell", "row")
@@ -45,64 +45,71 @@ def check_request(
         raise InputError(f"--cells is {cells}; give a whole number from 1 to {weights:,}.")
 
 
-def make_plan(
-    study: Study,
-    output: int,
-    settings: VerifySection,
-    *,
-    cells: int | None,
-    target: Target | None,
-    by: str,
-    calibration: Images | None,
-    shown: bool,
-) -> Plan:
-    """The plan for the metric numbered `output`, on chips that `settings` describes."""
-    process, weights = Process(study, settings), len(study.targets)
-    _, probe_seed, noise_seed = Stream.PLAN.seeds(study.experiment.seed, range(3))
-    fitted_on = calibration_for(study, calibration)
-    noise = cell_noise(process, noise_seed)
-    blocks = fisher_blocks(
-        study, output, fitted_on.images, np.random.default_rng(probe_seed), shown
-    )
+class Planner:
+    """Makes plans for the metric numbered `output`. Making the planner is what takes the time."""
 
-    budget = cells or max(1, round(_USUAL_SHARE * weights))
-    deepest = max(one.cells.shape[1] for one in blocks)
-    reach = max(budget, min(round(max(BUDGETS) * weights), _SPARE_FACTOR_VALUES // deepest))
-    choice = choose(blocks, noise, reach, by_rows=by == "row")
-    if not len(choice.order):
-        raise InputError(
-            f"No {by} would lower the loss: the errors that can be read are no larger than those "
-            "of writing again. Allow more precision (--factor), or less --read-noise."
+    def __init__(self, study: Study, output: int, calibration: Images | None, shown: bool) -> None:
+        self._study, self._output, self._shown = study, output, shown
+        _, probe_seed, self._noise_seed = Stream.PLAN.seeds(study.experiment.seed, range(3))
+        self._calibration = calibration_for(study, calibration)
+        rng = np.random.default_rng(probe_seed)
+        self._blocks = fisher_blocks(study, output, self._calibration.images, rng, shown)
+
+    def plan(
+        self,
+        settings: VerifySection,
+        cells: int | None = None,
+        target: Target | None = None,
+        by: str = "cell",
+    ) -> Plan:
+        """For chips that are written and read as `settings` says."""
+        process = Process(self._study, settings)
+        noise = cell_noise(process, self._noise_seed)
+        budget = cells or max(1, round(_USUAL_SHARE * len(self._study.targets)))
+        plan, outcome = self._whole_order(process, noise, budget, by), None
+        if target is None:
+            length = _length_for_budget(plan, budget, asked=cells is not None)
+        else:
+            trial = Trial(process, self._output, self._shown)
+            length, reached = shortest(trial, Ladder.of_plan(plan, settings.read_noise), target)
+            outcome = TargetOutcome(target.statistic, target.value, reached)
+        read = cell_table(plan.layers, Retargeter(plan, length, settings.read_noise).cells_to_read)
+        summary = replace(
+            plan.summary,
+            cells=length,
+            rows=int(np.searchsorted(plan.stops, length)) if by == "row" else None,
+            columns_read=np.unique([read["layer"], read["column"]], axis=1).shape[1],
+            cells_read=len(read["layer"]),
+            loss_with=loss_with_plan(self._blocks, noise, plan, length),
+            target=outcome,
         )
-    summary = PlanSummary(
-        output=study.experiment.metrics[output].label,
-        by=by,
-        longest=len(choice.order),
-        loss_without=loss_without_plan(blocks, noise),
-        calibration=fitted_on.description,
-        calibration_images=len(fitted_on.images),
-        study_images_seen=fitted_on.study_images_seen,
-        precision=settings,
-    )
-    targets, errors = StoredTargets.of(study.targets), process.errors.table
-    plan = Plan(summary, choice.order, choice.stops, choice.factors, study.layers, targets, errors)
+        return replace(plan, summary=replace(summary, warnings=_warnings(summary, cells)))
 
-    if target is None:
-        length = _length_for_budget(plan, budget, asked=cells is not None)
-    else:
-        ladder = Ladder.of_plan(plan, settings.read_noise)
-        length, reached = shortest(Trial(process, output, shown), ladder, target)
-        summary = replace(summary, target=TargetOutcome(target.statistic, target.value, reached))
-    read = cell_table(plan.layers, Retargeter(plan, length, settings.read_noise).cells_to_read)
-    summary = replace(
-        summary,
-        cells=length,
-        rows=int(np.searchsorted(plan.stops, length)) if by == "row" else None,
-        columns_read=np.unique([read["layer"], read["column"]], axis=1).shape[1],
-        cells_read=len(read["layer"]),
-        loss_with=loss_with_plan(blocks, noise, plan, length),
-    )
-    return replace(plan, summary=replace(summary, warnings=_warnings(summary, cells)))
+    def _whole_order(self, process: Process, noise: CellNoise, budget: int, by: str) -> Plan:
+        """A plan whose length is not settled yet."""
+        study, calibration = self._study, self._calibration
+        deepest = max(blocks.cells.shape[1] for blocks in self._blocks)
+        spare = min(round(max(BUDGETS) * len(study.targets)), _SPARE_FACTOR_VALUES // deepest)
+        choice = choose(self._blocks, noise, max(budget, spare), by_rows=by == "row")
+        if not len(choice.order):
+            raise InputError(
+                f"No {by} would lower the loss: the errors that can be read are no larger than "
+                "those of writing again. Allow more precision (--factor), or less --read-noise."
+            )
+        summary = PlanSummary(
+            output=study.experiment.metrics[self._output].label,
+            by=by,
+            longest=len(choice.order),
+            loss_without=loss_without_plan(self._blocks, noise),
+            calibration=calibration.description,
+            calibration_images=len(calibration.images),
+            study_images_seen=calibration.study_images_seen,
+            precision=process.settings,
+        )
+        targets, errors = StoredTargets.of(study.targets), process.errors.table
+        return Plan(
+            summary, choice.order, choice.stops, choice.factors, study.layers, targets, errors
+        )
 
 
 def _length_for_budget(plan: Plan, budget: int, asked: bool) -> int:

@@ -15,6 +15,7 @@ from ...results.summary import Summary
 from ...tables.source import Options
 from ..screening import Screening
 from .estimate import estimate_table, sum_warnings
+from .sums import Groups, group_sums, members_of
 
 
 def analysis_settings(name: str, overrides: Mapping[str, object]) -> Analysis:
@@ -22,14 +23,19 @@ def analysis_settings(name: str, overrides: Mapping[str, object]) -> Analysis:
     return validate(defaults, overrides, Source("analyze", {}, tuple(overrides)), None, Analysis)
 
 
-def analyze(files: list[Path], options: Options, settings: Analysis, progress: bool) -> Results:
+def analyze(
+    files: list[Path], options: Options, settings: Analysis, groups: Groups, progress: bool
+) -> Results:
     found = estimate_table(files, options, settings.estimator, progress)
     screening = Screening(found.result, settings.screen)
+    members = members_of(groups, found.inputs)
     entries, outputs = {}, []
     for k, name in enumerate(found.outputs):
         entry, arrays = screening.output(k, found.main_effect, Histogram(*found.histograms[k]))
         warnings = [*found.output_warnings[k], *sum_warnings(found.result, k, arrays.retained)]
-        entries[name] = replace(entry, warnings=entry.warnings + warnings)
+        entries[name] = replace(
+            entry, warnings=entry.warnings + warnings, groups=group_sums(members, arrays) or None
+        )
         words = {i: list(found.categories[i]) for i in arrays.effects if i in found.categories}
         outputs.append(replace(arrays, categories=words))
     summary = Summary(

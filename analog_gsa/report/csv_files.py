@@ -9,7 +9,6 @@ import pyarrow as pa
 from pyarrow import csv
 
 from ..results.atomic import replacing
-from ..results.results import Results
 from ..results.tables import Table
 
 _USERS_TEXT = ("output", "layer_name", "input")
@@ -34,12 +33,6 @@ def _column(name: str, values: np.ndarray) -> pa.Array:
     data = np.packbits(values, bitorder="little") if values.dtype == bool else values.copy()
     kind = pa.from_numpy_dtype(values.dtype)
     return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(data)])
-
-
-def is_ascii(results: Results) -> bool:
-    """Whether all the names that its tables hold are ASCII."""
-    arrays = (parameter.name for layer in results.layers for parameter in layer.parameters)
-    return "".join([*results.summary.outputs, *results.input_names, *arrays]).isascii()
 
 
 def write_csv(path: Path, parts: Iterable[Table], *, ascii_only: bool) -> None:

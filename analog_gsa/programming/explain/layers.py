@@ -1,0 +1,107 @@
+"""Each layer's part in the metric's variance and in the fall of its mean."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...crossbar import spans
+from ...networks.data import Images
+from ...results.explanation import LayerEffect
+from ...results.results import OutputArrays
+from ...sobol.groups import group_indices, squared_difference
+from ...study.streams import Stream, branch
+from ...study.study import Study
+from ..statistics import mean_interval
+
+_OTHER_CHIP, _SUBSET, _DRIFT = range(3)
+"""Branches of a realization's seed."""
+
+
+@dataclass(frozen=True)
+class LayerSample:
+    """One realization A, a second one B, and per layer C, which is A with that layer from B."""
+
+    shift: float
+    """The mean of the metric on A and B, less the metric without errors."""
+    a_b: float
+    """Squared differences of the metric, like `a_c` and `b_c`, which have one per layer."""
+    a_c: list[float]
+    b_c: list[float]
+    gain: list[float]
+    """Per layer: what the metric on A gains when that layer has no error."""
+
+
+def conductances_of(study: Study, seed: np.random.SeedSequence) -> np.ndarray:
+    """One realization's devices (devices, weights), when the network runs."""
+    written = study.sampler.write(seed, study.targets.conductances)
+    return study.sampler.age(branch(seed, _DRIFT), written) if study.sampler.drifts else written
+
+
+class LayerSampler:
+    """All of a realization's evaluations use the same `subset` of the images."""
+
+    def __init__(self, study: Study, output: int, subset: int) -> None:
+        self._study, self._metric = study, study.metrics[output]
+        self.subset = (
+            min(subset, len(study.images)) if self._metric.per_image else len(study.images)
+        )
+
+    def sample(self, index: int) -> LayerSample:
+        study, population = self._study, len(self._study.images)
+        (seed,) = Stream.EXPLAIN.seeds(study.experiment.seed, [index])
+        other = branch(seed, _OTHER_CHIP)
+        rng = np.random.default_rng(branch(seed, _SUBSET))
+        images = study.images[np.sort(rng.choice(population, self.subset, replace=False))]
+        exact, a, b = (
+            study.targets.conductances,
+            *(conductances_of(study, s) for s in (seed, other)),
+        )
+        on_exact, on_a, on_b = self._values([seed, seed, other], [exact, a, b], images)
+        a_c, b_c, gain = [], [], []
+        for span in spans(study.layers):
+            mixed, mended = a.copy(), a.copy()
+            mixed[:, span], mended[:, span] = b[:, span], exact[:, span]
+            on_c, on_mended = self._values([seed, seed], [mixed, mended], images)
+            a_c.append(squared_difference(on_a, on_c, population))
+            b_c.append(squared_difference(on_b, on_c, population))
+            gain.append(on_mended.mean() - on_a.mean())
+        shift = (on_a.mean() + on_b.mean()) / 2 - on_exact.mean()
+        return LayerSample(shift, squared_difference(on_a, on_b, population), a_c, b_c, gain)
+
+    def _values(
+        self, seeds: list[np.random.SeedSequence], conductances: list[np.ndarray], images: Images
+    ) -> list[np.ndarray]:
+        """The metric per image, for each chip."""
+        raws = self._study.inference.programmed(seeds, conductances, images)
+        return [self._metric.finite_values(raw, images.labels).astype(float) for raw in raws]
+
+
+def layer_effects(
+    study: Study, samples: list[LayerSample], arrays: OutputArrays, mean: float
+) -> list[LayerEffect]:
+    """`mean` is the metric's with all errors."""
+    closed, total = group_indices(
+        np.array([sample.a_b for sample in samples]),
+        np.array([sample.a_c for sample in samples]),
+        np.array([sample.b_c for sample in samples]),
+    )
+    gains = np.array([sample.gain for sample in samples]).T
+    effects = []
+    for k, (layer, span) in enumerate(zip(study.layers, spans(study.layers), strict=True)):
+        root_mean_square = np.sqrt(np.mean(np.square(layer.weights, dtype=float)))
+        effects.append(
+            LayerEffect(
+                layer=layer.number,
+                layer_name=layer.name,
+                closed=closed.value[k],
+                closed_interval=(closed.low[k], closed.high[k]),
+                total=total.value[k],
+                total_interval=(total.low[k], total.high[k]),
+                first_order_sum=arrays.columns.first_order[span].sum(),
+                peak_over_rms=np.abs(layer.weights).max() / (root_mean_square or 1),
+                mean_without_its_errors=mean + gains[k].mean(),
+                mean_gain=gains[k].mean(),
+                mean_gain_interval=mean_interval(gains[k]),
+            )
+        )
+    return effects
