@@ -7,7 +7,7 @@ run: .venv/.installed
 	$(BIN)/analog-gsa run satellite-quick
 
 test: .venv/.installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

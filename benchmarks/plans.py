@@ -1,13 +1,15 @@
-"""python -m benchmarks.plans RUN...: the plan against the lists, for docs/results.md.
+"""python -m benchmarks.plans RUN [CELLS]: the plan against the lists, for docs/results.md.
 
-Each RUN is a finished run folder. Its table goes to the block `plans-NAME` of that page, where
-NAME is the folder's. The run's own plan and verification are left as they are.
+RUN is a finished run folder. Its table goes to the block `plans-NAME` of that page, where NAME is
+the folder's. With CELLS, variants of a plan of that size go to `variants-NAME`. The run's own plan
+and verification are left as they are.
 """
 
 import sys
-from pathlib import Path
+from collections.abc import Iterator
 
 from analog_gsa.experiment.schema import VerifySection
+from analog_gsa.hardware.device import DeviceKeys
 from analog_gsa.programming import statistics
 from analog_gsa.programming.chip import Process
 from analog_gsa.programming.planning.planner import Planner
@@ -19,46 +21,46 @@ from analog_gsa.study.current import results_of
 from analog_gsa.study.loading.supplied import Supplied
 from analog_gsa.study.resuming import reopen
 from analog_gsa.study.streams import Stream
+from analog_gsa.study.study import Study
 
 from .publish import publish, table
 
 READ_NOISES = (0, 0.1, 0.5, 1, 2)
+RIVALS = ("sobol", "curvature")
+"""The two that come near; `verify` shows magnitude and random as well."""
 
 
 class Comparison:
-    """Of a run's first metric: on the mean if it has a better way, and else on the spread."""
+    """Of a study's first metric: on the mean if it has a better way, and else on the spread."""
 
-    def __init__(self, folder: RunFolder) -> None:
-        results = results_of(folder)
-        self.study = reopen(folder, {}, Supplied())
-        self.evidence = Evidence(folder, results, results.output_name(None), self.study)
-        self.better = self.study.metrics[0].better
-        self.budgets = [round(share * len(self.study.targets)) for share in BUDGETS]
+    def __init__(self, study: Study) -> None:
+        self.study, self.better = study, study.metrics[0].better
+        self.budgets = [round(share * len(study.targets)) for share in BUDGETS]
+        self.planner = Planner(study, 0, None, shown=True)
 
     def settings(self, **keys: float) -> VerifySection:
         return self.study.experiment.verify.model_copy(update=keys)
 
     def measure(self, recipes: list[Recipe], settings: VerifySection) -> list[Outcome]:
-        trial = Trial(Process(self.study, settings), 0, shown=True)
+        trial = Trial(Process(self.study, settings), 0, shown=False)
         return trial.measure(recipes, Stream.VERIFY, [self.study.images])
 
     def shown(self, outcome: Outcome) -> str:
         spread = statistics.spread(outcome.main)
         if self.better:
             return f"{spread.mean:.1%} ± {100 * (spread.mean_interval[1] - spread.mean):.1f}"
-        return f"{spread.std:.4f}"
+        return f"{spread.std:.4f} ± {(spread.std_interval[1] - spread.std_interval[0]) / 2:.4f}"
 
-    def rows(self) -> list[list[str]]:
-        lists, rows = {}, []
-        for name, ranking in RANKINGS.items():
-            order = ranking(self.evidence)
+    def against_lists(self, evidence: Evidence) -> Iterator[list[str]]:
+        lists = {}
+        for name in RIVALS:
+            order = RANKINGS[name](evidence)
             recipes = [precise_list(order[:budget]) for budget in self.budgets]
             lists[name] = self.measure(recipes, self.settings())
-            rows.append([f"`{name}` list", *map(self.shown, lists[name])])
-        planner = Planner(self.study, 0, None, shown=True)
+            yield [f"`{name}` list", *map(self.shown, lists[name])]
         for noise in READ_NOISES:
             settings = self.settings(read_noise=noise)
-            plan = planner.plan(settings, self.budgets[-1])
+            plan = self.planner.plan(settings, self.budgets[-1])
             recipes = [planned(plan, plan.length_within(size), noise) for size in self.budgets]
             row = [f"Plan, read noise {noise:g} σ"]
             for k, outcome in enumerate(self.measure(recipes, settings)):
@@ -68,13 +70,41 @@ class Comparison:
                     for statistic in statistics.wins(rivals[k].main, outcome.main, self.better)
                 ]
                 row.append(self.shown(outcome) + "".join(losses))
-            rows.append(row)
-            print(*row, sep=" | ", flush=True)
-        return rows
+            yield row
+
+    def variant(self, label: str, cells: int, by: str = "cell", **keys: float) -> list[str]:
+        settings = self.settings(**keys)
+        plan = self.planner.plan(settings, cells, by=by)
+        length = plan.summary.cells
+        (outcome,) = self.measure([planned(plan, length, settings.read_noise)], settings)
+        counts = [f"{count:,.0f}" for count in (outcome.writes, outcome.reads)]
+        return [
+            label,
+            f"{length:,}",
+            self.shown(outcome),
+            f"{outcome.main.std(ddof=1):.3f}",
+            *counts,
+        ]
+
+    def variants(self, cells: int) -> Iterator[list[str]]:
+        yield self.variant("By cell", cells)
+        yield self.variant("`--by row`", cells, by="row")
+        yield self.variant("`--factor 1`: no cell more precise than the rest", cells, factor=1)
+        yield self.variant("`--tolerance 0.01`: write-verify to 1% of Gmax", cells, tolerance=0.01)
+        by_column = DeviceKeys.model_validate({"scaling": "column"})
+        scaled = self.study.with_devices([one.overridden(by_column) for one in self.study.devices])
+        del self.planner  # its blocks are large
+        yield Comparison(scaled).variant("With `scaling: column`", cells)
 
 
 if __name__ == "__main__":
-    for path in map(Path, sys.argv[1:]):
-        comparison = Comparison(RunFolder.open(path))
-        headings = ["Cells", *(f"{budget:,}" for budget in comparison.budgets)]
-        publish("results.md", f"plans-{path.name}", table(headings, comparison.rows()))
+    folder = RunFolder.open(sys.argv[1])
+    results, study, name = results_of(folder), reopen(folder, {}, Supplied()), folder.path.name
+    comparison = Comparison(study)
+    rows = comparison.against_lists(Evidence(folder, results, results.output_name(None), study))
+    headings = ["Cells", *(f"{budget:,}" for budget in comparison.budgets)]
+    publish("results.md", f"plans-{name}", table(headings, rows))
+    if len(sys.argv) > 2:
+        headings = ["Plan", "Cells", "Mean", "Standard deviation", "Further writes", "Reads"]
+        rows = comparison.variants(int(sys.argv[2]))
+        publish("results.md", f"variants-{name}", table(headings, rows))

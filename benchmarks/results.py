@@ -1,6 +1,7 @@
 """python -m benchmarks.results [FOLDER]: tables and figures of docs/results.md, from the runs.
 
-FOLDER (by default runs) holds the run folders that the page's commands write.
+FOLDER (by default runs) holds the run folders that the page's commands write. A table whose runs
+are not there stays as it is.
 """
 
 import sys
@@ -8,12 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from analog_gsa import load_run
-from analog_gsa.report.figures import verification_curves
-from analog_gsa.report.ranking import best_first
-from analog_gsa.report.results import RANKINGS, Run
+from analog_gsa.programming.rankings import PLAN
 from analog_gsa.report.style import styled
 from analog_gsa.report.verification import verdict
+from analog_gsa.report.verification_figures import cost_curves, verification_curves
+from analog_gsa.report.wording import percent
+from analog_gsa.results.folder import RESULTS, RunFolder
+from analog_gsa.results.lists import best_first
+from analog_gsa.results.results import Results
+from analog_gsa.results.summary import OutputSummary
+from analog_gsa.results.tables import cell_table
+from analog_gsa.results.verification import ALL_WEIGHTS, NO_WEIGHTS
 
 from .publish import publish, save_figure, table
 
@@ -27,70 +33,88 @@ HEADINGS = (
     "Weights listed",
     "Sum of their indices",
     "Sums at 3 and 5 sigma",
-    "Leading layer: weights listed, and their sum",
-    "Top ten: sum, and number in that layer",
+    "Leading layer",
+    "Top ten",
     "Expected false entries, at most",
-    "Pass a 5% false-discovery rate, and their sum",
+    "Pass a 5% false-discovery rate",
     "Self-check: slope; R² against the sum of all indices",
 )
 PAPER = {
-    "satellite": ["50,000", "", "", "-0.34", "6.5e-4", "209", "0.96", "1.14, 0.90", "0", "0.52, 8"],
+    "satellite": [
+        "50,000",
+        "",
+        "",
+        "-0.34",
+        "6.5e-4",
+        "209",
+        "0.96",
+        "1.14, 0.90",
+        "layer 0",
+        "sum 0.52; 8 in that layer",
+    ],
     "cifar10": [
         *("750,000", "0.889", "about 0.68", "-1.2", "4.84e-5", "1,205", "0.28", "0.34, 0.26"),
-        *("1: 768, 0.24", "–, 10"),
+        *("layer 1: 768 weights, sum 0.24", "10 in that layer"),
     ],
 }
 
 
-def _column(run: Run) -> list[str]:
-    (entry,) = run.summary["outputs"].values()
-    lead, top = max(entry["layers"], key=lambda layer: layer["retained_sum"]), run.priority()
-    sums, fdr, check = entry["retained_sums"], entry["screens"]["fdr"], entry.get("check")
+def _entry(run: Results) -> OutputSummary:
+    return next(iter(run.summary.outputs.values()))
+
+
+def _index(run: Results) -> np.ndarray:
+    return run.outputs[0].columns.first_order
+
+
+def _column(run: Results) -> list[str]:
+    entry, top = _entry(run), run.outputs[0].listed()[:10]
+    lead = max(entry.layers, key=lambda layer: layer.retained_sum)
+    sums, fdr, check = entry.retained_sums, entry.screens["fdr"], entry.check
+    in_lead = (cell_table(run.layers, top)["layer"] == lead.layer).sum()
     return [
-        f"{run.summary['samples']:,}",
-        f"{entry['nominal']:.3f}",
-        f"{entry['mean']:.3f} ± {entry['std']:.3f}",
-        f"{entry['skewness']:.2f}",
-        f"{entry['threshold']:.2e}".replace("e-0", "e-"),
-        f"{entry['retained']:,}",
-        f"{entry['retained_sum']:.2f}",
+        f"{run.summary.samples:,}",
+        f"{entry.nominal:.3f}",
+        f"{entry.mean:.3f} ± {entry.std:.3f}",
+        f"{entry.skewness:.2f}",
+        f"{entry.threshold:.2e}".replace("e-0", "e-"),
+        f"{entry.retained:,}",
+        f"{entry.retained_sum:.2f}",
         f"{sums['3']:.2f}, {sums['5']:.2f}",
-        f"{lead['layer']}: {lead['retained']:,}, {lead['retained_sum']:.2f}",
-        f"{top['first_order'][:10].sum():.2f}, {(top['layer'][:10] == lead['layer']).sum()}",
-        f"{entry['expected_false']:.0f}",
-        f"{fdr['retained']:,}, {fdr['retained_sum']:.2f}",
-        f"{check['slope']:.2f} ± {check['slope_error']:.2g}; "
-        f"{check['r_squared']:.2f} against {check['index_sum']:.2f}"
+        f"layer {lead.layer}: {lead.retained:,} weights, sum {lead.retained_sum:.2f}",
+        f"sum {_index(run)[top].sum():.2f}; {in_lead} in that layer",
+        f"{entry.expected_false:.0f}",
+        f"{fdr.retained:,} weights, sum {fdr.retained_sum:.2f}",
+        f"{check.slope:.2f} ± {check.slope_error:.2g}; "
+        f"{check.r_squared:.2f} against {check.index_sum:.2f}"
         if check
         else "",
     ]
 
 
-def _agreeing(first: Run, second: Run, chosen: np.ndarray) -> int:
+def _agreeing(first: Results, second: Results, chosen: np.ndarray) -> int:
     """How many of the chosen indices differ by less than their joint 95% error."""
-    a, b = (next(iter(run._arrays.values()))["columns"] for run in (first, second))
-    error = np.hypot(a["standard_error"], b["standard_error"])
-    return int((abs(a["first_order"] - b["first_order"]) < 1.96 * error)[chosen].sum())
+    error = np.hypot(*(run.outputs[0].columns.standard_error for run in (first, second)))
+    return int((abs(_index(first) - _index(second)) < 1.96 * error)[chosen].sum())
 
 
-def _subsets(part: Run, full: Run, gradient: Run) -> None:
-    top = best_first(gradient.first_order())[:100]  # chosen by neither, which would favour noise
-    corrected, exact = (run.summary["outputs"]["amplitude"]["std"] for run in (part, full))
+def _subsets(part: Results, full: Results, gradient: Results) -> None:
+    top = best_first(_index(gradient))[:100]  # chosen by neither, which would favour noise
     text = (
-        f"With 500 of the 5,000 images, the corrected standard deviation is {corrected:.4f} "
-        f"against {exact:.4f}. The gradient run's top 100 weights have indices that sum to "
-        f"{part.first_order()[top].sum():.2f} against {full.first_order()[top].sum():.2f}, and "
+        f"With 500 of the 5,000 images, the corrected standard deviation is {_entry(part).std:.4f} "
+        f"against {_entry(full).std:.4f}. The gradient run's top 100 weights have indices that sum "
+        f"to {_index(part)[top].sum():.2f} against {_index(full)[top].sum():.2f}, and "
         f"{_agreeing(part, full, top)} of them agree within their joint 95% error."
     )
     publish(PAGE, "subsets", text)
 
 
-def _comparison(study: str, binned: Run, gradient: Run) -> None:
+def _comparison(study: str, binned: Results, gradient: Results) -> None:
     paper = PAPER[study] + [""] * (len(HEADINGS) - len(PAPER[study]))
     rows = zip(HEADINGS, paper, _column(binned), _column(gradient), strict=True)
-    names = [f"`{run.summary['name']}`" for run in (binned, gradient)]
-    top = best_first(gradient.first_order())[:100]
-    shared = len(set(top) & set(best_first(binned.first_order())[:100]))
+    names = [f"`{run.summary.name}`" for run in (binned, gradient)]
+    top = best_first(_index(gradient))[:100]
+    shared = len(set(top) & set(best_first(_index(binned))[:100]))
     agreement = (
         f"Of the gradient run's top 100, {shared} are in the binned run's top 100, and "
         f"{_agreeing(gradient, binned, top)} have indices that agree within their joint 95% error."
@@ -98,30 +122,80 @@ def _comparison(study: str, binned: Run, gradient: Run) -> None:
     publish(PAGE, study, f"{table(('', 'Paper', *names), rows)}\n\n{agreement}")
 
 
-def _verification(study: str, run: Run) -> None:
-    rows = [row for row in run.verification if "target" not in row]
+def _verification(study: str, folder: RunFolder) -> None:
+    rows = [row for row in folder.verification() if row.target is None]
+    if not rows:
+        return
     with styled():
-        save_figure(f"verify-{study}", verification_curves(rows[0]["output"], rows))
+        save_figure(f"verify-{study}", verification_curves(rows[0].output, rows))
+        if study == "cifar10":
+            save_figure(f"cost-{study}", cost_curves(rows[0].output, rows, "mean"))
+    plan = folder.plan_summary()
+    sizes = {plan.cells} if plan else {row.weights for row in rows if row.screened_list}
     lines = []
     for row in rows:
-        if row["screened_list"] or row["ranking"] not in RANKINGS:
-            unseen = row["held_out"]
+        if row.ranking in (NO_WEIGHTS, ALL_WEIGHTS, PLAN) or row.weights in sizes:
+            low, high = row.mean_interval
             lines.append(
-                [row["ranking"], f"{row['weights']:,}"]
-                + [f"{row[key]:.4f}" for key in ("mean", "std", "p5")]
-                + [f"{row[key]:z.0%}" for key in ("predicted_variance_fall", "variance_fall")]
-                + ([f"{unseen['std']:.4f}"] if unseen else [])
+                [row.ranking, f"{row.weights:,}", f"{row.mean:.4f} ± {(high - low) / 2:.4f}"]
+                + [f"{row.std:.4f}", f"{row.p5:.4f}"]
+                + [percent(row.cost and row.cost.write_share), percent(row.cost and row.cost.share)]
+                + ([f"{row.held_out.std:.4f}"] if row.held_out else [])
             )
-    headings = ["Ranking", "Weights", "Mean", "Standard deviation", "5th percentile"]
-    headings += ["Fall in variance, predicted", "Measured", "Deviation on unseen images"]
-    wins = " ".join(verdict(rows)[1:])
+    headings = ["Ranking", "Cells", "Mean", "Standard deviation", "5th percentile"]
+    headings += ["Writes", "Writes and reads", "Deviation on unseen images"]
+    wins = " ".join(line for line in verdict(rows) if "beats" in line or "behind" in line)
     publish(PAGE, f"verify-{study}", f"{table(headings[: len(lines[0])], lines)}\n\n{wins}")
 
 
-if __name__ == "__main__":
-    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs")
+def _explanation(study: str, folder: RunFolder) -> None:
+    found = folder.explanation()
+    if found is None:
+        return
+
+    def ranged(value: float, interval: tuple[float, float]) -> str:
+        return f"{value:z.2f} ({interval[0]:z.2f} to {interval[1]:z.2f})"
+
+    layers = [
+        (
+            f"{layer.layer} `{layer.layer_name}`",
+            ranged(layer.closed, layer.closed_interval),
+            ranged(layer.total, layer.total_interval),
+            f"{layer.first_order_sum:.2f}",
+            f"{layer.mean_without_its_errors:.3f}",
+            f"{layer.peak_over_rms:.1f}",
+        )
+        for layer in sorted(found.layers, key=lambda layer: -layer.total)[:4]
+    ]
+    remedies = [
+        (
+            f"`{row.change}`",
+            f"{row.nominal:.3f}",
+            f"{row.mean:.3f} ± {row.mean_interval[1] - row.mean:.3f}",
+            f"{row.std:.4f}",
+        )
+        for row in found.remedies
+    ]
+    of_layers = ("Layer", "Closed", "Total", "Sum of its weights' indices")
+    of_layers_too = ("Mean without its errors", "Largest weight / root mean square")
+    of_remedies = ("Change", "Without errors", "Mean", "Standard deviation")
+    tables = table((*of_layers, *of_layers_too), layers), table(of_remedies, remedies)
+    publish(PAGE, f"explain-{study}", "\n\n".join(tables))
+
+
+def main(parent: Path) -> None:
+    def results(*names: str) -> list[Results]:
+        folders = [RunFolder(parent / name) for name in names]
+        return [one.results() for one in folders] if all(f.has(RESULTS) for f in folders) else []
+
     for study, binned in (("satellite", "satellite"), ("cifar10", "cifar10-subsets")):
-        gradient = load_run(folder / f"{study}-gradient")
-        _comparison(study, load_run(folder / binned), gradient)
-        _verification(study, gradient)
-    _subsets(*(load_run(folder / f"satellite{end}") for end in ("-subsets", "", "-gradient")))
+        if runs := results(binned, f"{study}-gradient"):
+            _comparison(study, *runs)
+        _verification(study, RunFolder(parent / f"{study}-gradient"))
+        _explanation(study, RunFolder(parent / f"{study}-gradient"))
+    if runs := results("satellite-subsets", "satellite", "satellite-gradient"):
+        _subsets(*runs)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "runs"))

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import threadpoolctl
 import yaml
 from hypothesis import settings
 
@@ -15,6 +16,10 @@ settings.load_profile("seeded")
 
 # Tests that need the folder ask for it, so that none depends on the variable by accident.
 DATA = os.environ.pop("ANALOG_GSA_DATA", None)
+
+# Tests run side by side, and a library's idle threads should not spin on the other one's core.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+threadpoolctl.threadpool_limits(1, user_api="blas")
 
 
 def pytest_runtest_setup(item):

@@ -28,7 +28,7 @@ def run_experiment(
     overrides: Mapping[str, object] | None = None,
     data_dir: str | os.PathLike | None = None,
     workers: int | None = None,
-    scheduler: str | None = None,
+    scheduler: str | os.PathLike | None = None,
     progress: bool = True,
 ) -> Run:
     """Run a study, or resume or extend it, and write its folder: `out`, or runs/NAME.
@@ -47,7 +47,7 @@ def run_experiment(
     overrides
         Values by dotted key, as `--set` gives them.
     workers, scheduler
-        Start that many local processes, or use a running dask cluster.
+        Start that many local processes, or use a running dask cluster, by its address or file.
 
     On Ctrl-C or SIGTERM the work is saved and a `KeyboardInterrupt` is raised.
     """

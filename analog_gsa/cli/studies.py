@@ -32,7 +32,7 @@ def run(
     data_dir: DataDir = None,
     workers: Annotated[int | None, count_option("Start this many local worker processes.")] = None,
     scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="A dask scheduler, or its file.")
+        str | None, Option(metavar="ADDRESS|FILE", help="A dask scheduler, or its file.")
     ] = None,
 ) -> None:
     """Run a study, or resume it."""

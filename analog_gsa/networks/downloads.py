@@ -1,5 +1,6 @@
 """Public files that are downloaded once into a cache, or supplied in a folder."""
 
+import errno
 import os
 import sys
 from dataclasses import dataclass
@@ -82,6 +83,11 @@ def obtain(download: Download, folder: Path | None) -> Path:
                 download.url, download.checksum, path.name, path.parent, downloader=downloader
             )
     except (OSError, ValueError) as error:
+        if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.EROFS):
+            raise InputError(
+                f"Cannot write to the cache {path.parent}. Set ANALOG_GSA_CACHE to a folder that "
+                "can be written, or put the file in a folder and pass --data-dir."
+            ) from None
         cause = type(error).__name__ if isinstance(error, OSError) else "wrong checksum"
         raise InputError(
             f"Could not download {download.url} ({cause}). Fetch it elsewhere and save it as "

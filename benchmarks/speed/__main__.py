@@ -1,27 +1,22 @@
-"""python -m benchmarks.speed [PART]...: measure on an idle machine. All parts update docs/."""
+"""python -m benchmarks.speed [PART]...: measure on an idle machine, and update docs/."""
 
 import argparse
+from importlib import import_module
 
 from ..publish import hardware, publish, table
-from . import commands, estimator, realizations
 
-PARTS = {
-    "estimator": estimator.rows,
-    "realizations": realizations.rows,
-    "scale": commands.scale,
-    "gradient": commands.gradient,
-}
+PARTS = ("estimator", "realizations", "commands", "pytorch", "workflow", "large")
+"""Each is a module with `rows()`, and a block of docs/performance.md."""
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
 chosen = parser.parse_args().parts
-if unknown := set(chosen) - PARTS.keys():
+if unknown := set(chosen) - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}")
-rows = []
 for part in chosen or PARTS:
-    for row in PARTS[part]():
+    rows = []
+    for row in import_module(f".{part}", __package__).rows():
         print(*row, sep=" | ", flush=True)
         rows.append(row)
-if not chosen:
-    measured = table(("Work", "analog-gsa", "Beside", "Ratio", "Goal"), rows)
-    publish("performance.md", "speed", f"Measured on {hardware()}.\n\n{measured}")
+    measured = table(("Work", "analog-gsa", "Beside", "Ratio"), rows)
+    publish("performance.md", part, f"On {hardware()}:\n\n{measured}")

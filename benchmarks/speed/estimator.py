@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from SALib.analyze import delta, rbd_fast
 from scipy.stats import binned_statistic
 
 from analog_gsa import StreamingSobol
 
-from .timing import Row, goal, race
+from .timing import Row, race
 
 _PEER_INPUTS = 100  # the peers take one input at a time, so a few give their rate
 
@@ -35,6 +34,8 @@ def _scipy(x: np.ndarray, y: np.ndarray, batch: int) -> None:
 
 
 def rows() -> Iterator[Row]:
+    from SALib.analyze import delta, rbd_fast  # the other parts run without it
+
     rng = np.random.default_rng(0)
     x, y = rng.standard_normal((5000, 10_696), np.float32), rng.standard_normal(5000)
     wide, double = rng.standard_normal((500, 174_128), np.float32), x.astype(float)
@@ -56,21 +57,20 @@ def rows() -> Iterator[Row]:
     rate = {name: values.get(name, few.size) / s / 1e6 for name, s in seconds.items()}
     scipy = "SciPy per input, batches of 5,000"
     cases = [
-        ("Update, 10,696 inputs, batches of 500", "ours", scipy, "scipy", 150),
-        ("", "ours", "SciPy per input, batches of 500", "scipy_small", 0),
-        ("", "ours", "SALib `rbd_fast`", "rbd", 0),
-        ("", "ours", "SALib `delta.sobol_first`", "delta", 0),
-        ("Update, 174,128 inputs", "wide", scipy, "scipy", 100),
-        ("Update, batches of 50", "small", "our batches of 500", "ours", 0.5),
-        ("Update, float64", "double", "our float32", "ours", 0),
-        ("Update, uneven bins", "quantile", "our equidistant bins", "ours", 0),
+        ("Update, 10,696 inputs, batches of 500", "ours", scipy, "scipy"),
+        ("", "ours", "SciPy per input, batches of 500", "scipy_small"),
+        ("", "ours", "SALib `rbd_fast`", "rbd"),
+        ("", "ours", "SALib `delta.sobol_first`", "delta"),
+        ("Update, 174,128 inputs", "wide", scipy, "scipy"),
+        ("Update, batches of 50", "small", "our batches of 500", "ours"),
+        ("Update, float64", "double", "our float32", "ours"),
+        ("Update, uneven bins", "quantile", "our equidistant bins", "ours"),
     ]
-    for work, ours, label, other, wanted in cases:
+    for work, ours, label, other in cases:
         ratio = rate[ours] / rate[other]
         yield (
             work,
             f"{rate[ours]:.0f} M values/s",
             f"{label}: {rate[other]:.3g}",
             f"{ratio:.3g}×",
-            goal(f"{wanted}×", ratio >= wanted) if wanted else "",
         )

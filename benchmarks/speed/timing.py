@@ -1,14 +1,18 @@
 """Timing functions and commands."""
 
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
-Row = tuple[str, str, str, str, str]
-"""Work, ours, what it is held against, the ratio, and the goal."""
+Row = tuple[str, str, str, str]
+"""Work, ours, what it is held against, and the ratio."""
+
+_FOLDER = Path("runs/benchmark")
 
 
 def race(rounds: int, **contestants: Callable[[], object]) -> dict[str, float]:
@@ -43,5 +47,7 @@ sys.exit(status)
 """
 
 
-def goal(text: str, met: bool) -> str:
-    return f"{text}: {'met' if met else '**missed**'}"
+def fresh_folder(name: str) -> Path:
+    shutil.rmtree(_FOLDER / name, ignore_errors=True)
+    (_FOLDER / name).mkdir(parents=True)
+    return _FOLDER / name

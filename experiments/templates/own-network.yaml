@@ -3,6 +3,8 @@
 
 network:
   model: model.keras      # or a Keras 2 .h5
+  # model: net.py:build   # or a function that builds a PyTorch module,
+  # weights: net.pth      # and its state dict
   # digital: [dense_1]    # layers to leave out, by name or number
 
 data:
@@ -20,6 +22,7 @@ device:
   Rmin: 1e4
   Rmax: 1e6
   cell_bits: 7
+  # scaling: column       # a digital gain per output
 
 # layers:                 # a layer's own device settings
 #   0: {alpha: 0.01}
@@ -33,3 +36,6 @@ samples: 2000
 screen:
   fdr: 0.05
   min_index: 1e-4
+
+# plan:
+#   source: train.npz     # images to fit a programming plan on

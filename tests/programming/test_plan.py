@@ -82,11 +82,11 @@ def test_each_step_is_the_best_single_cell(rng):
 
 def test_wide_layers_are_cut_and_share_blocks_within_the_memory_given(rng):
     layers = [Crossbar(0, "a", np.zeros((1, 600, 40))), Crossbar(1, "b", np.zeros((9, 1, 4)), 2)]
-    sums, size = fisher._empty_sums(layers, 200_000), 600 * 40 + 36
+    sums, size = fisher._empty_sums(layers, 200_000, rng), 600 * 40 + 36
     common = rng.normal(size=(2000, 1))
     gradients = (common + rng.normal(size=(2000, size), scale=0.5)).astype("f4")
     for one in sums:
-        one.add(gradients, rng)
+        one.add(gradients)
     blocks = [one.blocks(2000) for one in sums]
     assert sum(block.correlation.size for block in blocks) <= 2 * 200_000
     assert sorted(np.concatenate([block.cells.ravel() for block in blocks])) == list(range(size))

@@ -147,5 +147,5 @@ assert not {{"tensorflow", "keras"}} & sys.modules.keys()
 def test_a_missing_pytorch_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     monkeypatch.delitem(sys.modules, "analog_gsa.networks.torch.backend")
-    with pytest.raises(InputError, match=r"analog-gsa\[torch\]"):
+    with pytest.raises(InputError, match=r"'torch' extra"):
         __import__("analog_gsa.networks.torch.backend")

@@ -103,6 +103,7 @@ def test_every_key_is_documented():
     def sections(kind):
         return [kind, *(inner for sub in kind.__subclasses__() for inner in sections(sub))]
 
-    page = (Path(__file__).parents[2] / "docs/experiments.md").read_text(encoding="utf-8")
+    pages = (Path(__file__).parents[2] / "docs" / name for name in ("experiments.md", "devices.md"))
+    page = "".join(path.read_text(encoding="utf-8") for path in pages)
     words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", page))))
     assert {key for section in sections(Section) for key in section.model_fields} <= words

@@ -12,7 +12,7 @@ except ModuleNotFoundError as error:
         raise
     raise InputError(
         "network.model: a PyTorch model needs PyTorch, which is not installed. "
-        "Install the 'torch' extra: pip install 'analog-gsa[torch]'."
+        "Install it, as analog-gsa's 'torch' extra does: pip install torch safetensors."
     ) from None
 
 __all__ = ["Tensor", "TorchFunctionMode", "functional", "nn", "torch"]

@@ -23,8 +23,8 @@ def _read_safetensors(path: Path) -> State:
         from safetensors.torch import load_file
     except ModuleNotFoundError:
         raise InputError(
-            f"network.weights: {path} needs the safetensors package. Install the 'torch' extra: "
-            "pip install 'analog-gsa[torch]'."
+            f"network.weights: {path} needs the safetensors package. Install it: "
+            "pip install safetensors."
         ) from None
     try:
         return load_file(path)

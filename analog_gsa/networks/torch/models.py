@@ -111,7 +111,7 @@ def pack(model: nn.Module) -> bytes:
         import cloudpickle
     except ModuleNotFoundError:
         raise InputError(
-            "Sending a model to workers needs dask: pip install 'analog-gsa[cluster]'."
+            "Sending a model to workers needs dask: pip install 'dask[distributed]'."
         ) from None
 
     class Pickler(cloudpickle.Pickler):

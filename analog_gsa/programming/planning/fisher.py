@@ -7,6 +7,7 @@ the mean of g g' over images, and g is one image's gradient for a random probe.
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +26,7 @@ _GRADIENT_VALUES = 2**25
 _PROBES = 2
 _MEAN_WEIGHT = 9
 """For a mean of outputs, the loss is this many parts that mean's own squared change, to one part
-that of the single images' outputs. The one part keeps a plan from mending the mean at their cost."""
+that of the single images' outputs. That keeps a plan from mending the mean at their cost."""
 _MIXTURES = 4
 """Random sums of the columns' gradients that each sample adds to a shared block."""
 
@@ -97,19 +98,21 @@ def _product(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 class _Sums:
     """Sums of g g' over samples: per column, or with `shared` over all columns together."""
 
-    def __init__(self, patch: Patch, shared: bool) -> None:
-        self._patch, self._shared = patch, shared
+    def __init__(self, patch: Patch, shared: bool, rng: np.random.Generator) -> None:
+        self._patch, self._shared, self._rng = patch, shared, rng
         columns, depth = len(patch.columns), len(patch.rows)
         self._squares = np.zeros((columns, depth))
         self._products = np.zeros((1 if shared else columns, depth, depth), np.float32)
 
-    def add(self, gradients: np.ndarray, rng: np.random.Generator) -> None:
+    def add(self, gradients: np.ndarray) -> None:
         """`gradients` is (samples, weights)."""
         own = self._patch.of(gradients)  # (samples, columns, depth)
         self._squares += np.einsum("scd,scd->cd", own, own)
         if self._shared:
             # With random signs, the products of two different columns cancel on average.
-            signs = rng.choice(np.array([-1, 1], np.float32), (len(own), _MIXTURES, own.shape[1]))
+            signs = self._rng.choice(
+                np.array([-1, 1], np.float32), (len(own), _MIXTURES, own.shape[1])
+            )
             mixed = (signs @ own).reshape(-1, own.shape[2])
             self._products[0] += mixed.T @ mixed
             return
@@ -144,7 +147,9 @@ def patches_of(layers: Sequence[Crossbar], deepest: int) -> list[Patch]:
     return patches
 
 
-def _empty_sums(layers: Sequence[Crossbar], most_values: int) -> list[_Sums]:
+def _empty_sums(
+    layers: Sequence[Crossbar], most_values: int, rng: np.random.Generator
+) -> list[_Sums]:
     """The smallest patches get a block per column, as far as memory goes. The rest share one."""
     deepest = _DEEPEST
     while sum(len(patch.rows) ** 2 for patch in patches_of(layers, deepest)) > most_values:
@@ -156,45 +161,44 @@ def _empty_sums(layers: Sequence[Crossbar], most_values: int) -> list[_Sums]:
     smallest_first = np.argsort(sizes, kind="stable")
     shared = np.empty(len(patches), bool)
     shared[smallest_first] = np.cumsum(sizes[smallest_first]) > most_values
-    return list(map(_Sums, patches, shared.tolist()))
+    return list(map(_Sums, patches, shared.tolist(), rng.spawn(len(patches))))
+
+
+def _add_to_all(sums: list[_Sums], gradients: np.ndarray) -> None:
+    def work(start: int, stop: int) -> None:
+        for one in sums[start:stop]:
+            one.add(gradients)
+
+    _threads.split(work, len(sums))
 
 
 def fisher_blocks(
-    study: Study,
-    output: int,
-    images: Images,
-    rng: np.random.Generator,
-    shown: bool,
-    most_values: int = _BLOCK_VALUES,
+    study: Study, output: int, images: Images, rng: np.random.Generator, shown: bool
 ) -> list[Blocks]:
     """The blocks of all columns, for the loss of one metric (see `Metric.probe`)."""
     network, metric, weights = study.network, study.metrics[output], study.nominal_weights
     width = probe_width(network, metric, weights, images)
     probes = min(_PROBES, width)  # one output has only one direction
     signs = rng.choice(np.array([-1, 1], np.int8), (len(images), probes, 1, width))
-    sums = _empty_sums(study.layers, most_values)
+    sums = _empty_sums(study.layers, _BLOCK_VALUES, rng)
     step = min(max(_GRADIENT_VALUES // (probes * len(weights)), 2 * _threads.count()), 256)
     gradients = np.empty((step, probes, len(weights)), np.float32)
+
+    def differentiate(first: int, start: int, stop: int) -> None:
+        for n in range(first + start, first + stop):
+            found = loss_gradients(network, metric, weights, images[n : n + 1], signs[n])
+            np.multiply(found, study.targets.gain, out=gradients[n - first])
+
     with progress_bar("Calibration images", 0, len(images), shown) as show:
         for first in range(0, len(images), step):
             count = min(step, len(images) - first)
-
-            def work(start: int, stop: int, first: int = first) -> None:
-                for n in range(first + start, first + stop):
-                    found = loss_gradients(network, metric, weights, images[n : n + 1], signs[n])
-                    np.multiply(found, study.targets.gain, out=gradients[n - first])
-
-            _threads.split(work, count)
-            for one in sums:
-                one.add(gradients[:count].reshape(-1, len(weights)), rng)
+            _threads.split(partial(differentiate, first), count)
+            _add_to_all(sums, gradients[:count].reshape(-1, len(weights)))
             show(first + count)
     samples = len(images) * probes
     if metric.is_plain_mean:
         # Its gradient on all the images counts as that many further samples.
         _, gradient = metric_gradients(network, [metric], 1.0, weights, images)
-        for one in sums:
-            one.add(
-                gradient * study.targets.gain * np.float32((_MEAN_WEIGHT * samples) ** 0.5), rng
-            )
+        _add_to_all(sums, gradient * study.targets.gain * (_MEAN_WEIGHT * samples) ** 0.5)
         samples *= 1 + _MEAN_WEIGHT
     return [one.blocks(samples) for one in sums]

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ...errors import InputError, suggest
 from ...experiment.schema import VerifySection
@@ -45,6 +46,11 @@ def check_request(
         raise InputError(f"--cells is {cells}; give a whole number from 1 to {weights:,}.")
 
 
+def _one_blas_thread() -> threadpool_limits:
+    """The products are small and many, and BLAS's threads would wait for them by spinning."""
+    return threadpool_limits(1, user_api="blas")
+
+
 class Planner:
     """Makes plans for the metric numbered `output`. Making the planner is what takes the time."""
 
@@ -53,7 +59,8 @@ class Planner:
         _, probe_seed, self._noise_seed = Stream.PLAN.seeds(study.experiment.seed, range(3))
         self._calibration = calibration_for(study, calibration)
         rng = np.random.default_rng(probe_seed)
-        self._blocks = fisher_blocks(study, output, self._calibration.images, rng, shown)
+        with _one_blas_thread():
+            self._blocks = fisher_blocks(study, output, self._calibration.images, rng, shown)
 
     def plan(
         self,
@@ -90,7 +97,8 @@ class Planner:
         study, calibration = self._study, self._calibration
         deepest = max(blocks.cells.shape[1] for blocks in self._blocks)
         spare = min(round(max(BUDGETS) * len(study.targets)), _SPARE_FACTOR_VALUES // deepest)
-        choice = choose(self._blocks, noise, max(budget, spare), by_rows=by == "row")
+        with _one_blas_thread():
+            choice = choose(self._blocks, noise, max(budget, spare), by_rows=by == "row")
         if not len(choice.order):
             raise InputError(
                 f"No {by} would lower the loss: the errors that can be read are no larger than "
