@@ -14,11 +14,13 @@ class ColumnShift:
     """How one column's chosen cells answer the errors of its other cells."""
 
     steps: np.ndarray
-    """The chosen cells' places in the plan's order, (k,)."""
+    """The chosen cells' places in the plan's order, (k,), the least sensitive cell first."""
     others: np.ndarray
     """The other cells' weight numbers, (m,)."""
     matrix: np.ndarray
     """(k, m): -inverse(F[S, S]) @ F[S, O], which takes their errors to the shifts."""
+    feedback: np.ndarray
+    """(k, k), upper triangular: how far cell i should move when cell j ends up off its mark."""
 
 
 def column_shifts(plan: Plan, length: int) -> list[ColumnShift]:
@@ -31,10 +33,41 @@ def column_shifts(plan: Plan, length: int) -> list[ColumnShift]:
         rows = factors.values[starts[steps, None] + np.arange(depth)].astype(float)
         chosen = (plan.order[steps] - first) // stride
         others = np.delete(np.arange(depth), chosen)
-        # F[S, :] is rows[:, S].T @ rows, so the factor rows[:, S].T cancels.
-        matrix = -np.linalg.solve(rows[:, chosen], rows[:, others])
-        shifts.append(ColumnShift(steps, first + stride * others, matrix))
+        by_sensitivity = np.argsort((rows[:, chosen] ** 2).sum(axis=0), kind="stable")
+        own = rows[:, chosen[by_sensitivity]]
+        # F[S, :] is own.T @ rows, so the factor own.T cancels.
+        matrix = -np.linalg.solve(own, rows[:, others])
+        root = np.linalg.qr(own, mode="r")  # F[S, S] is root.T @ root
+        feedback = np.linalg.inv(root) * root.diagonal()
+        shifts.append(ColumnShift(steps[by_sensitivity], first + stride * others, matrix, feedback))
     return shifts
+
+
+@dataclass(frozen=True)
+class _Round:
+    """The cells that get their final targets together, one per column."""
+
+    steps: np.ndarray
+    receivers: np.ndarray
+    """The steps that are settled later, and make up for what these miss."""
+    sources: np.ndarray
+    """Per receiver: which of `steps` is in its column."""
+    shares: np.ndarray
+
+
+def _rounds(shifts: list[ColumnShift]) -> list[_Round]:
+    rounds = []
+    for j in reversed(range(max((len(shift.steps) for shift in shifts), default=0))):
+        taking_part = [shift for shift in shifts if len(shift.steps) > j]
+        rounds.append(
+            _Round(
+                steps=np.array([shift.steps[j] for shift in taking_part]),
+                receivers=np.concatenate([shift.steps[:j] for shift in taking_part]),
+                sources=np.repeat(np.arange(len(taking_part)), j),
+                shares=np.concatenate([shift.feedback[:j, j] for shift in taking_part]),
+            )
+        )
+    return rounds
 
 
 class Retargeter:
@@ -47,6 +80,7 @@ class Retargeter:
         self.targets = plan.targets.restore()
         self._layers = plan.layers
         self._shifts = column_shifts(plan, length)
+        self._rounds = _rounds(self._shifts)
         self.cells = plan.order[:length]
         self.cells_to_read = np.concatenate([np.arange(0), *(s.others for s in self._shifts)])
         errors = DeviceErrors(plan.errors, plan.layers, self.targets)
@@ -71,6 +105,13 @@ class Retargeter:
         for column in self._shifts:
             wanted[column.steps] += column.matrix @ expected[start : start + len(column.others)]
             start += len(column.others)
+        # A target is clipped and rounded to a level. So a column's cells are settled in turn, the
+        # most sensitive first, and those still open make up for what each one misses.
+        for turn in self._rounds:
+            cells = self.cells[turn.steps]
+            settled, _ = self.targets.aim(wanted[turn.steps], cells)
+            missed = self.targets.effective_of(settled, cells) - wanted[turn.steps]
+            wanted[turn.receivers] += turn.shares * missed[turn.sources]
         return self.targets.aim(wanted, self.cells)
 
     def table(self, cells: np.ndarray, conductances: np.ndarray) -> Table:

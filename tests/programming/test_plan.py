@@ -54,6 +54,27 @@ def test_on_a_linear_layer_the_predicted_loss_is_the_measured_one(keys, linear_r
     assert not any(row["behind"] for (name, _), row in rows.items() if name == "plan")
 
 
+def test_cells_make_up_for_each_others_rounding(linear_run, readback_of):
+    """With 5 bits a level is three errors wide, and rounding each cell alone loses much."""
+    device = {"model": "state-independent", "alpha": 0.01, "Rmin": 1e4, "Rmax": 1e5}
+    run, x = linear_run(width=200, device=device | {"cell_bits": 5, "clip_conductance": False})
+    plan = run.plan(60, calibration=x, read_noise=0, **QUIET)
+    before, wanted = pd.DataFrame(plan.cells()), pd.DataFrame(plan.reads())
+    level, losses = 0.9e-4 / 31, np.zeros(2)
+    for _ in range(20):
+        read = pd.DataFrame(readback_of(plan))
+        after = pd.DataFrame(plan.retarget(read))
+        errors = read.g_plus - read.g_minus - wanted.g_plus + wanted.g_minus
+        shifts = after.g_plus - after.g_minus - before.g_plus + before.g_minus
+        assert_allclose(shifts / level, np.rint(shifts / level), atol=1e-3)
+        for column in range(3):
+            own, others = after.column == column, read.column == column
+            chosen, left = x[:, after.row[own]], x[:, read.row[others]] @ errors[others]
+            alone = level * np.rint(np.linalg.lstsq(chosen, -left)[0] / level)
+            losses += [np.mean((chosen @ d + left) ** 2) for d in (shifts[own], alone)]
+    assert losses[0] < losses[1] / 2
+
+
 def test_each_step_is_the_best_single_cell(rng):
     """Against trying every cell in turn, with the expected loss written out in full."""
     g = rng.normal(size=(2, 200, 3)) @ rng.normal(size=(2, 3, 8)) + rng.normal(0, 0.5, (2, 200, 8))

@@ -53,8 +53,10 @@ class Factorization:
         shift = np.sqrt(shift_variance)
         clipped = _beyond(noise.room_above / shift) + _beyond(noise.room_below / shift)
         missed = np.minimum(shift_variance, noise.rounding) + shift_variance * clipped
-        own_error = noise.rewritten + missed - noise.unreadable
-        return np.where(self._open, cancelled - self._undamped * own_error, 0.0)
+        # The cells chosen so far make up for what this one misses, as they do for a read error.
+        missed_loss = self._diagonal * missed
+        own_loss = self._undamped * (noise.rewritten - noise.unreadable)
+        return np.where(self._open, cancelled - missed_loss - own_loss, 0.0)
 
     def take(self, pivot: int) -> None:
         """Choose the cell in this row, in every column."""

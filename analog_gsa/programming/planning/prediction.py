@@ -41,12 +41,14 @@ def loss_with_plan(
         # An error that is read comes with its shifts: t' F t, where t is 1 there and they on S.
         coupling = 2 * chosen_rows[:, others] + chosen_rows[:, chosen] @ shift.matrix
         per_read_error = diagonal[others] + (shift.matrix * coupling).sum(axis=0)
+        per_rounding = (shift.feedback * (chosen_rows[:, chosen] @ shift.feedback)).sum(axis=0)
         bias = np.zeros(column.cells.shape)
         bias[0, others], bias[0, chosen] = rest.mean, shift.matrix @ rest.mean
         with_plan = (
             per_read_error @ rest.readable
             + diagonal[others] @ rest.unreadable
-            + diagonal[chosen] @ (own.rewritten + own.rounding)
+            + diagonal[chosen] @ own.rewritten
+            + per_rounding @ own.rounding
             + (bias * column.times(bias)).sum()
         ) / 2
         loss += with_plan - _ordinary_loss(column, noise.at(column.cells))
