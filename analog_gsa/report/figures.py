@@ -13,7 +13,7 @@ from ..results.summary import OutputSummary
 from ..results.tables import Table
 from .style import BLUE, GREEN, GREY, ORANGE, literal, new_figure
 
-MOST_MAPS = 16
+_MOST_MAPS = 16
 _MAP_SIDE = 96
 
 
@@ -91,10 +91,15 @@ def by_layer(entry: OutputSummary) -> Figure:
     return figure
 
 
+def mapped_layers(entry: OutputSummary) -> list[int]:
+    """Those with the largest listed sums. A layer with no listed weight would be a blank map."""
+    largest_first = np.argsort([-layer.retained_sum for layer in entry.layers], kind="stable")
+    return sorted(k for k in largest_first[:_MOST_MAPS].tolist() if entry.layers[k].retained)
+
+
 def heat_maps(entry: OutputSummary, index: np.ndarray, crossbars: Sequence[Crossbar]) -> Figure:
-    """The layers with the largest retained sums. A pixel shows the largest index that it covers."""
-    sums = [-layer.retained_sum for layer in entry.layers]
-    shown = sorted(np.argsort(sums, kind="stable")[:MOST_MAPS])
+    """Of `mapped_layers`. A pixel shows the largest index that it covers."""
+    shown = mapped_layers(entry)
     rows, places = -(-len(shown) // 4), spans(crossbars)
     figure = new_figure(10, 2.3 * rows + 0.4)
     grid = figure.subplots(rows, min(len(shown), 4), squeeze=False).ravel()

@@ -14,6 +14,7 @@ from ..results.summary import OutputSummary
 from ..results.tables import Table, index_table
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
 from . import figures, wording
+from .decision import Decision, decision_for
 from .explanation import explanation_lines
 from .export import as_rows
 from .findings import Findings
@@ -34,8 +35,10 @@ class _Section:
     name: str
     entry: OutputSummary
     answer: str
+    decision: Decision | None
     top: list[dict[str, object]]
     pictures: dict[str, str]
+    maps: int
     explanation: Explanation | None
     why: list[str]
     plan: list[str]
@@ -73,6 +76,7 @@ def _index_figures(
         drawn["history"] = figures.history(entry, entry.sigma_source != "standard errors")
     if results.layers:
         drawn["layers"] = figures.by_layer(entry)
+    if figures.mapped_layers(entry):
         drawn["maps"] = figures.heat_maps(entry, index, results.layers)
     if arrays.check:
         drawn["check"] = figures.self_check(name, arrays.check)
@@ -108,8 +112,10 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
         name=name,
         entry=entry,
         answer=wording.answer(results.summary, name),
+        decision=decision_for(findings, name),
         top=as_rows(table),
         pictures=pictures,
+        maps=len(figures.mapped_layers(entry)),
         explanation=explanation,
         why=explanation_lines(explanation) if explanation else [],
         plan=wording.plan_lines(plan) if plan else [],
@@ -133,6 +139,5 @@ def render(findings: Findings) -> str:
         cautions=wording.cautions(findings),
         rule_name=wording.rule_name,
         check_outcome=wording.check_outcome,
-        most_maps=figures.MOST_MAPS,
         settings=yaml.safe_dump(summary.settings, sort_keys=False, allow_unicode=True),
     )

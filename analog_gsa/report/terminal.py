@@ -12,6 +12,7 @@ from ..results.results import Results
 from ..results.tables import index_table
 from ..results.verification import Measurement
 from . import wording
+from .decision import decision_for
 from .explanation import explanation_lines
 from .findings import Findings
 from .verification import verdict
@@ -82,6 +83,9 @@ def show_run(findings: Findings) -> None:
         _show_output(findings.results, name)
     show_warnings(wording.cautions(findings))
     print(f"Report: {findings.folder.path / PAGE}")
+    if decision := decision_for(findings, next(iter(summary.outputs))):
+        for what, command in decision.next_steps.items():
+            print(f"{what}: {command}")
 
 
 def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:

@@ -160,6 +160,9 @@ def test_the_folder_says_what_to_write_and_read(planned, tmp_path, monkeypatch):
 
     monkeypatch.setattr(page, "MOST_ILLUSTRATED", 1)
     text = run.report().read_text()
+    opening = text[: text.index("<h2>")]
+    assert "With the plan of 32 cells" in opening and "of verifying every cell" in opening
+    assert "analog-gsa explain" in opening and "analog-gsa verify" not in opening
     assert "The plan (32 cells) takes the mean" in text and "against what they cost" in text
 
 

@@ -96,6 +96,10 @@ def test_the_page_stands_alone_and_opens_with_the_answer(satellite_run):
     count = satellite_run.summary["outputs"]["amplitude"]["retained"]
     assert f"<body>\n<h1>{count} of the 10,696 weights " in page
     assert "the built-in simulator" in page
+    opening = page[: page.index("<h2>")]
+    assert "Without programming errors" in opening
+    for command in ("explain", "plan", "verify"):
+        assert f"analog-gsa {command} {satellite_run.folder}" in opening
     assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 8
 
 
