@@ -6,15 +6,15 @@ BIN := .venv/bin
 run: .venv/.installed
 	$(BIN)/analog-gsa run satellite-quick
 
-test: .venv/.installed
+test: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
-lint: .venv/.installed
+lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.installed
+bench: .venv/.dev
 	$(BIN)/python -m pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks.speed
 
@@ -23,5 +23,10 @@ studies: .venv/.installed
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+# Apart, because PyTorch can take several GB.
+.venv/.dev: .venv/.installed
 	$(BIN)/python -m pip install --quiet -e '.[dev]'
 	touch $@

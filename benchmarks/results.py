@@ -135,11 +135,11 @@ def _verification(study: str, folder: RunFolder) -> None:
     lines = []
     for row in rows:
         if row.ranking in (NO_WEIGHTS, ALL_WEIGHTS, PLAN) or row.weights in sizes:
-            low, high = row.mean_interval
+            (low, high), cost = row.mean_interval, row.cost
             lines.append(
                 [row.ranking, f"{row.weights:,}", f"{row.mean:.4f} ± {(high - low) / 2:.4f}"]
                 + [f"{row.std:.4f}", f"{row.p5:.4f}"]
-                + [percent(row.cost and row.cost.write_share), percent(row.cost and row.cost.share)]
+                + ([percent(cost.write_share), percent(cost.share)] if cost else ["", ""])
                 + ([f"{row.held_out.std:.4f}"] if row.held_out else [])
             )
     headings = ["Ranking", "Cells", "Mean", "Standard deviation", "5th percentile"]

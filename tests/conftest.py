@@ -15,7 +15,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # Tests that need the folder ask for it, so that none depends on the variable by accident.
-DATA = os.environ.pop("ANALOG_GSA_DATA", None)
+# It moves to another name, which pytest-xdist's workers inherit.
+DATA = os.environ.setdefault("ANALOG_GSA_TEST_DATA", os.environ.pop("ANALOG_GSA_DATA", ""))
 
 # Tests run side by side, and a library's idle threads should not spin on the other one's core.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")

@@ -37,7 +37,7 @@ def column_shifts(plan: Plan, length: int) -> list[ColumnShift]:
         own = rows[:, chosen[by_sensitivity]]
         # F[S, :] is own.T @ rows, so the factor own.T cancels.
         matrix = -np.linalg.solve(own, rows[:, others])
-        root = np.linalg.qr(own, mode="r")  # F[S, S] is root.T @ root
+        root = np.linalg.qr(own).R  # F[S, S] is root.T @ root
         feedback = np.linalg.inv(root) * root.diagonal()
         shifts.append(ColumnShift(steps[by_sensitivity], first + stride * others, matrix, feedback))
     return shifts

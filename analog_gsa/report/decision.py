@@ -52,7 +52,7 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
         cost = digital if remedy.digital_weights else "another mapping, and no precise cell"
         options.append(Option(f"With {remedy.change}", remedy.mean, remedy.std, cost))
     return Decision(
-        options, explanation and cause(explanation), _next_steps(findings, output, curves)
+        options, cause(explanation) if explanation else None, _next_steps(findings, output, curves)
     )
 
 

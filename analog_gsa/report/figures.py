@@ -104,13 +104,14 @@ def heat_maps(entry: OutputSummary, index: np.ndarray, crossbars: Sequence[Cross
     figure = new_figure(10, 2.3 * rows + 0.4)
     grid = figure.subplots(rows, min(len(shown), 4), squeeze=False).ravel()
     peak = max(index.max(), 1e-12)
-    norm = LogNorm(np.clip((entry.threshold or 0) / 2, peak * 1e-4, peak / 10), peak, clip=True)
+    least = np.clip((entry.threshold or 0) / 2, peak * 1e-4, peak / 10)
+    norm = LogNorm(least, peak, clip=True)
     for axes, k in zip(grid, shown, strict=False):
         crossbar = crossbars[k]
         (height, width), (row, column) = crossbar.shape, crossbar.cells()
         picture = np.full((min(height, 2 * _MAP_SIDE), min(width, _MAP_SIDE)), np.nan)
         pixels = (row * picture.shape[0] // height, column * picture.shape[1] // width)
-        np.fmax.at(picture, pixels, index[places[k]].clip(norm.vmin))
+        np.fmax.at(picture, pixels, index[places[k]].clip(least))
         extent = (-0.5, width - 0.5, height - 0.5, -0.5)
         image = axes.imshow(
             picture, "magma_r", norm, aspect="auto", extent=extent, interpolation="nearest"

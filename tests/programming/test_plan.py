@@ -196,10 +196,9 @@ def test_a_target_finds_the_shortest_plan_and_the_cheapest_list(linear_run):
 
 
 def test_the_report_says_where_the_plan_is_behind(linear_run):
-    """It is fitted on inputs that drive only the rows which the study's inputs hardly do."""
+    """It is fitted on inputs of which every other one has the wrong sign."""
     run, x = linear_run()
-    misleading = np.where(np.arange(24) < 2, x * [[1, -1] * 12], 0).astype("f4")
-    run.plan(4, calibration=misleading, **QUIET)
+    run.plan(4, calibration=x * np.resize([1, -1], 24), **QUIET)
     assert any(row.get("behind") for row in run.verify(samples=60, **QUIET))
     assert "The plan is behind the" in (run.folder / "report.html").read_text()
 

@@ -86,3 +86,20 @@ def test_a_new_key_at_its_default_does_not_stop_an_old_run(tmp_path):
     overrides = {"network.fold_batch_norm": True}
     run = run_experiment(folder / "experiment.yaml", overrides=overrides, **options)
     assert run.summary["samples"] == 302
+
+
+def test_version_2_opens_whole(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "format2", tmp_path / "run")
+    names = ("summary", "verification", "plan", "explanation")
+    before = {name: json.loads((folder / f"{name}.json").read_text()) for name in names}
+    run = load_run(folder)
+    assert (run.summary, run.verification) == (before["summary"], before["verification"])
+    assert run.stored_plan().summary == before["plan"]
+    for ranking, name in (("sobol", "priority.csv"), ("plan", "plan.csv")):
+        run.export(tmp_path / "list.csv", ranking=ranking)
+        assert (tmp_path / "list.csv").read_bytes() == (folder / name).read_bytes()
+    found = pd.DataFrame(run.stored_plan().retarget(folder / "readback.csv"))
+    assert_allclose(found.drop(columns="at_limit"), pd.read_csv(folder / "targets.csv"), rtol=1e-6)
+    (layer,) = run.explain(progress=False)["layers"]  # from the stored evaluations
+    assert layer["mean_gain"] == pytest.approx(before["explanation"]["layers"][0]["mean_gain"])
+    assert run_experiment(folder / "experiment.yaml", out=folder, samples=110).summary["complete"]

@@ -1,6 +1,6 @@
 """Changes to the mapping that need no precise cell, tried on the same realizations."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -68,7 +68,7 @@ def changes_for(study: Study, effects: Sequence[LayerEffect]) -> Iterator[Change
         yield Change(name, partial(_with_digital, study, layers), size)
 
 
-def _with_keys(study: Study, keys: dict[str, object]) -> Variant:
+def _with_keys(study: Study, keys: Mapping[str, object]) -> Variant:
     own = DeviceKeys.model_validate(keys)
     try:
         devices = [device.overridden(own) for device in study.devices]
