@@ -143,6 +143,8 @@ def _layer_numbers(layers: Sequence[AnalogLayer], readback: Readback) -> np.ndar
 def _weight_numbers(layers: Sequence[AnalogLayer], readback: Readback) -> np.ndarray:
     """Per row of the table: its cell's place among all weights."""
     number, row, column = _layer_numbers(layers, readback), readback.row, readback.column
+    for k in np.flatnonzero(~np.isfinite(number + row + column))[:1]:
+        raise InputError(f"{readback.place(k)}: its layer, row or column is missing. Fill it in.")
     whole = (row == np.floor(row)) & (column == np.floor(column)) & (row >= 0) & (column >= 0)
     cells, exists = np.empty(len(row), int), np.zeros(len(row), bool)
     for layer, span in zip(layers, spans(layers), strict=True):

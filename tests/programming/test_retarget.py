@@ -79,6 +79,7 @@ FAULTS = [
     (lambda t: t.assign(layer="conv9"), "no analog layer 'conv9'"),
     (lambda t: t.assign(column=t.column + 1), "60 rows and 3 columns"),
     (lambda t: t.assign(g_plus=t.g_plus.where(t.index != 3)), "line 5: .*missing or infinite"),
+    (lambda t: t.assign(row=t.row.where(t.index != 3)), "line 5: its layer, row or column is"),
     (lambda t: t.drop(columns="g_minus"), "no column 'g_minus'"),
 ]
 

@@ -59,8 +59,13 @@ class Planner:
         _, probe_seed, self._noise_seed = Stream.PLAN.seeds(study.experiment.seed, range(3))
         self._calibration = calibration_for(study, calibration)
         rng = np.random.default_rng(probe_seed)
-        with _one_blas_thread():
-            self._blocks = fisher_blocks(study, output, self._calibration.images, rng, shown)
+        try:
+            with _one_blas_thread():
+                self._blocks = fisher_blocks(study, output, self._calibration.images, rng, shown)
+        except InputError as error:
+            raise InputError(
+                f"A plan needs gradients, whatever the run's method. {error}"
+            ) from None
 
     def plan(
         self,
