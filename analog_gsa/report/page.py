@@ -15,7 +15,7 @@ from ..results.tables import Table, index_table
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
 from . import figures, wording
 from .decision import Decision, decision_for
-from .explanation import explanation_lines
+from .explanation import remedy
 from .export import as_rows
 from .findings import Findings
 from .layer_figures import layer_indices, measured_devices
@@ -117,7 +117,7 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
         pictures=pictures,
         maps=len(figures.mapped_layers(entry)),
         explanation=explanation,
-        why=explanation_lines(explanation) if explanation else [],
+        why=[remedy(explanation), *explanation.notes] if explanation else [],
         plan=wording.plan_lines(plan) if plan else [],
         verified=verified,
         verdict=verdict(verified),

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from analog_gsa import InputError, load_run, run_experiment
+from analog_gsa.programming.rankings import RANKINGS
 from analog_gsa.programming.statistics import spread
 
 
@@ -84,3 +85,15 @@ def test_intervals_cover(n, rng):
     for key, truth in (("mean", 0), ("std", 1), ("p5", -1.645)):
         low, high = np.transpose([row[f"{key}_interval"] for row in found])
         assert np.mean((low <= truth) & (truth <= high)) > 0.95 - 3.5 * (0.95 * 0.05 / 300) ** 0.5
+
+
+def test_a_new_ranking_is_one_function_and_one_line(linear_run, monkeypatch, tmp_path):
+    def last_first(evidence):
+        return np.arange(evidence.results.summary.inputs)[::-1]
+
+    monkeypatch.setitem(RANKINGS, "last", last_first)
+    run, _ = linear_run()
+    run.export(tmp_path / "list.csv", ranking="last", top=3)
+    assert pd.read_csv(tmp_path / "list.csv").row.tolist() == [23] * 3
+    rows = [row for row in run.verify(samples=5, progress=False) if row["ranking"] == "last"]
+    assert len(rows) >= 3 and all("beats_sobol" in row for row in rows)
