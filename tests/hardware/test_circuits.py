@@ -46,7 +46,7 @@ class TorchLayer:
         self.bare = getattr(torch.nn, kind)(*arguments.pop("sizes"), **arguments)
         kernel = torch.cat(self._matrices(self.bare), dim=1).detach().numpy()
         weights = kernel.reshape(*kernel.shape[:2], -1).T.copy()
-        self.crossbar = Crossbar(0, "bare", weights, arguments.get("groups", 1))
+        self.crossbar = Crossbar(0, "bare", weights, arguments.get("groups", 1), kind == "GRUCell")
         self.tensor = torch.from_numpy
 
     @staticmethod

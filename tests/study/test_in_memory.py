@@ -9,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from analog_gsa import InputError, check_experiment, list_studies, load_run, run_experiment
+from analog_gsa.api.settings import resolve
+from analog_gsa.study.study import prepare
 
 torch = pytest.importorskip("torch")
 nn = torch.nn
@@ -187,3 +189,17 @@ def test_mistakes(images, satellite_run, tmp_path):
     with pytest.raises(InputError, match=r"net\.py:build"):
         check_experiment({"network": {"model": "net.pth"}, "data": {"source": "cifar10"}})
     assert "satellite" in [study["name"] for study in list_studies()]
+
+
+@pytest.mark.crosssim
+@pytest.mark.parametrize("kind", [Recurrent, Transformer])
+def test_crosssims_layers_give_the_exact_products(kind, rng):
+    torch.manual_seed(0)
+    given = {"model": kind(), "data": rng.integers(11, size=(8, 5))}
+    device = SETTINGS["device"] | {"scaling": "column", "rows_max": 6}
+    outputs = []
+    for inference in ("crosssim", "torch"):
+        settings = {"device": device, "inference": inference, "metrics": "mean_output"}
+        outputs.append(prepare(*resolve(settings, {}, None, **given)).realize(range(3)).records.y)
+    assert np.ptp(outputs[1]) > 1e-3
+    assert_allclose(*outputs, atol=1e-5)

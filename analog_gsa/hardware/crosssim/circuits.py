@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from simulator.algorithms.dnn.analog_gru_cell import AnalogGRUCell
 from simulator.algorithms.dnn.analog_layer import AnalogLayer
 
 from ...errors import InputError
@@ -15,7 +14,7 @@ from ..sampler import Sampler
 from . import signals
 from .arrays import CROSSSIM_ERRORS, Layout
 from .batches import PiecewiseCore, in_batches
-from .cores import choice_in, keep_tiles_within
+from .cores import choice_in
 from .frameworks import convert_layer
 from .generator import FIXED_SEED, seeded
 from .sampler import CrossSimSampler, Layer
@@ -243,25 +242,8 @@ def _digital_gains(layout: Layout) -> np.ndarray | None:
 
 
 def _layout_for(inner: AnalogLayer, layer: Layer) -> Layout:
-    """The sampler's layout as CrossSim's layer needs it, with parameters of its own."""
+    """The sampler's layout with parameters of its own, if CrossSim's layer has that shape."""
     layout = layer.layout
-    params = layout.params.copy()
-    if inner.shape == layout.matrix.shape:
-        return replace(layout, params=params)
-    if isinstance(inner, AnalogGRUCell):
-        size = inner.hidden_size
-        if layout.matrix.shape == (3 * size, inner.input_size + size):
-            # A GRU scales the state's share of its last gate, which so needs columns of its own.
-            columns, rows = layout.places
-            moved = (columns >= 2 * size) & (rows >= inner.input_size)
-            places = (columns + size * moved, rows)
-            matrix = np.zeros(inner.shape, np.float32)
-            matrix[places] = layout.matrix[layout.places]
-            limits = {"percentile": None, "min": -layout.limit, "max": layout.limit}
-            params.core.mapping.weights.update(limits)
-            keep_tiles_within(params, layer.device, (matrix.shape[1], matrix.shape[0]))
-            gains = layout.column_gains
-            if gains is not None:
-                gains = np.concatenate([gains, gains[2 * size :]])
-            return replace(Layout.of(matrix, places, params), column_gains=gains)
-    raise ValueError(f"its matrix there is {inner.shape}, and ours {layout.matrix.shape}")
+    if inner.shape != layout.matrix.shape:
+        raise ValueError(f"its matrix there is {inner.shape}, and ours {layout.matrix.shape}")
+    return replace(layout, params=layout.params.copy())
