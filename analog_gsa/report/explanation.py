@@ -9,9 +9,12 @@ _OUTLYING = 1.5
 def cause(explanation: Explanation) -> str:
     layers = sorted(explanation.layers, key=lambda layer: -layer.total)
     top, others = layers[0], sorted(layer.peak_over_rms for layer in layers[1:])
+    # Sampling error can take the estimates out of their order, 0 <= closed <= total <= 1.
+    total = min(top.total, 1)
+    closed = min(max(top.closed, 0), total)
     text = (
-        f"Layer {top.layer} ({top.layer_name}) has a part in {top.total:.0%} of the variance of "
-        f"{explanation.output}, and causes {top.closed:.0%} by itself. Without its errors the mean "
+        f"Layer {top.layer} ({top.layer_name}) has a part in {total:.0%} of the variance of "
+        f"{explanation.output}, and causes {closed:.0%} by itself. Without its errors the mean "
         f"would be {top.mean_without_its_errors:.4g}, not {explanation.mean:.4g}. Its largest "
         f"weight is {top.peak_over_rms:.3g} times its root mean square"
     )

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..crossbar import Crossbar, spans
-from ..results.results import CheckPoints, OutputArrays
+from ..results.results import CheckPoints, Histogram, OutputArrays
 from ..results.summary import OutputSummary
 from ..results.tables import Table
 from .style import BLUE, GREEN, GREY, ORANGE, literal, new_figure
@@ -17,10 +17,10 @@ _MOST_MAPS = 16
 _MAP_SIDE = 96
 
 
-def distribution(name: str, entry: OutputSummary, arrays: OutputArrays) -> Figure:
+def distribution(name: str, entry: OutputSummary, histogram: Histogram) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
-    axes.stairs(arrays.histogram.counts, arrays.histogram.edges, fill=True)
+    axes.stairs(histogram.counts, histogram.edges, fill=True)
     axes.axvline(entry.mean, color="black", lw=1, label="mean")
     if entry.nominal is not None:
         axes.axvline(entry.nominal, color=ORANGE, ls="--", label="without errors")

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from ..results.explanation import Explanation
 from ..results.lists import best_first
+from ..results.results import Histogram, OutputArrays, Results
 from ..results.summary import OutputSummary
 from ..results.tables import Table, index_table
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
@@ -50,6 +51,13 @@ def _embedded(figure: Figure) -> str:
     return Markup(f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}")
 
 
+def _histogram(results: Results, arrays: OutputArrays) -> Histogram:
+    """Small subsets would show mostly their own noise, where the self-check has all the images."""
+    if arrays.check and results.experiment.data.subset:
+        return Histogram(*np.histogram(arrays.check.actual, "auto"))
+    return arrays.histogram
+
+
 def _index_figures(
     findings: Findings, name: str, top: np.ndarray, table: Table
 ) -> dict[str, Figure]:
@@ -66,7 +74,7 @@ def _index_figures(
     }
     quantity = "(G+ − G−) / Gmax" if results.layers else "value"
     drawn = {
-        "distribution": figures.distribution(name, entry, arrays),
+        "distribution": figures.distribution(name, entry, _histogram(results, arrays)),
         "indices": figures.index_histogram(entry, index),
         "top": figures.top_indices(table, labels),
         "cumulative": figures.cumulative(entry, arrays),
