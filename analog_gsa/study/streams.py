@@ -34,5 +34,6 @@ def signatures(x: np.ndarray, target: np.ndarray) -> np.ndarray:
 
     Unlike a hash it survives the last-digit differences between processors.
     """
-    signs = np.resize(np.array([1, -1, -1, 1, -1, 1, 1], np.float32), len(target))
+    signs = np.tile(np.array([1, -1, -1, 1, -1, 1, 1], np.float32), len(target) // 7 + 1)
+    signs = signs[: len(target)]
     return np.array([((row - target) * signs).sum() for row in x], np.float64)

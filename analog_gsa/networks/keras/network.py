@@ -135,6 +135,8 @@ class KerasNetwork:
     def gradients(
         self, weights: np.ndarray, images: Images, probes: Probes
     ) -> tuple[np.ndarray, np.ndarray]:
+        if self._plan and [images.x.shape[1:]] == self._shapes and self._plan.suits(len(images)):
+            return self._plan.gradients(weights, images.x, probes)
         arrays = [np.asarray(weights, np.float32), *images.inputs]
         with self._differentiated.borrow(arrays) as passes, self._on_images():
             return passes(arrays, probes)

@@ -16,8 +16,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
-from .kernels import DIRECT, MAXIMUM, MEAN, WINOGRAD
-from .layers import NO_PADDING, Layer, Padding, Tensor, Unsupported, Value, Weights
+from .layers import NO_PADDING, Graph, Layer, Padding, Tensor, Unsupported, Value, Weights
+from .operations import DIRECT, MAXIMUM, MEAN, WINOGRAD
 from .plan import Plan
 
 __all__ = ["Builder", "Plan", "Unsupported", "Value", "Weights"]
@@ -119,7 +119,7 @@ class Builder:
             raise Unsupported  # dense layers alone are matrix products, which frameworks do well
         exits = [value.plain for value in outputs]
         layers = _fused(self._layers, exits)
-        return Plan(layers, self.input.tensor, exits, analog_weights, self._channels_first)
+        return Plan(Graph(layers, self.input.tensor, exits, analog_weights, self._channels_first))
 
     def _append(self, layer: Layer, flat: bool = False) -> Value:
         self._layers.append(layer)

@@ -1,4 +1,4 @@
-"""The layers that the kernels know. `builder` makes them, and `plan` lays them out in memory."""
+"""The layers that the kernels know. `builder` makes them, and `layout` lays them out."""
 
 from dataclasses import dataclass, field
 
@@ -67,3 +67,14 @@ class Layer:
     weights: Weights | None = None
     residual: Tensor | None = None
     relu: bool = False
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A whole network, with its layers in running order."""
+
+    layers: list[Layer]
+    entry: Tensor
+    exits: list[Tensor]
+    analog_weights: int
+    channels_first: bool

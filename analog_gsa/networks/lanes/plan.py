@@ -1,143 +1,124 @@
-"""Laying a network out in memory, and running it."""
+"""Running a network on the kernels."""
 
 import threading
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ... import _threads
+from ... import _simd, _threads
 from ..._memory import aligned_zeros
-from ..._simd import LANES
-from . import kernels
-from .kernels import WINOGRAD
-from .layers import Layer, Tensor
+from ..network import Probes
+from . import backward, forward
+from .layers import Graph
+from .layout import Layout, lay_out
+from .operations import WINOGRAD
 
-_rounded = kernels.rounded.py_func
-
-
-class _Arena:
-    """Gives each tensor a place. One of the same geometry is reused: its margins are still zero."""
-
-    def __init__(self) -> None:
-        self.size = 0
-        self._start: dict[Tensor, int] = {}
-        self._free: dict[tuple[int, ...], list[int]] = {}
-
-    @staticmethod
-    def strides(tensor: Tensor) -> tuple[int, int]:
-        step = _rounded(tensor.shape[2]) * LANES
-        return (tensor.shape[1] + sum(tensor.margins[2:])) * step, step
-
-    def claim(self, tensor: Tensor) -> None:
-        free = self._free.get((*tensor.shape, *tensor.margins))
-        self._start[tensor] = free.pop() if free else self.size
-        height = tensor.shape[0] + sum(tensor.margins[:2])
-        self.size = max(self.size, self._start[tensor] + height * self.strides(tensor)[0])
-
-    def release(self, tensor: Tensor) -> None:
-        self._free.setdefault((*tensor.shape, *tensor.margins), []).append(self._start[tensor])
-
-    def at(self, tensor: Tensor, row: Any, column: Any) -> Any:
-        down, across = self.strides(tensor)
-        top, _, left, _ = tensor.margins
-        return self._start[tensor] + (row + top) * down + (column + left) * across
-
-    def values(self, tensor: Tensor, shape: tuple[int, ...], channels_first: bool) -> np.ndarray:
-        """The offsets of a block of this shape at the tensor's corner, flattened."""
-        row, column, channel = np.indices(shape)
-        offsets = self.at(tensor, row, column) + channel * LANES
-        return (offsets.transpose(2, 0, 1) if channels_first else offsets).ravel()
+_FEWEST_IMAGES = 6
+# A pass back needs every activation. Those of more images would leave the cache, so they are
+# computed again instead.
+_MOST_IMAGES_KEPT = 32
 
 
-def _positions(layer: Layer, arena: _Arena) -> np.ndarray:
-    """Per output position, or tile: the offsets of its window, its result and its residual."""
-    tile = 4 if layer.kind == WINOGRAD else 1
-    rows, columns, _ = layer.target.shape
-    row, column = np.mgrid[:rows:tile, :columns:tile].reshape(2, -1)
-    top, _, left, _ = layer.source.padding
-    corner = (row * layer.strides[0] - top, column * layer.strides[1] - left)
-    others = [arena.at(t, row, column) for t in (layer.target, layer.residual or layer.target)]
-    table = np.stack([arena.at(layer.source.tensor, *corner), *others], axis=1)
-    return np.vstack([table, table[-1:]]) if tile > 1 and len(table) % 2 else table
+class _ForwardMemory(NamedTuple):
+    arena: np.ndarray
+    packed: np.ndarray
+    scratch: np.ndarray
 
 
-def _append(parts: list[np.ndarray], array: np.ndarray) -> int:
-    parts.append(array.ravel())
-    return sum(map(len, parts[:-1]))
+class _BackwardMemory(NamedTuple):
+    arenas: np.ndarray
+    slopes: np.ndarray
+    sums: np.ndarray
 
 
 class Plan:
-    """A network that the kernels cover."""
+    """A network that the kernels cover. Each thread that calls it gets memory of its own."""
 
-    def __init__(
-        self,
-        layers: list[Layer],
-        entry: Tensor,
-        exits: list[Tensor],
-        analog_weights: int,
-        channels_first: bool,
-    ) -> None:
-        last_read = {t: layer for layer in layers for t in (layer.source.tensor, layer.residual)}
-        arena, packed = _Arena(), 0
-        arena.claim(entry)
-        tables: list[np.ndarray] = []
-        constants: list[np.ndarray] = []
-        operations = np.zeros(len(layers), kernels.OPERATION)
-        for op, layer in zip(operations, layers, strict=True):
-            source, weights = layer.source.tensor, layer.weights
-            arena.claim(layer.target)
-            inputs, outputs = source.shape[2], layer.target.shape[2]
-            block = (*layer.window, inputs if weights else 1)
-            taps = arena.values(source, block, channels_first and layer.source.flat)
-            positions = _positions(layer, arena)
-            op["kind"], op["relu"], op["residual"] = layer.kind, layer.relu, bool(layer.residual)
-            op["channels_in"], op["channels_out"] = inputs, outputs
-            op["taps"], op["tap_count"] = _append(tables, taps - taps[0]), len(taps)
-            op["positions"], op["position_count"] = _append(tables, positions), len(positions)
-            op["source_row"], op["source_step"] = arena.strides(source)
-            op["target_row"] = arena.strides(layer.target)[0]
-            op["residual_row"] = arena.strides(layer.residual or layer.target)[0]
-            if weights:
-                op["analog"], op["packed"] = weights.start is not None, packed
-                if weights.start is None:
-                    op["kernel"] = _append(constants, weights.values)
-                else:
-                    assert 0 <= weights.start <= analog_weights - weights.values.size
-                    op["kernel"] = weights.start
-                bias = np.zeros(_rounded(outputs))
-                bias[:outputs] = 0 if weights.bias is None else weights.bias
-                op["bias"] = _append(constants, bias)
-                packed += _rounded(outputs) * (36 * inputs if layer.kind == WINOGRAD else len(taps))
-            for tensor in {source, layer.residual} - {entry, *exits}:
-                if tensor and last_read[tensor] is layer:
-                    arena.release(tensor)
-
-        inlets, *outlets = (arena.values(t, t.shape, channels_first) for t in (entry, *exits))
-        joined = (np.concatenate(tables), np.concatenate(constants, dtype=np.float32))
-        self._program = (operations, *joined, inlets, np.concatenate(outlets))
-        tiled = operations[operations["kind"] == WINOGRAD]
-        widest = max([0, *tiled["channels_in"], *tiled["channels_out"]])
-        self._sizes = (arena.size, packed, kernels.scratch_size.py_func(widest))
-        self._inputs = analog_weights
+    def __init__(self, graph: Graph) -> None:
+        self.width = _simd.native_width()
+        """How many images go through the network together."""
+        self._graph = graph
+        self._lean = lay_out(graph, keep_all=False)
         self._local = threading.local()
+
+    @cached_property
+    def _whole(self) -> Layout:
+        return lay_out(self._graph, keep_all=True)
 
     def __call__(self, weights: np.ndarray, images: np.ndarray) -> np.ndarray:
         """Outputs (realizations, n, k) for `weights` (realizations, weights)."""
-        weights = np.ascontiguousarray(weights, np.float32)
-        images = np.ascontiguousarray(images, np.float32).reshape(len(images), -1)
-        # The kernels check no bounds.
-        assert (weights.shape[1], images.shape[1]) == (self._inputs, len(self._program[3]))
-        out = np.empty((len(weights), len(images), len(self._program[4])), np.float32)
-        blocks = -(-len(images) // LANES)
+        weights, images = self._checked(weights, images)
+        program, width = self._lean.program, self.width
+        out = np.empty((len(weights), len(images), len(program.exits)), np.float32)
+        blocks = -(-len(images) // width)
 
         def work(start: int, stop: int) -> None:
-            if not hasattr(self._local, "memory"):
-                self._local.memory = tuple(aligned_zeros((n,), np.float32) for n in self._sizes)
+            memory = self._forward_memory()
             for r in range(start // blocks, -(-stop // blocks)):
-                part = slice(max(start - r * blocks, 0) * LANES, (stop - r * blocks) * LANES)
-                kernels.run(
-                    self._program, self._local.memory, weights[r], images[part], out[r, part]
-                )
+                part = slice(max(start - r * blocks, 0) * width, (stop - r * blocks) * width)
+                forward.pack(program, weights[r], memory.packed)
+                forward.run(program, *memory, images[part], out[r, part])
 
         _threads.split(work, len(weights) * blocks)
         return out
+
+    def suits(self, images: int) -> bool:
+        """Whether gradients on so many images fill enough lanes to beat the frameworks."""
+        return images >= _FEWEST_IMAGES
+
+    def gradients(
+        self, weights: np.ndarray, images: np.ndarray, probes: Probes
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `Network.gradients`, on the caller's thread."""
+        weights, images = self._checked(weights, images)
+        arena, packed, scratch = self._forward_memory()
+        arenas, slopes, sums = self._backward_memory()
+        program = self._whole.program
+        out = np.empty((len(images), len(program.exits)), np.float32)
+        forward.pack(program, weights, packed)
+        if len(images) > _MOST_IMAGES_KEPT:
+            forward.run(self._lean.program, arena, packed, scratch, images, out)
+        else:
+            for kept, first in zip(arenas, range(0, len(images), self.width), strict=False):
+                block = slice(first, first + self.width)
+                forward.run(program, kept, packed, scratch, images[block], out[block])
+        directions = np.ascontiguousarray(probes(out.copy()), np.float32)
+        assert directions.shape[1:] == out.shape
+        found = np.zeros((len(directions), len(weights)), np.float32)
+        for probe, gradient in zip(directions, found, strict=True):
+            backward.run(program, arenas, packed, scratch, slopes, sums, images, probe, gradient)
+        return out, found
+
+    def _checked(self, weights: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Both as the kernels take them, which check no bounds."""
+        weights = np.ascontiguousarray(weights, np.float32)
+        images = np.ascontiguousarray(images, np.float32).reshape(len(images), -1)
+        assert weights.shape[-1] == self._graph.analog_weights
+        assert images.shape[1] == len(self._lean.program.entries)
+        return weights, images
+
+    def _vectors(self, *shape: int) -> np.ndarray:
+        return aligned_zeros(shape, _simd.vector_dtype(self.width))
+
+    def _forward_memory(self) -> _ForwardMemory:
+        if not hasattr(self._local, "forward"):
+            operations = self._lean.program.operations
+            tiled = operations[operations["kind"] == WINOGRAD]
+            widest = max([0, *tiled["channels_in"], *tiled["channels_out"]])
+            self._local.forward = _ForwardMemory(
+                arena=self._vectors(self._lean.arena_size),
+                packed=aligned_zeros((self._lean.packed_size,), np.float32),
+                scratch=self._vectors(backward.scratch_size(widest, self.width)),
+            )
+        return self._local.forward
+
+    def _backward_memory(self) -> _BackwardMemory:
+        if not hasattr(self._local, "backward"):
+            size, operations = self._whole.arena_size, self._whole.program.operations
+            self._local.backward = _BackwardMemory(
+                arenas=self._vectors(_MOST_IMAGES_KEPT // self.width, size),
+                slopes=self._vectors(size),
+                sums=self._vectors(sum(backward.sums_size(op, self.width) for op in operations)),
+            )
+        return self._local.backward

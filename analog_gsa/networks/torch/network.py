@@ -167,6 +167,10 @@ class TorchNetwork:
     def gradients(
         self, weights: np.ndarray, images: Images, probes: Probes
     ) -> tuple[np.ndarray, np.ndarray]:
+        if self._plan and self._plan.suits(len(images)):
+            arranged = self._feed.arrange(images)
+            if arranged.x.shape[1:] == self._examples.x.shape[1:]:
+                return self._plan.gradients(weights, arranged.x, probes)
         with own_settings(self._device, gradients=True):
             leaves = {key: a.requires_grad_() for key, a in self._arrays.of(weights).items()}
             mode = Substitution(self._rules, self._fixed | leaves)

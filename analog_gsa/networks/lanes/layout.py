@@ -1,0 +1,165 @@
+"""Laying a network out in memory."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .layers import Graph, Layer, Tensor
+from .operations import OPERATION, WINOGRAD, Program, rounded
+
+_rounded = rounded.py_func
+
+SLACK = 32
+"""Kernels take channels and taps in whole strips, and so read, but never use, up to this many
+elements past an array's contents."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    program: Program
+    arena_size: int
+    """In vectors."""
+    packed_size: int
+    """In float32 values."""
+
+
+class _Arena:
+    """Gives each tensor the lowest free place, so that as much as can be stays in the cache."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._start: dict[Tensor, int] = {}
+        self._live: list[Tensor] = []
+
+    @staticmethod
+    def strides(tensor: Tensor) -> tuple[int, int]:
+        step = _rounded(tensor.shape[2])
+        return (tensor.shape[1] + sum(tensor.margins[2:])) * step, step
+
+    def _length(self, tensor: Tensor) -> int:
+        return (tensor.shape[0] + sum(tensor.margins[:2])) * self.strides(tensor)[0]
+
+    def claim(self, tensor: Tensor) -> None:
+        start = 0
+        for other in sorted(self._live, key=self._start.__getitem__):
+            if start + self._length(tensor) <= self._start[other]:
+                break
+            start = self._start[other] + self._length(other)
+        self._start[tensor] = start
+        self._live.append(tensor)
+        self.size = max(self.size, start + self._length(tensor))
+
+    def hand_over(self, tensor: Tensor, heir: Tensor) -> None:
+        """Put `heir`, which has the same shape and margins, in the place of `tensor`."""
+        self._start[heir] = self._start[tensor]
+        self._live[self._live.index(tensor)] = heir
+
+    def release(self, tensor: Tensor) -> None:
+        if tensor in self._live:
+            self._live.remove(tensor)
+
+    def margins(self, tensor: Tensor) -> np.ndarray:
+        """The offsets of the pixels around a tensor."""
+        top, bottom, left, right = tensor.margins
+        is_margin = np.pad(
+            np.zeros(tensor.shape[:2], bool), [(top, bottom), (left, right)], constant_values=True
+        )
+        return self._start[tensor] + np.flatnonzero(is_margin) * self.strides(tensor)[1]
+
+    def at(self, tensor: Tensor, row: Any, column: Any) -> Any:
+        down, across = self.strides(tensor)
+        top, _, left, _ = tensor.margins
+        return self._start[tensor] + (row + top) * down + (column + left) * across
+
+    def values(self, tensor: Tensor, shape: tuple[int, ...], channels_first: bool) -> np.ndarray:
+        """The offsets of a block of this shape at the tensor's corner, flattened."""
+        row, column, channel = np.indices(shape)
+        offsets = self.at(tensor, row, column) + channel
+        return (offsets.transpose(2, 0, 1) if channels_first else offsets).ravel()
+
+
+def _positions(layer: Layer, arena: _Arena) -> np.ndarray:
+    """Per output position, or tile: the offsets of its window, its result and its residual."""
+    tile = 4 if layer.kind == WINOGRAD else 1
+    rows, columns, _ = layer.target.shape
+    row, column = np.mgrid[:rows:tile, :columns:tile].reshape(2, -1)
+    top, _, left, _ = layer.source.padding
+    corner = (row * layer.strides[0] - top, column * layer.strides[1] - left)
+    others = [arena.at(t, row, column) for t in (layer.target, layer.residual or layer.target)]
+    table = np.stack([arena.at(layer.source.tensor, *corner), *others], axis=1)
+    return np.vstack([table, table[-1:]]) if tile > 1 and len(table) % 2 else table
+
+
+def _append(parts: list[np.ndarray], array: np.ndarray) -> int:
+    parts.append(array.ravel())
+    return sum(map(len, parts[:-1]))
+
+
+def _adds_in_place(layer: Layer, reusable: list[Tensor]) -> bool:
+    """Whether the result can overwrite the residual, value by value."""
+    residual, (rows, columns, _) = layer.residual, layer.target.shape
+    repeats_a_tile = layer.kind == WINOGRAD and rows * columns % 32 != 0
+    return (
+        residual is not None
+        and residual in reusable
+        and residual is not layer.source.tensor
+        and residual.margins == layer.target.margins
+        and not repeats_a_tile
+    )
+
+
+def lay_out(graph: Graph, *, keep_all: bool) -> Layout:
+    """With `keep_all` no activation is overwritten, so that a pass back can read it."""
+    layers, channels_first = graph.layers, graph.channels_first
+    last_read = {t: layer for layer in layers for t in (layer.source.tensor, layer.residual)}
+    arena, packed = _Arena(), 0
+    arena.claim(graph.entry)
+    tables: list[np.ndarray] = []
+    constants: list[np.ndarray] = []
+    operations = np.zeros(len(layers), OPERATION)
+    for op, layer in zip(operations, layers, strict=True):
+        source, weights = layer.source.tensor, layer.weights
+        reusable = [] if keep_all else [t for t in last_read if last_read[t] is layer]
+        reusable = [t for t in reusable if t and t not in graph.exits]
+        if _adds_in_place(layer, reusable):
+            assert layer.residual
+            arena.hand_over(layer.residual, layer.target)
+        else:
+            arena.claim(layer.target)
+            if not keep_all:
+                margins = arena.margins(layer.target)
+                op["margins"], op["margin_count"] = _append(tables, margins), len(margins)
+        inputs, outputs = source.shape[2], layer.target.shape[2]
+        block = (*layer.window, inputs if weights else 1)
+        taps = arena.values(source, block, channels_first and layer.source.flat)
+        whole_strips = np.pad(taps - taps[0], (0, -len(taps) % 8))
+        positions = _positions(layer, arena)
+        op["kind"], op["relu"], op["residual"] = layer.kind, layer.relu, bool(layer.residual)
+        op["channels_in"], op["channels_out"] = inputs, outputs
+        op["taps"], op["tap_count"] = _append(tables, whole_strips), len(taps)
+        op["positions"], op["position_count"] = _append(tables, positions), len(positions)
+        op["source_row"], op["source_step"] = arena.strides(source)
+        op["target_row"] = arena.strides(layer.target)[0]
+        op["residual_row"] = arena.strides(layer.residual or layer.target)[0]
+        if weights:
+            op["analog"], op["packed"] = weights.start is not None, packed
+            if weights.start is None:
+                op["kernel"] = _append(constants, weights.values)
+            else:
+                assert 0 <= weights.start <= graph.analog_weights - weights.values.size
+                op["kernel"] = weights.start
+            bias = np.zeros(_rounded(outputs))
+            bias[:outputs] = 0 if weights.bias is None else weights.bias
+            op["bias"] = _append(constants, bias)
+            packed += _rounded(outputs) * (36 * inputs if layer.kind == WINOGRAD else len(taps))
+        for tensor in reusable:
+            arena.release(tensor)
+
+    entries, *exits = (
+        arena.values(t, t.shape, channels_first) for t in (graph.entry, *graph.exits)
+    )
+    around = (arena.margins(graph.entry)[:, None] + np.arange(graph.entry.shape[2])).ravel()
+    joined = (np.concatenate(tables), np.concatenate(constants, dtype=np.float32))
+    program = Program(operations, *joined, entries, around, np.concatenate(exits))
+    return Layout(program, arena.size + SLACK, packed + SLACK)

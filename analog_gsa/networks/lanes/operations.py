@@ -1,0 +1,46 @@
+"""A network as the kernels read it.
+
+Activations live in one arena of vectors, with one image in each lane. A tensor lies there as
+(row, column, channel), with zero margins for padding and the channels rounded up to eight. A layer
+is a row of `OPERATION`, and reads three lists of arena offsets from `tables`: its taps (the offsets
+of one window); for each output position where its window starts, where its result goes, and where
+its residual input is; and the pixels around its result, which an earlier tensor may have filled.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._simd import inlined
+
+DIRECT, WINOGRAD, MAXIMUM, MEAN = range(4)
+OPERATION = np.dtype(
+    [
+        (name, np.intp)
+        for name in (
+            *("kind", "channels_in", "channels_out", "relu", "residual"),
+            *("taps", "tap_count", "positions", "position_count"),  # in `tables`
+            *("margins", "margin_count"),  # there too
+            *("source_row", "source_step", "target_row", "residual_row"),  # arena strides
+            *("analog", "kernel", "bias", "packed"),  # where the weights are, and go
+        )
+    ]
+)
+
+
+class Program(NamedTuple):
+    operations: np.ndarray
+    tables: np.ndarray
+    constants: np.ndarray
+    """Biases, and the weights of digital layers."""
+    entries: np.ndarray
+    """Where each of an image's values goes in the arena."""
+    around_entries: np.ndarray
+    """The image's margins."""
+    exits: np.ndarray
+    """Where each output is found there."""
+
+
+@inlined
+def rounded(channels: int) -> int:
+    return (channels + 7) // 8 * 8
