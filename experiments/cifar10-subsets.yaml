@@ -6,7 +6,7 @@ network:
 data:
   source: cifar10
   count: 1000
-  subset: 48        # images per realization; the kernels take eight at a time
+  subset: 48        # images per realization; the kernels take 8 or 16 at a time
 
 device:
   model: state-independent

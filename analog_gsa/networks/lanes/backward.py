@@ -1,8 +1,11 @@
-"""The compiled pass back, through an arena that still holds every activation.
+"""The compiled pass back.
 
-`slopes` is laid out like the arena, and holds the derivative with respect to each activation. A
-weight's derivative is a sum over images, that is, across the lanes. So a layer's output slopes are
-transposed first, to one channel per lane, and single values of its input multiply them. `sums`
+`arena` still holds every activation, at the offsets in `kept`. `slopes` holds the derivative with
+respect to each, at the offsets in `tables`. It shares memory as a plain pass forward does, since a
+slope is needed over the same layers as its activation.
+
+A weight's derivative is a sum over images, that is, across the lanes. So a layer's output slopes
+are transposed first, to one channel per lane, and single values of its input multiply them. `sums`
 collects those products for each analog layer in turn.
 """
 
@@ -48,23 +51,32 @@ def _strips(channels: int, width: int) -> int:
     return (channels + width - 1) // width
 
 
+@inlined
+def _clear(array: np.ndarray, start: int, stop: int) -> None:
+    for k in range(start, stop):
+        store(array, k, zeros(array))
+
+
 @kernel
-def _before_relu(arena: np.ndarray, slopes: np.ndarray, op: Any, tables: np.ndarray) -> None:
+def _before_relu(
+    arena: np.ndarray, kept: np.ndarray, slopes: np.ndarray, tables: np.ndarray, op: Any
+) -> None:
     """Take the output slopes back through the layer's ReLU, and hand them to its residual."""
     side = 4 if op.kind == WINOGRAD else 1
     for p in range(op.position_count):
-        at = op.positions + 3 * p
         if _is_repeat(op, tables, p):
             continue
+        at = op.positions + 3 * p
         for i in range(side):
-            target, residual = tables[at + 1] + i * op.target_row, tables[at + 2]
-            residual += i * op.residual_row
+            result, target = kept[at + 1] + i * op.target_row, tables[at + 1] + i * op.target_row
+            residual = tables[at + 2] + i * op.residual_row
+            is_apart = op.residual and residual != target
             for c in range(side * op.channels_out):
                 slope = load(slopes, target + c)
                 if op.relu:
-                    slope = if_greater(load(arena, target + c), 0, slope, 0)
+                    slope = if_greater(load(arena, result + c), 0, slope, 0)
                     store(slopes, target + c, slope)
-                if op.residual:
+                if is_apart:
                     _add_to(slopes, residual + c, slope)
 
 
@@ -76,22 +88,25 @@ def _is_repeat(op: Any, tables: np.ndarray, p: int) -> bool:
 
 
 @kernel
-def _pool(arena: np.ndarray, slopes: np.ndarray, op: Any, tables: np.ndarray) -> None:
+def _pool(
+    arena: np.ndarray, kept: np.ndarray, slopes: np.ndarray, tables: np.ndarray, op: Any
+) -> None:
     taps = tables[op.taps : op.taps + op.tap_count]
     for p in range(op.position_count):
         source, target = tables[op.positions + 3 * p], tables[op.positions + 3 * p + 1]
+        window = kept[op.positions + 3 * p]
         for c in range(op.channels_out):
             slope = load(slopes, target + c)
             if op.kind == MEAN:
                 for tap in taps:
                     _add_to(slopes, source + c + tap, slope * (1 / op.tap_count))
                 continue
-            largest = load(arena, source + c)
+            largest = load(arena, window + c)
             for tap in taps:
-                x = load(arena, source + c + tap)
+                x = load(arena, window + c + tap)
                 largest = if_greater(x, largest, x, largest)
             for tap in taps:  # among equals the first takes it all
-                x = load(arena, source + c + tap)
+                x = load(arena, window + c + tap)
                 _add_to(slopes, source + c + tap, if_greater(largest, x, 0, slope))
                 slope = if_greater(largest, x, slope, 0)
 
@@ -123,9 +138,10 @@ def _add_eight(sums: np.ndarray, at: int, step: int, a: Any, b: Any) -> None:
 @kernel
 def _direct_weights(
     arena: np.ndarray,
+    kept: np.ndarray,
     slopes: np.ndarray,
-    op: Any,
     tables: np.ndarray,
+    op: Any,
     scratch: np.ndarray,
     sums: np.ndarray,
 ) -> None:
@@ -142,7 +158,7 @@ def _direct_weights(
                 low, high = _four_taps(op, tables, k), _four_taps(op, tables, k + 4)
                 a = b = (zero, zero, zero, zero)
                 for p in range(count):
-                    source = tables[places + 3 * p]
+                    source = kept[places + 3 * p]
                     for lane in range(width):
                         slope = load(scratch, p * width + lane)
                         a = _four_rows(arena, source, low, lane, slope, a)
@@ -180,9 +196,10 @@ def _direct_inputs(slopes: np.ndarray, op: Any, tables: np.ndarray, packed: np.n
 @kernel
 def _winograd(
     arena: np.ndarray,
+    kept: np.ndarray,
     slopes: np.ndarray,
-    op: Any,
     tables: np.ndarray,
+    op: Any,
     packed: np.ndarray,
     scratch: np.ndarray,
     sums: np.ndarray,
@@ -201,13 +218,12 @@ def _winograd(
                     column = back_from_output(slopes, target + j * outputs + c, op.target_row)
                     put(scratch, j, 4, column)
                 if is_repeat:
-                    for j in range(24):
-                        store(scratch, j, zeros(scratch))
+                    _clear(scratch, 0, 24)
                 for i in range(6):
                     at = products + 6 * i * plane + 2 * c + t
                     put(scratch, at, plane, back_from_output(scratch, 4 * i, 1))
         if op.analog:
-            transform_tiles(arena, op, tables, p, scratch, HALF_DONE, plane_size(inputs))
+            transform_tiles(arena, op, kept, p, scratch, HALF_DONE, plane_size(inputs))
             _winograd_weights(op, scratch, products, sums)
         if onward:
             _winograd_inputs(slopes, op, tables, p, packed, scratch, products)
@@ -302,6 +318,7 @@ def sums_size(op: Any, width: int) -> int:
 def _one_block(
     program: Program,
     arena: np.ndarray,
+    kept: np.ndarray,
     packed: np.ndarray,
     scratch: np.ndarray,
     slopes: np.ndarray,
@@ -309,8 +326,7 @@ def _one_block(
     probe: np.ndarray,
 ) -> None:
     operations, tables, exits = program.operations, program.tables, program.exits
-    for k in range(len(slopes)):
-        store(slopes, k, zeros(slopes))
+    _clear(slopes, 0, len(slopes))
     for lane in range(len(probe)):
         for k in range(len(exits)):
             set_number(slopes, exits[k], lane, number(slopes, exits[k], lane) + probe[lane, k])
@@ -321,22 +337,25 @@ def _one_block(
         op = operations[index]
         start -= sums_size(op, width_of(sums))
         onward = start > 0
+        for k in range(op.released, op.released + 2 * op.released_count, 2):
+            _clear(slopes, program.upkeep[k], program.upkeep[k + 1])
         if op.relu or op.residual:
-            _before_relu(arena, slopes, op, tables)
+            _before_relu(arena, kept, slopes, tables, op)
         if op.kind == WINOGRAD:
-            _winograd(arena, slopes, op, tables, packed, scratch, sums[start:], onward)
+            _winograd(arena, kept, slopes, tables, op, packed, scratch, sums[start:], onward)
         elif op.kind == DIRECT:
             if op.analog:
-                _direct_weights(arena, slopes, op, tables, scratch, sums[start:])
+                _direct_weights(arena, kept, slopes, tables, op, scratch, sums[start:])
             if onward:
                 _direct_inputs(slopes, op, tables, packed)
         else:
-            _pool(arena, slopes, op, tables)
+            _pool(arena, kept, slopes, tables, op)
 
 
 @kernel
 def run(
     program: Program,
+    whole: Program,
     arenas: np.ndarray,
     packed: np.ndarray,
     scratch: np.ndarray,
@@ -348,19 +367,18 @@ def run(
 ) -> None:
     """Fill `gradient` with the derivative of `(probe * outputs).sum()`.
 
-    `arenas` has a row of activations for each vector of `images`. If it has too few, each vector
-    goes forward again first.
+    `arenas` has a row of activations, laid out by `whole`, for each vector of `images`. If it has
+    too few, each vector goes forward again first.
     """
     width = width_of(sums)
     are_kept = len(arenas) * width >= len(images)
     unused = np.empty((width, len(program.exits)), np.float32)
-    for k in range(len(sums)):
-        store(sums, k, zeros(sums))
+    _clear(sums, 0, len(sums))
     for first in range(0, len(images), width):
-        arena = arenas[first // width if are_kept else 0]
+        arena, block = arenas[first // width if are_kept else 0], slice(first, first + width)
         if not are_kept:
-            forward.run(program, arena, packed, scratch, images[first : first + width], unused)
-        _one_block(program, arena, packed, scratch, slopes, sums, probe[first : first + width])
+            forward.run(whole, arena, packed, scratch, images[block], unused)
+        _one_block(program, arena, whole.tables, packed, scratch, slopes, sums, probe[block])
     start = 0
     for op in program.operations:
         if op.analog:

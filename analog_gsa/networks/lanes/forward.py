@@ -237,7 +237,7 @@ def run(
     out: np.ndarray,
 ) -> None:
     """Fill `out` with the outputs for `images`, which are flattened, given the `packed` weights."""
-    operations, tables, constants, entries, around_entries, exits = program
+    operations, tables, upkeep, constants, entries, around_entries, exits = program
     width = width_of(arena)
     for first in range(0, len(images), width):
         filled = min(width, len(images) - first)
@@ -248,7 +248,7 @@ def run(
         for place in around_entries:
             store(arena, place, zeros(arena))
         for op in operations:
-            for pixel in tables[op.margins : op.margins + op.margin_count]:
+            for pixel in upkeep[op.margins : op.margins + op.margin_count]:
                 for c in range(op.channels_out):
                     store(arena, pixel + c, zeros(arena))
             if op.kind == DIRECT:

@@ -55,9 +55,10 @@ class _Arena:
         self._start[heir] = self._start[tensor]
         self._live[self._live.index(tensor)] = heir
 
-    def release(self, tensor: Tensor) -> None:
-        if tensor in self._live:
-            self._live.remove(tensor)
+    def release(self, tensor: Tensor) -> tuple[int, int]:
+        """Returns where it started and ended."""
+        self._live.remove(tensor)
+        return self._start[tensor], self._start[tensor] + self._length(tensor)
 
     def margins(self, tensor: Tensor) -> np.ndarray:
         """The offsets of the pixels around a tensor."""
@@ -110,26 +111,28 @@ def _adds_in_place(layer: Layer, reusable: list[Tensor]) -> bool:
 
 
 def lay_out(graph: Graph, *, keep_all: bool) -> Layout:
-    """With `keep_all` no activation is overwritten, so that a pass back can read it."""
+    """With `keep_all` no activation is overwritten, so that a pass back can read it.
+
+    The two layouts of a graph differ in their offsets, and not in where their tables hold them.
+    """
     layers, channels_first = graph.layers, graph.channels_first
     last_read = {t: layer for layer in layers for t in (layer.source.tensor, layer.residual)}
     arena, packed = _Arena(), 0
     arena.claim(graph.entry)
     tables: list[np.ndarray] = []
+    upkeep: list[np.ndarray] = [np.zeros(0, np.intp)]
     constants: list[np.ndarray] = []
     operations = np.zeros(len(layers), OPERATION)
     for op, layer in zip(operations, layers, strict=True):
         source, weights = layer.source.tensor, layer.weights
-        reusable = [] if keep_all else [t for t in last_read if last_read[t] is layer]
-        reusable = [t for t in reusable if t and t not in graph.exits]
+        spent = [t for t, reader in last_read.items() if t and reader is layer]
+        reusable = [] if keep_all else [t for t in spent if t not in graph.exits]
         if _adds_in_place(layer, reusable):
             assert layer.residual
             arena.hand_over(layer.residual, layer.target)
+            reusable.remove(layer.residual)
         else:
             arena.claim(layer.target)
-            if not keep_all:
-                margins = arena.margins(layer.target)
-                op["margins"], op["margin_count"] = _append(tables, margins), len(margins)
         inputs, outputs = source.shape[2], layer.target.shape[2]
         block = (*layer.window, inputs if weights else 1)
         taps = arena.values(source, block, channels_first and layer.source.flat)
@@ -153,13 +156,20 @@ def lay_out(graph: Graph, *, keep_all: bool) -> Layout:
             bias[:outputs] = 0 if weights.bias is None else weights.bias
             op["bias"] = _append(constants, bias)
             packed += _rounded(outputs) * (36 * inputs if layer.kind == WINOGRAD else len(taps))
-        for tensor in reusable:
-            arena.release(tensor)
+        if not keep_all:
+            margins = arena.margins(layer.target)
+            op["margins"], op["margin_count"] = _append(upkeep, margins), len(margins)
+            spans = np.array([arena.release(tensor) for tensor in reusable], np.intp)
+            op["released"], op["released_count"] = _append(upkeep, spans), len(spans)
 
     entries, *exits = (
         arena.values(t, t.shape, channels_first) for t in (graph.entry, *graph.exits)
     )
     around = (arena.margins(graph.entry)[:, None] + np.arange(graph.entry.shape[2])).ravel()
-    joined = (np.concatenate(tables), np.concatenate(constants, dtype=np.float32))
+    joined = (
+        np.concatenate(tables),
+        np.concatenate(upkeep),
+        np.concatenate(constants, dtype=np.float32),
+    )
     program = Program(operations, *joined, entries, around, np.concatenate(exits))
     return Layout(program, arena.size + SLACK, packed + SLACK)

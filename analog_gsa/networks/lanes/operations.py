@@ -2,9 +2,9 @@
 
 Activations live in one arena of vectors, with one image in each lane. A tensor lies there as
 (row, column, channel), with zero margins for padding and the channels rounded up to eight. A layer
-is a row of `OPERATION`, and reads three lists of arena offsets from `tables`: its taps (the offsets
-of one window); for each output position where its window starts, where its result goes, and where
-its residual input is; and the pixels around its result, which an earlier tensor may have filled.
+is a row of `OPERATION`, and reads two lists of arena offsets from `tables`: its taps (the offsets
+of one window), and for each output position where its window starts, where its result goes, and
+where its residual input is.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ OPERATION = np.dtype(
         for name in (
             *("kind", "channels_in", "channels_out", "relu", "residual"),
             *("taps", "tap_count", "positions", "position_count"),  # in `tables`
-            *("margins", "margin_count"),  # there too
+            *("margins", "margin_count", "released", "released_count"),  # in `upkeep`
             *("source_row", "source_step", "target_row", "residual_row"),  # arena strides
             *("analog", "kernel", "bias", "packed"),  # where the weights are, and go
         )
@@ -31,6 +31,9 @@ OPERATION = np.dtype(
 class Program(NamedTuple):
     operations: np.ndarray
     tables: np.ndarray
+    upkeep: np.ndarray
+    """What sharing memory takes. Per layer: the pixels around its result, which an earlier tensor
+    may have filled, and the start and end of each tensor that it is the last to read."""
     constants: np.ndarray
     """Biases, and the weights of digital layers."""
     entries: np.ndarray

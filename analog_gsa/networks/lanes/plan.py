@@ -28,7 +28,6 @@ class _ForwardMemory(NamedTuple):
 
 class _BackwardMemory(NamedTuple):
     arenas: np.ndarray
-    slopes: np.ndarray
     sums: np.ndarray
 
 
@@ -73,21 +72,22 @@ class Plan:
         """As `Network.gradients`, on the caller's thread."""
         weights, images = self._checked(weights, images)
         arena, packed, scratch = self._forward_memory()
-        arenas, slopes, sums = self._backward_memory()
-        program = self._whole.program
-        out = np.empty((len(images), len(program.exits)), np.float32)
-        forward.pack(program, weights, packed)
+        arenas, sums = self._backward_memory()
+        lean, whole = self._lean.program, self._whole.program
+        out = np.empty((len(images), len(lean.exits)), np.float32)
+        forward.pack(lean, weights, packed)
         if len(images) > _MOST_IMAGES_KEPT:
-            forward.run(self._lean.program, arena, packed, scratch, images, out)
+            forward.run(lean, arena, packed, scratch, images, out)
         else:
             for kept, first in zip(arenas, range(0, len(images), self.width), strict=False):
                 block = slice(first, first + self.width)
-                forward.run(program, kept, packed, scratch, images[block], out[block])
+                forward.run(whole, kept, packed, scratch, images[block], out[block])
         directions = np.ascontiguousarray(probes(out.copy()), np.float32)
         assert directions.shape[1:] == out.shape
         found = np.zeros((len(directions), len(weights)), np.float32)
+        # The plain arena is free by now, and takes the slopes.
         for probe, gradient in zip(directions, found, strict=True):
-            backward.run(program, arenas, packed, scratch, slopes, sums, images, probe, gradient)
+            backward.run(lean, whole, arenas, packed, scratch, arena, sums, images, probe, gradient)
         return out, found
 
     def _checked(self, weights: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +118,6 @@ class Plan:
             size, operations = self._whole.arena_size, self._whole.program.operations
             self._local.backward = _BackwardMemory(
                 arenas=self._vectors(_MOST_IMAGES_KEPT // self.width, size),
-                slopes=self._vectors(size),
                 sums=self._vectors(sum(backward.sums_size(op, self.width) for op in operations)),
             )
         return self._local.backward
