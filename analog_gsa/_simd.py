@@ -54,7 +54,7 @@ def _warn_of_no_cache() -> None:
 @cache
 def native_width() -> int:
     """How many float32 values to take at a time on this processor: 16 with AVX-512, or else 8."""
-    features = config.CPU_FEATURES
+    features = config.CPU_FEATURES  # type: ignore[attr-defined]
     if features is None:
         features = codegen.get_host_cpu_features()
     return 16 if "+avx512f" in features.split(",") else 8
@@ -128,7 +128,9 @@ def load(_: Any, array: Any, offset: Any) -> Any:
     vector = _Vector.within(array)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, *args, vector.llvm), align=4)
+        return builder.load(
+            _pointer(context, builder, array, args[0], args[1], vector.llvm), align=4
+        )
 
     return vector(array, types.intp), emit
 
@@ -139,13 +141,15 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     vector = _Vector.within(array)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, array, *args[:2], vector.llvm), align=4)
+        builder.store(
+            args[2], _pointer(context, builder, array, args[0], args[1], vector.llvm), align=4
+        )
 
     return types.void(array, types.intp, vector), emit
 
 
 def _lane_pointer(context: Any, builder: Any, array_type: Any, args: Any) -> Any:
-    return builder.gep(_pointer(context, builder, array_type, *args[:2], _FLOAT), [args[2]])
+    return builder.gep(_pointer(context, builder, array_type, args[0], args[1], _FLOAT), [args[2]])
 
 
 @intrinsic
@@ -210,7 +214,7 @@ def transpose(_: Any, target: Any, offset: Any, source: Any, source_offset: Any,
         for _ in range(half.bit_length()):
             pairs = zip(rows[:half], rows[half:], strict=True)
             rows = [interleaved(a, b, start) for a, b in pairs for start in (0, half)]
-        for row, place in zip(rows, places(target, *args[:2], args[1].type(1)), strict=True):
+        for row, place in zip(rows, places(target, args[0], args[1], args[1].type(1)), strict=True):
             builder.store(row, place, align=4)
 
     return types.void(target, types.intp, source, types.intp, types.intp), emit

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .. import _threads
-from .._simd import add_four, inlined, kernel, prefetch
+from .._simd import add_four, kernel, prefetch
+from .lookup import Guide, find_bins
 
 # Rows lie far apart in memory, so a block is wide enough for the prefetcher to follow each. Its
 # bins are found first, in a loop that vectorizes; sums are then added a few inputs at a time, so
@@ -12,26 +13,13 @@ _ROWS, _WIDTH, _NARROW = 128, 256, 8
 _GRAIN = 2**16  # values; fewer are not worth a thread's while
 
 
-@inlined
-def _search(edges: np.ndarray, i: int, value: float) -> int:
-    """Bisection mispredicts every other branch, so the last 64 edges are counted instead."""
-    low, size = 0, edges.shape[1]
-    while size > 64:
-        half = size >> 1
-        low += half * (edges[i, np.uintp(low + half - 1)] <= value)
-        size -= half
-    below = 0
-    for k in range(size):
-        below += edges[np.uintp(i), np.uintp(low + k)] <= value
-    return low + below
-
-
 @kernel
 def _add(
     x: np.ndarray,
     powers: np.ndarray,
     edges: np.ndarray,
     spacing: np.ndarray,
+    guide: Guide,
     sums: np.ndarray,
     start: int,
     stop: int,
@@ -43,29 +31,39 @@ def _add(
     at = np.uintp
     found = np.empty((_ROWS, _WIDTH + 16), np.int32)  # padded against cache-set conflicts
     firsts = (np.arange(_WIDTH) * bins).astype(np.int32)  # bins are numbered across the block
+    nearby = np.empty((_ROWS, _WIDTH + 16), x.dtype)  # a block of x, to be read by column
+    doubted = np.empty(_WIDTH, np.bool_)
+    values, searched = np.empty(_ROWS), np.empty(_ROWS, np.int32)
     for left in range(start, stop, _WIDTH):
         width = min(_WIDTH, stop - left)
+        all_uneven = not spacing[1, left : left + width].any()
         for top in range(0, len(x), _ROWS):
             rows = min(_ROWS, len(x) - top)
+            doubted[:] = all_uneven
             for r in range(rows):
                 later = ((top + r + 2) * x.strides[0]) // x.itemsize + left
                 for j in range(0, width, 64 // x.itemsize):
                     prefetch(x, later + j)
+                if all_uneven:
+                    for j in range(width):
+                        nearby[r, j] = x[at(top + r), at(left + j)]
+                    continue
                 # Arithmetic finds the bin, except near an edge or among uneven ones.
-                unsure = False
                 for j in range(width):
                     i = at(left + j)
                     place = (x[at(top + r), i] - spacing[0, i]) * spacing[1, i] + spacing[2, i]
                     place = place if place > half else half
                     place = place if place < last else last
                     k = np.floor(place)
-                    doubt = abs(place - k - half) > sure
-                    found[r, j] = np.int32(-1) if doubt else np.int32(firsts[j] + np.int32(k))
-                    unsure |= doubt
-                if unsure:
-                    for j in range(width):
-                        if found[r, j] < 0:
-                            found[r, j] = firsts[j] + _search(edges, left + j, x[top + r, left + j])
+                    found[r, j] = firsts[j] + np.int32(k)
+                    doubted[j] |= abs(place - k - half) > sure
+            for j in range(width):
+                if doubted[j]:
+                    for r in range(rows):
+                        values[r] = nearby[r, j] if all_uneven else x[at(top + r), at(left + j)]
+                    find_bins(edges, guide, left + j, values, searched, rows)
+                    for r in range(rows):
+                        found[r, j] = firsts[j] + searched[r]
             whole = width - width % _NARROW
             for output in range(outputs):
                 base, source = 4 * (output * inputs + left) * bins, 4 * (output * len(x) + top)
@@ -84,17 +82,22 @@ def _add(
 
 
 def accumulate(
-    x: np.ndarray, deviations: np.ndarray, edges: np.ndarray, spacing: np.ndarray, sums: np.ndarray
+    x: np.ndarray,
+    deviations: np.ndarray,
+    edges: np.ndarray,
+    spacing: np.ndarray,
+    guide: Guide,
+    sums: np.ndarray,
 ) -> None:
     """Add the powers 0 to 3 of `deviations` (n, outputs) to `sums` (outputs, inputs, bins, 4).
 
-    `spacing` is `even_spacing(edges, x.dtype)`.
+    `spacing` is `even_spacing(edges, x.dtype)`, and `guide` is for the same edges.
     """
     powers = np.ones((deviations.shape[1], len(x), 4))
     powers[..., 1:] = deviations.T[..., None]
     powers.cumprod(axis=2, out=powers)
     _threads.split(
-        lambda start, stop: _add(x, powers, edges, spacing, sums, start, stop),
+        lambda start, stop: _add(x, powers, edges, spacing, guide, sums, start, stop),
         x.shape[1],
         grain=max(_GRAIN // len(x), 64),
     )

@@ -7,6 +7,7 @@ import numpy as np
 from .._memory import aligned_zeros
 from ..errors import InputError
 from .accumulate import accumulate
+from .lookup import Guide
 from .moments import recentre
 from .partition import choose_edges, even_spacing, growing_edges
 from .result import MainEffect
@@ -50,7 +51,7 @@ class Bins:
         self.reach = np.zeros(len(self.growing)) if reach is None else reach
         self._sums = np.zeros((0, 0, 0, 4)) if sums is None else sums
         self.centre = np.zeros(0) if centre is None else centre
-        self._spacing: dict[np.dtype, np.ndarray] = {}
+        self._spacing: dict[np.dtype, tuple[np.ndarray, Guide]] = {}
         self._waiting = 0  # small batches wait in the first rows of `_room`
         self._room = (np.empty((0, 0)), np.empty((0, 0)))
 
@@ -107,9 +108,11 @@ class Bins:
 
     def _count(self, x: np.ndarray, deviations: np.ndarray) -> None:
         if x.dtype not in self._spacing:
-            self._spacing[x.dtype] = even_spacing(self.edges, x.dtype)
-            self._spacing[x.dtype][:, self.growing] = [[0], [0], [1]]
-        accumulate(x, deviations, self.edges, self._spacing[x.dtype], self._sums)
+            spacing = even_spacing(self.edges, x.dtype)
+            spacing[:, self.growing] = [[0], [0], [1]]
+            fixed_and_uneven = np.setdiff1d(np.flatnonzero(spacing[1] == 0), self.growing)
+            self._spacing[x.dtype] = spacing, Guide.of(self.edges, fixed_and_uneven)
+        accumulate(x, deviations, self.edges, *self._spacing[x.dtype], self._sums)
 
     def merge(self, other: "Bins", centre: np.ndarray) -> None:
         if not self._same_partition(other):

@@ -12,8 +12,10 @@ from .timing import Row, race
 _PEER_INPUTS = 100  # the peers take one input at a time, so a few give their rate
 
 
-def _ours(x: np.ndarray, y: np.ndarray, batch: int, partition: str) -> Callable[[], None]:
-    estimator = StreamingSobol(partition=partition, initial_samples=500)
+def _ours(
+    x: np.ndarray, y: np.ndarray, batch: int, partition: str, bins: int = 50
+) -> Callable[[], None]:
+    estimator = StreamingSobol(bins=bins, partition=partition, initial_samples=500)
     estimator.update(x[:500], y[:500])
 
     def update() -> None:
@@ -47,13 +49,16 @@ def rows() -> Iterator[Row]:
         small=_ours(x, y, 50, "equidistant"),
         double=_ours(double, y, 500, "equidistant"),
         quantile=_ours(x, y, 500, "quantile"),
+        adaptive=_ours(x, y, 500, "adaptive"),
+        fine=_ours(x, y, 500, "equidistant", bins=200),
         wide=_ours(wide, y[:500], 500, "equidistant"),
         scipy=lambda: _scipy(x, y, 5000),
         scipy_small=lambda: _scipy(x, y, 500),
         rbd=lambda: rbd_fast.analyze(problem, few, y, num_resamples=2),
         delta=lambda: [delta.sobol_first(y, column, cuts) for column in few.T],
     )
-    values = dict.fromkeys(("ours", "small", "double", "quantile"), x.size) | {"wide": wide.size}
+    values = dict.fromkeys(("ours", "small", "double", "quantile", "adaptive", "fine"), x.size)
+    values["wide"] = wide.size
     rate = {name: values.get(name, few.size) / s / 1e6 for name, s in seconds.items()}
     scipy = "SciPy per input, batches of 5,000"
     cases = [
@@ -64,7 +69,9 @@ def rows() -> Iterator[Row]:
         ("Update, 174,128 inputs", "wide", scipy, "scipy"),
         ("Update, batches of 50", "small", "our batches of 500", "ours"),
         ("Update, float64", "double", "our float32", "ours"),
-        ("Update, uneven bins", "quantile", "our equidistant bins", "ours"),
+        ("Update, 50 uneven bins (`quantile`)", "quantile", "our 50 equidistant bins", "ours"),
+        ("Update, 200 uneven bins (`adaptive`)", "adaptive", "our 200 equidistant bins", "fine"),
+        ("", "adaptive", "our 50 equidistant bins", "ours"),
     ]
     for work, ours, label, other in cases:
         ratio = rate[ours] / rate[other]

@@ -5,12 +5,13 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from analog_gsa import InputError, StreamingSobol
 from analog_gsa.sobol.analytic import ishigami, polynomial, standard_problems
+from analog_gsa.sobol.bins import Bins
 
 PARTITIONS = ["equidistant", "quantile", "kde", "adaptive"]
 
@@ -305,3 +306,25 @@ def test_known_noise_comes_off_the_denominator(rng):
     x = rng.random((40_000, 2))
     result = fed(x, x.sum(axis=1) + rng.normal(0, 0.4, 40_000)).result(noise_variance=0.16)
     assert (abs(result.first_order - 0.5) < 4 * result.standard_error).all()
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(
+    values=st.lists(
+        st.floats(-1e30, 1e30) | st.integers(-3, 3).map(float) | st.just(np.inf),
+        min_size=1,
+        max_size=70,
+    ),
+    dtype=st.sampled_from([np.float32, np.float64]),
+    beside_even_edges=st.booleans(),
+)
+def test_uneven_edges_of_any_kind_give_the_bins_of_a_search(values, dtype, beside_even_edges):
+    uneven = np.sort(values)
+    edges = np.array([uneven, np.arange(len(uneven)) if beside_even_edges else uneven])
+    on = np.r_[uneven[np.isfinite(uneven)], -1e35, 0.5, 1e35].astype(dtype)
+    near = np.r_[on, np.nextafter(on, dtype(np.inf)), np.nextafter(on, dtype(-np.inf))]
+    bins = Bins(edges)
+    bins.add(np.column_stack([near, near]), np.ones((len(near), 1)), np.zeros(1))
+    for inner, counts in zip(edges, bins.counted()[0, :, :, 0], strict=True):
+        expected = np.searchsorted(inner, near, side="right")
+        assert counts.tolist() == np.bincount(expected, minlength=len(counts)).tolist()
