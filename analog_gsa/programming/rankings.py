@@ -75,6 +75,9 @@ RANKINGS: dict[str, Ranking] = {
 }
 """The plan is not among them: it also moves its cells' targets, and may stop short."""
 
+BASELINES = ("magnitude", "random")
+"""They know nothing of the network's output, so `verify` spends fewer evaluations on them."""
+
 
 def require_known(ranking: str, results: Results) -> None:
     known = [*RANKINGS, PLAN] if results.layers else [SOBOL]

@@ -15,7 +15,7 @@ from ..study.progress import say
 from ..study.streams import Stream
 from . import statistics
 from .chip import Chip, Process
-from .rankings import PLAN, RANKINGS, SOBOL, Evidence
+from .rankings import BASELINES, PLAN, RANKINGS, SOBOL, Evidence
 from .search import Ladder, Target, shortest
 from .trial import Outcome, Trial, precise_list
 
@@ -23,6 +23,9 @@ BUDGETS = (0.001, 0.003, 0.01, 0.03, 0.1)
 """Shares of all weights."""
 
 _NOTHING = np.arange(0)
+
+_Key = tuple[str, int]
+"""A list's ranking and length."""
 
 
 class Verification:
@@ -46,9 +49,7 @@ class Verification:
             lists |= {(name, budget): order[:budget] for budget in budgets}
         if len(listed):
             lists[SOBOL, len(listed)] = listed
-        recipes = [precise_list(cells) for cells in lists.values()]
-        measured = self._trial.measure(recipes, Stream.VERIFY, self._image_sets())
-        outcomes = dict(zip(lists, measured, strict=True))
+        outcomes = self._outcomes(lists)
         none, every = outcomes[NO_WEIGHTS, 0], outcomes[ALL_WEIGHTS, self._size]
         rows = []
         for (name, budget), outcome in outcomes.items():
@@ -60,6 +61,33 @@ class Verification:
                 row = replace(row, beats_sobol=beats)
             rows.append(row)
         return rows + self._plan_curve(outcomes)
+
+    def _outcomes(self, lists: dict[_Key, np.ndarray]) -> dict[_Key, Outcome]:
+        """Of the lists, in their order.
+
+        A baseline is measured at the budgets that the report quotes, and at the largest. If the
+        Sobol' ranking beats it at all of those, its other budgets are left out.
+        """
+        first = self._quoted_budgets() | {self._budgets()[-1]}
+        found = self._measure(lists, [k for k in lists if k[0] not in BASELINES or k[1] in first])
+        none, every = found[NO_WEIGHTS, 0], found[ALL_WEIGHTS, self._size]
+        contenders = {
+            name
+            for (name, budget), outcome in found.items()
+            if name in BASELINES
+            and (
+                self._wins(outcome, found[SOBOL, budget], none, every)
+                or not self._wins(found[SOBOL, budget], outcome, none, every)
+            )
+        }
+        if more := [key for key in lists if key[0] in contenders and key not in found]:
+            found |= self._measure(lists, more)
+        return {key: found[key] for key in lists if key in found}
+
+    def _measure(self, lists: dict[_Key, np.ndarray], keys: list[_Key]) -> dict[_Key, Outcome]:
+        recipes = [precise_list(lists[key]) for key in keys]
+        measured = self._trial.measure(recipes, Stream.VERIFY, self._image_sets())
+        return dict(zip(keys, measured, strict=True))
 
     def search(self, rankings: list[str], target: Target) -> list[Measurement]:
         """Per ranking: find the length on one set of realizations, and measure it on another."""
@@ -76,10 +104,13 @@ class Verification:
             rows.append(replace(row, target=TargetOutcome(target.statistic, target.value, reached)))
         return _with_cheapest_marked(rows) if len(rows) > 1 else rows
 
+    def _quoted_budgets(self) -> set[int]:
+        """The lengths of the priority list and of the plan."""
+        return {len(self._arrays.listed()), self._plan.summary.cells if self._plan else 0} - {0}
+
     def _budgets(self) -> list[int]:
-        budgets = {max(1, round(share * self._size)) for share in BUDGETS}
-        budgets |= {len(self._arrays.listed()), self._plan.summary.cells if self._plan else 0}
-        return sorted(budgets - {0})
+        shares = {max(1, round(share * self._size)) for share in BUDGETS}
+        return sorted(shares | self._quoted_budgets())
 
     def _orders(self, names: list[str], may_leave_out: bool = True) -> dict[str, np.ndarray]:
         orders = {}
@@ -100,7 +131,7 @@ class Verification:
         seen = self._plan.summary.study_images_seen if self._plan and ranking == PLAN else 0
         return [study.images, study.images[seen:]] if seen else [study.images]
 
-    def _plan_curve(self, lists: dict[tuple[str, int], Outcome]) -> list[Measurement]:
+    def _plan_curve(self, lists: dict[_Key, Outcome]) -> list[Measurement]:
         if self._plan is None:
             return []
         plan, ladder = self._plan, Ladder.of_plan(self._plan, self._settings.read_noise)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from analog_gsa import InputError, load_run, run_experiment
+from analog_gsa.programming import rankings
 from analog_gsa.programming.rankings import RANKINGS
 from analog_gsa.programming.statistics import spread
 
@@ -26,8 +27,9 @@ def test_the_list_buys_what_it_predicts(verified):
     run, rows = verified
     listed = len(run.priority()["rank"])
     budgets = {11, 32, 107, 321, 1070, listed}
-    rankings = ("sobol", "curvature", "magnitude", "random")
-    assert set(rows) == {("none", 0), ("all", 10_696), *((r, b) for r in rankings for b in budgets)}
+    rivals = {(ranking, budget) for ranking in ("sobol", "curvature") for budget in budgets}
+    beaten = {(ranking, budget) for ranking in ("magnitude", "random") for budget in (listed, 1070)}
+    assert set(rows) == {("none", 0), ("all", 10_696), *rivals, *beaten}
     none, ours = rows["none", 0], rows["sobol", 11]
     # The metric is close to linear, and the realizations are the same.
     assert rows["all", 10_696]["std"] == pytest.approx(none["std"] / 10, rel=0.05)
@@ -41,9 +43,23 @@ def test_the_list_buys_what_it_predicts(verified):
 def test_the_report_says_where_another_ranking_wins(verified):
     run, rows = verified
     assert "std" in rows["curvature", 1070]["beats_sobol"]  # 4,000 samples resolve few weights
-    assert not rows["random", 32]["beats_sobol"]
+    assert not rows["random", 1070]["beats_sobol"]
     assert "curvature ranking beats" in (run.folder / "report.html").read_text()
     assert isinstance(json.loads((run.folder / "verification.json").read_text()), list)
+
+
+def test_a_baseline_that_holds_its_own_is_measured_at_every_budget(
+    satellite_run, tmp_path, monkeypatch
+):
+    monkeypatch.setitem(rankings.RANKINGS, "magnitude", rankings.curvature)
+    folder = shutil.copytree(satellite_run.folder, tmp_path / "run")
+    _, rows = verify(folder, samples=40, progress=False)
+    means = {
+        name: {row["weights"]: row["mean"] for row in rows if row["ranking"] == name}
+        for name in rankings.RANKINGS
+    }
+    assert means["magnitude"] == means["curvature"]  # on the same chips, though measured apart
+    assert len(means["random"]) == 2 < len(means["magnitude"])
 
 
 def test_every_ranking_exports(verified, tmp_path):

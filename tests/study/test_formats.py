@@ -70,8 +70,12 @@ def test_version_1_verifies_to_the_figures_that_it_holds(tmp_path):
     assert load_run(folder).verification == before
     (folder / "curvature.h5").unlink()  # so that this ranking is made again too
     after = load_run(folder).verify(samples=5, progress=False)
-    for old, new in zip(before, after, strict=True):
-        assert (new["ranking"], new["weights"]) == (old["ranking"], old["weights"])
+    held = {(row["ranking"], row["weights"]): row for row in before}
+    left_out = held.keys() - {(row["ranking"], row["weights"]) for row in after}
+    assert {ranking for ranking, _ in left_out} <= {"magnitude", "random"}
+    assert {row["ranking"] for row in after} == {row["ranking"] for row in before}
+    for new in after:
+        old = held[new["ranking"], new["weights"]]
         for key in ("mean", "std", "predicted_variance_fall"):
             assert new[key] == pytest.approx(old[key], rel=1e-3)
 
