@@ -71,6 +71,7 @@ def _column(run: Results) -> list[str]:
     entry, top = _entry(run), run.outputs[0].listed()[:10]
     lead = max(entry.layers, key=lambda layer: layer.retained_sum)
     sums, fdr, check = entry.retained_sums, entry.screens["fdr"], entry.check
+    interval = entry.retained_sum_interval
     in_lead = (cell_table(run.layers, top)["layer"] == lead.layer).sum()
     return [
         f"{run.summary.samples:,}",
@@ -79,7 +80,7 @@ def _column(run: Results) -> list[str]:
         f"{entry.skewness:.2f}",
         f"{entry.threshold:.2e}".replace("e-0", "e-"),
         f"{entry.retained:,}",
-        f"{entry.retained_sum:.2f}",
+        f"{entry.retained_sum:.2f}" + (" ({:.2f} to {:.2f})".format(*interval) if interval else ""),
         f"{sums['3']:.2f}, {sums['5']:.2f}",
         f"layer {lead.layer}: {lead.retained:,} weights, sum {lead.retained_sum:.2f}",
         f"sum {_index(run)[top].sum():.2f}; {in_lead} in that layer",

@@ -40,13 +40,17 @@ def answer(summary: Summary, output: str) -> str:
             f"screen after {summary.samples:,} samples."
         )
     text = f"{count:,} of the {summary.inputs:,} {things}"
+    interval = entry.retained_sum_interval
     if total > 1 or false > count / 4:  # the sum is too noisy to be called a share
         text += (
             f" stand{'s' * (count == 1)} out in {output}, with indices that sum to {total:.2f}"
+            + (f", 95% interval {interval[0]:.2f} to {interval[1]:.2f}" if interval else "")
             + (f" (up to {false:,.0f} are there by chance)" if false >= 0.5 else "")
         )
     else:
         text += f" explain{'s' * (count == 1)} {total:.0%} of the variance of {output}"
+        if interval:
+            text += f" (95% interval {interval[0]:.0%} to {min(interval[1], 1):.0%})"
     if len(entry.layers) > 1:
         top = max(entry.layers, key=lambda layer: layer.retained_sum)
         text += f"; layer {top.layer} ({top.layer_name}) matters most"

@@ -68,6 +68,8 @@ class OutputSummary:
     threshold: float | None
     retained: int
     retained_sum: float
+    retained_sum_interval: tuple[float, float] | None = None
+    """At 95%, from the gradient method."""
     expected_false: float
     rule: str
     limits: dict[str, int | float]

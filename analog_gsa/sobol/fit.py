@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .moments import inverse
+
 LEAST_EXPLAINED = 0.1
 """Main effects that explain less of the variance than this say next to nothing about it."""
 
@@ -16,6 +18,20 @@ class Fit:
     m2: np.ndarray
     a: np.ndarray
     b: np.ndarray
+    by_a: np.ndarray
+    """The derivative of each main effect's variance with respect to its `a`."""
+    by_b: np.ndarray
+
+    def influence(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """One sample's pull on each main effect's variance, (outputs, inputs), up to a constant.
+
+        `x` is (inputs,) and `gradient` (outputs, inputs). To first order, the estimate's error is
+        the mean of this over the samples.
+        """
+        z = x - self.mean
+        residual = gradient - self.a - self.b * z
+        effect = self.a * z + self.b * (z * z - self.m2) / 2
+        return (self.by_a + self.by_b * z * inverse(self.m2)) * residual + effect**2
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         """The sum of all main effects, (n, outputs), for `x` (n, inputs)."""

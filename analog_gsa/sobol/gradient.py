@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from .. import _memory, _threads
-from .._simd import kernel
+from .._simd import kernel, prefetch
 from ..errors import InputError
 from . import checks
 from .estimator import Start
@@ -20,6 +20,7 @@ from .moments import Moments, inverse, recentre
 from .result import MainEffect, SobolResult
 
 _INPUTS_AT_A_TIME = 2**13  # so that the temporaries stay in the cache, whatever the network's size
+_BLOCK = 128
 
 
 @kernel
@@ -33,19 +34,42 @@ def _add(
     start: int,
     stop: int,
 ) -> None:
-    for i in range(start, stop):
-        for r in range(len(x)):
-            z, power = np.float64(x[r, i]) - origin[i], 1.0
-            for p in range(9):
-                xs[i, p] += power
-                power *= z
-            for output in range(g.shape[1]):
-                slope = term = np.float64(g[r, output, i])
-                for p in range(6):
-                    gs[output, i, p] += term
+    # A block's sums are copied with the inputs last, so that the loop over inputs vectorizes.
+    at, block = np.uintp, np.empty((18, _BLOCK))
+    for output in range(g.shape[1]):
+        for left in range(start, stop, _BLOCK):
+            width = min(_BLOCK, stop - left)
+            for j in range(width):
+                for p in range(9):
+                    block[p, j] = xs[left + j, p]
+                    if p < 6:
+                        block[9 + p, j] = gs[output, left + j, p]
                     if p < 3:
-                        ggs[output, i, p] += term * slope
-                    term *= z
+                        block[15 + p, j] = ggs[output, left + j, p]
+            for r in range(len(x)):
+                for j in range(0, width, 16):  # rows lie too far apart for the processor to guess
+                    prefetch(x, (r + 2) * x.shape[1] + left + j)
+                    prefetch(g, ((r + 2) * g.shape[1] + output) * x.shape[1] + left + j)
+                for j in range(width):
+                    i = at(left + j)
+                    z, power = np.float64(x[r, i]) - origin[i], 1.0
+                    slope = term = np.float64(g[r, output, i])
+                    for p in range(9):
+                        block[p, j] += power
+                        power *= z
+                    for p in range(6):
+                        block[9 + p, j] += term
+                        if p < 3:
+                            block[15 + p, j] += term * slope
+                        term *= z
+            for j in range(width):
+                for p in range(9):
+                    if output == 0:
+                        xs[left + j, p] = block[p, j]
+                    if p < 6:
+                        gs[output, left + j, p] = block[9 + p, j]
+                    if p < 3:
+                        ggs[output, left + j, p] = block[15 + p, j]
 
 
 class _Central(NamedTuple):
@@ -155,13 +179,13 @@ class GradientSobol:
         return found
 
     def fit(self) -> Fit:
-        mean, m2, a, b = self._per_input(4, _coefficients)
-        return Fit(mean[0], m2[0], a, b)
+        mean, m2, *by_output = self._per_input(6, _coefficients)
+        return Fit(mean[0], m2[0], *by_output)
 
     def main_effect(self, index: int, output: int, seen: np.ndarray | None = None) -> MainEffect:
         assert self.moments is not None
         coefficients = _coefficients(self._central(slice(index, index + 1)))
-        mean, m2, a, b = (values[..., 0] for values in coefficients)
+        mean, m2, a, b = (values[..., 0] for values in coefficients[:4])
         likely_ends = mean + 2.5 * np.sqrt(m2) * np.array([-1, 1])
         counts, edges = np.histogram(np.asarray(likely_ends if seen is None else seen, float), 20)
         z = (edges[:-1] + edges[1:]) / 2 - mean
@@ -209,9 +233,10 @@ class GradientSobol:
 
 
 def _coefficients(central: _Central) -> tuple[np.ndarray, ...]:
-    """`mean`, `m2`, `a` and `b`, as in `Fit`."""
-    m2 = central.m[2]
-    return central.mean, m2, central.g[0], central.g[1] * inverse(m2)
+    """The fields of `Fit`."""
+    m2, m3, m4 = central.m[2:5]
+    a, b = central.g[0], central.g[1] * inverse(m2)
+    return central.mean, m2, a, b, 2 * a * m2 + b * m3, a * m3 + b * (m4 - m2**2) / 2
 
 
 def _partial_variances(

@@ -21,6 +21,7 @@ from ..results.hdf5 import load_tree, save_tree
 from ..results.records import FORMAT_VERSION, plain, rebuild
 from ..results.summary import DigitalShare, HistoryPoint
 from ..sobol.fit import Agreement
+from ..sobol.sum_errors import SumErrors
 from .study import Study
 from .tally import Tally, TallyState
 
@@ -79,6 +80,7 @@ class SelfCheck:
     actual: np.ndarray
     conductances: dict[int, np.ndarray]
     """Of the top weights, by their numbers: their values in those realizations."""
+    sum_errors: SumErrors | None = None
 
 
 @dataclass(kw_only=True)

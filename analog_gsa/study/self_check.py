@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .. import _threads
 from ..sobol.fit import Fit, self_check
 from ..sobol.moments import Moments, inverse
+from ..sobol.sum_errors import SumErrorMeter
 from .checkpoint import Checkpoint, SelfCheck
 from .screening import drawn_inputs
 from .streams import Stream
-from .study import Study
+from .study import Batch, Study
 
 
 def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
@@ -30,6 +32,11 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
         )
         conductances[start:stop] = x[:, top]
         yield stop
+    meter = SumErrorMeter(fit, result)
+    for batch in _following(study, tally.count):
+        assert batch.gradients is not None
+        meter.add(batch.x, batch.records.y, batch.records.noise, batch.gradients)
+        yield total
     sums = result.first_order.sum(axis=0)
     denominator_error = Moments.of(tally.records.y).variance_error * inverse(result.variance)
     checkpoint.check = SelfCheck(
@@ -38,4 +45,13 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
         predicted=predicted,
         actual=actual,
         conductances=dict(zip(top.tolist(), conductances.T, strict=True)),
+        sum_errors=meter.errors(),
     )
+
+
+def _following(study: Study, samples: int) -> Iterator[Batch]:
+    """The realizations that would follow a run's last, for the errors of sums."""
+    end = samples + min(study.experiment.gradient.check_samples, samples)
+    step = min(16 * _threads.count(), study.batch_limit)
+    for start in range(samples, end, step):
+        yield study.realize(range(start, min(start + step, end)))

@@ -106,8 +106,12 @@ def _with_gradient_figures(
         waiting = f"Output '{name}' has no self-check until the run ends."
         return replace(entry, warnings=[*entry.warnings, waiting]), replace(arrays, columns=columns)
     verdict = check.verdicts[k]
+    errors = check.sum_errors
     entry = replace(
         entry,
+        retained_sum_interval=errors.interval(k, entry.retained, entry.retained_sum)
+        if errors
+        else None,
         check=replace(CheckFigures(**vars(verdict)), weak=verdict.weak or None),
         warnings=entry.warnings + _check_warnings(name, verdict),
     )

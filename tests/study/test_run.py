@@ -288,3 +288,19 @@ def test_the_note_on_sigma_shows_only_under_the_sigma_rule(tmp_path, rng):
 
     assert "k-sigma" in warnings("sigmas", 4)
     assert "k-sigma" not in warnings("fdr", 0.05)
+
+
+def test_a_gradient_run_gives_its_sum_an_interval_that_holds_a_longer_runs(small, tmp_path):
+    def gradient_run(name, samples, seed):
+        keys = {**small, "data.subset": None, "screen.top": 10, "gradient.check_samples": 100}
+        options = {"out": tmp_path / name, "samples": samples, "seed": seed, "progress": False}
+        return run_experiment("satellite-gradient", overrides=keys, **options)
+
+    short, long = gradient_run("short", 400, 0), gradient_run("long", 3600, 1)
+    (low, high), (long_low, long_high) = (
+        run.summary["outputs"]["amplitude"]["retained_sum_interval"] for run in (short, long)
+    )
+    assert low < long_high and long_low < high
+    # Nine times the samples; each width is itself known to about 15%.
+    assert np.log(high / low) / np.log(long_high / long_low) == pytest.approx(3, rel=0.6)
+    assert f"{low:.0%}" in (short.folder / "report.html").read_text(encoding="utf-8")
