@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: run test lint bench studies
 
 run: .venv/.installed
-	$(BIN)/analog-gsa run satellite-quick
+	$(BIN)/python examples/first_study.py
 
 test: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile

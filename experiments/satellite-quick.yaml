@@ -25,6 +25,6 @@ estimator:
   bins: 50
   partition: equidistant
 screen:
-  sigmas: 4
+  fdr: 0.05         # with so few samples, 4 sigma would list many weights by chance
 verify:
   samples: 200

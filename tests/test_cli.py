@@ -1,3 +1,4 @@
+import runpy
 import shutil
 import subprocess
 import sys
@@ -61,3 +62,16 @@ def test_quick_commands_load_nothing_heavy(satellite_run, tmp_path):
         loaded = loaded_by(*words, status=status)
         assert "typer" in loaded
         assert not loaded & heavy, words
+
+
+def test_the_first_study_ends_with_a_whole_decision(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["first_study.py"])
+    runpy.run_path(str(Path(__file__).parents[1] / "examples" / "first_study.py"))
+    run = load_run("runs/satellite-quick")
+    found = run.summary["outputs"]["amplitude"]
+    assert found["expected_false"] <= 0.05 * found["retained"]
+    page = (run.folder / "report.html").read_text(encoding="utf-8")
+    for option in ("With the list of", "With the plan of", "With scaling: column"):
+        assert option in page
+    assert "analog-gsa verify runs" not in page  # no command is left to suggest

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from unittest.mock import patch
 
+import numpy as np
 import torch
 from torch.fx.experimental.optimization import fuse
 
+from analog_gsa import _simd
 from analog_gsa.api.settings import resolve
 from analog_gsa.networks import downloads
 from analog_gsa.study.study import Study, prepare
@@ -34,19 +37,33 @@ def _plain(model: torch.nn.Module, study: Study) -> Callable[[], object]:
     return options[min(seconds, key=seconds.__getitem__)]
 
 
+def _evaluations(study: Study) -> Callable[[], object]:
+    weights = np.array([study.nominal_weights] * _COUNT)
+    return lambda: study.network.outputs(weights, study.images)
+
+
 def rows() -> Iterator[Row]:
     model = resnet14().eval()
     model.load_state_dict(torch.load(checkpoint(), map_location="cpu", weights_only=True))
-    studies = {}
-    for label, inference in (("lane kernels", "auto"), ("`inference: torch`", "torch")):
+
+    def study_with(inference: str) -> Study:
         overrides = {"simulator": "builtin", "inference": inference}
-        studies[label] = prepare(*resolve("cifar10", overrides, None, model=model))
-    plain = _plain(model, studies["lane kernels"])
-    ours = {label: whole_realizations(study, _COUNT) for label, study in studies.items()}
-    seconds = race(5, plain=lambda: [plain() for _ in range(_COUNT)], **ours)
-    for label in studies:
+        return prepare(*resolve("cifar10", overrides, None, model=model))
+
+    kernels, framework = study_with("auto"), study_with("torch")
+    with patch.object(_simd, "native_width", return_value=8):
+        narrow = study_with("auto")
+    plain = _plain(model, kernels)
+    ours = {
+        "evaluation alone, lane kernels": _evaluations(kernels),
+        "evaluation alone, held to 8 lanes": _evaluations(narrow),
+        "realization, lane kernels": whole_realizations(kernels, _COUNT),
+        "realization, `inference: torch`": whole_realizations(framework, _COUNT),
+    }
+    seconds = race(7, plain=lambda: [plain() for _ in range(_COUNT)], **ours)
+    for label in ours:
         yield (
-            f"ResNet-14 realization, {label}",
+            f"ResNet-14 {label}",
             f"{1000 * seconds[label] / _COUNT:.0f} ms",
             f"plain PyTorch, evaluation alone: {1000 * seconds['plain'] / _COUNT:.0f} ms",
             f"{seconds['plain'] / seconds[label]:.2f}×",
