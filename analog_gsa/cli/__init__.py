@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` is instant."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -65,6 +67,7 @@ def _spread_lists(words: list[str]) -> list[str]:
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # else Python takes seconds to collect a framework on its way out
     words = sys.argv[1:]
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")

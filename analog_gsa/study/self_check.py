@@ -18,6 +18,11 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
     """Put the self-check into `checkpoint`, yielding the realizations done after each batch."""
     experiment, tally = study.experiment, checkpoint.tally
     result = tally.result(checkpoint.output_names)
+    meter = SumErrorMeter(fit, result)
+    for batch in _following(study, tally.count):
+        assert batch.gradients is not None
+        meter.add(batch.x, batch.records.y, batch.records.noise, batch.gradients)
+        yield 0
     top = np.unique([drawn_inputs(index) for index in result.first_order.T])
     total, step = experiment.gradient.check_samples, min(8, study.batch_limit)
     predicted, actual = np.empty((2, total, len(study.metrics)))
@@ -32,11 +37,6 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
         )
         conductances[start:stop] = x[:, top]
         yield stop
-    meter = SumErrorMeter(fit, result)
-    for batch in _following(study, tally.count):
-        assert batch.gradients is not None
-        meter.add(batch.x, batch.records.y, batch.records.noise, batch.gradients)
-        yield total
     sums = result.first_order.sum(axis=0)
     denominator_error = Moments.of(tally.records.y).variance_error * inverse(result.variance)
     checkpoint.check = SelfCheck(

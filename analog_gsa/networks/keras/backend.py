@@ -1,5 +1,6 @@
 """TensorFlow and Keras, imported without their start-up chatter."""
 
+import gc
 import os
 import platform
 import sys
@@ -14,16 +15,19 @@ _quiet = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
 
 # The first messages come from C++ before it reads the log level.
 sys.stderr.flush()
-_stderr = os.dup(2)
+_stderr, _collecting = os.dup(2), gc.isenabled()
 with tempfile.TemporaryFile() as _sink:
     try:
         if _quiet:
             os.dup2(_sink.fileno(), 2)
+        gc.disable()  # searching so many new objects for cycles takes a quarter of the import
         import keras
         import tensorflow as tf
 
         tf.config.list_physical_devices()
     finally:
+        if _collecting:
+            gc.enable()
         os.dup2(_stderr, 2)
         os.close(_stderr)
 
