@@ -140,6 +140,21 @@ def test_any_wiring_of_convolutions_keeps_what_it_still_needs(data):
     net.check(read, data.draw(st.sampled_from([8, 16])))
 
 
+@pytest.mark.parametrize("width", [8, 16])
+@pytest.mark.parametrize("build", [residual, partly_digital])
+def test_realizations_that_share_their_first_layers_equal_single_ones(build, width, rng):
+    net = Twins((3, 8, 8), 21, rng)
+    plan = net.finish(build(net), width)
+    ends = np.cumsum([one.numel() for one in net.analog])
+    weights = np.tile(net.weights, (2 * len(ends) + 3, 1))  # the last two are the first again
+    for k, end in enumerate(ends):
+        weights[1 + k, end - 1] += 1
+        weights[1 + len(ends) + k, end:] *= 1.1
+    single = np.concatenate([plan(row[None], net.images) for row in weights])
+    assert len(np.unique(single, axis=0)) > len(ends)
+    assert_array_equal(plan(weights, net.images), single)
+
+
 def test_both_widths_give_the_same_outputs_to_the_bit():
     found = []
     for width in (8, 16):

@@ -68,6 +68,13 @@ class Layer:
     residual: Tensor | None = None
     relu: bool = False
 
+    @property
+    def analog_span(self) -> slice:
+        """Its part of the vector of all analog weights, which may be empty."""
+        if self.weights is None or self.weights.start is None:
+            return slice(0, 0)
+        return slice(self.weights.start, self.weights.start + self.weights.values.size)
+
 
 @dataclass(frozen=True)
 class Graph:

@@ -15,6 +15,7 @@ from .layout import Layout, lay_out
 from .operations import WINOGRAD
 
 _FEWEST_IMAGES = 6
+_WORTH_SHARING = 0.25  # of the layers; sharing fewer saves less than packing weights again costs
 # A pass back needs every activation. Those of more images would leave the cache, so they are
 # computed again instead.
 _MOST_IMAGES_KEPT = 32
@@ -40,6 +41,7 @@ class Plan:
         self._graph = graph
         self._lean = lay_out(graph, keep_all=False)
         self._local = threading.local()
+        self._spans = [layer.analog_span for layer in graph.layers]
 
     @cached_property
     def _whole(self) -> Layout:
@@ -51,6 +53,11 @@ class Plan:
         program, width = self._lean.program, self.width
         out = np.empty((len(weights), len(images), len(program.exits)), np.float32)
         blocks = -(-len(images) // width)
+        if len(weights) > 1:
+            differs = self._differences(weights)
+            if _first_changes(differs)[1:].mean() >= _WORTH_SHARING * len(self._spans):
+                self._from_first_change(weights, differs, images, out)
+                return out
 
         def work(start: int, stop: int) -> None:
             memory = self._forward_memory()
@@ -61,6 +68,37 @@ class Plan:
 
         _threads.split(work, len(weights) * blocks)
         return out
+
+    def _differences(self, weights: np.ndarray) -> np.ndarray:
+        """Where each realization differs from the first, (realizations, layers)."""
+        return np.array([(weights[:, s] != weights[0, s]).any(axis=1) for s in self._spans]).T
+
+    def _from_first_change(
+        self, weights: np.ndarray, differs: np.ndarray, images: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Take each realization only from the first layer in which it differs from the first one.
+
+        The latest changes come first, so the activations before each are still the first one's.
+        """
+        whole, nothing = self._whole.program, np.zeros(0, np.intp)
+        starts = _first_changes(differs)
+        no_input = whole._replace(entries=nothing, around_entries=nothing)
+        changes = [whole._replace(operations=whole.operations[own]) for own in differs]
+
+        def work(start: int, stop: int) -> None:
+            _, packed, scratch = self._forward_memory()
+            memory = self._backward_memory().arenas[0], packed, scratch
+            forward.pack(whole, weights[0], packed)
+            for first in range(start * self.width, stop * self.width, self.width):
+                block = slice(first, first + self.width)
+                forward.run(whole, *memory, images[block], out[0, block])
+                for r in 1 + np.argsort(-starts[1:], kind="stable"):
+                    rest = no_input._replace(operations=whole.operations[starts[r] :])
+                    forward.pack(changes[r], weights[r], packed)
+                    forward.run(rest, *memory, images[block], out[r, block])
+                    forward.pack(changes[r], weights[0], packed)
+
+        _threads.split(work, -(-len(images) // self.width))
 
     def suits(self, images: int) -> bool:
         """Whether gradients on so many images fill enough lanes to beat the frameworks."""
@@ -121,3 +159,8 @@ class Plan:
                 sums=self._vectors(sum(backward.sums_size(op, self.width) for op in operations)),
             )
         return self._local.backward
+
+
+def _first_changes(differs: np.ndarray) -> np.ndarray:
+    """Per realization, how many layers it starts with that are the first one's."""
+    return np.where(differs.any(axis=1), differs.argmax(axis=1), differs.shape[1])

@@ -1,6 +1,8 @@
 """Each layer's part in the metric's variance and in the fall of its mean."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from ..statistics import mean_interval
 
 _OTHER_CHIP, _SUBSET, _DRIFT = range(3)
 """Branches of a realization's seed."""
+
+_Chip = tuple[np.random.SeedSequence, np.ndarray]
+"""The seed of its read noise, and its conductances."""
 
 
 @dataclass(frozen=True)
@@ -56,24 +61,34 @@ class LayerSampler:
             study.targets.conductances,
             *(conductances_of(study, s) for s in (seed, other)),
         )
-        on_exact, on_a, on_b = self._values([seed, seed, other], [exact, a, b], images)
+
+        def chips() -> Iterator[_Chip]:
+            yield from [(seed, a), (seed, exact), (other, b)]
+            for span in spans(study.layers):
+                mixed, mended = a.copy(), a.copy()
+                mixed[:, span], mended[:, span] = b[:, span], exact[:, span]
+                yield from [(seed, mixed), (seed, mended)]
+
+        on_a, on_exact, on_b, *by_layer = self._values(chips(), images)
         a_c, b_c, gain = [], [], []
-        for span in spans(study.layers):
-            mixed, mended = a.copy(), a.copy()
-            mixed[:, span], mended[:, span] = b[:, span], exact[:, span]
-            on_c, on_mended = self._values([seed, seed], [mixed, mended], images)
+        for on_c, on_mended in zip(by_layer[::2], by_layer[1::2], strict=True):
             a_c.append(squared_difference(on_a, on_c, population))
             b_c.append(squared_difference(on_b, on_c, population))
             gain.append(on_mended.mean() - on_a.mean())
         shift = (on_a.mean() + on_b.mean()) / 2 - on_exact.mean()
         return LayerSample(shift, squared_difference(on_a, on_b, population), a_c, b_c, gain)
 
-    def _values(
-        self, seeds: list[np.random.SeedSequence], conductances: list[np.ndarray], images: Images
-    ) -> list[np.ndarray]:
-        """The metric per image, for each chip."""
-        raws = self._study.inference.programmed(seeds, conductances, images)
-        return [self._metric.finite_values(raw, images.labels).astype(float) for raw in raws]
+    def _values(self, chips: Iterator[_Chip], images: Images) -> list[np.ndarray]:
+        """The metric per image, for each chip.
+
+        As many as fit go together, because the kernels compute the layers that they share once.
+        """
+        values = []
+        while group := list(islice(chips, self._study.batch_limit)):
+            seeds, conductances = zip(*group, strict=True)
+            for raw in self._study.inference.programmed(seeds, conductances, images):
+                values.append(self._metric.finite_values(raw, images.labels).astype(float))
+        return values
 
 
 def layer_effects(
