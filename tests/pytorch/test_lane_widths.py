@@ -29,8 +29,10 @@ class Twins:
         self.analog += [leaf] * analog
         return Weights(values, bias, start), leaf, torch.tensor(bias, dtype=torch.float64)
 
-    def conv(self, x, outputs, side=3, stride=1, padding=1, analog=True):
-        weights, leaf, bias = self._weights((side**2, x[1].shape[1], outputs), analog)
+    def conv(self, x, outputs, side=3, stride=1, padding=1, analog=True, again=False):
+        if not again:
+            self.last = self._weights((side**2, x[1].shape[1], outputs), analog)
+        weights, leaf, bias = self.last
         kernel = leaf.reshape(side, side, -1, outputs).permute(3, 2, 0, 1)
         ours = self.builder.convolution(x[0], weights, (side,) * 2, (stride,) * 2, (padding,) * 4)
         return ours, F.conv2d(x[1], kernel, bias, stride, padding)
@@ -98,6 +100,12 @@ def pooled(net):
     return [net.dense(net.relu(net.dense(x, 9)), 3), x]
 
 
+def tied(net):
+    """Each layer runs twice."""
+    x = net.add(net.conv(net.input, 16), net.conv(net.relu(net.input), 16, again=True))
+    return [net.conv(net.relu(net.conv(x, 16)), 16, again=True)]
+
+
 def partly_digital(net):
     x = net.relu(net.conv(net.input, 16, analog=False))
     y = net.conv(net.conv(x, 16), 16, analog=False)
@@ -112,6 +120,7 @@ def partly_digital(net):
         (residual, (3, 8, 8)),
         (odd_tiles, (2, 4, 12)),
         (pooled, (1, 10, 9)),
+        (tied, (2, 4, 8)),
         (partly_digital, (2, 4, 8)),
     ],
 )
@@ -141,7 +150,7 @@ def test_any_wiring_of_convolutions_keeps_what_it_still_needs(data):
 
 
 @pytest.mark.parametrize("width", [8, 16])
-@pytest.mark.parametrize("build", [residual, partly_digital])
+@pytest.mark.parametrize("build", [residual, tied, partly_digital])
 def test_realizations_that_share_their_first_layers_equal_single_ones(build, width, rng):
     net = Twins((3, 8, 8), 21, rng)
     plan = net.finish(build(net), width)

@@ -285,13 +285,13 @@ def _winograd_inputs(
 
 @kernel
 def _collect(op: Any, sums: np.ndarray, scratch: np.ndarray, gradient: np.ndarray) -> None:
-    """Copy a layer's `sums` into the gradient, in the order of its weights."""
+    """Add a layer's `sums` to the gradient of its weights, which other layers may share."""
     outputs, width = op.channels_out, width_of(sums)
     across = _strips(outputs, width)
     if op.kind == DIRECT:
         for k in range(op.tap_count):
             for c in range(outputs):
-                set_number(gradient, op.kernel + k * outputs, c, number(sums, k * across, c))
+                gradient[np.uintp(op.kernel + k * outputs + c)] += number(sums, k * across, c)
         return
     inputs, plane = op.channels_in, rounded(op.channels_in) * across
     for k in range(inputs):
@@ -304,7 +304,7 @@ def _collect(op: Any, sums: np.ndarray, scratch: np.ndarray, gradient: np.ndarra
         for position in range(9):
             start = op.kernel + (position * inputs + k) * outputs
             for c in range(outputs):
-                set_number(gradient, start, c, number(scratch, HALF_DONE + position * across, c))
+                gradient[np.uintp(start + c)] += number(scratch, HALF_DONE + position * across, c)
 
 
 @inlined
@@ -365,7 +365,7 @@ def run(
     probe: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    """Fill `gradient` with the derivative of `(probe * outputs).sum()`.
+    """Add the derivative of `(probe * outputs).sum()` to `gradient`.
 
     `arenas` has a row of activations, laid out by `whole`, for each vector of `images`. If it has
     too few, each vector goes forward again first.

@@ -10,7 +10,7 @@ from .operations import OPERATION, WINOGRAD, Program, rounded
 
 _rounded = rounded.py_func
 
-SLACK = 32
+_SLACK = 32
 """Kernels take channels and taps in whole strips, and so read, but never use, up to this many
 elements past an array's contents."""
 
@@ -172,4 +172,4 @@ def lay_out(graph: Graph, *, keep_all: bool) -> Layout:
         np.concatenate(constants, dtype=np.float32),
     )
     program = Program(operations, *joined, entries, around, np.concatenate(exits))
-    return Layout(program, arena.size + SLACK, packed + SLACK)
+    return Layout(program, arena.size + _SLACK, packed + _SLACK)

@@ -16,6 +16,7 @@ from .operations import WINOGRAD
 
 _FEWEST_IMAGES = 6
 _WORTH_SHARING = 0.25  # of the layers; sharing fewer saves less than packing weights again costs
+
 # A pass back needs every activation. Those of more images would leave the cache, so they are
 # computed again instead.
 _MOST_IMAGES_KEPT = 32
