@@ -76,7 +76,7 @@ def rows() -> Iterator[Row]:
     listed = [load_run(run).summary["outputs"]["accuracy"]["retained"] for run in (pytorch, keras)]
     yield (
         "Its indices",
-        f"{listed[0]:,} listed; all within {difference:.1e} of Keras's",
+        f"{listed[0]:,} listed; the largest difference is {difference:.2g}",
         f"Keras: {listed[1]:,} listed; the largest index is {largest:.1e}",
         "",
     )
