@@ -5,6 +5,7 @@ are not there stays as it is.
 """
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,8 @@ from analog_gsa.results.tables import cell_table
 from analog_gsa.results.verification import ALL_WEIGHTS, NO_WEIGHTS
 
 from .publish import publish, save_figure, table
+
+_Text = Callable[[Results, Results], str]
 
 PAGE = "results.md"
 HEADINGS = (
@@ -99,6 +102,11 @@ def _agreeing(first: Results, second: Results, chosen: np.ndarray) -> int:
     return int((abs(_index(first) - _index(second)) < 1.96 * error)[chosen].sum())
 
 
+def _shared(run: Results, top: np.ndarray) -> int:
+    """How many of another run's top weights are among as many of this one's."""
+    return len(set(top) & set(best_first(_index(run))[: len(top)]))
+
+
 def _subsets(part: Results, full: Results, gradient: Results) -> None:
     top = best_first(_index(gradient))[:100]  # chosen by neither, which would favour noise
     text = (
@@ -110,17 +118,49 @@ def _subsets(part: Results, full: Results, gradient: Results) -> None:
     publish(PAGE, "subsets", text)
 
 
-def _comparison(study: str, binned: Results, gradient: Results) -> None:
+def _comparison(study: str, binned: Results, gradient: Results, agreement: _Text) -> None:
     paper = PAPER[study] + [""] * (len(HEADINGS) - len(PAPER[study]))
     rows = zip(HEADINGS, paper, _column(binned), _column(gradient), strict=True)
     names = [f"`{run.summary.name}`" for run in (binned, gradient)]
+    publish(PAGE, study, f"{table(('', 'Paper', *names), rows)}\n\n{agreement(binned, gradient)}")
+
+
+def _top_hundred(binned: Results, gradient: Results) -> str:
     top = best_first(_index(gradient))[:100]
-    shared = len(set(top) & set(best_first(_index(binned))[:100]))
-    agreement = (
-        f"Of the gradient run's top 100, {shared} are in the binned run's top 100, and "
-        f"{_agreeing(gradient, binned, top)} have indices that agree within their joint 95% error."
+    return (
+        f"Of the gradient run's top 100, {_shared(binned, top)} are in the binned run's top 100, "
+        f"and {_agreeing(gradient, binned, top)} have indices that agree within their joint 95% "
+        "error."
     )
-    publish(PAGE, study, f"{table(('', 'Paper', *names), rows)}\n\n{agreement}")
+
+
+def _top_weights(binned: Results, gradient: Results) -> str:
+    """Chosen by the gradient run, so that the binned run's sums hold none of its own luck."""
+    rows = []
+    for count in (10, 100, 1000):
+        top = best_first(_index(gradient))[:count]
+        sums = [f"{_index(run)[top].sum():.3f}" for run in (gradient, binned)]
+        rows.append([f"{count:,}", _shared(binned, top), _agreeing(gradient, binned, top), *sums])
+    headings = (
+        "The gradient run's top",
+        "Also in the binned run's",
+        "Indices that agree within their joint 95% error",
+        "Their sum, by gradients",
+        "By bins",
+    )
+    return table(headings, rows)
+
+
+def _layers(binned: Results, gradient: Results) -> None:
+    pairs = zip(_entry(binned).layers, _entry(gradient).layers, strict=True)
+    leading = sorted(pairs, key=lambda pair: -pair[1].retained_sum)[:5]
+    rows = [
+        [f"{pair[0].layer} `{pair[0].layer_name}`"]
+        + [f"{layer.retained:,} weights, sum {layer.retained_sum:.3f}" for layer in pair]
+        for pair in leading
+    ]
+    names = [f"`{run.summary.name}`" for run in (binned, gradient)]
+    publish(PAGE, "layers-cifar10", table(("Layer", *names), rows))
 
 
 def _verification(study: str, folder: RunFolder) -> None:
@@ -189,11 +229,16 @@ def main(parent: Path) -> None:
         folders = [RunFolder(parent / name) for name in names]
         return [one.results() for one in folders] if all(f.has(RESULTS) for f in folders) else []
 
-    for study, binned in (("satellite", "satellite"), ("cifar10", "cifar10-subsets")):
+    for study, binned, agreement in (
+        ("satellite", "satellite", _top_hundred),
+        ("cifar10", "cifar10-subsets", _top_weights),
+    ):
         if runs := results(binned, f"{study}-gradient"):
-            _comparison(study, *runs)
+            _comparison(study, runs[0], runs[1], agreement)
         _verification(study, RunFolder(parent / f"{study}-gradient"))
         _explanation(study, RunFolder(parent / f"{study}-gradient"))
+    if runs := results("cifar10-subsets", "cifar10-gradient"):
+        _layers(*runs)
     if runs := results("satellite-subsets", "satellite", "satellite-gradient"):
         _subsets(*runs)
 
