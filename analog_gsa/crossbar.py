@@ -71,5 +71,14 @@ class Crossbar:
 
 def spans(crossbars: Sequence[Crossbar]) -> list[slice]:
     """Each layer's place in the vector of all weights."""
-    ends = np.cumsum([crossbar.size for crossbar in crossbars]).tolist()
+    return _consecutive([crossbar.size for crossbar in crossbars])
+
+
+def column_spans(crossbars: Sequence[Crossbar]) -> list[slice]:
+    """Each layer's place in a vector with one entry per column, such as that of the offsets."""
+    return _consecutive([crossbar.shape[1] for crossbar in crossbars])
+
+
+def _consecutive(sizes: Sequence[int]) -> list[slice]:
+    ends = np.cumsum(sizes).tolist()
     return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]

@@ -18,10 +18,10 @@ from analog_gsa.programming.trial import Outcome, Recipe, Trial, planned, precis
 from analog_gsa.programming.verify import BUDGETS
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.study.current import results_of
-from analog_gsa.study.loading.supplied import Supplied
 from analog_gsa.study.resuming import reopen
-from analog_gsa.study.streams import Stream
-from analog_gsa.study.study import Study
+from analog_gsa.subject.streams import Stream
+from analog_gsa.subject.subject import Subject
+from analog_gsa.subject.supplied import Supplied
 
 from .publish import publish, table
 
@@ -33,17 +33,17 @@ RIVALS = ("sobol", "curvature")
 class Comparison:
     """Of a study's first metric: on the mean if it has a better way, and else on the spread."""
 
-    def __init__(self, study: Study) -> None:
-        self.study, self.better = study, study.metrics[0].better
-        self.budgets = [round(share * len(study.targets)) for share in BUDGETS]
-        self.planner = Planner(study, 0, None, shown=True)
+    def __init__(self, subject: Subject) -> None:
+        self.subject, self.better = subject, subject.metrics[0].better
+        self.budgets = [round(share * len(subject.targets)) for share in BUDGETS]
+        self.planner = Planner(subject, 0, None, shown=True)
 
     def settings(self, **keys: float) -> VerifySection:
-        return self.study.experiment.verify.model_copy(update=keys)
+        return self.subject.experiment.verify.model_copy(update=keys)
 
     def measure(self, recipes: list[Recipe], settings: VerifySection) -> list[Outcome]:
-        trial = Trial(Process(self.study, settings), 0, shown=False)
-        return trial.measure(recipes, Stream.VERIFY, [self.study.images])
+        trial = Trial(Process(self.subject, settings), 0, shown=False)
+        return trial.measure(recipes, Stream.VERIFY, [self.subject.examples])
 
     def shown(self, outcome: Outcome) -> str:
         spread = statistics.spread(outcome.main)
@@ -92,16 +92,22 @@ class Comparison:
         yield self.variant("`--factor 1`: no cell more precise than the rest", cells, factor=1)
         yield self.variant("`--tolerance 0.01`: write-verify to 1% of Gmax", cells, tolerance=0.01)
         by_column = DeviceKeys.model_validate({"scaling": "column"})
-        scaled = self.study.with_devices([one.overridden(by_column) for one in self.study.devices])
+        scaled = self.subject.with_devices(
+            [one.overridden(by_column) for one in self.subject.devices]
+        )
         del self.planner  # its blocks are large
         yield Comparison(scaled).variant("With `scaling: column`", cells)
 
 
 if __name__ == "__main__":
     folder = RunFolder.open(sys.argv[1])
-    results, study, name = results_of(folder), reopen(folder, {}, Supplied()), folder.path.name
-    comparison = Comparison(study)
-    rows = comparison.against_lists(Evidence(folder, results, results.output_name(None), study))
+    results, subject, name = (
+        results_of(folder),
+        reopen(folder, {}, Supplied()).subject,
+        folder.path.name,
+    )
+    comparison = Comparison(subject)
+    rows = comparison.against_lists(Evidence(folder, results, results.output_name(None), subject))
     headings = ["Cells", *(f"{budget:,}" for budget in comparison.budgets)]
     publish("results.md", f"plans-{name}", table(headings, rows))
     if len(sys.argv) > 2:

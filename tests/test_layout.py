@@ -12,7 +12,8 @@ import analog_gsa
 
 PACKAGE = Path(analog_gsa.__file__).parent
 INDEPENDENT = ["sobol", "hardware", "networks", "tables"]
-ORDER = [*INDEPENDENT, "experiment", "results", "study", "programming", "report", "api", "cli"]
+ORDER = [*INDEPENDENT, "experiment", "results", "subject", "study", "programming"]
+ORDER += ["report", "api", "cli"]
 HOMES = {
     "simulator": "hardware.crosssim.",
     "tensorflow": "networks.keras.",

@@ -120,7 +120,7 @@ def describe_experiment(
 
     from ..study.study import prepare  # only now, so that a bad file fails at once
 
-    return prepare(*resolved).describe()
+    return prepare(*resolved).subject.describe()
 
 
 def analyze_table(

@@ -23,11 +23,11 @@ from ..results.records import Tree, plain
 from ..results.results import Results
 from ..results.tables import Table, in_framework_order, index_table
 from ..study.current import results_of
-from ..study.loading.supplied import Supplied
+from ..subject.supplied import Supplied
 from .plan import Plan, open_plan
 
 if TYPE_CHECKING:
-    from ..study.study import Study
+    from ..subject.subject import Subject
 
 
 class Run:
@@ -246,11 +246,11 @@ class Run:
 
     def _study(
         self, data_dir: str | os.PathLike | None, overrides: Mapping[str, object] | None = None
-    ) -> "Study":
+    ) -> "Subject":
         from ..study.resuming import reopen
 
         supplied = replace(self._supplied, data_dir=Path(data_dir) if data_dir else None)
-        return reopen(self._folder, overrides or {}, supplied)
+        return reopen(self._folder, overrides or {}, supplied).subject
 
 
 def _under(section: str, keys: Mapping[str, float | None]) -> dict[str, float]:

@@ -11,12 +11,12 @@ from ..errors import InputError
 from ..experiment.reader import Source, override, read_settings, validate
 from ..experiment.schema import IN_MEMORY, DataSection, Experiment, Settings
 from ..experiment.yaml_file import Lines
-from ..networks.data import Images
+from ..networks.data import Examples
 from ..networks.downloads import data_folder
 from ..networks.loaders import read_examples
 from ..networks.network import MetricFunction
-from ..study.loading.images import RESNET_STEPS, held_out_end
-from ..study.loading.supplied import Supplied, framework_of
+from ..subject.data import RESNET_STEPS, held_out_end
+from ..subject.supplied import Supplied, framework_of
 
 ExperimentLike = str | os.PathLike | Mapping[str, object]
 """A YAML file, a bundled study's name, or the keys themselves."""
@@ -75,7 +75,7 @@ def supplied_again(
     return Supplied(None, model, _examples(data, experiment.data), functions)
 
 
-def _examples(data: object, section: DataSection) -> Images | None:
+def _examples(data: object, section: DataSection) -> Examples | None:
     if data is None:
         return None
     return read_examples(data, section.count and held_out_end(section.count) + _SPARE_EXAMPLES)

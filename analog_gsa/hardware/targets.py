@@ -37,6 +37,11 @@ class Targets:
         """The effective conductances (weights,) without any error."""
         return self.effective_of(self.conductances)
 
+    @property
+    def weights(self) -> np.ndarray:
+        """The network's weights (weights,) as the devices hold them without any error."""
+        return self.effective * self.gain
+
     def effective_of(self, conductances: np.ndarray, cells: Cells = EVERY_CELL) -> np.ndarray:
         """The effective conductances (n,) of `cells`, whose devices hold `conductances`."""
         return self.core.effective(conductances, self.floor[cells], self.cell_bits[cells])

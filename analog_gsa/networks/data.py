@@ -22,7 +22,7 @@ _OPERATIONS = {"subtract": np.subtract, "divide": np.divide, "multiply": np.mult
 
 
 @dataclass(frozen=True)
-class Images:
+class Examples:
     """Examples, one per row: images, or any other input such as tokens."""
 
     x: np.ndarray
@@ -36,14 +36,20 @@ class Images:
     def inputs(self) -> tuple[np.ndarray, ...]:
         return (self.x, *self.more)
 
+    @property
+    def mask(self) -> np.ndarray | None:
+        """For padded sequences, which positions (examples, positions) hold a real token."""
+        mask = dict(zip(self.names, self.inputs, strict=False)).get("attention_mask")
+        return mask.astype(bool) if mask is not None and mask.ndim == 2 else None
+
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, which: slice | np.ndarray) -> "Images":
+    def __getitem__(self, which: slice | np.ndarray) -> "Examples":
         labels = None if self.labels is None else self.labels[which]
-        return Images(self.x[which], labels, tuple(x[which] for x in self.more), self.names)
+        return Examples(self.x[which], labels, tuple(x[which] for x in self.more), self.names)
 
-    def pieces(self, most: int) -> list["Images"]:
+    def pieces(self, most: int) -> list["Examples"]:
         """Consecutive pieces of nearly equal length, with at most `most` images each."""
         count = -(-len(self) // most)
         return [self[rows[0] : rows[-1] + 1] for rows in np.array_split(range(len(self)), count)]
@@ -57,7 +63,7 @@ class Images:
         return digest.hexdigest()
 
 
-def read_cifar10(folder: Path | None, *, training: bool = False) -> Images:
+def read_cifar10(folder: Path | None, *, training: bool = False) -> Examples:
     """The test set, or with `training` the first training batch, as uint8 (n, 32, 32, 3)."""
     root = folder or downloads.cache_folder()
     name = "data_batch_1.bin" if training else "test_batch.bin"
@@ -82,7 +88,7 @@ def read_cifar10(folder: Path | None, *, training: bool = False) -> Images:
             f"Take {name} from {downloads.CIFAR10.url}."
         )
     records = records.reshape(-1, _CIFAR_RECORD)
-    return Images(records[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), records[:, 0])
+    return Examples(records[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), records[:, 0])
 
 
 def _array(path: str, key: str | None, usual: tuple[str, ...], setting: str, alone: bool) -> Any:
@@ -118,7 +124,7 @@ def read_arrays(
     labels: str | None,
     images_key: str | Sequence[str] | None,
     labels_key: str | None,
-) -> Images:
+) -> Examples:
     """Examples from .npy or .npz files. A list as `images_key` names a model's inputs, in order."""
     keys = [images_key] if isinstance(images_key, str) else images_key or [""]
     x, *more = (_array(source, key, _IMAGE_KEYS, "data.images_key", alone=True) for key in keys)
@@ -141,7 +147,7 @@ def read_arrays(
             f"{labels or source}: the labels have shape {y.shape}, for {len(x):,} images. "
             "Give one label per image."
         )
-    return Images(x, y, tuple(more))
+    return Examples(x, y, tuple(more))
 
 
 def _copy(values: np.ndarray, keep_integers: bool) -> np.ndarray:
@@ -175,13 +181,13 @@ def _require_finite(values: np.ndarray, what: str, source: str) -> None:
 
 
 def prepare(
-    images: Images,
+    images: Examples,
     steps: list[tuple[str, Any]],
     source: str,
     *,
     channels_first: bool = False,
     keep_integers: bool = False,
-) -> Images:
+) -> Examples:
     """A finite float32 copy of `images`, with the preprocessing steps applied to the first input.
 
     A list of values applies to the last axis; with `channels_first`, to axis 1 if it has that
@@ -198,4 +204,4 @@ def prepare(
     labels = None if images.labels is None else np.array(images.labels)
     if labels is not None:
         _require_finite(labels, "labels", source)
-    return Images(x, labels, more, images.names)
+    return Examples(x, labels, more, images.names)

@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from .data import Images
+from .data import Examples
 from .metrics import Labels, Metric
-from .network import Network
+from .network import Directions, Gradients, Network
+from .outputs import Outputs
 
 _FISHER_PASSES, _FISHER_IMAGES = 500, 8
 
@@ -17,47 +18,48 @@ def metric_gradients(
     metrics: Sequence[Metric],
     temperature: float,
     weights: np.ndarray,
-    images: Images,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The outputs (n, k), and each metric's gradient on these images: (metrics, weights)."""
+    images: Examples,
+    offsets: np.ndarray | None = None,
+) -> Gradients:
+    """The outputs on these images, and a gradient for each metric."""
     counts = [len(images) if metric.per_image else 1 for metric in metrics]
 
-    def slopes(labels: Labels, raw: np.ndarray) -> np.ndarray:
+    def slopes(labels: Labels, outputs: Outputs) -> np.ndarray:
         pairs = zip(metrics, counts, strict=True)
-        return np.array([m.slopes(raw, labels, temperature) / n for m, n in pairs], np.float32)
+        return np.array([m.slopes(outputs, labels, temperature) / n for m, n in pairs], np.float32)
 
     separable = all(metric.per_image for metric in metrics)
-    first, *others = images.pieces(network.chunk) if separable else [images]
-    raw, total = network.gradients(weights, first, partial(slopes, first.labels))
-    raws = [raw]
-    for piece in others:
-        raw, gradient = network.gradients(weights, piece, partial(slopes, piece.labels))
-        raws.append(raw)
-        total = total + gradient
-    return np.concatenate(raws), total
+    pieces = images.pieces(network.chunk) if separable else [images]
+    parts = (network.gradients(weights, p, partial(slopes, p.labels), offsets) for p in pieces)
+    first = next(parts)
+    joined, by_weight, by_offset = [first.outputs.joined], first.by_weight, first.by_offset
+    for part in parts:
+        joined.append(part.outputs.joined)
+        by_weight = by_weight + part.by_weight
+        by_offset = None if by_offset is None else by_offset + part.by_offset
+    outputs = Outputs(np.concatenate(joined), first.outputs.shapes, images.mask)
+    return Gradients(outputs, by_weight, by_offset)
 
 
-def loss_gradients(
-    network: Network, metric: Metric, weights: np.ndarray, images: Images, signs: np.ndarray
-) -> np.ndarray:
-    """Gradients (probes, weights) whose mean outer product is the loss's Fisher matrix.
+def loss_directions(metric: Metric, signs: np.ndarray) -> Directions:
+    """What to send back so that the gradients' mean outer product is the loss's Fisher matrix.
 
-    The loss is that of `Metric.probe`, summed over `images`. `signs` is (probes, n, width).
+    The loss is that of `Metric.probe`. `signs` is (directions, examples, width).
     """
-
-    def probes(raw: np.ndarray) -> np.ndarray:
-        return np.array([metric.probe(raw, one) for one in signs], np.float32)
-
-    return network.gradients(weights, images, probes)[1]
+    return lambda outputs: np.array([metric.probe(outputs, one) for one in signs], np.float32)
 
 
-def probe_width(network: Network, metric: Metric, weights: np.ndarray, images: Images) -> int:
-    """The last axis of the signs that `loss_gradients` takes."""
+def probe_width(network: Network, metric: Metric, weights: np.ndarray, images: Examples) -> int:
+    """The last axis of the signs that `loss_directions` takes."""
     return metric.probe_width(network.outputs(weights[None], images[:1])[0])
 
 
 def fisher_diagonal(
-    network: Network, weights: np.ndarray, images: Images, metric: Metric, rng: np.random.Generator
+    network: Network,
+    weights: np.ndarray,
+    images: Examples,
+    metric: Metric,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """The loss's second derivative per weight, in the Gauss-Newton (Fisher) approximation.
 
@@ -68,6 +70,6 @@ def fisher_diagonal(
     total = np.zeros(len(weights))
     for rows in np.resize(rng.permutation(len(images)), (_FISHER_PASSES, _FISHER_IMAGES)):
         signs = network.random_signs(shape, rng.integers(2**31, size=2))
-        (gradient,) = loss_gradients(network, metric, weights, images[rows], signs[None])
-        total += gradient**2
+        found = network.gradients(weights, images[rows], loss_directions(metric, signs[None]))
+        total += found.by_weight[0] ** 2
     return total / (_FISHER_PASSES * _FISHER_IMAGES)

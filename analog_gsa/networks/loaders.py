@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import _memory
 from ..errors import InputError
-from .data import Images
+from .data import Examples
 from .seeding import seeded_globally
 
 _LABEL_KEYS = ("labels", "label", "targets", "target", "y")
@@ -77,7 +77,7 @@ def _split(batch: Any) -> tuple[Any, Any]:
     return batch, None
 
 
-def _examples(batch: Any, single: bool = False) -> Images:
+def _examples(batch: Any, single: bool = False) -> Examples:
     """One batch, or with `single` one example."""
     x, y = _split(batch)
     names = tuple(map(str, x)) if isinstance(x, Mapping) else ()
@@ -96,20 +96,22 @@ def _examples(batch: Any, single: bool = False) -> Images:
             f"data: the inputs and labels have shapes {', '.join(map(str, shapes))}. Give each "
             "one row per example, in batches."
         )
-    return Images(inputs[0], labels, tuple(inputs[1:]), names)
+    return Examples(inputs[0], labels, tuple(inputs[1:]), names)
 
 
-def _arrays(images: Images) -> list[np.ndarray]:
+def _arrays(images: Examples) -> list[np.ndarray]:
     return [*images.inputs, *([] if images.labels is None else [images.labels])]
 
 
-def _form(images: Images) -> str:
+def _form(images: Examples) -> str:
     return ", ".join([*images.names, *(str(values.shape[1:]) for values in _arrays(images))])
 
 
-def _gather(batches: Iterable[Images], most: int | None, may_be_endless: bool = False) -> Images:
+def _gather(
+    batches: Iterable[Examples], most: int | None, may_be_endless: bool = False
+) -> Examples:
     """The first `most` examples. Each batch is copied, as a loader may reuse its memory."""
-    parts: list[Images] = []
+    parts: list[Examples] = []
     count = size = 0
     for batch in batches:
         if parts and _form(batch) != _form(parts[0]):
@@ -131,10 +133,10 @@ def _gather(batches: Iterable[Images], most: int | None, may_be_endless: bool = 
         )
     joined = [np.concatenate(column)[:most] for column in zip(*map(_arrays, parts), strict=True)]
     labels = None if parts[0].labels is None else joined.pop()
-    return Images(joined[0], labels, tuple(joined[1:]), parts[0].names)
+    return Examples(joined[0], labels, tuple(joined[1:]), parts[0].names)
 
 
-def _by_hash(images: Images) -> Images:
+def _by_hash(images: Examples) -> Examples:
     """In an order that depends on the examples alone, and is as good as random."""
     arrays = _arrays(images)
     hashes = [
@@ -144,7 +146,7 @@ def _by_hash(images: Images) -> Images:
     return images[np.array(sorted(range(len(images)), key=hashes.__getitem__))]
 
 
-def _from_stream(batches: Iterator[Images], most: int | None) -> Images:
+def _from_stream(batches: Iterator[Examples], most: int | None) -> Examples:
     """Of unknown length: sorted if it ends soon enough, or else its first `most` as they come."""
     if most is None:
         return _by_hash(_gather(batches, None, may_be_endless=True))
@@ -155,7 +157,7 @@ def _from_stream(batches: Iterator[Images], most: int | None) -> Images:
     return (_by_hash(images) if len(images) < limit else images)[:most]
 
 
-def _torch_batches(loader: Any) -> Iterator[Images]:
+def _torch_batches(loader: Any) -> Iterator[Examples]:
     """A DataLoader's examples in index order, in this process, none dropped."""
     dataset, sampler = loader.dataset, getattr(loader.batch_sampler, "sampler", loader.sampler)
     if loader.batch_sampler is None:  # each item is a batch already, or each index a list
@@ -182,7 +184,7 @@ def _tensorflow_stages(dataset: Any) -> Iterator[str]:
         yield from _tensorflow_stages(source)
 
 
-def _from_tensorflow(dataset: Any, most: int | None) -> Images:
+def _from_tensorflow(dataset: Any, most: int | None) -> Examples:
     tf = sys.modules["tensorflow"]
     stages = " ".join(_tensorflow_stages(dataset))
     size = int(dataset.cardinality())
@@ -201,7 +203,7 @@ def _from_tensorflow(dataset: Any, most: int | None) -> Images:
     return _by_hash(_gather(batches, None, may_be_endless=size < 0))[:most]
 
 
-def _from_iterable(data: Iterable[Any], most: int | None) -> Images:
+def _from_iterable(data: Iterable[Any], most: int | None) -> Examples:
     """Nothing tells whether it shuffles, so one that ends is read whole and sorted."""
     batches = (_examples(batch) for batch in data)
     if isinstance(data, list | tuple):
@@ -211,7 +213,7 @@ def _from_iterable(data: Iterable[Any], most: int | None) -> Images:
     return _from_stream(batches, most)
 
 
-def _from_keras(dataset: Any, most: int | None) -> Images:
+def _from_keras(dataset: Any, most: int | None) -> Examples:
     count = dataset.num_batches
     if count is None and most is None:
         raise InputError(_ENDLESS)
@@ -229,7 +231,7 @@ def _is_batch(data: object) -> bool:
     return isinstance(data, tuple | Mapping) or _is_array(data)
 
 
-def _read(data: Any, most: int | None) -> Images:
+def _read(data: Any, most: int | None) -> Examples:
     if _is(data, "torch", "DataLoader") and not _is(data.dataset, "torch", "IterableDataset"):
         return _gather(_torch_batches(data), most)
     if _is(data, "torch", "IterableDataset"):
@@ -252,7 +254,7 @@ def _read(data: Any, most: int | None) -> Images:
     )
 
 
-def read_examples(data: object, most: int | None = None) -> Images:
+def read_examples(data: object, most: int | None = None) -> Examples:
     """All examples in `data`, or the first `most`, as NumPy arrays.
 
     `data` is x or (x, y), where x is an array, a tensor, or a tuple or dict of them; a PyTorch
@@ -261,7 +263,7 @@ def read_examples(data: object, most: int | None = None) -> Images:
     So that a run can resume, a loader that shuffles gives the same rows in the same order each
     time, and the global generators are seeded while it is read.
     """
-    if isinstance(data, Images):
+    if isinstance(data, Examples):
         return data[:most]
     try:
         with seeded_globally():

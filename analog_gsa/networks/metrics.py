@@ -10,6 +10,7 @@ from scipy.special import expit, logsumexp, softmax
 
 from ..errors import InputError
 from .network import Head
+from .outputs import Outputs
 
 Labels = np.ndarray | None
 
@@ -34,36 +35,43 @@ class Metric(ABC):
         self.where, self.head = where, head
 
     @abstractmethod
-    def check(self, raw: np.ndarray, labels: Labels) -> None:
+    def check(self, outputs: Outputs, labels: Labels) -> None:
         """Refuse outputs or labels that do not suit the metric."""
 
     @abstractmethod
-    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+    def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
         """One value per image."""
 
     @abstractmethod
-    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
+    def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
         """The derivative (n, k) of each image's value with respect to `raw`."""
 
-    def finite_values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+    def own_labels(self, outputs: Outputs) -> Labels:
+        """The labels under which `outputs` are right; None if the metric takes no labels."""
+        return None
+
+    def finite_values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
         """`values`, having checked them and the outputs."""
-        values = self.values(raw, labels)
+        raw = outputs.joined
+        values = self.values(outputs, labels)
         if not (np.isfinite(values).all() and np.isfinite(raw).all()):
             raise InputError(
                 f"{self.where} is NaN or infinite on a realization. Check it and the model."
             )
         return values
 
-    def probe_width(self, raw: np.ndarray) -> int:
+    def probe_width(self, outputs: Outputs) -> int:
         """How many random signs `probe` takes per image."""
+        raw = outputs.joined
         return raw[:, self.columns].shape[1]
 
-    def probe(self, raw: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    def probe(self, outputs: Outputs, signs: np.ndarray) -> np.ndarray:
         """A direction (n, k) whose covariance, over random `signs`, is the Hessian of a loss.
 
         The loss is half the squared change in the outputs that the metric reads; for a
         classification metric, it is cross-entropy.
         """
+        raw = outputs.joined
         by_output = np.zeros_like(raw)
         by_output[:, self.columns] = signs
         return self._back_through_head(raw, by_output)
@@ -98,7 +106,8 @@ class ClassMetric(Metric):
 
     _probabilities = _binary = False
 
-    def check(self, raw: np.ndarray, labels: Labels) -> None:
+    def check(self, outputs: Outputs, labels: Labels) -> None:
+        raw = outputs.joined
         given, classes = self._need(labels), max(raw.shape[1], 2)
         if given.shape[1] not in (1, classes):
             raise InputError(
@@ -115,13 +124,19 @@ class ClassMetric(Metric):
         sum_to_one = (raw >= 0).all() and np.allclose(raw.sum(axis=1), 1, atol=1e-4)
         self._probabilities = self.head is None and bool(sum_to_one)
 
-    def probe_width(self, raw: np.ndarray) -> int:
+    def probe_width(self, outputs: Outputs) -> int:
+        raw = outputs.joined
         return max(raw.shape[1], 2)
 
-    def probe(self, raw: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    def probe(self, outputs: Outputs, signs: np.ndarray) -> np.ndarray:
+        raw = outputs.joined
         p = softmax(self._logits(raw), axis=1)
         scaled = signs * np.sqrt(p)
         return self._back_from_logits(raw, scaled - p * scaled.sum(axis=1, keepdims=True))
+
+    def own_labels(self, outputs: Outputs) -> Labels:
+        raw = outputs.joined
+        return raw.argmax(axis=1) if raw.shape[1] > 1 else (raw[:, 0] > 0).astype(int)
 
     def _logits(self, raw: np.ndarray) -> np.ndarray:
         """(n, classes)."""
@@ -147,19 +162,22 @@ class TopK(ClassMetric):
         super().__init__(where, head)
         self.k = k
 
-    def check(self, raw: np.ndarray, labels: Labels) -> None:
-        super().check(raw, labels)
+    def check(self, outputs: Outputs, labels: Labels) -> None:
+        raw = outputs.joined
+        super().check(outputs, labels)
         if self.k >= max(raw.shape[1], 2):
             raise InputError(f"{self.where}: k must be below the {raw.shape[1]} classes.")
 
-    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+    def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
+        raw = outputs.joined
         logits, truth = self._logits(raw), self._classes(labels)[:, None]
         own = np.take_along_axis(logits, truth, axis=1)
         ahead = (logits > own) | ((logits == own) & (np.arange(logits.shape[1]) < truth))
         return ahead.sum(axis=1) < self.k
 
-    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
+    def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
         """Of `sigmoid(margin / temperature)`, the margin being over the k-th best other class."""
+        raw = outputs.joined
         logits, truth, image = self._logits(raw), self._classes(labels), np.arange(len(raw))
         others = logits.copy()
         others[image, truth] = -np.inf
@@ -174,11 +192,13 @@ class TopK(ClassMetric):
 class CrossEntropy(ClassMetric):
     better = -1
 
-    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+    def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
+        raw = outputs.joined
         logits = self._logits(raw)
         return logsumexp(logits, axis=1) - logits[np.arange(len(raw)), self._classes(labels)]
 
-    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
+    def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
+        raw = outputs.joined
         by_logit = softmax(self._logits(raw), axis=1)
         by_logit[np.arange(len(raw)), self._classes(labels)] -= 1
         return self._back_from_logits(raw, by_logit)
@@ -193,14 +213,17 @@ class MeanOutput(Metric):
         super().__init__(where, head)
         self.columns = slice(None) if output is None else slice(output, output + 1)
 
-    def check(self, raw: np.ndarray, labels: Labels) -> None:
+    def check(self, outputs: Outputs, labels: Labels) -> None:
+        raw = outputs.joined
         if not raw[:, self.columns].size:
             raise InputError(f"{self.where}.output: choose from 0 to {raw.shape[1] - 1}.")
 
-    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+    def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
+        raw = outputs.joined
         return self._outputs(raw)[:, self.columns].mean(axis=1)
 
-    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
+    def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
+        raw = outputs.joined
         return self._slopes_of_mean(raw, 1.0)
 
     def _slopes_of_mean(self, raw: np.ndarray, by_term: np.ndarray | float) -> np.ndarray:
@@ -216,8 +239,9 @@ class SquaredError(MeanOutput):
     is_plain_mean, better = False, -1
     _truth = slice(None)
 
-    def check(self, raw: np.ndarray, labels: Labels) -> None:
-        super().check(raw, labels)
+    def check(self, outputs: Outputs, labels: Labels) -> None:
+        raw = outputs.joined
+        super().check(outputs, labels)
         width = self._need(labels).shape[1]
         if width not in (raw.shape[1], raw[:, self.columns].shape[1]):
             raise InputError(
@@ -226,11 +250,16 @@ class SquaredError(MeanOutput):
             )
         self._truth = self.columns if width == raw.shape[1] else slice(None)
 
-    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
+    def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
+        raw = outputs.joined
         return (self._errors(raw, labels) ** 2).mean(axis=1)
 
-    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
+    def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
+        raw = outputs.joined
         return self._slopes_of_mean(raw, 2 * self._errors(raw, labels))
+
+    def own_labels(self, outputs: Outputs) -> Labels:
+        return self._outputs(outputs.joined)
 
     def _errors(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
         return self._outputs(raw)[:, self.columns] - self._need(labels)[:, self._truth]

@@ -6,13 +6,15 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from .data import Images
+from .data import Examples
 from .layers import AnalogLayer, LayerNote
+from .outputs import Outputs
+from .signals import Signals
 
 Head = Literal["softmax", "sigmoid"] | None
 
-Probes = Callable[[np.ndarray], np.ndarray]
-"""From outputs (n, k) to the directions (probes, n, k) that are sent back through the network."""
+Directions = Callable[[Outputs], np.ndarray]
+"""From the outputs to what is sent back through the network: (probes, *Outputs.joined.shape)."""
 
 MetricFunction = Callable[..., object]
 """A user's `function(outputs, labels)`."""
@@ -23,7 +25,7 @@ bias or activation, to what computes its product instead. It may raise `InputErr
 
 
 @dataclass(frozen=True)
-class Options:
+class NetworkOptions:
     """What an experiment says about its network."""
 
     digital: Sequence[str] = ()
@@ -44,13 +46,25 @@ class SignalRange:
     peak_output: float
 
 
+@dataclass(frozen=True, eq=False)
+class Gradients:
+    """Of `(direction * outputs.joined).sum()`, for each direction that was sent back."""
+
+    outputs: Outputs
+    by_weight: np.ndarray
+    """float32 (directions, weights)."""
+    by_offset: np.ndarray | None = None
+    """float32 (directions, columns), if offsets were given."""
+
+
 class Network(Protocol):
     """A network in inference mode, whose analog weights are an argument.
 
     Weights are one float32 vector: each layer's `weights`, flattened, in the order of `layers`.
-    Outputs are float32 (images, k): all that the model returns, flattened and joined, and short
-    of a last softmax or sigmoid (see `head`). Any method may be called from several threads at
-    once, and gives the same numbers as from one.
+    Offsets are another, with an entry for each column of each crossbar (`column_spans`); every
+    product of that column gains it, before the layer's own bias. Outputs are all that the model
+    returns, short of a last softmax or sigmoid (see `head`). Any method may be called from several
+    threads at once, and gives the same numbers as from one.
     """
 
     @property
@@ -83,19 +97,32 @@ class Network(Protocol):
     def find(self, key: str, where: str) -> LayerNote:
         """The numbered layer with this name or number. `where` names the key in an error."""
 
-    def conform(self, images: Images, source: str) -> Images:
+    def conform(self, images: Examples, source: str) -> Examples:
         """`images` in the shape and type that the model takes, or an error that names `source`."""
 
-    def outputs(self, weights: np.ndarray, images: Images) -> np.ndarray:
-        """Outputs (realizations, n, k) for `weights` (realizations, weights)."""
+    def outputs(
+        self, weights: np.ndarray, images: Examples, offsets: np.ndarray | None = None
+    ) -> list[Outputs]:
+        """One per row of `weights` (realizations, weights) and of `offsets`."""
 
     def gradients(
-        self, weights: np.ndarray, images: Images, probes: Probes
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One pass forward with `weights` (weights,), and one back per probe.
+        self,
+        weights: np.ndarray,
+        images: Examples,
+        directions: Directions,
+        offsets: np.ndarray | None = None,
+    ) -> Gradients:
+        """One pass forward with `weights` (weights,), and one back per direction.
 
-        Returns the outputs (n, k), and the gradient of `(probe * outputs).sum()` for each probe:
-        float32 (probes, weights). A network without gradients raises `InputError`.
+        A network without gradients raises `InputError`.
+        """
+
+    def signals(
+        self, weights: np.ndarray, images: Examples, directions: Directions | None = None
+    ) -> Signals:
+        """As `gradients`, but it gives each analog layer's inputs and the slopes at its outputs.
+
+        Without `directions` nothing is sent back, so the network needs no gradients.
         """
 
     def random_signs(self, shape: tuple[int, ...], seed: np.ndarray) -> np.ndarray:
@@ -111,8 +138,8 @@ class Network(Protocol):
     ) -> np.ndarray:
         """The derivative (n, k) of the sum of a user's metric with respect to `outputs`."""
 
-    def signal_ranges(self, images: Images) -> list[SignalRange]:
+    def signal_ranges(self, images: Examples) -> list[SignalRange]:
         """One per analog layer."""
 
-    def converted(self, convert: Convert) -> Callable[[Images], np.ndarray]:
-        """The network with other code for its analog layers: from images to outputs (n, k)."""
+    def converted(self, convert: Convert) -> Callable[[Examples], Outputs]:
+        """The network with other code for its analog layers."""

@@ -31,7 +31,7 @@ def _block(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
 
 
 def generate(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Images (count, 10, 10, 1) and labels (count, 4). Scene i depends on `seed` and i alone.
+    """Examples (count, 10, 10, 1) and labels (count, 4). Scene i depends on `seed` and i alone.
 
     The labels are presence, peak amplitude, and x and y as shares of the image; all are 0 in a
     scene without an event.

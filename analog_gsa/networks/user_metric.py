@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError, suggest
 from .metrics import Labels, Metric
 from .network import MetricFunction, Network
+from .outputs import Outputs
 
 
 @contextmanager
@@ -42,8 +43,9 @@ class UserMetric(Metric):
         super().__init__(where, network.head)
         self._network, self._function, self._name = network, function, name
 
-    def check(self, raw: np.ndarray, labels: Labels) -> None:
-        shape = self.values(raw, labels).shape
+    def check(self, outputs: Outputs, labels: Labels) -> None:
+        raw = outputs.joined
+        shape = self.values(outputs, labels).shape
         if shape not in ((), (len(raw),)):
             raise InputError(
                 f"{self.where}: {self._name} returned shape {shape}. Return one number, or one "
@@ -51,14 +53,16 @@ class UserMetric(Metric):
             )
         self.per_image = bool(shape)
 
-    def values(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
-        outputs = self._outputs(raw).astype(np.float32)
+    def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
+        raw = outputs.joined
+        returned = self._outputs(raw).astype(np.float32)
         with _users_code(self.where, self._name):
-            return np.asarray(self._network.metric_values(self._function, outputs, labels), float)
+            return np.asarray(self._network.metric_values(self._function, returned, labels), float)
 
-    def slopes(self, raw: np.ndarray, labels: Labels, temperature: float) -> np.ndarray:
-        outputs = self._outputs(raw).astype(np.float32)
+    def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
+        raw = outputs.joined
+        returned = self._outputs(raw).astype(np.float32)
         fix = "\nFor a gradient it must work on tensors. Mend that, or use 'method: binned'."
         with _users_code(self.where, self._name, fix):
-            by_output = self._network.metric_slopes(self._function, outputs, labels)
+            by_output = self._network.metric_slopes(self._function, returned, labels)
         return self._back_through_head(raw, by_output)

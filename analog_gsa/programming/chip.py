@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..experiment.schema import VerifySection
-from ..study.streams import Stream, branch
-from ..study.study import Study
+from ..subject.streams import Stream, branch
+from ..subject.subject import Subject
 from .device_errors import DeviceErrors, tabulate
 from .precision import Factor, Precision, WriteVerify, Written
 from .retarget import Retargeter
@@ -26,20 +26,20 @@ class _Step(IntEnum):
 class Process:
     """How a study's devices are written and read."""
 
-    def __init__(self, study: Study, settings: VerifySection) -> None:
-        self.study, self.settings = study, settings
+    def __init__(self, subject: Subject, settings: VerifySection) -> None:
+        self.subject, self.settings = subject, settings
 
     @cached_property
     def errors(self) -> DeviceErrors:
-        study = self.study
-        (seed,) = Stream.PLAN.seeds(study.experiment.seed, [0])
+        subject = self.subject
+        (seed,) = Stream.PLAN.seeds(subject.experiment.seed, [0])
         return DeviceErrors(
-            tabulate(study.sampler, study.layers, seed), study.layers, study.targets
+            tabulate(subject.sampler, subject.layers, seed), subject.layers, subject.targets
         )
 
     @cached_property
     def precision(self) -> Precision:
-        sampler, keys = self.study.sampler, self.settings
+        sampler, keys = self.subject.sampler, self.settings
         if keys.tolerance is None:
             return Factor(sampler, keys.factor)
         return WriteVerify(sampler, self.errors, keys.tolerance, keys.tries, keys.read_noise)
@@ -47,7 +47,7 @@ class Process:
     @cached_property
     def read_deviation(self) -> np.ndarray:
         """The standard deviation of a read, (devices, weights), as a share of Gmax."""
-        targets = self.study.targets
+        targets = self.subject.targets
         _, variance = self.errors.of_devices(targets.conductances, np.arange(len(targets)))
         return self.settings.read_noise * np.sqrt(variance)
 
@@ -66,7 +66,7 @@ class Chip:
 
     def __init__(self, process: Process, seed: np.random.SeedSequence) -> None:
         self._process, self._seed = process, seed
-        self._sampler, self._targets = process.study.sampler, process.study.targets
+        self._sampler, self._targets = process.subject.sampler, process.subject.targets
         self._ordinary = self._sampler.write(seed, self._targets.conductances)
 
     def with_precise(self, cells: np.ndarray) -> Programmed:

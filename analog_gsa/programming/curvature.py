@@ -3,20 +3,22 @@
 import numpy as np
 
 from ..networks.gradients import fisher_diagonal
-from ..study.streams import Stream
-from ..study.study import Study
+from ..subject.streams import Stream
+from ..subject.subject import Subject
 
 _DRAWS = 400
 
 
-def curvature_scores(study: Study, output: int) -> np.ndarray:
+def curvature_scores(subject: Subject, output: int) -> np.ndarray:
     """Per weight: the loss's second derivative, times the weight's mean squared error."""
-    targets, step = study.targets, min(8, study.batch_limit)
-    first, *seeds = Stream.OTHER.seeds(study.experiment.seed, range(1 + _DRAWS))
+    targets, step = subject.targets, min(8, subject.batch_limit())
+    first, *seeds = Stream.OTHER.seeds(subject.experiment.seed, range(1 + _DRAWS))
     squared_errors = np.zeros(len(targets))
     for start in range(0, _DRAWS, step):
-        errors = study.sampler.draw(seeds[start : start + step]) - targets.effective
+        errors = subject.sampler.draw(seeds[start : start + step]) - targets.effective
         squared_errors += (errors**2).sum(axis=0)
-    metric, rng = study.metrics[output], np.random.default_rng(first)
-    fisher = fisher_diagonal(study.network, study.nominal_weights, study.images, metric, rng)
+    metric, rng = subject.metrics[output], np.random.default_rng(first)
+    fisher = fisher_diagonal(
+        subject.network, subject.targets.weights, subject.examples, metric, rng
+    )
     return fisher * squared_errors / _DRAWS * targets.gain**2

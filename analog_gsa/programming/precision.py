@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import gammainc
 
 from ..hardware.sampler import Sampler
-from ..study.streams import branch
+from ..subject.streams import branch
 from .device_errors import DeviceErrors
 
 

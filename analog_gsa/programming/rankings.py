@@ -16,7 +16,7 @@ from ..results.lists import best_first
 from ..results.results import Results
 
 if TYPE_CHECKING:
-    from ..study.study import Study
+    from ..subject.subject import Subject
 
 SOBOL, PLAN = "sobol", "plan"
 
@@ -28,7 +28,7 @@ class Evidence:
     folder: RunFolder
     results: Results
     output: str
-    study: "Study | None" = None
+    subject: "Subject | None" = None
     """The network and its sampler, which `verify` has and `export` has not."""
 
 
@@ -45,14 +45,14 @@ def curvature(evidence: Evidence) -> np.ndarray:
     folder, output = evidence.folder, evidence.results.output_number(evidence.output)
     scores = folder.curvature(output)
     if scores is None:
-        if evidence.study is None:
+        if evidence.subject is None:
             raise InputError(
                 f"The curvature ranking of '{evidence.output}' needs the network. Run "
                 f"`analog-gsa verify {folder.path} --output {evidence.output}` first."
             )
         from .curvature import curvature_scores  # which loads SciPy and Numba
 
-        scores = curvature_scores(evidence.study, output)
+        scores = curvature_scores(evidence.subject, output)
         folder.save_curvature(output, scores)
     return best_first(scores)
 

@@ -7,10 +7,10 @@ from functools import cache
 
 import numpy as np
 
+from .._progress import say
 from ..errors import InputError
 from ..results.plan import Plan
-from ..study.progress import say
-from ..study.streams import Stream
+from ..subject.streams import Stream
 from .trial import Recipe, Trial, planned, precise_list
 
 _RESOLUTION = 50  # a length is found to one part in this many; anything finer would be noise
@@ -63,7 +63,7 @@ def shortest(trial: Trial, ladder: Ladder, target: Target) -> tuple[int, bool]:
 
     @cache
     def values_at(length: int) -> np.ndarray:
-        images = trial.process.study.images
+        images = trial.process.subject.examples
         (outcome,) = trial.measure([ladder.recipe(length)], Stream.SEARCH, [images])
         mean, std = outcome.main.mean(), outcome.main.std(ddof=1)
         say(f"{length:,} weights: mean {mean:.4g}, standard deviation {std:.3g}", trial.shown)

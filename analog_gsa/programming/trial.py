@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..networks.data import Images
+from .._progress import progress as progress_bar
+from ..networks.data import Examples
 from ..results.plan import Plan
-from ..study.progress import progress as progress_bar
-from ..study.streams import Stream
+from ..subject.inference import Programmed as Running
+from ..subject.streams import Stream
 from .chip import Chip, Process, Programmed
 from .retarget import Retargeter
 
@@ -45,17 +46,17 @@ class Trial:
     shown: bool
 
     def measure(
-        self, recipes: Sequence[Recipe], stream: Stream, image_sets: Sequence[Images]
+        self, recipes: Sequence[Recipe], stream: Stream, image_sets: Sequence[Examples]
     ) -> list[Outcome]:
         """An outcome per recipe. Every recipe gets the same chips."""
-        study, total = self.process.study, self.process.settings.samples
+        subject, total = self.process.subject, self.process.settings.samples
         values = np.empty((len(recipes), len(image_sets), total))
         writes, reads = np.zeros((2, len(recipes)))
-        step, done = min(8, study.batch_limit), 0
+        step, done = min(8, subject.batch_limit()), 0
         with progress_bar("Evaluations", 0, values.size, self.shown and len(recipes) > 2) as show:
             for start in range(0, total, step):
                 stop = min(start + step, total)
-                seeds = stream.seeds(study.experiment.seed, range(start, stop))
+                seeds = stream.seeds(subject.experiment.seed, range(start, stop))
                 chips = [Chip(self.process, seed) for seed in seeds]
                 for k, recipe in enumerate(recipes):
                     programmed = [recipe(chip) for chip in chips]
@@ -63,13 +64,15 @@ class Trial:
                     reads[k] += sum(one.reads for one in programmed) / total
                     conductances = [one.conductances for one in programmed]
                     for j, images in enumerate(image_sets):
-                        raws = study.inference.programmed(seeds, conductances, images)
-                        values[k, j, start:stop] = study.scores(raws, images)[:, self.output]
+                        raws = subject.inference.programmed(
+                            list(map(Running, seeds, conductances)), images
+                        )
+                        values[k, j, start:stop] = subject.scores(raws, images)[:, self.output]
                     done += len(seeds) * len(image_sets)
                     show(done)
         return list(map(Outcome, values, writes.tolist(), reads.tolist()))
 
     def direction(self, without: np.ndarray, precise: np.ndarray) -> int:
         """Which way the mean improves: the metric's own way, or else toward the precise network."""
-        own = self.process.study.metrics[self.output].better
+        own = self.process.subject.metrics[self.output].better
         return own or int(np.sign(precise.mean() - without.mean()))

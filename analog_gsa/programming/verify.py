@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from .._progress import say
 from ..errors import InputError
 from ..experiment.schema import VerifySection
-from ..networks.data import Images
+from ..networks.data import Examples
 from ..results.plan import Plan
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Cost, Measurement, TargetOutcome
 from ..sobol.screen import benjamini_hochberg
-from ..study.progress import say
-from ..study.streams import Stream
+from ..subject.streams import Stream
 from . import statistics
 from .chip import Chip, Process
 from .rankings import BASELINES, PLAN, RANKINGS, SOBOL, Evidence
@@ -34,11 +34,11 @@ class Verification:
     def __init__(
         self, evidence: Evidence, settings: VerifySection, plan: Plan | None, shown: bool
     ) -> None:
-        assert evidence.study is not None
-        self._evidence, self._study, self._plan = evidence, evidence.study, plan
-        self._settings, self._size = settings, len(evidence.study.targets)
+        assert evidence.subject is not None
+        self._evidence, self._subject, self._plan = evidence, evidence.subject, plan
+        self._settings, self._size = settings, len(evidence.subject.targets)
         self._arrays = evidence.results.arrays(evidence.output)
-        self._process = Process(evidence.study, settings)
+        self._process = Process(evidence.subject, settings)
         self._trial = Trial(self._process, evidence.results.output_number(evidence.output), shown)
 
     def curves(self) -> list[Measurement]:
@@ -123,13 +123,13 @@ class Verification:
                 say(f"Leaving out the {name} ranking. {error}", True)
         return orders
 
-    def _image_sets(self, ranking: str = SOBOL) -> list[Images]:
+    def _image_sets(self, ranking: str = SOBOL) -> list[Examples]:
         """The study's images, and then any that the ranking has not seen."""
-        study = self._study
-        if study.held_out:
-            return [study.images, study.held_out]
+        subject = self._subject
+        if subject.held_out:
+            return [subject.examples, subject.held_out]
         seen = self._plan.summary.study_images_seen if self._plan and ranking == PLAN else 0
-        return [study.images, study.images[seen:]] if seen else [study.images]
+        return [subject.examples, subject.examples[seen:]] if seen else [subject.examples]
 
     def _plan_curve(self, lists: dict[_Key, Outcome]) -> list[Measurement]:
         if self._plan is None:
@@ -161,7 +161,7 @@ class Verification:
 
     def _wins(self, ours: Outcome, rival: Outcome, none: Outcome, every: Outcome) -> list[str]:
         direction = self._trial.direction(none.main, every.main)
-        has_own_direction = self._study.metrics[self._trial.output].better != 0
+        has_own_direction = self._subject.metrics[self._trial.output].better != 0
         lists_gain_nothing = self._settings.factor == 1 and self._settings.tolerance is None
         precision_moves_mean = "mean" in statistics.wins(every.main, none.main, direction)
         if not (precision_moves_mean or (has_own_direction and lists_gain_nothing)):
@@ -191,7 +191,7 @@ class Verification:
     def _predicted_fall(self, cells: np.ndarray) -> float | None:
         """From the indices, which holds only where all of a precise weight's error is divided."""
         settings = self._settings
-        if settings.tolerance is not None or settings.relaxation or self._study.sampler.drifts:
+        if settings.tolerance is not None or settings.relaxation or self._subject.sampler.drifts:
             return None
         explained = 1.0 if len(cells) == self._size else min(self._real_indices[cells].sum(), 1.0)
         return float(explained * (1 - settings.factor**-2))
@@ -216,7 +216,7 @@ class Verification:
     @cached_property
     def _cost_of_everything(self) -> tuple[float, float]:
         """The writes and reads of verifying every cell. Over so many, one chip gives the mean."""
-        (seed,) = Stream.VERIFY.seeds(self._study.experiment.seed, [0])
+        (seed,) = Stream.VERIFY.seeds(self._subject.experiment.seed, [0])
         programmed = Chip(self._process, seed).with_precise(np.arange(self._size))
         return programmed.writes, programmed.reads
 

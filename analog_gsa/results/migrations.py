@@ -75,7 +75,6 @@ def _state_from_version_1(tree: Tree) -> Tree:
         state["provenance"] = facts
     if "layers" in tree:
         state["layers"] = _layers(tree["layers"])
-        state["only_layers"] = [layer["name"] for layer in state["layers"]]
     if "targets" in tree:
         targets = tree["targets"]
         state["effective_targets"] = targets["g_plus"] - targets["g_minus"]

@@ -48,23 +48,23 @@ class Provenance:
     def of(cls, study: Study) -> "Provenance":
         versions = {"analog_gsa": __version__, "python": platform.python_version()}
         versions |= {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba")}
-        versions |= study.network.versions
-        if study.sampler.name == "crosssim":
+        versions |= study.subject.network.versions
+        if study.subject.sampler.name == "crosssim":
             versions["crosssim"] = str(crosssim_version())
-        data_dir, description = study.supplied.data_dir, study.describe()
+        data_dir, description = study.subject.supplied.data_dir, study.subject.describe()
         return cls(
-            simulator=study.sampler.name,
-            inference=study.inference.name,
+            simulator=study.subject.sampler.name,
+            inference=study.subject.inference.name,
             versions=versions,
-            fingerprint=study.fingerprint.marks,
-            images=len(study.images),
-            nominal=study.nominal.tolist(),
+            fingerprint=study.subject.fingerprint.marks,
+            images=len(study.subject.examples),
+            nominal=study.subject.nominal.tolist(),
             data_dir=str(data_dir) if data_dir else None,
             digital=description.digital,
             errorless_layers=description.errorless_layers,
             cautions=description.warnings,
-            tilings=list(study.sampler.tilings or ()),
-            measured=list(study.sampler.measured),
+            tilings=list(study.subject.sampler.tilings or ()),
+            measured=list(study.subject.sampler.measured),
         )
 
 
@@ -95,8 +95,6 @@ class _Contents:
     """(weights,), as shares of Gmax."""
     conductances: dict[str, np.ndarray]
     """Each device's targets (weights,) in siemens, by its column's name."""
-    only_layers: list[str] | None = None
-    """See `Supplied.only_layers`."""
     seconds: float = 0.0
     snapshots: list[list[HistoryPoint]] = field(default_factory=list)
     """Per sample count, a point per metric."""
@@ -117,21 +115,21 @@ class Checkpoint(_Contents):
 
     @classmethod
     def begin(cls, study: Study) -> "Checkpoint":
-        targets, bounds = study.targets, None
+        targets, bounds = study.subject.targets, None
         if study.needs_gradients:
             # Poincaré's inequality needs a normal error and the metric's own gradient.
-            exact = [not metric.smoothed for metric in study.metrics]
-            bounds = np.outer(study.sampler.normal_errors(), exact)
+            exact = [not metric.smoothed for metric in study.subject.metrics]
+            bounds = np.outer(study.subject.sampler.normal_errors(), exact)
         siemens = targets.conductances * targets.g_max
         return cls(
             experiment=study.experiment,
             provenance=Provenance.of(study),
-            layers=study.layers,
-            devices=study.devices,
+            layers=study.subject.layers,
+            devices=study.subject.devices,
             effective_targets=targets.effective,
             conductances=dict(zip(targets.core.device_names, siemens, strict=True)),
             bounds_total_index=bounds,
-            tally=Tally.begin(study.experiment, study.sampler),
+            tally=Tally.begin(study.experiment, study.subject.sampler),
         )
 
     @classmethod
@@ -152,6 +150,11 @@ class Checkpoint(_Contents):
         settings = yaml.safe_dump(self.experiment.settings(), sort_keys=False, allow_unicode=True)
         text = f"# format_version: {FORMAT_VERSION}\n{settings}"
         write_text(folder.path / "experiment.yaml", text)
+
+    @property
+    def analog_layers(self) -> list[str]:
+        """Their names. A later release may know more kinds of layer, which then stay digital."""
+        return [layer.name for layer in self.layers]
 
     @property
     def output_names(self) -> list[str]:

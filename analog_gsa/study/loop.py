@@ -5,18 +5,18 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
 
+from .._progress import progress as progress_bar
+from .._progress import say
+from .._stopping import StopRequest, stop_requests
 from ..errors import InputError, Stopped
 from ..experiment.reader import Source
 from ..experiment.schema import Experiment
 from ..results.folder import STATE, RunFolder
+from ..subject.supplied import Supplied
 from .checkpoint import Checkpoint
-from .loading.supplied import Supplied
-from .progress import progress as progress_bar
-from .progress import say
 from .resuming import resume
 from .self_check import check_fit
 from .snapshots import stops, take_snapshot
-from .stopping import StopRequest, stop_requests
 from .study import Study, prepare
 
 Steps = Callable[[Study, Checkpoint], Generator[None, None, None]]
@@ -35,10 +35,10 @@ def run_study(
 ) -> Checkpoint:
     """Start or resume the run in `folder`, which the caller has claimed, and take it to its end."""
     study, checkpoint = _open(experiment, source, supplied, folder)
-    done = checkpoint.tally.count
+    subject, done = study.subject, checkpoint.tally.count
     say(
-        f"{experiment.name}: {len(study.targets):,} weights, simulator {study.sampler.name}, "
-        f"inference {study.inference.name}, method {experiment.method}"
+        f"{experiment.name}: {len(subject.targets):,} weights, simulator {subject.sampler.name}, "
+        f"inference {subject.inference.name}, method {experiment.method}"
         + (f"; {folder.path} already holds {done:,} realizations" if done else ""),
         progress,
     )
@@ -61,7 +61,7 @@ def _open(
         with source.locating():
             return study, Checkpoint.begin(study)
     checkpoint = Checkpoint.load(folder)
-    study = prepare(experiment, source, replace(supplied, only_layers=checkpoint.only_layers))
+    study = prepare(experiment, source, replace(supplied, only_layers=checkpoint.analog_layers))
     with source.locating():
         resume(checkpoint, study, folder)
     return study, checkpoint

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from .._progress import progress as progress_bar
 from ..errors import InputError
 from ..experiment.identity import with_estimator_of
 from ..experiment.reader import Source, validate
@@ -10,11 +11,10 @@ from ..experiment.schema import Experiment
 from ..hardware.simulators import make_sampler, resolve_simulator
 from ..results.folder import RunFolder
 from ..sobol.methods import METHODS
+from ..subject.streams import Stream
 from .checkpoint import Checkpoint
-from .progress import progress as progress_bar
 from .resuming import require_same_conductances
 from .snapshots import stops, take_snapshot
-from .streams import Stream
 from .study import Batch
 from .tally import Tally
 

@@ -11,15 +11,15 @@ from ..experiment.reader import Source, validate
 from ..experiment.schema import Experiment
 from ..networks.downloads import data_folder
 from ..results.folder import RunFolder
+from ..subject.streams import signatures
+from ..subject.supplied import Supplied
 from .checkpoint import Checkpoint, Provenance
-from .loading.supplied import Supplied
-from .streams import signatures
 from .study import Study, prepare
 
 
 def require_same(checkpoint: Checkpoint, study: Study, folder: RunFolder) -> None:
     """Refuse a study that would not give this run's realizations and outputs."""
-    if changed := study.fingerprint.changes_since(checkpoint.provenance.fingerprint):
+    if changed := study.subject.fingerprint.changes_since(checkpoint.provenance.fingerprint):
         raise InputError(
             f"{folder.path} was run with something else: {changed}. Undo that, or start a new run "
             "with another --out."
@@ -54,14 +54,14 @@ def _require_same_outputs(
 ) -> None:
     """This notices what no hash covers: a function's new meaning, or a corrected result."""
     stored = checkpoint.tally.records.y
-    images = study.experiment.data.subset or len(study.images)
+    images = study.experiment.data.subset or len(study.subject.examples)
     # Read noise need not repeat in another release, and processors round differently.
-    share = 1.0 if study.inference.name == "crosssim" else 0.02
+    share = 1.0 if study.subject.inference.name == "crosssim" else 0.02
     allowed = share * stored.std(axis=0) + 1e-4 * np.abs(stored).max(axis=0) + 1e-12
     counts_images = np.isclose(stored * images, np.rint(stored * images), rtol=0, atol=1e-6)
     allowed += counts_images.all(axis=0) * 1.5 / images  # rounding may tip one image over
     nominal = np.array(checkpoint.provenance.nominal)
-    cases = (("without errors", nominal, study.nominal), ("of realization 0", stored[0], y))
+    cases = (("without errors", nominal, study.subject.nominal), ("of realization 0", stored[0], y))
     for which, was, now in cases:
         for k in np.flatnonzero(np.abs(now - was) > allowed):
             raise InputError(
@@ -83,7 +83,7 @@ def resume(checkpoint: Checkpoint, study: Study, folder: RunFolder) -> None:
     checkpoint.provenance = replace(
         Provenance.of(study), versions=old.versions, nominal=old.nominal, inference=old.inference
     )
-    checkpoint.experiment, checkpoint.devices = study.experiment, study.devices
+    checkpoint.experiment, checkpoint.devices = study.experiment, study.subject.devices
 
 
 def reopen(folder: RunFolder, overrides: Mapping[str, object], supplied: Supplied) -> Study:
@@ -93,7 +93,7 @@ def reopen(folder: RunFolder, overrides: Mapping[str, object], supplied: Supplie
     source = Source(str(folder.path / "experiment.yaml"), {}, tuple(overrides))
     settings = checkpoint.experiment.settings() | {"simulator": provenance.simulator}
     experiment = validate(settings, overrides, source, Path(), Experiment)
-    supplied = replace(supplied, only_layers=checkpoint.only_layers)
+    supplied = replace(supplied, only_layers=checkpoint.analog_layers)
     remembered = provenance.data_dir if Path(provenance.data_dir or "").is_dir() else None
     supplied = replace(supplied, data_dir=data_folder(supplied.data_dir or remembered))
     study = prepare(experiment, source, supplied)

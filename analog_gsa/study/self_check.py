@@ -8,9 +8,9 @@ from .. import _threads
 from ..sobol.fit import Fit, self_check
 from ..sobol.moments import Moments, inverse
 from ..sobol.sum_errors import SumErrorMeter
+from ..subject.streams import Stream
 from .checkpoint import Checkpoint, SelfCheck
 from .screening import drawn_inputs
-from .streams import Stream
 from .study import Batch, Study
 
 
@@ -25,15 +25,15 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
         yield 0
     top = np.unique([drawn_inputs(index) for index in result.first_order.T])
     total, step = experiment.gradient.check_samples, min(8, study.batch_limit)
-    predicted, actual = np.empty((2, total, len(study.metrics)))
+    predicted, actual = np.empty((2, total, len(study.subject.metrics)))
     conductances = np.empty((total, len(top)), np.float32)
     for start in range(0, total, step):
         stop = min(start + step, total)
         seeds = Stream.CHECK.seeds(experiment.seed, range(start, stop))
-        x = study.sampler.draw(seeds)
+        x = study.subject.sampler.draw(seeds)
         predicted[start:stop] = result.mean + fit.predict(x)
-        actual[start:stop] = study.scores(
-            study.inference.drawn(seeds, x, study.images), study.images
+        actual[start:stop] = study.subject.scores(
+            study.subject.inference.drawn(seeds, x, study.subject.examples), study.subject.examples
         )
         conductances[start:stop] = x[:, top]
         yield stop

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from .._progress import say
 from ..errors import InputError
 from ..experiment.schema import Experiment
 from ..results.atomic import replacing
 from ..results.folder import RunFolder
 from ..results.records import FORMAT_VERSION
 from .checkpoint import Checkpoint
-from .progress import say
 from .screening import Screening
 
 _FIRST = 125

@@ -10,7 +10,7 @@ from ..hardware.sampler import Sampler
 from ..sobol.estimator import Estimator, Start
 from ..sobol.methods import METHODS, StoredState
 from ..sobol.result import SobolResult
-from .streams import Stream
+from ..subject.streams import Stream
 from .study import Batch, Records, Study
 
 _BATCH_SECONDS = 2.0  # how long a stop request or the progress bar may have to wait

@@ -15,10 +15,10 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from ..errors import InputError
-from .source import Block, Source
+from .source import Block, TableSource
 
 
-class Parquet(Source):
+class Parquet(TableSource):
     def _open(self, admit: Callable[[int], None]) -> None:
         self.names = parquet.read_schema(self.path).names
         admit(len(self.names))
@@ -70,7 +70,7 @@ def _names_in(name: str, array: Any) -> list[str]:
     return [f"{name}[{place}]" if name and place else name or place or "0" for place in places]
 
 
-class Arrays(Source):
+class Arrays(TableSource):
     """Named arrays with a row per sample. A lone .npy file's columns are called 0, 1, 2, …"""
 
     @contextmanager

@@ -16,7 +16,7 @@ from .delimited import SUMMARIES, Delimited
 from .formats import open_source, reading
 from .names import folded
 from .numbers import MISSING_WORDS
-from .source import Options, Source
+from .source import Options, TableSource
 
 Column = np.ndarray | list[str]
 
@@ -69,7 +69,7 @@ def read_columns(
     return Columns(values, units, tuple(source.notes), places, source.place)
 
 
-def _find(source: Source, required: Sequence[str], optional: Sequence[str]) -> dict[str, int]:
+def _find(source: TableSource, required: Sequence[str], optional: Sequence[str]) -> dict[str, int]:
     where = {}
     for name in (*required, *optional):
         found = [k for k, title in enumerate(source.names) if folded(title) == folded(name)]
@@ -82,7 +82,9 @@ def _find(source: Source, required: Sequence[str], optional: Sequence[str]) -> d
     return where
 
 
-def _read_blocks(source: Source, where: dict[str, int]) -> tuple[dict[str, Column], np.ndarray]:
+def _read_blocks(
+    source: TableSource, where: dict[str, int]
+) -> tuple[dict[str, Column], np.ndarray]:
     parts: dict[str, list[Column]] = {name: [] for name in where}
     places = []
     for block in source.blocks():

@@ -16,7 +16,7 @@ from .._text import encoding_of
 from ..errors import InputError
 from .names import folded
 from .numbers import MISSING_WORDS, decimal_evidence, is_unit, to_number
-from .source import Block, Source
+from .source import Block, TableSource
 
 _HEAD_LINES, _HEAD_CHARACTERS = 500, 2**22
 SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -25,7 +25,7 @@ Row = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """What was detected about a text file."""
 
     encoding: str
@@ -59,7 +59,7 @@ def _filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-class Delimited(Source):
+class Delimited(TableSource):
     """The header is the first row that names the outputs, which also settles the delimiter."""
 
     unit = "line"
@@ -110,8 +110,10 @@ class Delimited(Source):
         self._header_line = line
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self._encoding, self._delimiter, self._decimal, self._header_line, self._text)
+    def layout(self) -> TextLayout:
+        return TextLayout(
+            self._encoding, self._delimiter, self._decimal, self._header_line, self._text
+        )
 
     def content(self) -> bytes:
         """The whole file, unpacked."""

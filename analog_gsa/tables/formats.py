@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from .delimited import Delimited
-from .source import Options, Source
+from .source import Options, TableSource
 from .workbook import Workbook
 
 _DAMAGE = (
@@ -37,7 +37,7 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {cause}. Check it, or save it again.") from None
 
 
-def _reader(path: Path) -> type[Source]:
+def _reader(path: Path) -> type[TableSource]:
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsb", ".ods", ".json", ".pkl"):
         raise InputError(f"{path}: {suffix} files are not read. Save it as CSV, .xlsx or Parquet.")
@@ -56,8 +56,8 @@ def open_source(
     options: Options,
     admit: Callable[[int], None] = lambda columns: None,
     only: Sequence[str] | None = None,
-) -> Source:
-    """The reader of `path`, with the header read. See `Source` for `admit` and `only`."""
+) -> TableSource:
+    """The reader of `path`, with the header read. See `TableSource` for `admit` and `only`."""
     if options.decimal not in (None, ".", ","):
         raise InputError(f"--decimal is '{options.decimal}'; give '.' or ','.")
     try:

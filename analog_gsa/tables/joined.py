@@ -9,12 +9,12 @@ from ..errors import InputError
 from .formats import reading
 from .names import CHIP_LABEL, ROW_LABEL, UNNAMED, folded, listed, matching
 from .numbers import to_number
-from .source import Block, Source
+from .source import Block, TableSource
 
 Key = tuple[float | str, ...]
 
 
-def _blocks(source: Source) -> Iterator[Block]:
+def _blocks(source: TableSource) -> Iterator[Block]:
     with reading(source.path):
         yield from source.blocks()
 
@@ -36,7 +36,7 @@ def _take(block: Block, rows: np.ndarray) -> Block:
     return Block(block.numbers[rows], block.places[rows], words)
 
 
-def _whole(source: Source, columns: list[int]) -> Block:
+def _whole(source: TableSource, columns: list[int]) -> Block:
     """All rows of some columns."""
     numbers, places, size = [], [], 0
     words: dict[int, list[str]] = {}
@@ -51,13 +51,13 @@ def _whole(source: Source, columns: list[int]) -> Block:
     return Block(np.concatenate(numbers), np.concatenate(places), words)
 
 
-class Joined(Source):
+class Joined(TableSource):
     """Rows are matched by the columns that both files have, or else by their order.
 
     One file is streamed, and the other's columns are held: the outputs, unless their ids repeat.
     """
 
-    def __init__(self, inputs: Source, outputs: Source) -> None:
+    def __init__(self, inputs: TableSource, outputs: TableSource) -> None:
         self._inputs, self._outputs = inputs, outputs
         super().__init__(inputs.path, inputs.options, lambda columns: None)
 
@@ -97,7 +97,7 @@ class Joined(Source):
         return [mine[name] for name in chosen], [theirs[name] for name in chosen]
 
     @staticmethod
-    def _filled_columns(source: Source) -> dict[str, int]:
+    def _filled_columns(source: TableSource) -> dict[str, int]:
         empty = next(_blocks(source)).empty_columns()
         return {folded(name): k for k, name in enumerate(source.names) if k not in empty}
 

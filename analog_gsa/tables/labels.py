@@ -6,14 +6,14 @@ import numpy as np
 
 from .names import CHIP_LABEL, ROW_LABEL, UNNAMED, folded
 from .numbers import DECORATED
-from .source import Block, Source
+from .source import Block, TableSource
 
 
 def _whole(values: np.ndarray) -> bool:
     return not (values[np.isfinite(values)] % 1 > 0).any()
 
 
-def row_labels(source: Source, block: Block) -> set[str]:
+def row_labels(source: TableSource, block: Block) -> set[str]:
     """Columns that only label the rows, judged from a file's first block."""
     found, rows = set(), len(block.places)
     for k, name in enumerate(source.names):
@@ -32,7 +32,7 @@ def row_labels(source: Source, block: Block) -> set[str]:
     return found
 
 
-def chip_labels(source: Source, block: Block) -> dict[str, int]:
+def chip_labels(source: TableSource, block: Block) -> dict[str, int]:
     """Columns that may name a row's chip, each with its number of values in the block."""
     return {
         name: len(np.unique(label_codes(block.column(k))))

@@ -8,10 +8,10 @@ from ..errors import InputError
 from .formats import open_source, reading
 from .joined import Joined
 from .names import folded, matching
-from .source import Block, Options, Source
+from .source import Block, Options, TableSource
 
 
-def first_block(source: Source) -> Block:
+def first_block(source: TableSource) -> Block:
     with reading(source.path):
         block = next(source.blocks(), None)
     if block is None:
@@ -21,7 +21,7 @@ def first_block(source: Source) -> Block:
     return block
 
 
-def _name_after_file(source: Source) -> None:
+def _name_after_file(source: TableSource) -> None:
     """Let `--output y` mean all of y.npy, or of a y.csv that has no header."""
     stem, width = source.path.name.partition(".")[0], len(source.names)
     unnamed = source.names == [str(k) for k in range(width)]
@@ -29,7 +29,9 @@ def _name_after_file(source: Source) -> None:
         source.names = [stem] if width == 1 else [f"{stem}[{k}]" for k in range(width)]
 
 
-def open_all(paths: list[Path], options: Options, admit: Callable[[int], None]) -> list[Source]:
+def open_all(
+    paths: list[Path], options: Options, admit: Callable[[int], None]
+) -> list[TableSource]:
     """A source per file, or one for two files of which only one has the outputs."""
     if twice := [p for p, n in Counter(map(Path.resolve, paths)).items() if n > 1]:
         raise InputError(f"{twice[0]} is given twice, which would count its rows twice.")
@@ -37,7 +39,7 @@ def open_all(paths: list[Path], options: Options, admit: Callable[[int], None]) 
     if len(sources) != 2:
         return sources
 
-    def outputs_in(source: Source) -> int:
+    def outputs_in(source: TableSource) -> int:
         return sum(bool(matching(name, source.names)) for name in options.outputs)
 
     for source in sources:

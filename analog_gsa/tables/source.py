@@ -44,7 +44,7 @@ class Block:
         return (numeric - self.words.keys()) | text
 
 
-class Source(ABC):
+class TableSource(ABC):
     """One file. `admit` is told the number of columns as soon as it is known, and may refuse.
 
     With `only`, columns of other names (in any case) may hold anything, and need not be read.

@@ -13,7 +13,7 @@ from .joined import Joined
 from .labels import chip_labels, label_codes, row_labels
 from .names import listed, matching
 from .opening import first_block, open_all
-from .source import Block, Options, Source
+from .source import Block, Options, TableSource
 
 
 @dataclass(frozen=True)
@@ -23,11 +23,11 @@ class Rows:
     x: np.ndarray  # (rows, inputs)
     y: np.ndarray  # (rows, outputs)
     labels: dict[str, np.ndarray]  # codes of the columns in `Table.labels`
-    source: Source
+    source: TableSource
     places: np.ndarray
 
 
-def _match(wanted: str, names: list[str], source: Source, flag: str) -> list[str]:
+def _match(wanted: str, names: list[str], source: TableSource, flag: str) -> list[str]:
     if found := matching(wanted, names):
         return found
     raise InputError(f"{source.path} has no column '{wanted}' for {flag}. {suggest(wanted, names)}")
@@ -55,7 +55,7 @@ class Table:
         sources = open_all(paths, options, admit)
         self._sources = [(source, self._admit(source, sources)) for source in sources]
 
-    def _admit(self, source: Source, sources: list[Source]) -> np.ndarray:
+    def _admit(self, source: TableSource, sources: list[TableSource]) -> np.ndarray:
         """Check a file, and return where it has the inputs and then the outputs."""
         outputs = self._named(self._options.outputs, source, "--output")
         block = first_block(source)
@@ -77,12 +77,12 @@ class Table:
         return self._columns(source, block)
 
     @staticmethod
-    def _named(wanted: tuple[str, ...], source: Source, flag: str) -> list[str]:
+    def _named(wanted: tuple[str, ...], source: TableSource, flag: str) -> list[str]:
         unused = source.unused if isinstance(source, Joined) and flag == "--ignore" else []
         return [n for name in wanted for n in _match(name, source.names + unused, source, flag)]
 
     def _choose_inputs(
-        self, source: Source, block: Block, labels: set[str], sources: list[Source]
+        self, source: TableSource, block: Block, labels: set[str], sources: list[TableSource]
     ) -> None:
         self._left_out.update(self._named(self._options.ignore, source, "--ignore"))
         if self._options.group:
@@ -101,7 +101,7 @@ class Table:
         text = {source.names[k] for k in block.words}
         self.categories = {i: Categories() for i, name in enumerate(self.inputs) if name in text}
 
-    def _columns(self, source: Source, block: Block) -> np.ndarray:
+    def _columns(self, source: TableSource, block: Block) -> np.ndarray:
         where, needed = {name: k for k, name in enumerate(source.names)}, self.inputs + self.outputs
         lacking = [name for name in needed if name not in where]
         extra = sorted(where.keys() - {*needed, *self._left_out, *self._options.ignore})
@@ -126,7 +126,7 @@ class Table:
                 )
         return np.array([where[name] for name in needed])
 
-    def _encode(self, i: int, words: list[str], source: Source, block: Block) -> np.ndarray:
+    def _encode(self, i: int, words: list[str], source: TableSource, block: Block) -> np.ndarray:
         codes = self.categories[i].encode(words)
         if (codes >= self._most_categories).any():
             row = int(np.argmax(codes >= self._most_categories))
@@ -138,7 +138,7 @@ class Table:
             )
         return codes
 
-    def _complete_rows(self, source: Source, columns: np.ndarray, block: Block) -> Rows:
+    def _complete_rows(self, source: TableSource, columns: np.ndarray, block: Block) -> Rows:
         values = block.numbers.take(columns, axis=1)
         if self._options.missing:
             values[np.isin(values, self._options.missing)] = np.nan
@@ -177,7 +177,7 @@ class Table:
             )
 
 
-def _empty_throughout(names: set[str], sources: list[Source]) -> set[str]:
+def _empty_throughout(names: set[str], sources: list[TableSource]) -> set[str]:
     """Those of `names` that have no value in any file."""
     for source in sources:
         with reading(source.path):

@@ -27,7 +27,7 @@ def checkpoint() -> Path:
 def _plain(model: torch.nn.Module, study: Study) -> Callable[[], object]:
     """With batch normalization folded, channels last, and the chunk size that suits it best."""
     folded = fuse(model).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    images = torch.tensor(study.images.x).contiguous(memory_format=torch.channels_last)
+    images = torch.tensor(study.subject.examples.x).contiguous(memory_format=torch.channels_last)
 
     def in_chunks(size: int) -> Callable[[], object]:
         return torch.inference_mode()(lambda: [folded(part) for part in images.split(size)])
@@ -38,8 +38,8 @@ def _plain(model: torch.nn.Module, study: Study) -> Callable[[], object]:
 
 
 def _evaluations(study: Study) -> Callable[[], object]:
-    weights = np.array([study.nominal_weights] * _COUNT)
-    return lambda: study.network.outputs(weights, study.images)
+    weights = np.array([study.subject.targets.weights] * _COUNT)
+    return lambda: study.subject.network.outputs(weights, study.subject.examples)
 
 
 def rows() -> Iterator[Row]:

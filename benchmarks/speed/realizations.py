@@ -8,10 +8,10 @@ import numpy as np
 from analog_gsa.experiment.reader import load_experiment
 from analog_gsa.hardware.simulators import crosssim_version
 from analog_gsa.networks.downloads import data_folder
-from analog_gsa.study.loading.supplied import Supplied
-from analog_gsa.study.streams import Stream
 from analog_gsa.study.study import Study, prepare
 from analog_gsa.study.tally import Tally
+from analog_gsa.subject.streams import Stream
+from analog_gsa.subject.supplied import Supplied
 
 from .timing import Row, race
 
@@ -34,27 +34,30 @@ def plain_evaluation(name: str) -> Callable[[], object]:
     from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
 
     def in_chunks(size: int) -> Callable[[], object]:
-        parts = [tf.constant(part) for part in np.split(study.images.x, len(study.images) // size)]
+        parts = [
+            tf.constant(part)
+            for part in np.split(study.subject.examples.x, len(study.subject.examples) // size)
+        ]
         traced = tf.function(lambda x: model(x, training=False)).get_concrete_function(parts[0])
         function = convert_variables_to_constants_v2(traced)
         return lambda: [function(part)[0].numpy() for part in parts]
 
-    options = {str(k): in_chunks(len(study.images) // k) for k in (1, 5, 20)}
+    options = {str(k): in_chunks(len(study.subject.examples) // k) for k in (1, 5, 20)}
     seconds = race(3, **options)
     return options[min(seconds, key=seconds.__getitem__)]
 
 
 def whole_realizations(study: Study, count: int) -> Callable[[], object]:
     """Sample, evaluate and accumulate `count` realizations."""
-    tally = Tally.begin(study.experiment, study.sampler)
+    tally = Tally.begin(study.experiment, study.subject.sampler)
     return lambda: list(tally.fill(study, tally.count, tally.count + count))
 
 
 def _sampler() -> Iterator[Row]:
     from analog_gsa.hardware.crosssim.sampler import CrossSimSampler
 
-    seeds, ours = Stream.STUDY.seeds(0, range(20)), study_of("cifar10", "builtin").sampler
-    theirs = study_of("cifar10", "crosssim").sampler
+    seeds, ours = Stream.STUDY.seeds(0, range(20)), study_of("cifar10", "builtin").subject.sampler
+    theirs = study_of("cifar10", "crosssim").subject.sampler
     assert isinstance(theirs, CrossSimSampler)
     pairs = [(layer.core, layer.layout.matrix) for layer in theirs.layers]
     seconds = race(

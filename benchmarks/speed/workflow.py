@@ -9,7 +9,7 @@ import yaml
 from analog_gsa import load_run
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.results.lists import best_first
-from analog_gsa.study.loading.images import RESNET_STEPS
+from analog_gsa.subject.data import RESNET_STEPS
 
 from .. import torch_models
 from .pytorch import checkpoint

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from analog_gsa.networks.data import Images
+from analog_gsa.networks.data import Examples
 from analog_gsa.networks.keras.backend import keras
 from analog_gsa.networks.keras.network import KerasNetwork
-from analog_gsa.networks.network import Options
+from analog_gsa.networks.network import NetworkOptions
 
 L = keras.layers
 
@@ -98,8 +98,8 @@ class Studied:
     """A model as a network, with its error-free weights and its images."""
 
     def __init__(self, model, x, **options):
-        images = x if isinstance(x, Images) else Images(x)
-        self.network = KerasNetwork(model, "m.keras", images, Options(**options), "digest")
+        images = x if isinstance(x, Examples) else Examples(x)
+        self.network = KerasNetwork(model, "m.keras", images, NetworkOptions(**options), "digest")
         self.images = self.network.conform(images, "x.npy")
         self.weights = np.concatenate([layer.weights.ravel() for layer in self.network.layers])
         self.names = [layer.name for layer in self.network.layers]

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from analog_gsa import InputError
 from analog_gsa.experiment.reader import load_experiment
 from analog_gsa.networks.keras.backend import keras
-from analog_gsa.study.streams import Stream
 from analog_gsa.study.study import prepare
+from analog_gsa.subject.streams import Stream
 
 pytestmark = pytest.mark.crosssim
 SEEDS = Stream.STUDY.seeds(0, range(2))
@@ -29,9 +29,14 @@ def study_of(build, tmp_path):
 def outputs(study, share=None):
     """With each weight's error multiplied by its `share`."""
     if share is None:
-        return study.inference.drawn(SEEDS, study.sampler.draw(SEEDS), study.images)
-    written = [study.sampler.write(s, study.targets.conductances, None, 1 / share) for s in SEEDS]
-    return study.inference.programmed(SEEDS, written, study.images)
+        return study.subject.inference.drawn(
+            SEEDS, study.subject.sampler.draw(SEEDS), study.subject.examples
+        )
+    written = [
+        study.subject.sampler.write(s, study.subject.targets.conductances, None, 1 / share)
+        for s in SEEDS
+    ]
+    return study.subject.inference.programmed(SEEDS, written, study.subject.examples)
 
 
 @pytest.mark.parametrize("name", ["residual", "nested", "strided", "grouped", "sequence", "shared"])
@@ -75,7 +80,7 @@ def test_rows_and_columns_are_crosssims(name, study_of):
 
     study = study_of(name, network={"model": "m.keras", "fold_batch_norm": False})
     model = keras.saving.load_model(study.experiment.network.model)
-    for crossbar in study.layers:
+    for crossbar in study.subject.layers:
         layer = model.get_layer(crossbar.name)
         core = from_keras(layer, CrossSimParameters()).core.core
         kernel = np.asarray(layer.kernel)

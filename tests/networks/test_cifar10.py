@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from analog_gsa.experiment.reader import load_experiment
-from analog_gsa.study.loading.supplied import Supplied
 from analog_gsa.study.study import prepare
+from analog_gsa.subject.supplied import Supplied
 
 SIZES = [432, *[2304] * 4, 4608, 9216, 512, 9216, 9216, 18432, 36864, 2048, 36864, 36864, 640]
 
@@ -19,10 +19,13 @@ def cifar(data_file):
 def test_logits_match_pytorch(inference, engine, cifar, data_file):
     study = cifar("cifar10", {"simulator": "builtin", "inference": inference})
     expected = np.load(data_file("resnet14_cifar10_logits.npy"))
-    weights = np.concatenate([layer.weights.ravel() for layer in study.layers])
-    assert [layer.size for layer in study.layers] == SIZES
-    assert study.network.engine == engine
-    assert abs(study.network.outputs(weights[None], study.images) - expected).max() < 1e-3
+    weights = np.concatenate([layer.weights.ravel() for layer in study.subject.layers])
+    assert [layer.size for layer in study.subject.layers] == SIZES
+    assert study.subject.network.engine == engine
+    assert (
+        abs(study.subject.network.outputs(weights[None], study.subject.examples) - expected).max()
+        < 1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -30,7 +33,7 @@ def test_logits_match_pytorch(inference, engine, cifar, data_file):
 )
 def test_accuracy_is_the_papers(simulator, cifar):
     study = cifar("cifar10-subsets", {"simulator": simulator})
-    assert study.nominal == pytest.approx(0.889)
+    assert study.subject.nominal == pytest.approx(0.889)
     accuracy = study.realize(range(300)).records.y
     assert abs(accuracy.mean() - 0.68) < 4 * accuracy.std() / 300**0.5 + 0.005  # 68 is rounded
 
@@ -40,5 +43,5 @@ def test_a_keras_2_file_as_a_users_own_model(cifar, data_file):
     model = str(data_file("resnet14v1_cifar10.h5"))
     overrides = {"network.model": model, "data.preprocess": steps, "device.cell_bits": 0}
     study = cifar("cifar10", overrides | {"simulator": "builtin"})
-    assert study.nominal == pytest.approx(0.907)
-    assert [layer.size for layer in study.layers] == SIZES
+    assert study.subject.nominal == pytest.approx(0.907)
+    assert [layer.size for layer in study.subject.layers] == SIZES

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from analog_gsa import InputError
-from analog_gsa.networks.data import Images
+from analog_gsa.networks.data import Examples
 from analog_gsa.networks.keras.backend import keras, tf
 from analog_gsa.networks.keras.models import pack, unpack
 from analog_gsa.networks.keras.network import KerasNetwork
@@ -112,7 +112,7 @@ def subclassed(rng):
     inputs = {"token": rng.integers(4, size=6), "image": rng.normal(size=(6, 4, 4, 1)).astype("f4")}
     model = Subclassed()
     model(inputs)
-    images = Images(inputs["token"], None, (inputs["image"],), tuple(inputs))
+    images = Examples(inputs["token"], None, (inputs["image"],), tuple(inputs))
     return randomize(model, rng), inputs, images
 
 
@@ -225,7 +225,7 @@ def test_named_inputs_are_put_in_the_models_order(studied, rng):
     a, b = keras.Input((2,), name="a"), keras.Input((2,), name="b")
     model = keras.Model([b, a], {"y": L.Dense(2)(a) - b})
     xa, xb = rng.normal(size=(2, 4, 2)).astype("f4")
-    one = studied(model, Images(xa, None, (xb,), ("a", "b")))
+    one = studied(model, Examples(xa, None, (xb,), ("a", "b")))
     assert_allclose(one.predict(), model([xb, xa])["y"], atol=1e-6)
     with pytest.raises(InputError, match=r"takes 2 input\(s\) \(b, a\)"):
         studied(model, xa)
@@ -282,7 +282,7 @@ def test_the_digest_follows_what_is_computed_and_not_the_names():
         arrays = [np.full(variable.shape, 0.1) for variable in model.weights]
         arrays[0].flat[0], arrays[-1][0] = first, last_bias
         model.set_weights(arrays)
-        return KerasNetwork(model, "m", Images(np.ones((2, 3, 2)))).digest
+        return KerasNetwork(model, "m", Examples(np.ones((2, 3, 2)))).digest
 
     changed = [digest("relu"), digest(power=3), digest(first=0.1001), digest(last_bias=0)]
     usual = digest()
@@ -309,7 +309,7 @@ def test_a_packed_model_is_the_same_in_another_process(rng):
     trained.fit(x, x[:, 0], verbose=0)
     own, _, images = subclassed(rng)
     heads, tokens = example("attention", rng)
-    cases = [(trained, Images(x)), (own, images), (heads, Images(tokens))]
+    cases = [(trained, Examples(x)), (own, images), (heads, Examples(tokens))]
     module = sys.modules[__name__]
     cloudpickle.register_pickle_by_value(module)  # as a notebook's classes are
     try:

@@ -4,11 +4,11 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
 
 from analog_gsa.networks import metrics
-from analog_gsa.networks.data import Images
+from analog_gsa.networks.data import Examples
 from analog_gsa.networks.gradients import fisher_diagonal, metric_gradients
 from analog_gsa.networks.keras.backend import keras
 from analog_gsa.networks.keras.network import KerasNetwork
-from analog_gsa.networks.network import Options
+from analog_gsa.networks.network import NetworkOptions
 
 
 def numeric_slopes(values, raw):
@@ -98,8 +98,8 @@ def test_regression_metrics(rng):
 @pytest.mark.parametrize("name", ["residual", "grouped", "sequence"])
 def test_gradients_match_finite_differences(name, build, rng, monkeypatch):
     model, x = build(name)
-    images = Images(x, rng.integers(3, size=19))
-    network = KerasNetwork(model, name, images, Options(kernels=False))
+    images = Examples(x, rng.integers(3, size=19))
+    network = KerasNetwork(model, name, images, NetworkOptions(kernels=False))
     monkeypatch.setattr(network, "chunk", 7)
     metric, weights = metrics.CrossEntropy("metrics.0", network.head), weights_of(network)
     _, (slope,) = metric_gradients(network, [metric], 0.5, weights, images)
@@ -112,7 +112,7 @@ def test_gradients_match_finite_differences(name, build, rng, monkeypatch):
 def test_fisher_diagonal_is_the_hessian_of_a_linear_classifier(rng):
     model = keras.Sequential([keras.Input((5,)), keras.layers.Dense(3, activation="softmax")])
     x = rng.normal(size=(40, 5)).astype("f4")
-    network, metric = KerasNetwork(model, "m", Images(x)), metrics.TopK("m", "softmax", 1)
-    found = fisher_diagonal(network, weights_of(network), Images(x), metric, rng)
+    network, metric = KerasNetwork(model, "m", Examples(x)), metrics.TopK("m", "softmax", 1)
+    found = fisher_diagonal(network, weights_of(network), Examples(x), metric, rng)
     p = np.asarray(model(x))
     assert_allclose(found, ((x**2).T @ (p * (1 - p)) / 40).ravel(), rtol=4 * (2 / 500) ** 0.5)

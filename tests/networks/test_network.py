@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from analog_gsa import InputError
 from analog_gsa.networks import metrics, scenes
-from analog_gsa.networks.data import Images
+from analog_gsa.networks.data import Examples
 from analog_gsa.networks.gradients import fisher_diagonal, metric_gradients
 from analog_gsa.networks.keras.backend import keras, tf
 from analog_gsa.networks.keras.compiled import Copies
@@ -67,7 +67,7 @@ def test_a_model_with_random_outputs_is_refused(studied):
 @pytest.mark.parametrize("name", ["residual", "grouped", "sequence"])
 def test_gradients_match_finite_differences(name, build, studied, rng):
     model, x = build(name)
-    one = studied(model, Images(x, rng.integers(3, size=19)), kernels=False)
+    one = studied(model, Examples(x, rng.integers(3, size=19)), kernels=False)
     one.network.chunk = 7
     metric, labels = metrics.CrossEntropy("metrics.0", one.network.head), one.images.labels
     _, (slope,) = metric_gradients(one.network, [metric], 0.5, one.weights, one.images)

@@ -3,8 +3,8 @@ import copy
 import numpy as np
 import pytest
 
-from analog_gsa.networks.data import Images
-from analog_gsa.networks.network import Options
+from analog_gsa.networks.data import Examples
+from analog_gsa.networks.network import NetworkOptions
 
 
 @pytest.fixture(autouse=True)
@@ -19,8 +19,8 @@ class Case:
         from analog_gsa.networks.torch.network import TorchNetwork
 
         self.model = model
-        self.images = examples if isinstance(examples, Images) else Images(np.asarray(examples))
-        self.network = TorchNetwork(model, "net", self.images, Options(**options))
+        self.images = examples if isinstance(examples, Examples) else Examples(np.asarray(examples))
+        self.network = TorchNetwork(model, "net", self.images, NetworkOptions(**options))
         self.weights = np.concatenate([layer.weights.ravel() for layer in self.network.layers])
         self.notes = {note.name: note for note in self.network.notes}
         self.names = [layer.name for layer in self.network.layers]

@@ -133,10 +133,10 @@ def test_another_process_gets_the_same_digest_without_tensorflow(builder, case, 
     (tmp_path / "parts.py").unlink()
     script = f"""
 import sys, numpy
-from analog_gsa.networks.data import Images
+from analog_gsa.networks.data import Examples
 from analog_gsa.networks.torch import models, network
 model = models.unpack(open({str(tmp_path / "packed")!r}, "rb").read())
-print(network.TorchNetwork(model, "net", Images(numpy.eye(4, dtype="f4"))).digest)
+print(network.TorchNetwork(model, "net", Examples(numpy.eye(4, dtype="f4"))).digest)
 assert not {{"tensorflow", "keras"}} & sys.modules.keys()
 """
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from analog_gsa.errors import InputError
-from analog_gsa.networks.data import Images, prepare, read_arrays, read_cifar10
+from analog_gsa.networks.data import Examples, prepare, read_arrays, read_cifar10
 from analog_gsa.networks.loaders import read_examples
 
 torch = pytest.importorskip("torch")
@@ -151,10 +151,10 @@ def test_unreadable_data_is_explained(data, cause):
 
 
 def test_preparing_keeps_tokens_and_finds_the_channels():
-    tokens = Images(np.array([[2**24 + 1, 3]]))
+    tokens = Examples(np.array([[2**24 + 1, 3]]))
     assert prepare(tokens, [], "x", keep_integers=True).x[0, 0] == 2**24 + 1
     assert prepare(tokens, [], "x").x.dtype == np.float32
-    cube, steps = Images(np.zeros((1, 3, 3, 3), np.uint8)), [("subtract", [1, 2, 3])]
+    cube, steps = Examples(np.zeros((1, 3, 3, 3), np.uint8)), [("subtract", [1, 2, 3])]
     assert_array_equal(prepare(cube, steps, "x").x[0, 0, 0], [-1, -2, -3])
     first = prepare(cube, steps, "x", channels_first=True, keep_integers=True)
     assert_array_equal(first.x[0, :, 0, 0], [-1, -2, -3])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from analog_gsa.networks.data import Images
+from analog_gsa.networks.data import Examples
 
 torch = pytest.importorskip("torch")
 nn, F = torch.nn, torch.nn.functional
@@ -21,7 +21,7 @@ def test_resnet14_has_the_cells_and_gradients_of_the_keras_path(case, trained, r
 
     model = trained(runpy.run_path(str(MODELS))["resnet14"]())
     x = rng.normal(size=(3, 3, 32, 32)).astype(np.float32)
-    made, last = case(model, x), Images(np.ascontiguousarray(x.transpose(0, 2, 3, 1)))
+    made, last = case(model, x), Examples(np.ascontiguousarray(x.transpose(0, 2, 3, 1)))
     state = {key: value.numpy() for key, value in model.state_dict().items()}
     keras = KerasNetwork(build_resnet14(state), "resnet14", last)
     assert made.network.engine == "kernels"

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from analog_gsa.errors import InputError
-from analog_gsa.networks.data import Images
+from analog_gsa.networks.data import Examples
 
 torch = pytest.importorskip("torch")
 nn, F = torch.nn, torch.nn.functional
@@ -114,7 +114,7 @@ def test_a_path_round_a_folded_normalization_is_refused(case, net, trained):
     model = net(lambda s, x: s.block[0](x) if x.max() > 50 else s.block(x), block=block)
     made = case(model, X)
     with pytest.raises(InputError, match=r"'block\.0' without the batch norm.*fold_batch_norm"):
-        made.network.outputs(made.weights[None], Images(100 * X))
+        made.network.outputs(made.weights[None], Examples(100 * X))
 
 
 def test_layers_that_do_not_count_are_digital_and_say_why(case, net):
@@ -251,7 +251,7 @@ def test_several_inputs_keep_their_types(case, net, names):
         encoder=encoder,
     )
     padding = np.arange(5) > np.arange(6)[:, None]
-    made = case(model, Images(TOKENS, None, (padding,), names))
+    made = case(model, Examples(TOKENS, None, (padding,), names))
     close(made.ours(made.noisy()), made.theirs(made.noisy()))
     assert (made.notes["table"].in_matrices, made.notes["table"].analog) == (36, False)
 
@@ -265,7 +265,7 @@ def test_examples_are_brought_into_the_models_shape_and_type(case):
     assert_array_equal(conformed.x, pixels)
     assert_array_equal(made.network.conform(conformed, "x.npy").x, pixels)
     with pytest.raises(InputError, match=r"data\.source.*x\.npy.*\(2, 5, 5\).*\(2, 6, 6\)"):
-        made.network.conform(Images(PICTURES[..., :5, :5]), "x.npy")
+        made.network.conform(Examples(PICTURES[..., :5, :5]), "x.npy")
     grey = case(nn.Conv2d(1, 3, 3), PICTURES[:, 0])
     assert grey.network.conform(grey.images, "x.npy").x.shape == (6, 1, 6, 6)
     words = case(nn.Sequential(nn.Embedding(9, 4), nn.Linear(4, 2)), TOKENS.astype(np.float32))

@@ -13,7 +13,7 @@ from analog_gsa import InputError, run_experiment
 from analog_gsa.crossbar import Crossbar
 from analog_gsa.hardware.device import Device, DeviceKeys
 from analog_gsa.hardware.simulators import make_sampler
-from analog_gsa.study.loading.measurements import with_measured_curves
+from analog_gsa.subject.measurements import with_measured_curves
 
 crosssim = pytest.mark.crosssim
 BOTH = ["builtin", pytest.param("crosssim", marks=crosssim)]

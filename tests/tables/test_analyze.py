@@ -11,7 +11,7 @@ from analog_gsa import InputError, analyze_table, load_run
 from analog_gsa.report import files
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.sobol.analytic import ishigami
-from analog_gsa.tables.source import Source
+from analog_gsa.tables.source import TableSource
 
 X, Y = ishigami().sample(3000, np.random.default_rng(0))
 FRAME = pd.DataFrame(np.c_[X, Y].round(6), columns=["a", "b", "µ", "y"])
@@ -92,7 +92,7 @@ def test_a_second_file_may_order_its_columns_otherwise(read):
 
 def test_binary_formats(read, tmp_path, monkeypatch):
     clean, values = read(CSV), FRAME.to_numpy()
-    monkeypatch.setattr(Source, "block_rows", 700)
+    monkeypatch.setattr(TableSource, "block_rows", 700)
     FRAME.set_index(FRAME.index * 2 % 6001).to_parquet(tmp_path / "a.parquet")
     np.save(tmp_path / "records.npy", FRAME.to_records(index=False))
     np.savez_compressed(tmp_path / "a.npz", g=np.asfortranarray(values[:, :3]), y=values[:, 3])

@@ -12,7 +12,7 @@ from analog_gsa import InputError
 from analog_gsa.experiment.schema import EstimatorSection
 from analog_gsa.study.analysis.estimate import estimate_table
 from analog_gsa.tables.columns import read_columns
-from analog_gsa.tables.source import Options, Source
+from analog_gsa.tables.source import Options, TableSource
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.normal(size=(400, 3)).round(6), columns=[*"abc"])
@@ -41,7 +41,7 @@ def assert_same(found, clean):
 
 
 def test_only_a_wholly_empty_column_is_left_out(read, monkeypatch):
-    monkeypatch.setattr(Source, "block_rows", 100)
+    monkeypatch.setattr(TableSource, "block_rows", 100)
     found = read(FRAME.assign(comment=None))
     assert_same(found, read(FRAME))
     assert found.notes == ("Left out as empty: comment.",)
@@ -80,7 +80,7 @@ def test_999_within_a_range_is_a_number(read):
 
 
 def test_inputs_and_outputs_in_two_files(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(Source, "block_rows", 150)
+    monkeypatch.setattr(TableSource, "block_rows", 150)
     clean, by_order = read(FRAME), read(FRAME[["y"]].assign(power=1), INPUTS)
     assert_same(by_order, clean)
     assert "order of their rows" in by_order.notes[0]
@@ -152,7 +152,7 @@ def save_v73(path, variables):
 @pytest.mark.parametrize("save", [savemat, save_v73])
 @pytest.mark.parametrize("by_columns", [False, True])
 def test_matlab_files(save, by_columns, read, tmp_path, monkeypatch):
-    monkeypatch.setattr(Source, "block_rows", 150)
+    monkeypatch.setattr(TableSource, "block_rows", 150)
     x, y = FRAME[[*"abc"]].to_numpy(), FRAME[["y"]].to_numpy()
     numbers = {"g": x.T, "y": y.T} if by_columns else {"g": x, "y": y}
     kind = FRAME.kind.to_numpy(object)

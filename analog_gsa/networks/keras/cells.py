@@ -10,10 +10,10 @@ import numpy as np
 from ..layers import Parameter
 from .backend import keras, tf
 from .linear import Matrix, Multiply
-from .sites import Site, behaves_as
+from .sites import KerasSite, behaves_as
 
 
-class Cell(Site):
+class Cell(KerasSite):
     def __init__(self, cell: Any, name: str) -> None:
         arrays = {
             f"{name}/{key}": np.array(getattr(cell, key), np.float32)

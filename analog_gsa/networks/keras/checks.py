@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..data import Images
+from ..data import Examples
 from .backend import keras, tf
 from .linear import without_errors
 from .runner import Runner, joined, named_layers
-from .survey import Survey
+from .survey import ModelSurvey
 
 # As shares of the largest output. Folding rounds float32 differently; the others round far more.
 _FLOAT32, _GPU, _FEWER_BITS = 2e-4, 1e-2, 0.15
@@ -70,7 +70,7 @@ def require_usable(model: Any, source: str) -> None:
             )
 
 
-def own_outputs(runner: Runner, images: Images, source: str) -> np.ndarray | None:
+def own_outputs(runner: Runner, images: Examples, source: str) -> np.ndarray | None:
     """What `predict` gives, (n, k), once it is known to repeat. None if Keras cannot run it."""
     variables = len(runner.model.variables)
     try:
@@ -108,7 +108,7 @@ def own_outputs(runner: Runner, images: Images, source: str) -> np.ndarray | Non
 
 
 def require_faithful(
-    runner: Runner, survey: Survey, images: Images, expected: np.ndarray | None, source: str
+    runner: Runner, survey: ModelSurvey, images: Examples, expected: np.ndarray | None, source: str
 ) -> None:
     """Check that the pass with our products gives the model's `expected` outputs."""
     with blaming(source, "fails on these images"):

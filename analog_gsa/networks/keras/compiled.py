@@ -14,7 +14,6 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ...errors import InputError
-from ..network import Probes
 from .backend import lock, tf
 
 Pass = Callable[..., Any]
@@ -67,7 +66,7 @@ class Differentiated:
         self._backward = _part(whole, [probe, *kept], slopes)
 
     def __call__(
-        self, arrays: Sequence[np.ndarray], probes: Probes
+        self, arrays: Sequence[np.ndarray], probes: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """For (weights, *inputs): the outputs (n, k), and the gradients (probes, weights)."""
         outputs, *kept = self._forward(*map(tf.constant, arrays))

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..data import Images
+from ..data import Examples
 from .backend import lock, tf
 from .runner import Runner
 
 _NAMES = ("shared_name", "token", "tensor_name", "element_name")  # attributes that only label
 
 
-def model_digest(runner: Runner, example: Images) -> str:
+def model_digest(runner: Runner, example: Examples) -> str:
     """SHA-256 of what the model computes on inputs like the one image in `example`."""
 
     def trace(*tensors: Any) -> list[Any]:

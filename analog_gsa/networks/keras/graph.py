@@ -11,7 +11,7 @@ NUMBERED_FIRST = (_L.Dense, _L.Conv1D, _L.Conv2D, _L.DepthwiseConv1D, _L.Depthwi
 
 
 @dataclass
-class Step:
+class LayerCall:
     """One call of a layer. Values are numbered, and the first are the model's inputs."""
 
     operation: Any
@@ -22,7 +22,7 @@ class Step:
 
 @dataclass
 class Graph:
-    steps: list[Step]
+    steps: list[LayerCall]
     """In running order. A block's shortcut comes after its main branch."""
     outputs: list[int]
 
@@ -41,12 +41,14 @@ def flatten(model: Any) -> Graph:
     if function is None:
         return Graph([], [])
     inputs = list(range(len(function.inputs)))
-    steps: list[Step] = []
+    steps: list[LayerCall] = []
     outputs = _trace(function, inputs, "", steps, len(inputs))
     return Graph(_longest_branch_first(steps, inputs, outputs), outputs)
 
 
-def _trace(function: Any, inputs: list[int], prefix: str, steps: list[Step], first: int) -> list:
+def _trace(
+    function: Any, inputs: list[int], prefix: str, steps: list[LayerCall], first: int
+) -> list:
     """Append the steps of `function`, and return its outputs. New values count from `first`."""
     numbers = dict(zip(map(id, function.inputs), inputs, strict=False))
     by_depth = function._nodes_by_depth  # noqa: SLF001 (Keras has no public view of its graph)
@@ -62,12 +64,14 @@ def _trace(function: Any, inputs: list[int], prefix: str, steps: list[Step], fir
             else:
                 start = steps[-1].outputs[-1] + 1 if steps else first
                 made = list(range(start, start + len(node.outputs)))
-                steps.append(Step(operation, name, given, made))
+                steps.append(LayerCall(operation, name, given, made))
             numbers.update(zip(map(id, node.outputs), made, strict=True))
     return [numbers[id(tensor)] for tensor in function.outputs]
 
 
-def _longest_branch_first(steps: list[Step], inputs: list[int], outputs: list[int]) -> list[Step]:
+def _longest_branch_first(
+    steps: list[LayerCall], inputs: list[int], outputs: list[int]
+) -> list[LayerCall]:
     maker = {k: step for step in steps for k in step.outputs}
     depth = dict.fromkeys(inputs, 0)
     for step in steps:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..data import Images
+from ..data import Examples
 from .backend import keras, tf
 from .graph import function_of
 
@@ -14,7 +14,7 @@ from .graph import function_of
 class Inputs:
     """A model built from `keras.Input` declares them. Any other takes what the examples hold."""
 
-    def __init__(self, model: Any, examples: Images) -> None:
+    def __init__(self, model: Any, examples: Examples) -> None:
         function = function_of(model)
         self._declared = function is not None
         if function is None:
@@ -41,7 +41,7 @@ class Inputs:
             tensors = [tf.cast(x, dtype) for x, dtype in zip(tensors, self._dtypes, strict=True)]
         return keras.tree.map_structure(tensors.__getitem__, self._places)
 
-    def conform(self, images: Images, source: str) -> Images:
+    def conform(self, images: Examples, source: str) -> Examples:
         """`images` with the model's inputs in the model's order."""
         arrays, count = images.inputs, len(self._shapes)
         if len(arrays) != count:
@@ -60,7 +60,7 @@ class Inputs:
             arrays = tuple(arrays[names.index(name)] for name in self._names)
             names = tuple(self._names)
         x, *more = (self._fitted(k, array, source) for k, array in enumerate(arrays))
-        return Images(x, images.labels, tuple(more), names)
+        return Examples(x, images.labels, tuple(more), names)
 
     def _fitted(self, k: int, x: np.ndarray, source: str) -> np.ndarray:
         shape, dtype = self._shapes[k], self._dtypes[k]

@@ -3,35 +3,39 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..lanes.builder import Builder, Plan, Unsupported, Value, Weights
+from ..lanes.builder import Builder, Kernels, LaneValue, Unsupported, Weights
 from .backend import keras
-from .graph import Step
+from .graph import LayerCall
 from .linear import Linear
 from .sites import FeedForward
-from .survey import Survey
+from .survey import ModelSurvey
 
 _L = keras.layers
 _ACTIVATIONS = keras.activations
 
 
-def make_plan(survey: Survey, starts: dict[Linear, int], shape: Sequence[int]) -> Plan | None:
+def make_plan(
+    survey: ModelSurvey, starts: dict[Linear, int], shape: Sequence[int]
+) -> Kernels | None:
     """For one input of this shape; None for a network that is left to TensorFlow.
 
     `starts` is where each analog layer's weights begin in the vector of all.
     """
     try:
-        return _Lowering(survey, starts, shape).plan()
+        return _KerasLowering(survey, starts, shape).plan()
     except Unsupported:
         return None
 
 
-class _Lowering:
-    def __init__(self, survey: Survey, starts: dict[Linear, int], shape: Sequence[int]) -> None:
+class _KerasLowering:
+    def __init__(
+        self, survey: ModelSurvey, starts: dict[Linear, int], shape: Sequence[int]
+    ) -> None:
         self._survey, self._starts = survey, starts
         self._builder = Builder(shape)
         self._skipped = survey.idle | {id(site.folded) for site in survey.sites.values()}
 
-    def plan(self) -> Plan:
+    def plan(self) -> Kernels:
         graph, values = self._survey.graph, {0: self._builder.input}
         if not graph.steps:
             raise Unsupported
@@ -41,7 +45,7 @@ class _Lowering:
         total = sum(linear.kernel.size for linear in self._starts)
         return self._builder.finish([values[k] for k in graph.outputs], total)
 
-    def _step(self, step: Step, given: list[Value], is_head: bool) -> Value:
+    def _step(self, step: LayerCall, given: list[LaneValue], is_head: bool) -> LaneValue:
         builder, layer, kind = self._builder, step.operation, type(step.operation)
         if kind is _L.Add and len(given) == 2:
             return builder.add(*given)
@@ -65,7 +69,7 @@ class _Lowering:
             return builder.flatten(x)
         return self._pool(layer, x)
 
-    def _activate(self, x: Value, activation: Any, is_head: bool) -> Value:
+    def _activate(self, x: LaneValue, activation: Any, is_head: bool) -> LaneValue:
         if activation is _ACTIVATIONS.relu:
             return self._builder.relu(x)
         cut_off = is_head and activation in (_ACTIVATIONS.softmax, _ACTIVATIONS.sigmoid)
@@ -73,7 +77,7 @@ class _Lowering:
             return x
         raise Unsupported
 
-    def _product(self, layer: Any, x: Value) -> Value:
+    def _product(self, layer: Any, x: LaneValue) -> LaneValue:
         site = self._survey.sites[id(layer)]
         assert isinstance(site, FeedForward)
         (linear,) = site.linears
@@ -87,7 +91,7 @@ class _Lowering:
             x = self._builder.pad(x, (*rows, *columns))
         return self._builder.convolution(x, weights, layer.kernel_size, layer.strides)
 
-    def _pool(self, layer: Any, x: Value) -> Value:
+    def _pool(self, layer: Any, x: LaneValue) -> LaneValue:
         builder, kind = self._builder, type(layer)
         if kind in (_L.MaxPooling2D, _L.AveragePooling2D) and layer.padding == "valid":
             largest = kind is _L.MaxPooling2D

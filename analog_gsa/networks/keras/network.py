@@ -9,10 +9,11 @@ import numpy as np
 
 from ...crossbar import spans
 from ...errors import InputError
-from ..data import Images
-from ..lanes.builder import Plan
+from ..data import Examples
+from ..lanes.builder import Kernels
 from ..layers import AnalogLayer, LayerNote
-from ..network import Convert, MetricFunction, Options, Probes, SignalRange
+from ..network import Convert, Directions, Gradients, MetricFunction, NetworkOptions, SignalRange
+from ..outputs import Outputs
 from . import checks, notes
 from .backend import keras, lock, tf
 from .compiled import Copies, Differentiated, compile_pass, gradient
@@ -21,7 +22,7 @@ from .inputs import Inputs
 from .linear import Linear, Multiply, without_errors
 from .lower import make_plan
 from .runner import Runner
-from .survey import Survey
+from .survey import ModelSurvey
 
 _VALUES_PER_CHUNK = 2**21  # of the widest layer; larger chunks leave the cache and gain nothing
 _CELLS_PER_CHUNK = 2**24  # with read noise or parasitics, CrossSim copies the matrix per window
@@ -39,8 +40,8 @@ class KerasNetwork:
         self,
         model: Any,
         source: str,
-        examples: Images,
-        options: Options = Options(),  # noqa: B008 (it is frozen)
+        examples: Examples,
+        options: NetworkOptions = NetworkOptions(),  # noqa: B008 (it is frozen)
         digest: str | None = None,
     ) -> None:
         checks.require_usable(model, source)
@@ -51,7 +52,7 @@ class KerasNetwork:
             runner = Runner(model, self._inputs)
             expected = checks.own_outputs(runner, few, source)
             with checks.blaming(source, "cannot be traced by tf.function"):
-                self._survey = Survey(runner, few[:1], options.fold_batch_norm)
+                self._survey = ModelSurvey(runner, few[:1], options.fold_batch_norm)
                 self.digest = digest or model_digest(runner, few[:1])
             self._require_crossbars()
             checks.require_faithful(runner, self._survey, few, expected, source)
@@ -85,7 +86,7 @@ class KerasNetwork:
                 )
 
     @cached_property
-    def _plan(self) -> Plan | None:
+    def _plan(self) -> Kernels | None:
         if not self._kernels or len(self._shapes) > 1:
             return None
         starts = [span.start for span in spans(self.layers)]
@@ -99,7 +100,7 @@ class KerasNetwork:
         names = [linear.name for linear in self._survey.linears]
         return self.notes[notes.find_number(names, key, where)]
 
-    def conform(self, images: Images, source: str) -> Images:
+    def conform(self, images: Examples, source: str) -> Examples:
         return self._inputs.conform(images, source)
 
     def _apply(self, weights: Any, *inputs: Any) -> Any:
@@ -122,7 +123,24 @@ class KerasNetwork:
             cause = checks.cause_of(error)
             raise InputError(f"{self._source}: the model fails on these images: {cause}.") from None
 
-    def outputs(self, weights: np.ndarray, images: Images) -> np.ndarray:
+    def outputs(
+        self, weights: np.ndarray, images: Examples, offsets: np.ndarray | None = None
+    ) -> list[Outputs]:
+        assert offsets is None
+        return [_named(raw, images) for raw in self._outputs(weights, images)]
+
+    def gradients(
+        self,
+        weights: np.ndarray,
+        images: Examples,
+        directions: Directions,
+        offsets: np.ndarray | None = None,
+    ) -> Gradients:
+        assert offsets is None
+        raw, found = self._gradients(weights, images, lambda raw: directions(_named(raw, images)))
+        return Gradients(_named(raw, images), found)
+
+    def _outputs(self, weights: np.ndarray, images: Examples) -> np.ndarray:
         if self._plan and [images.x.shape[1:]] == self._shapes:
             return self._plan(weights, images.x)
         weights, parts = np.asarray(weights, np.float32), []
@@ -132,8 +150,8 @@ class KerasNetwork:
                 parts.append([forward(tf.constant(row), *inputs).numpy() for row in weights])
         return np.concatenate(parts, axis=1)
 
-    def gradients(
-        self, weights: np.ndarray, images: Images, probes: Probes
+    def _gradients(
+        self, weights: np.ndarray, images: Examples, probes: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         if self._plan and [images.x.shape[1:]] == self._shapes and self._plan.suits(len(images)):
             return self._plan.gradients(weights, images.x, probes)
@@ -162,12 +180,12 @@ class KerasNetwork:
                 total = tf.reduce_sum(values)
             return gradient(tape, total, tensor, None, "The metric").numpy()
 
-    def _eagerly(self, multiply: Multiply, images: Images, chunk: int) -> np.ndarray:
+    def _eagerly(self, multiply: Multiply, images: Examples, chunk: int) -> np.ndarray:
         with lock, self._on_images():
             parts = [self._survey.run(piece.inputs, multiply) for piece in images.pieces(chunk)]
         return np.concatenate(parts)
 
-    def signal_ranges(self, images: Images) -> list[SignalRange]:
+    def signal_ranges(self, images: Examples) -> list[SignalRange]:
         ranges = dict.fromkeys(self._analog, SignalRange(0.0, 0.0, 0.0))
 
         def watch(linear: Linear, x: Any) -> Any:
@@ -183,7 +201,7 @@ class KerasNetwork:
         self._eagerly(watch, images, self.chunk)
         return list(ranges.values())
 
-    def converted(self, convert: Convert) -> Callable[[Images], np.ndarray]:
+    def converted(self, convert: Convert) -> Callable[[Examples], Outputs]:
         with lock:
             products = {one: convert(k, one.bare_layer()) for k, one in enumerate(self._analog)}
 
@@ -193,4 +211,9 @@ class KerasNetwork:
             return without_errors(linear, x)
 
         cells = max(one.products * one.kernel.size * one.groups for one in self._analog)
-        return partial(self._eagerly, multiply, chunk=max(1, _CELLS_PER_CHUNK // cells))
+        chunk = max(1, _CELLS_PER_CHUNK // cells)
+        return lambda images: _named(self._eagerly(multiply, images, chunk), images)
+
+
+def _named(raw: np.ndarray, images: Examples) -> Outputs:
+    return Outputs(raw, {"0": raw.shape[1:]}, images.mask)

@@ -6,11 +6,11 @@ from typing import Any
 
 from ...errors import InputError, suggest
 from ..layers import LayerNote
-from ..network import Options
+from ..network import NetworkOptions
 from .backend import keras
 from .linear import Linear
 from .runner import Runner, sublayers
-from .survey import Survey
+from .survey import ModelSurvey
 
 
 def find_number(names: Sequence[str], key: str, where: str) -> int:
@@ -25,7 +25,7 @@ def find_number(names: Sequence[str], key: str, where: str) -> int:
     return known[key]
 
 
-def left_out(linears: Sequence[Linear], options: Options) -> dict[Linear, str]:
+def left_out(linears: Sequence[Linear], options: NetworkOptions) -> dict[Linear, str]:
     """The crossbars that stay digital, each with the reason."""
     names = [linear.name for linear in linears]
     reasons = {}
@@ -46,7 +46,7 @@ def left_out(linears: Sequence[Linear], options: Options) -> dict[Linear, str]:
 
 
 def describe(
-    runner: Runner, survey: Survey, digital: dict[Linear, str], fold_batch_norm: bool
+    runner: Runner, survey: ModelSurvey, digital: dict[Linear, str], fold_batch_norm: bool
 ) -> list[LayerNote]:
     """A note on each crossbar, by number, and then on every other layer that has weights."""
     site_of = {linear: site for site in survey.sites.values() for linear in site.linears}

@@ -28,7 +28,7 @@ def behaves_as(layer: Any, *kinds: type) -> bool:
     )
 
 
-class Site(ABC):
+class KerasSite(ABC):
     """A layer and its crossbars."""
 
     def __init__(self, layer: Any, linears: list[Linear]) -> None:
@@ -43,7 +43,7 @@ class Site(ABC):
         """What the layer's own `call` returns in inference."""
 
 
-class FeedForward(Site):
+class FeedForward(KerasSite):
     """Products, and then a digital bias and activation."""
 
     def __init__(self, layer: Any, linears: list[Linear]) -> None:

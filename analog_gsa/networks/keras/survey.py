@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ..data import Images
+from ..data import Examples
 from ..network import Head
 from .backend import keras, tf
 from .cells import cell_site
 from .graph import NUMBERED_FIRST, flatten
 from .linear import Linear, Multiply, without_errors
 from .runner import Overrides, Runner, joined, sublayers
-from .sites import FeedForward, Site, behaves_as, feed_forward_site
+from .sites import FeedForward, KerasSite, behaves_as, feed_forward_site
 
 _HEADS: dict[str, Head] = {"Softmax": "softmax", "Sigmoid": "sigmoid"}
 
@@ -26,10 +26,10 @@ class _Call:
     returned: Any
 
 
-class Survey:
+class ModelSurvey:
     """A model with its crossbars found, and the pass that lets a caller compute their products."""
 
-    def __init__(self, runner: Runner, example: Images, fold_batch_norm: bool) -> None:
+    def __init__(self, runner: Runner, example: Examples, fold_batch_norm: bool) -> None:
         self._runner = runner
         self.graph = flatten(runner.model)
         self.names = {id(layer): name for name, layer in runner.layers.items()}
@@ -66,8 +66,8 @@ class Survey:
     def _first_steps(self) -> list[Any]:
         return [step for step in self.graph.steps if type(step.operation) in NUMBERED_FIRST]
 
-    def _find_sites(self) -> dict[int, Site]:
-        sites: dict[int, Site] = {}
+    def _find_sites(self) -> dict[int, KerasSite]:
+        sites: dict[int, KerasSite] = {}
         for layer in self._runner.layers.values():
             name = self.names[id(layer)]
             site = layer.built and (feed_forward_site(layer, name) or cell_site(layer, name))
@@ -77,7 +77,7 @@ class Survey:
             sites[id(step.operation)].dtype = "float32"
         return sites
 
-    def _site_overrides(self, make_call: Callable[[Site], Any]) -> Overrides:
+    def _site_overrides(self, make_call: Callable[[KerasSite], Any]) -> Overrides:
         overrides = []
         for site in self.sites.values():
             call = make_call(site)
@@ -85,7 +85,7 @@ class Survey:
             overrides.append((site.layer, "autocast", False))
         return overrides
 
-    def _watch(self, example: Images) -> tuple[list[_Call], list[Any]]:
+    def _watch(self, example: Examples) -> tuple[list[_Call], list[Any]]:
         """Trace one image. Returns the calls of the innermost layers, and the model's outputs."""
         calls: list[_Call] = []
         outputs: list[Any] = []

@@ -16,11 +16,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
-from .layers import NO_PADDING, Graph, Layer, Padding, Tensor, Unsupported, Value, Weights
+from .layers import (
+    NO_PADDING,
+    LaneGraph,
+    LaneLayer,
+    LaneValue,
+    Padding,
+    Tensor,
+    Unsupported,
+    Weights,
+)
 from .operations import DIRECT, MAXIMUM, MEAN, WINOGRAD
-from .plan import Plan
+from .plan import Kernels
 
-__all__ = ["Builder", "Plan", "Unsupported", "Value", "Weights"]
+__all__ = ["Builder", "Kernels", "LaneValue", "Unsupported", "Weights"]
 
 # Beyond these sizes the activations leave the cache, and the frameworks are as fast.
 _MOST_CHANNELS, _MOST_VALUES = 128, 2**17
@@ -37,25 +46,25 @@ class Builder:
         if len(shape) != 3:
             raise Unsupported
         self._channels_first = channels_first
-        self._layers: list[Layer] = []
+        self._layers: list[LaneLayer] = []
         self._convolves = False
-        self.input = Value(_tensor(*shape[1:], shape[0]) if channels_first else _tensor(*shape))
+        self.input = LaneValue(_tensor(*shape[1:], shape[0]) if channels_first else _tensor(*shape))
 
-    def pad(self, x: Value, padding: Padding) -> Value:
+    def pad(self, x: LaneValue, padding: Padding) -> LaneValue:
         """Zeros at the top, bottom, left and right. Only a convolution can read the result."""
         if x.flat or min(padding) < 0:
             raise Unsupported
         top, bottom, left, right = (a + b for a, b in zip(x.padding, padding, strict=True))
-        return Value(x.tensor, (top, bottom, left, right))
+        return LaneValue(x.tensor, (top, bottom, left, right))
 
     def convolution(
         self,
-        x: Value,
+        x: LaneValue,
         weights: Weights,
         window: Sequence[int],
         strides: Sequence[int] = (1, 1),
         padding: Padding = NO_PADDING,
-    ) -> Value:
+    ) -> LaneValue:
         """In two dimensions, without groups or dilation."""
         x, window, strides = self.pad(x, padding), tuple(window), tuple(strides)
         positions, inputs, outputs = weights.values.shape
@@ -72,9 +81,9 @@ class Builder:
         )
         self._convolves = True
         kind, target = WINOGRAD if tiled else DIRECT, _tensor(rows, columns, outputs)
-        return self._append(Layer(kind, x, target, window, strides, weights))
+        return self._append(LaneLayer(kind, x, target, window, strides, weights))
 
-    def dense(self, x: Value, weights: Weights) -> Value:
+    def dense(self, x: LaneValue, weights: Weights) -> LaneValue:
         """On a flattened value; or, with the channels last, on the channels of each pixel."""
         rows, columns, channels = x.plain.shape
         positions, inputs, outputs = weights.values.shape
@@ -84,46 +93,50 @@ class Builder:
         if self._channels_first and not x.flat:
             raise Unsupported
         target = _tensor(*_windows(x, window, (1, 1)), outputs)
-        return self._append(Layer(DIRECT, x, target, window, weights=weights), x.flat)
+        return self._append(LaneLayer(DIRECT, x, target, window, weights=weights), x.flat)
 
     def pool(
         self,
-        x: Value,
+        x: LaneValue,
         kind: Literal["max", "mean"],
         window: Sequence[int] | None = None,
         strides: Sequence[int] = (1, 1),
-    ) -> Value:
+    ) -> LaneValue:
         """Over whole windows, without padding. No `window` means the whole image, to 1×1."""
         if x.flat:
             raise Unsupported
         rows, columns, channels = x.plain.shape
         window, strides = tuple(window or (rows, columns)), tuple(strides)
         target = _tensor(*_windows(x, window, strides), channels)
-        return self._append(Layer(MAXIMUM if kind == "max" else MEAN, x, target, window, strides))
+        return self._append(
+            LaneLayer(MAXIMUM if kind == "max" else MEAN, x, target, window, strides)
+        )
 
-    def flatten(self, x: Value) -> Value:
-        return Value(x.plain, flat=True)
+    def flatten(self, x: LaneValue) -> LaneValue:
+        return LaneValue(x.plain, flat=True)
 
-    def add(self, x: Value, y: Value) -> Value:
+    def add(self, x: LaneValue, y: LaneValue) -> LaneValue:
         """Of two values with one shape."""
         if (x.plain.shape, x.flat) != (y.plain.shape, y.flat):
             raise Unsupported
-        return self._append(Layer(MEAN, x, Tensor(x.shape), residual=y.tensor), x.flat)
+        return self._append(LaneLayer(MEAN, x, Tensor(x.shape), residual=y.tensor), x.flat)
 
-    def relu(self, x: Value) -> Value:
-        return self._append(Layer(MEAN, x, Tensor(x.plain.shape), relu=True), x.flat)
+    def relu(self, x: LaneValue) -> LaneValue:
+        return self._append(LaneLayer(MEAN, x, Tensor(x.plain.shape), relu=True), x.flat)
 
-    def finish(self, outputs: Sequence[Value], analog_weights: int) -> Plan:
+    def finish(self, outputs: Sequence[LaneValue], analog_weights: int) -> Kernels:
         """A plan from a vector of `analog_weights` to `outputs`, flattened and joined."""
         if not self._convolves:
             raise Unsupported  # dense layers alone are matrix products, which frameworks do well
         exits = [value.plain for value in outputs]
         layers = _fused(self._layers, exits)
-        return Plan(Graph(layers, self.input.tensor, exits, analog_weights, self._channels_first))
+        return Kernels(
+            LaneGraph(layers, self.input.tensor, exits, analog_weights, self._channels_first)
+        )
 
-    def _append(self, layer: Layer, flat: bool = False) -> Value:
+    def _append(self, layer: LaneLayer, flat: bool = False) -> LaneValue:
         self._layers.append(layer)
-        return Value(layer.target, flat=flat)
+        return LaneValue(layer.target, flat=flat)
 
 
 def _tensor(*shape: int) -> Tensor:
@@ -132,7 +145,7 @@ def _tensor(*shape: int) -> Tensor:
     return Tensor(shape)
 
 
-def _windows(x: Value, window: Sequence[int], strides: Sequence[int]) -> tuple[int, int]:
+def _windows(x: LaneValue, window: Sequence[int], strides: Sequence[int]) -> tuple[int, int]:
     """How many windows fit down and across."""
     if len(window) != 2 or len(strides) != 2:
         raise Unsupported
@@ -140,7 +153,7 @@ def _windows(x: Value, window: Sequence[int], strides: Sequence[int]) -> tuple[i
     return (rows - window[0]) // strides[0] + 1, (columns - window[1]) // strides[1] + 1
 
 
-def _fused(layers: list[Layer], exits: list[Tensor]) -> list[Layer]:
+def _fused(layers: list[LaneLayer], exits: list[Tensor]) -> list[LaneLayer]:
     """Additions and ReLUs, which are means over one value, join the layer before where they can."""
     readers = Counter([t for layer in layers for t in (layer.source.tensor, layer.residual)])
     readers.update(exits)

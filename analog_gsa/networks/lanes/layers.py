@@ -33,7 +33,7 @@ class Tensor:
 
 
 @dataclass(frozen=True)
-class Value:
+class LaneValue:
     """A tensor as one value of the network sees it."""
 
     tensor: Tensor
@@ -56,11 +56,11 @@ class Value:
 
 
 @dataclass
-class Layer:
+class LaneLayer:
     """One pass of a kernel, which may also add a residual to its result and then rectify it."""
 
     kind: int
-    source: Value
+    source: LaneValue
     target: Tensor
     window: tuple[int, ...] = (1, 1)
     strides: tuple[int, ...] = (1, 1)
@@ -77,10 +77,10 @@ class Layer:
 
 
 @dataclass(frozen=True)
-class Graph:
+class LaneGraph:
     """A whole network, with its layers in running order."""
 
-    layers: list[Layer]
+    layers: list[LaneLayer]
     entry: Tensor
     exits: list[Tensor]
     analog_weights: int

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .layers import Graph, Layer, Tensor
+from .layers import LaneGraph, LaneLayer, Tensor
 from .operations import OPERATION, WINOGRAD, Program, rounded
 
 _rounded = rounded.py_func
@@ -16,7 +16,7 @@ elements past an array's contents."""
 
 
 @dataclass(frozen=True)
-class Layout:
+class ArenaLayout:
     program: Program
     arena_size: int
     """In vectors."""
@@ -80,7 +80,7 @@ class _Arena:
         return (offsets.transpose(2, 0, 1) if channels_first else offsets).ravel()
 
 
-def _positions(layer: Layer, arena: _Arena) -> np.ndarray:
+def _positions(layer: LaneLayer, arena: _Arena) -> np.ndarray:
     """Per output position, or tile: the offsets of its window, its result and its residual."""
     tile = 4 if layer.kind == WINOGRAD else 1
     rows, columns, _ = layer.target.shape
@@ -97,7 +97,7 @@ def _append(parts: list[np.ndarray], array: np.ndarray) -> int:
     return sum(map(len, parts[:-1]))
 
 
-def _adds_in_place(layer: Layer, reusable: list[Tensor]) -> bool:
+def _adds_in_place(layer: LaneLayer, reusable: list[Tensor]) -> bool:
     """Whether the result can overwrite the residual, value by value."""
     residual, (rows, columns, _) = layer.residual, layer.target.shape
     repeats_a_tile = layer.kind == WINOGRAD and rows * columns % 32 != 0
@@ -110,7 +110,7 @@ def _adds_in_place(layer: Layer, reusable: list[Tensor]) -> bool:
     )
 
 
-def lay_out(graph: Graph, *, keep_all: bool) -> Layout:
+def lay_out(graph: LaneGraph, *, keep_all: bool) -> ArenaLayout:
     """With `keep_all` no activation is overwritten, so that a pass back can read it.
 
     The two layouts of a graph differ in their offsets, and not in where their tables hold them.
@@ -172,4 +172,4 @@ def lay_out(graph: Graph, *, keep_all: bool) -> Layout:
         np.concatenate(constants, dtype=np.float32),
     )
     program = Program(operations, *joined, entries, around, np.concatenate(exits))
-    return Layout(program, arena.size + _SLACK, packed + _SLACK)
+    return ArenaLayout(program, arena.size + _SLACK, packed + _SLACK)

@@ -1,6 +1,7 @@
 """Running a network on the kernels."""
 
 import threading
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,10 +9,9 @@ import numpy as np
 
 from ... import _simd, _threads
 from ..._memory import aligned_zeros
-from ..network import Probes
 from . import backward, forward
-from .layers import Graph
-from .layout import Layout, lay_out
+from .layers import LaneGraph
+from .layout import ArenaLayout, lay_out
 from .operations import WINOGRAD
 
 _FEWEST_IMAGES = 6
@@ -33,10 +33,10 @@ class _BackwardMemory(NamedTuple):
     sums: np.ndarray
 
 
-class Plan:
+class Kernels:
     """A network that the kernels cover. Each thread that calls it gets memory of its own."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: LaneGraph) -> None:
         self.width = _simd.native_width()
         """How many images go through the network together."""
         self._graph = graph
@@ -45,7 +45,7 @@ class Plan:
         self._spans = [layer.analog_span for layer in graph.layers]
 
     @cached_property
-    def _whole(self) -> Layout:
+    def _whole(self) -> ArenaLayout:
         return lay_out(self._graph, keep_all=True)
 
     def __call__(self, weights: np.ndarray, images: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ class Plan:
         return images >= _FEWEST_IMAGES
 
     def gradients(
-        self, weights: np.ndarray, images: np.ndarray, probes: Probes
+        self, weights: np.ndarray, images: np.ndarray, probes: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `Network.gradients`, on the caller's thread."""
         weights, images = self._checked(weights, images)

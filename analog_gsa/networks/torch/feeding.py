@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import InputError
-from ..data import Images
+from ..data import Examples
 from .backend import Tensor, nn, torch
 
 _MOST_ATTEMPTS = 64
@@ -27,7 +27,7 @@ class Feed:
     no_channel_shape: tuple[int, ...] | None = None
     """First inputs of this shape gain a channel axis."""
 
-    def arrange(self, images: Images) -> Images:
+    def arrange(self, images: Examples) -> Examples:
         """`images` in the model's shapes and types. Doing it twice changes nothing."""
         x = images.x
         if x.shape[1:] == self.channels_last_shape:
@@ -36,9 +36,9 @@ class Feed:
             x = x[:, None]
         pairs = zip((x, *images.more), self.dtypes, strict=True)
         inputs: list[np.ndarray] = [np.ascontiguousarray(values, dtype) for values, dtype in pairs]
-        return Images(inputs[0], images.labels, tuple(inputs[1:]), images.names)
+        return Examples(inputs[0], images.labels, tuple(inputs[1:]), images.names)
 
-    def tensors(self, images: Images, device: torch.device) -> list[Tensor]:
+    def tensors(self, images: Examples, device: torch.device) -> list[Tensor]:
         """Copies, because a model may overwrite its input."""
         return [torch.tensor(values, device=device) for values in self.arrange(images).inputs]
 
@@ -64,7 +64,7 @@ def _dtypes(values: np.ndarray) -> list[type]:
     return [np.float32, np.int64] if is_whole(values) else [np.float32]
 
 
-def _feeds(examples: Images, model: nn.Module) -> Iterator[Feed]:
+def _feeds(examples: Examples, model: nn.Module) -> Iterator[Feed]:
     shape = examples.x.shape[1:]
     forms: list[tuple[tuple[str, ...], bool]] = [((), False)]
     if examples.names:  # not by position if there are several: their order may be any
@@ -87,19 +87,19 @@ def _feeds(examples: Images, model: nn.Module) -> Iterator[Feed]:
         yield from (replace(feed, no_channel_shape=shape) for feed in as_given)
 
 
-def first(images: Images, count: int) -> Images:
+def first(images: Examples, count: int) -> Examples:
     """`count` examples, repeated if there are too few."""
     return images[np.arange(count) % len(images)]
 
 
-def describe(images: Images) -> str:
+def describe(images: Examples) -> str:
     names = images.names or [""] * len(images.inputs)
     pairs = zip(names, images.inputs, strict=True)
     return ", ".join(f"{name} {values.dtype} {values.shape[1:]}".strip() for name, values in pairs)
 
 
 def find_feed(
-    model: nn.Module, examples: Images, attempt: Callable[[Feed], object], source: str
+    model: nn.Module, examples: Examples, attempt: Callable[[Feed], object], source: str
 ) -> Feed:
     """The first way in which `attempt` does not fail: as given, if that works."""
     errors = []

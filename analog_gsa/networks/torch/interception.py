@@ -131,7 +131,7 @@ class Substitution(Interception):
     use_directly = multiply
 
 
-class Arrays:
+class WeightArrays:
     """Between a vector of weights, in the crossbars' order, and the model's arrays."""
 
     def __init__(self, sites: Sequence[Site], channels_last: bool) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from ..lanes import builder as lanes
-from ..lanes.builder import Builder, Plan, Unsupported, Weights
+from ..lanes.builder import Builder, Kernels, Unsupported, Weights
 from . import calls
 from .simplify import last_activation
 from .sites import Site
@@ -18,15 +18,15 @@ _POOLS = {
 }
 
 
-def make_plan(trace: Trace, sites: Sequence[Site], analog: Sequence[Site]) -> Plan | None:
+def make_plan(trace: Trace, sites: Sequence[Site], analog: Sequence[Site]) -> Kernels | None:
     """For inputs of the traced shape; None for a network that is left to PyTorch."""
     try:
-        return _Lowering(trace, sites, analog).plan()
+        return _TorchLowering(trace, sites, analog).plan()
     except Unsupported:
         return None
 
 
-class _Lowering:
+class _TorchLowering:
     def __init__(self, trace: Trace, sites: Sequence[Site], analog: Sequence[Site]) -> None:
         if trace.branches or len(trace.inputs) != 1 or trace.inputs[0].tensor.device.type != "cpu":
             raise Unsupported
@@ -42,7 +42,7 @@ class _Lowering:
             self._starts[site] = self._size
             self._size += site.weights.size
 
-    def plan(self) -> Plan:
+    def plan(self) -> Kernels:
         for step in self._trace.steps:
             if step not in self._trace.live:
                 continue
@@ -56,12 +56,12 @@ class _Lowering:
             self._values[output] = result
         return self._builder.finish(list(map(self._known, self._trace.outputs)), self._size)
 
-    def _known(self, value: object) -> lanes.Value:
+    def _known(self, value: object) -> lanes.LaneValue:
         if not isinstance(value, Value) or value not in self._values:
             raise Unsupported
         return self._values[value]
 
-    def _step(self, step: Step) -> lanes.Value:
+    def _step(self, step: Step) -> lanes.LaneValue:
         builder, name, x = self._builder, step.name, self._known(step.inputs[0])
         before, after = step.inputs[0].tensor.shape, step.outputs[0].tensor.shape
         if name in _UNCHANGED or step in self._folded_norms or step is self._head:
@@ -81,7 +81,7 @@ class _Lowering:
                 return builder.pad(x, (top, bottom, left, right))
         return self._pool(step, x)
 
-    def _product(self, step: Step, x: lanes.Value) -> lanes.Value:
+    def _product(self, step: Step, x: lanes.LaneValue) -> lanes.LaneValue:
         site, given = self._sites[step], step.given
         bias = given.get("bias")
         if bias is not None and bias.maker:
@@ -101,7 +101,7 @@ class _Lowering:
             padding = (down, down, across, across)
         return self._builder.convolution(x, weights, (height, width), geometry.stride, padding)
 
-    def _pool(self, step: Step, x: lanes.Value) -> lanes.Value:
+    def _pool(self, step: Step, x: lanes.LaneValue) -> lanes.LaneValue:
         builder, name, after = self._builder, step.name, step.outputs[0].tensor.shape
         kind: Literal["max", "mean"] = "max" if "max" in name else "mean"
         if step.inputs[0].tensor.ndim != 4:

@@ -8,14 +8,15 @@ from scipy.special import expit, softmax
 
 from ... import _threads
 from ...errors import InputError
-from ..data import Images
+from ..data import Examples
 from ..layers import LayerNote
-from ..network import Convert, MetricFunction, Options, Probes, SignalRange
+from ..network import Convert, Directions, Gradients, MetricFunction, NetworkOptions, SignalRange
+from ..outputs import Outputs
 from . import calls, copies, feeding, notes, simplify, user_metrics
 from .backend import Tensor, nn, torch
 from .bare import Compute, RangeWatcher, Rerouting, bare_module
 from .digest import digest_of
-from .interception import Arrays, Interception, Rules, Substitution
+from .interception import Interception, Rules, Substitution, WeightArrays
 from .lower import make_plan
 from .reference import Reference, explained, require_no_hidden_use
 from .settings import own_settings
@@ -36,8 +37,8 @@ class TorchNetwork:
         self,
         model: nn.Module,
         source: str,
-        examples: Images,
-        options: Options = Options(),  # noqa: B008 (it is frozen)
+        examples: Examples,
+        options: NetworkOptions = NetworkOptions(),  # noqa: B008 (it is frozen)
     ) -> None:
         copies.require_supported(model, source)
         self._source, self._threads = source, threading.local()
@@ -87,8 +88,8 @@ class TorchNetwork:
                 )
         digital = [site for site in self._sites if site.fold and site not in self._analog]
         for channels_last in (False,) if self._rules.branches else (True, False):
-            self._arrays = Arrays(self._analog, channels_last)
-            self._fixed = Arrays(digital, channels_last).of(_vector(digital))
+            self._arrays = WeightArrays(self._analog, channels_last)
+            self._fixed = WeightArrays(digital, channels_last).of(_vector(digital))
             try:
                 (raw,) = self._with_torch(_vector(self._analog)[None], [self._examples])
             except InputError:
@@ -104,7 +105,7 @@ class TorchNetwork:
             "changes its weights or buffers while it runs."
         )
 
-    def _forward(self, mode: Interception, images: Images) -> Tensor:
+    def _forward(self, mode: Interception, images: Examples) -> Tensor:
         """Outputs (n, k) of this thread's copy of the model."""
         if not hasattr(self._threads, "model"):
             self._threads.model = copies.twin(self._model)
@@ -115,7 +116,7 @@ class TorchNetwork:
             outputs = mode.before_head(list(calls.tensors_in(returned)))
             return feeding.joined(outputs, self._axes, len(images))
 
-    def _with_torch(self, weights: np.ndarray, pieces: list[Images]) -> np.ndarray:
+    def _with_torch(self, weights: np.ndarray, pieces: list[Examples]) -> np.ndarray:
         """Outputs (realizations, n, k). Threads take (realization, piece) pairs in turn."""
         parts: dict[int, np.ndarray] = {}
 
@@ -139,7 +140,7 @@ class TorchNetwork:
             raise InputError(f"{where}: '{key}' lies on several crossbars. Choose from: {names}.")
         return self.notes[self._sites.index(found[0])]
 
-    def conform(self, images: Images, source: str) -> Images:
+    def conform(self, images: Examples, source: str) -> Examples:
         problem = (
             f"data.source: the examples in {source} are {feeding.describe(images)}, and the model "
             f"takes {feeding.describe(self._examples)}"
@@ -158,14 +159,31 @@ class TorchNetwork:
                 raise InputError(f"{problem}. Reshape or transpose them. ({error})") from None
         return arranged
 
-    def outputs(self, weights: np.ndarray, images: Images) -> np.ndarray:
+    def outputs(
+        self, weights: np.ndarray, images: Examples, offsets: np.ndarray | None = None
+    ) -> list[Outputs]:
+        assert offsets is None
+        return [_named(raw, images) for raw in self._outputs(weights, images)]
+
+    def gradients(
+        self,
+        weights: np.ndarray,
+        images: Examples,
+        directions: Directions,
+        offsets: np.ndarray | None = None,
+    ) -> Gradients:
+        assert offsets is None
+        raw, found = self._gradients(weights, images, lambda raw: directions(_named(raw, images)))
+        return Gradients(_named(raw, images), found)
+
+    def _outputs(self, weights: np.ndarray, images: Examples) -> np.ndarray:
         images = self._feed.arrange(images)
         if self._plan and images.x.shape[1:] == self._examples.x.shape[1:]:
             return self._plan(weights, images.x)
         return self._with_torch(weights, images.pieces(self.chunk))
 
-    def gradients(
-        self, weights: np.ndarray, images: Images, probes: Probes
+    def _gradients(
+        self, weights: np.ndarray, images: Examples, probes: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         if self._plan and self._plan.suits(len(images)):
             arranged = self._feed.arrange(images)
@@ -235,11 +253,11 @@ class TorchNetwork:
 
     def _rerouted(
         self, analog: Mapping[Site, Compute], most: int
-    ) -> Callable[[Images], np.ndarray]:
+    ) -> Callable[[Examples], np.ndarray]:
         digital = {site: bare_module(site) for site in self._sites if self._goes_with_analog(site)}
         computes: dict[Site, Compute] = {**digital, **analog}
 
-        def forward(images: Images) -> np.ndarray:
+        def forward(images: Examples) -> np.ndarray:
             with own_settings(self._device):
                 pieces = images.pieces(most)
                 parts = [self._forward(Rerouting(self._rules, computes), part) for part in pieces]
@@ -255,7 +273,7 @@ class TorchNetwork:
         families = {other.module.removesuffix("out_proj").rstrip(".") for other in self._analog}
         return bool(site.fold) or (family in families and not site.direct_uses)
 
-    def signal_ranges(self, images: Images) -> list[SignalRange]:
+    def signal_ranges(self, images: Examples) -> list[SignalRange]:
         watchers = {
             site: RangeWatcher(bare_module(site), layer)
             for site, layer in zip(self._analog, self.layers, strict=True)
@@ -263,7 +281,7 @@ class TorchNetwork:
         self._rerouted(watchers, self.chunk)(images)
         return [watcher.seen for watcher in watchers.values()]
 
-    def converted(self, convert: Convert) -> Callable[[Images], np.ndarray]:
+    def converted(self, convert: Convert) -> Callable[[Examples], Outputs]:
         for site in self._analog:
             if site.direct_uses:
                 raise InputError(
@@ -272,7 +290,8 @@ class TorchNetwork:
                     "network.digital."
                 )
         computes = {site: convert(k, bare_module(site)) for k, site in enumerate(self._analog)}
-        return self._rerouted(computes, min(self.chunk, self._circuit_chunk))
+        forward = self._rerouted(computes, min(self.chunk, self._circuit_chunk))
+        return lambda images: _named(forward(images), images)
 
 
 def _vector(sites: list[Site]) -> np.ndarray:
@@ -284,3 +303,7 @@ def _cells_read(site: Site) -> int:
     results = [step.outputs[0].tensor.numel() // 2 for step in site.steps]
     windows = max(1, max(results, default=0) // site.weights.shape[-1])
     return windows * site.weights.size * site.product.geometry.groups
+
+
+def _named(raw: np.ndarray, images: Examples) -> Outputs:
+    return Outputs(raw, {"0": raw.shape[1:]}, images.mask)

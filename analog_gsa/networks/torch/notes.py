@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 from ...errors import InputError, suggest
 from ..layers import LayerNote
-from ..network import Options
+from ..network import NetworkOptions
 from . import calls
 from .backend import nn
 from .sites import Site
@@ -33,7 +33,7 @@ def matching(sites: Sequence[Site], key: str, where: str) -> list[Site]:
     return found or numbered
 
 
-def choose_analog(sites: Sequence[Site], options: Options, source: str) -> list[Site]:
+def choose_analog(sites: Sequence[Site], options: NetworkOptions, source: str) -> list[Site]:
     possible = [site for site in sites if not site.obstacle]
     if not possible:
         reasons = "".join(f" '{site.name}': {site.obstacle}." for site in sites[:5])

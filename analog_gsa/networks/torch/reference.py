@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ...errors import InputError
-from ..data import Images
+from ..data import Examples
 from . import calls, copies, feeding
 from .backend import Tensor, nn, torch
 from .sites import Site
@@ -17,7 +17,7 @@ from .trace import Plain, Trace, record
 class Reference:
     """A private copy in eval mode and float32, how to call it, and its first outputs."""
 
-    def __init__(self, model: nn.Module, source: str, examples: Images) -> None:
+    def __init__(self, model: nn.Module, source: str, examples: Examples) -> None:
         self.model = copies.private_copy(model, source)
         arrays = list(model.parameters())
         self.device = arrays[0].device if arrays else torch.device("cpu")
@@ -31,7 +31,7 @@ class Reference:
         self.outputs = self._rows(running, self.examples)
         self._again = self._rows(running, self.examples)
 
-    def _run(self, model: nn.Module, feed: feeding.Feed, images: Images) -> list[Tensor]:
+    def _run(self, model: nn.Module, feed: feeding.Feed, images: Examples) -> list[Tensor]:
         inputs = feed.tensors(images, self.device)
         with Plain(self.in_float32, self._originals):
             return list(calls.tensors_in(feed.call(model, inputs)))
@@ -40,7 +40,7 @@ class Reference:
         two, three = (self._run(copies.twin(self.model), feed, self.examples[:n]) for n in (2, 3))
         return two, three
 
-    def _rows(self, model: nn.Module, images: Images) -> np.ndarray:
+    def _rows(self, model: nn.Module, images: Examples) -> np.ndarray:
         with explained(self._source):
             outputs = self._run(model, self.feed, images)
             return feeding.joined(outputs, self.axes, len(images)).detach().cpu().numpy()

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._progress import progress as progress_bar
+from ..._stopping import StopRequest, stop_requests
 from ...errors import InputError, Stopped
 from ...results.explanation import Explanation, LayerEffect, Remedy
 from ...results.folder import EXPLAIN_STATE, RunFolder
 from ...results.hdf5 import load_tree, save_tree
 from ...results.records import plain, rebuild
 from ...results.results import Results
-from ...study.progress import progress as progress_bar
-from ...study.stopping import StopRequest, stop_requests
-from ...study.study import Study
+from ...subject.subject import Subject
 from ..statistics import mean_interval, spread
 from .layers import LayerSample, LayerSampler, layer_effects
 from .remedies import Change, changes_for
@@ -40,11 +40,11 @@ class Explainer:
     """Realization i depends on the seed and i alone, so a later call only adds what is missing."""
 
     def __init__(
-        self, study: Study, folder: RunFolder, results: Results, output: str, shown: bool
+        self, subject: Subject, folder: RunFolder, results: Results, output: str, shown: bool
     ) -> None:
-        self._study, self._results, self._name, self._shown = study, results, output, shown
-        self._output, self._settings = results.output_number(output), study.experiment.explain
-        self._sampler = LayerSampler(study, self._output, self._settings.subset)
+        self._subject, self._results, self._name, self._shown = subject, results, output, shown
+        self._output, self._settings = results.output_number(output), subject.experiment.explain
+        self._sampler = LayerSampler(subject, self._output, self._settings.subset)
         self._path, self._saved_at = folder.path / EXPLAIN_STATE, time.monotonic()
         self._stored = load_tree(self._path) if self._path.is_file() else {}
         self._done = _Evaluations(self._sampler.subset)
@@ -58,10 +58,10 @@ class Explainer:
         with stop_requests() as request:
             try:
                 samples = self._layer_samples(request)
-                nominal = float(self._study.nominal[self._output])
+                nominal = float(self._subject.nominal[self._output])
                 mean = nominal + float(np.mean([sample.shift for sample in samples]))
                 effects = layer_effects(
-                    self._study, samples, self._results.arrays(self._name), mean
+                    self._subject, samples, self._results.arrays(self._name), mean
                 )
                 remedies = self._remedies(effects, request)
             except (Stopped, InputError):
@@ -75,7 +75,7 @@ class Explainer:
             remedy_samples=self._settings.remedy_samples,
             mean=mean,
             nominal=nominal,
-            better=self._study.metrics[self._output].better,
+            better=self._subject.metrics[self._output].better,
             layers=effects,
             remedies=remedies,
             notes=self._notes,
@@ -96,7 +96,7 @@ class Explainer:
         return samples[:wanted]
 
     def _remedies(self, effects: list[LayerEffect], request: StopRequest) -> list[Remedy]:
-        changes, wanted = list(changes_for(self._study, effects)), self._settings.remedy_samples
+        changes, wanted = list(changes_for(self._subject, effects)), self._settings.remedy_samples
         remedies: list[Remedy] = []
         with progress_bar("Remedies", 0, len(changes), self._shown) as show:
             for number, change in enumerate(changes, 1):
@@ -133,7 +133,7 @@ class Explainer:
 
     def _pause(self, request: StopRequest) -> None:
         request.check()
-        if time.monotonic() - self._saved_at >= self._study.experiment.checkpoint_seconds:
+        if time.monotonic() - self._saved_at >= self._subject.experiment.checkpoint_seconds:
             self._save()
 
     def _save(self) -> None:

@@ -7,19 +7,17 @@ from itertools import islice
 import numpy as np
 
 from ...crossbar import spans
-from ...networks.data import Images
+from ...networks.data import Examples
 from ...results.explanation import LayerEffect
 from ...results.results import OutputArrays
 from ...sobol.groups import group_indices, squared_difference
-from ...study.streams import Stream, branch
-from ...study.study import Study
+from ...subject.inference import Programmed
+from ...subject.streams import Stream, branch
+from ...subject.subject import Subject
 from ..statistics import mean_interval
 
 _OTHER_CHIP, _SUBSET, _DRIFT = range(3)
 """Branches of a realization's seed."""
-
-_Chip = tuple[np.random.SeedSequence, np.ndarray]
-"""The seed of its read noise, and its conductances."""
 
 
 @dataclass(frozen=True)
@@ -36,38 +34,38 @@ class LayerSample:
     """Per layer: what the metric on A gains when that layer has no error."""
 
 
-def conductances_of(study: Study, seed: np.random.SeedSequence) -> np.ndarray:
+def conductances_of(subject: Subject, seed: np.random.SeedSequence) -> np.ndarray:
     """One realization's devices (devices, weights), when the network runs."""
-    written = study.sampler.write(seed, study.targets.conductances)
-    return study.sampler.age(branch(seed, _DRIFT), written) if study.sampler.drifts else written
+    written = subject.sampler.write(seed, subject.targets.conductances)
+    return subject.sampler.age(branch(seed, _DRIFT), written) if subject.sampler.drifts else written
 
 
 class LayerSampler:
     """All of a realization's evaluations use the same `subset` of the images."""
 
-    def __init__(self, study: Study, output: int, subset: int) -> None:
-        self._study, self._metric = study, study.metrics[output]
+    def __init__(self, subject: Subject, output: int, subset: int) -> None:
+        self._subject, self._metric = subject, subject.metrics[output]
         self.subset = (
-            min(subset, len(study.images)) if self._metric.per_image else len(study.images)
+            min(subset, len(subject.examples)) if self._metric.per_image else len(subject.examples)
         )
 
     def sample(self, index: int) -> LayerSample:
-        study, population = self._study, len(self._study.images)
-        (seed,) = Stream.EXPLAIN.seeds(study.experiment.seed, [index])
+        subject, population = self._subject, len(self._subject.examples)
+        (seed,) = Stream.EXPLAIN.seeds(subject.experiment.seed, [index])
         other = branch(seed, _OTHER_CHIP)
         rng = np.random.default_rng(branch(seed, _SUBSET))
-        images = study.images[np.sort(rng.choice(population, self.subset, replace=False))]
+        images = subject.examples[np.sort(rng.choice(population, self.subset, replace=False))]
         exact, a, b = (
-            study.targets.conductances,
-            *(conductances_of(study, s) for s in (seed, other)),
+            subject.targets.conductances,
+            *(conductances_of(subject, s) for s in (seed, other)),
         )
 
-        def chips() -> Iterator[_Chip]:
-            yield from [(seed, a), (seed, exact), (other, b)]
-            for span in spans(study.layers):
+        def chips() -> Iterator[Programmed]:
+            yield from [Programmed(seed, a), Programmed(seed, exact), Programmed(other, b)]
+            for span in spans(subject.layers):
                 mixed, mended = a.copy(), a.copy()
                 mixed[:, span], mended[:, span] = b[:, span], exact[:, span]
-                yield from [(seed, mixed), (seed, mended)]
+                yield from [Programmed(seed, mixed), Programmed(seed, mended)]
 
         on_a, on_exact, on_b, *by_layer = self._values(chips(), images)
         a_c, b_c, gain = [], [], []
@@ -78,21 +76,20 @@ class LayerSampler:
         shift = (on_a.mean() + on_b.mean()) / 2 - on_exact.mean()
         return LayerSample(shift, squared_difference(on_a, on_b, population), a_c, b_c, gain)
 
-    def _values(self, chips: Iterator[_Chip], images: Images) -> list[np.ndarray]:
+    def _values(self, chips: Iterator[Programmed], images: Examples) -> list[np.ndarray]:
         """The metric per image, for each chip.
 
         As many as fit go together, because the kernels compute the layers that they share once.
         """
         values = []
-        while group := list(islice(chips, self._study.batch_limit)):
-            seeds, conductances = zip(*group, strict=True)
-            for raw in self._study.inference.programmed(seeds, conductances, images):
-                values.append(self._metric.finite_values(raw, images.labels).astype(float))
+        while group := list(islice(chips, self._subject.batch_limit())):
+            for outputs in self._subject.inference.programmed(group, images):
+                values.append(self._metric.finite_values(outputs, images.labels).astype(float))
         return values
 
 
 def layer_effects(
-    study: Study, samples: list[LayerSample], arrays: OutputArrays, mean: float
+    subject: Subject, samples: list[LayerSample], arrays: OutputArrays, mean: float
 ) -> list[LayerEffect]:
     """`mean` is the metric's with all errors."""
     closed, total = group_indices(
@@ -102,7 +99,7 @@ def layer_effects(
     )
     gains = np.array([sample.gain for sample in samples]).T
     effects = []
-    for k, (layer, span) in enumerate(zip(study.layers, spans(study.layers), strict=True)):
+    for k, (layer, span) in enumerate(zip(subject.layers, spans(subject.layers), strict=True)):
         root_mean_square = np.sqrt(np.mean(np.square(layer.weights, dtype=float)))
         effects.append(
             LayerEffect(

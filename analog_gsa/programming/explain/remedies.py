@@ -12,8 +12,9 @@ from ...errors import InputError
 from ...hardware.device import DeviceKeys
 from ...networks.layers import AnalogLayer
 from ...results.explanation import NO_CHANGE, LayerEffect
-from ...study.streams import Stream
-from ...study.study import Study
+from ...subject.inference import Programmed
+from ...subject.streams import Stream
+from ...subject.subject import Subject
 from .layers import conductances_of
 
 _PERCENTILES = (99.9, 99, 95)
@@ -24,23 +25,27 @@ _MOST_DIGITAL = 3
 class Variant:
     """A study with one change. `digital` are layers that keep their unquantized weights."""
 
-    study: Study
+    subject: Subject
     digital: Sequence[AnalogLayer] = ()
 
     def metrics(self, index: int | None) -> np.ndarray:
         """On all images, for this realization; or with None, without errors."""
-        study = self.study
-        seeds = Stream.EXPLAIN.seeds(study.experiment.seed, [index or 0])
-        exact = study.targets.conductances
-        conductances = exact if index is None else conductances_of(study, seeds[0])
+        subject = self.subject
+        seeds = Stream.EXPLAIN.seeds(subject.experiment.seed, [index or 0])
+        exact = subject.targets.conductances
+        conductances = exact if index is None else conductances_of(subject, seeds[0])
         if not self.digital:
-            (raw,) = study.inference.programmed(seeds, [conductances], study.images)
-            return study.score(raw, study.images)
-        weights = study.targets.effective_of(conductances) * study.targets.gain
-        for layer, span in zip(study.layers, spans(study.layers), strict=True):
+            (raw,) = subject.inference.programmed(
+                [Programmed(seeds[0], conductances)], subject.examples
+            )
+            return subject.score(raw, subject.examples)
+        weights = subject.targets.effective_of(conductances) * subject.targets.gain
+        for layer, span in zip(subject.layers, spans(subject.layers), strict=True):
             if layer in self.digital:
                 weights[span] = layer.weights.ravel()
-        return study.score(study.network.outputs(weights[None], study.images)[0], study.images)
+        return subject.score(
+            subject.network.outputs(weights[None], subject.examples)[0], subject.examples
+        )
 
 
 @dataclass(frozen=True)
@@ -52,36 +57,36 @@ class Change:
     digital_weights: int = 0
 
 
-def changes_for(study: Study, effects: Sequence[LayerEffect]) -> Iterator[Change]:
+def changes_for(subject: Subject, effects: Sequence[LayerEffect]) -> Iterator[Change]:
     """No change; per-column scaling; clipping; and the leading layers made digital."""
-    yield Change(NO_CHANGE, lambda: Variant(study))
-    if any(device.scaling != "column" for device in study.devices):
-        yield Change("scaling: column", partial(_with_keys, study, {"scaling": "column"}))
+    yield Change(NO_CHANGE, lambda: Variant(subject))
+    if any(device.scaling != "column" for device in subject.devices):
+        yield Change("scaling: column", partial(_with_keys, subject, {"scaling": "column"}))
     for percentile in _PERCENTILES:
         keys = {"weight_percentile": percentile}
-        yield Change(f"weight_percentile: {percentile:g}", partial(_with_keys, study, keys))
-    leading = [study.layers[k] for k in np.argsort([-effect.total for effect in effects])]
+        yield Change(f"weight_percentile: {percentile:g}", partial(_with_keys, subject, keys))
+    leading = [subject.layers[k] for k in np.argsort([-effect.total for effect in effects])]
     for count in range(1, min(_MOST_DIGITAL, len(leading) - 1) + 1):
         layers = leading[:count]
         name = f"digital: [{', '.join(layer.name for layer in layers)}]"
         size = sum(layer.size for layer in layers)
-        yield Change(name, partial(_with_digital, study, layers), size)
+        yield Change(name, partial(_with_digital, subject, layers), size)
 
 
-def _with_keys(study: Study, keys: Mapping[str, object]) -> Variant:
+def _with_keys(subject: Subject, keys: Mapping[str, object]) -> Variant:
     own = DeviceKeys.model_validate(keys)
     try:
-        devices = [device.overridden(own) for device in study.devices]
+        devices = [device.overridden(own) for device in subject.devices]
     except ValidationError as error:
         raise InputError(error.errors()[0]["msg"].removeprefix("Value error, ") + ".") from None
-    return Variant(study.with_devices(devices))
+    return Variant(subject.with_devices(devices))
 
 
-def _with_digital(study: Study, layers: Sequence[AnalogLayer]) -> Variant:
-    if study.experiment.inference != "crosssim":
-        return Variant(study, layers)
+def _with_digital(subject: Subject, layers: Sequence[AnalogLayer]) -> Variant:
+    if subject.experiment.inference != "crosssim":
+        return Variant(subject, layers)
     # These layers lose their converters too, which takes another network. Its errors are others.
-    experiment = study.experiment
+    experiment = subject.experiment
     digital = [*experiment.network.digital, *(layer.name for layer in layers)]
     numbers = {layer.number for layer in layers}
     changed = {
@@ -89,7 +94,7 @@ def _with_digital(study: Study, layers: Sequence[AnalogLayer]) -> Variant:
         "layers": {
             key: keys
             for key, keys in experiment.layers.items()
-            if study.network.find(key, "layers").number not in numbers
+            if subject.network.find(key, "layers").number not in numbers
         },
     }
-    return Variant(Study(experiment.model_copy(update=changed), study.supplied))
+    return Variant(Subject(experiment.model_copy(update=changed), subject.supplied))

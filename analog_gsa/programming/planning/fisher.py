@@ -12,11 +12,11 @@ from functools import partial
 import numpy as np
 
 from ... import _threads
+from ..._progress import progress as progress_bar
 from ...crossbar import Crossbar, spans
-from ...networks.data import Images
-from ...networks.gradients import loss_gradients, metric_gradients, probe_width
-from ...study.progress import progress as progress_bar
-from ...study.study import Study
+from ...networks.data import Examples
+from ...networks.gradients import loss_directions, metric_gradients, probe_width
+from ...subject.subject import Subject
 
 _BLOCK_VALUES = 2**27
 """Float32 values for all blocks: 0.5 GB for shared ones, and as much for columns' own."""
@@ -173,21 +173,23 @@ def _add_to_all(sums: list[_Sums], gradients: np.ndarray) -> None:
 
 
 def fisher_blocks(
-    study: Study, output: int, images: Images, rng: np.random.Generator, shown: bool
+    subject: Subject, output: int, images: Examples, rng: np.random.Generator, shown: bool
 ) -> list[Blocks]:
     """The blocks of all columns, for the loss of one metric (see `Metric.probe`)."""
-    network, metric, weights = study.network, study.metrics[output], study.nominal_weights
+    network, metric, weights = subject.network, subject.metrics[output], subject.targets.weights
     width = probe_width(network, metric, weights, images)
     probes = min(_PROBES, width)  # one output has only one direction
     signs = rng.choice(np.array([-1, 1], np.int8), (len(images), probes, 1, width))
-    sums = _empty_sums(study.layers, _BLOCK_VALUES, rng)
+    sums = _empty_sums(subject.layers, _BLOCK_VALUES, rng)
     step = min(max(_GRADIENT_VALUES // (probes * len(weights)), 2 * _threads.count()), 256)
     gradients = np.empty((step, probes, len(weights)), np.float32)
 
     def differentiate(first: int, start: int, stop: int) -> None:
         for n in range(first + start, first + stop):
-            found = loss_gradients(network, metric, weights, images[n : n + 1], signs[n])
-            np.multiply(found, study.targets.gain, out=gradients[n - first])
+            found = network.gradients(
+                weights, images[n : n + 1], loss_directions(metric, signs[n])
+            ).by_weight
+            np.multiply(found, subject.targets.gain, out=gradients[n - first])
 
     with progress_bar("Calibration images", 0, len(images), shown) as show:
         for first in range(0, len(images), step):
@@ -198,7 +200,7 @@ def fisher_blocks(
     samples = len(images) * probes
     if metric.is_plain_mean:
         # Its gradient on all the images counts as that many further samples.
-        _, gradient = metric_gradients(network, [metric], 1.0, weights, images)
-        _add_to_all(sums, gradient * study.targets.gain * (_MEAN_WEIGHT * samples) ** 0.5)
+        gradient = metric_gradients(network, [metric], 1.0, weights, images).by_weight
+        _add_to_all(sums, gradient * subject.targets.gain * (_MEAN_WEIGHT * samples) ** 0.5)
         samples *= 1 + _MEAN_WEIGHT
     return [one.blocks(samples) for one in sums]

@@ -34,10 +34,10 @@ class CellNoise:
 
 def cell_noise(process: Process, seed: np.random.SeedSequence) -> CellNoise:
     """For all weights, (weights,)."""
-    targets, rng = process.study.targets, np.random.default_rng(seed)
+    targets, rng = process.subject.targets, np.random.default_rng(seed)
     mean, variance, rewritten, rounding = np.empty((4, len(targets)), np.float32)
     reach = 1 - targets.floor
-    for span in spans(process.study.layers):
+    for span in spans(process.subject.layers):
         mean[span], variance[span] = process.errors.of_weights(np.arange(span.start, span.stop))
         cells = rng.integers(span.start, span.stop, _TRIED)
         usual_shift = 3 * np.sqrt(variance[span].mean())

@@ -8,18 +8,18 @@ from threadpoolctl import threadpool_limits
 
 from ...errors import InputError, suggest
 from ...experiment.schema import VerifySection
-from ...networks.data import Images
+from ...networks.data import Examples
 from ...results.plan import Plan, PlanSummary, StoredTargets
 from ...results.tables import cell_table
 from ...results.verification import TargetOutcome
-from ...study.streams import Stream
-from ...study.study import Study
+from ...subject.calibration_data import calibration_for
+from ...subject.streams import Stream
+from ...subject.subject import Subject
 from ..chip import Process
 from ..retarget import Retargeter
 from ..search import Ladder, Target, shortest
 from ..trial import Trial
 from ..verify import BUDGETS
-from .calibration import calibration_for
 from .choosing import choose
 from .fisher import fisher_blocks
 from .noise import CellNoise, cell_noise
@@ -54,14 +54,16 @@ def _one_blas_thread() -> threadpool_limits:
 class Planner:
     """Makes plans for the metric numbered `output`. Making the planner is what takes the time."""
 
-    def __init__(self, study: Study, output: int, calibration: Images | None, shown: bool) -> None:
-        self._study, self._output, self._shown = study, output, shown
-        _, probe_seed, self._noise_seed = Stream.PLAN.seeds(study.experiment.seed, range(3))
-        self._calibration = calibration_for(study, calibration)
+    def __init__(
+        self, subject: Subject, output: int, calibration: Examples | None, shown: bool
+    ) -> None:
+        self._subject, self._output, self._shown = subject, output, shown
+        _, probe_seed, self._noise_seed = Stream.PLAN.seeds(subject.experiment.seed, range(3))
+        self._calibration = calibration_for(subject, calibration)
         rng = np.random.default_rng(probe_seed)
         try:
             with _one_blas_thread():
-                self._blocks = fisher_blocks(study, output, self._calibration.images, rng, shown)
+                self._blocks = fisher_blocks(subject, output, self._calibration.images, rng, shown)
         except InputError as error:
             raise InputError(
                 f"A plan needs gradients, whatever the run's method. {error}"
@@ -75,9 +77,9 @@ class Planner:
         by: str = "cell",
     ) -> Plan:
         """For chips that are written and read as `settings` says."""
-        process = Process(self._study, settings)
+        process = Process(self._subject, settings)
         noise = cell_noise(process, self._noise_seed)
-        budget = cells or max(1, round(_USUAL_SHARE * len(self._study.targets)))
+        budget = cells or max(1, round(_USUAL_SHARE * len(self._subject.targets)))
         plan, outcome = self._whole_order(process, noise, budget, by), None
         if target is None:
             length = _length_for_budget(plan, budget, asked=cells is not None)
@@ -99,9 +101,9 @@ class Planner:
 
     def _whole_order(self, process: Process, noise: CellNoise, budget: int, by: str) -> Plan:
         """A plan whose length is not settled yet."""
-        study, calibration = self._study, self._calibration
+        subject, calibration = self._subject, self._calibration
         deepest = max(blocks.cells.shape[1] for blocks in self._blocks)
-        spare = min(round(max(BUDGETS) * len(study.targets)), _SPARE_FACTOR_VALUES // deepest)
+        spare = min(round(max(BUDGETS) * len(subject.targets)), _SPARE_FACTOR_VALUES // deepest)
         with _one_blas_thread():
             choice = choose(self._blocks, noise, max(budget, spare), by_rows=by == "row")
         if not len(choice.order):
@@ -110,7 +112,7 @@ class Planner:
                 "those of writing again. Allow more precision (--factor), or less --read-noise."
             )
         summary = PlanSummary(
-            output=study.experiment.metrics[self._output].label,
+            output=subject.experiment.metrics[self._output].label,
             by=by,
             longest=len(choice.order),
             loss_without=loss_without_plan(self._blocks, noise),
@@ -119,9 +121,9 @@ class Planner:
             study_images_seen=calibration.study_images_seen,
             precision=process.settings,
         )
-        targets, errors = StoredTargets.of(study.targets), process.errors.table
+        targets, errors = StoredTargets.of(subject.targets), process.errors.table
         return Plan(
-            summary, choice.order, choice.stops, choice.factors, study.layers, targets, errors
+            summary, choice.order, choice.stops, choice.factors, subject.layers, targets, errors
         )
 
 

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._progress import progress as progress_bar
 from ...errors import InputError
 from ...experiment.schema import EstimatorSection
 from ...sobol.result import MainEffect, SobolResult
 from ...tables.source import Options
 from ...tables.table import Table
-from ..progress import progress as progress_bar
 from . import dependence
 from .dependence import Finding, Grouping
-from .estimator import Estimator, require_memory
+from .estimator import TableEstimator, require_memory
 from .grouped import Grouped
 from .survey import Survey
 
@@ -109,13 +109,13 @@ def estimate_table(
     notes = table.notes.copy()
     for i, categories in table.categories.items():
         notes += categories.notes(table.inputs[i])
-    estimator: Estimator | Grouped
+    estimator: TableEstimator | Grouped
     if finding.grouping:
         estimator = _grouped(table, finding.grouping, estimator_settings, survey)
         groups = estimator.count
         notes.append(estimator.note())
     else:
-        estimator, groups = Estimator(estimator_settings, survey.sample, table.outputs), None
+        estimator, groups = TableEstimator(estimator_settings, survey.sample, table.outputs), None
 
     edges = [
         np.linspace(low, high, _HISTOGRAM_BINS + 1)

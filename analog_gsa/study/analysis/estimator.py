@@ -12,7 +12,7 @@ def require_memory(settings: EstimatorSection, inputs: int, outputs: int) -> Non
     binned.require_memory(inputs, outputs, bins, 8 * settings.initial_samples)
 
 
-class Estimator:
+class TableEstimator:
     """`sample` (n, inputs) gives the bins' edges, and is not counted."""
 
     def __init__(self, settings: EstimatorSection, sample: np.ndarray, outputs: list[str]) -> None:

@@ -12,7 +12,7 @@ from ...tables.names import listed
 from ...tables.table import Rows, Table
 from . import dependence
 from .dependence import Grouping
-from .estimator import Estimator
+from .estimator import TableEstimator
 from .groups import Level, gather, whole_row_hashes
 from .probe import Probe
 from .sampling import Reservoir
@@ -54,7 +54,7 @@ class Grouped:
         }
         one_each = self._survey_groups(settings.initial_samples)
         self._estimators = {
-            level: Estimator(
+            level: TableEstimator(
                 settings, (sample if level == Level.ROW else one_each)[:, columns], table.outputs
             )
             for level, columns in self._columns.items()

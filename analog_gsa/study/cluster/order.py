@@ -15,7 +15,8 @@ from ...errors import InputError
 from ...experiment.identity import Marks
 from ...experiment.schema import Experiment
 from ...networks.network import MetricFunction
-from ..loading.supplied import Framework, Supplied, framework_of
+from ...subject.subject import Subject
+from ...subject.supplied import Framework, Supplied, framework_of
 from ..study import Study
 from ..tally import Tally, TallyState
 
@@ -35,16 +36,18 @@ class Order:
 
     @classmethod
     def of(cls, study: Study, tally: Tally) -> "Order":
-        model, packed_model = study.supplied.model, None
+        model, packed_model = study.subject.supplied.model, None
         if model is not None:
             framework = framework_of(model)
             packed_model = framework, _models(framework).pack(model)
         return cls(
-            experiment=study.experiment.model_copy(update={"simulator": study.sampler.name}),
-            supplied=replace(study.supplied, model=None, functions={}),
+            experiment=study.experiment.model_copy(
+                update={"simulator": study.subject.sampler.name}
+            ),
+            supplied=replace(study.subject.supplied, model=None, functions={}),
             packed_model=packed_model,
-            packed_functions=_pack_functions(study.supplied.functions),
-            fingerprint=study.fingerprint.marks,
+            packed_functions=_pack_functions(study.subject.supplied.functions),
+            fingerprint=study.subject.fingerprint.marks,
             blank=tally.spawn().state(),
         )
 
@@ -56,8 +59,9 @@ class Order:
             model = _models(framework).unpack(packed)
         functions = _unpack_functions(self.packed_functions)
         try:
-            study = Study(self.experiment, replace(self.supplied, model=model, functions=functions))
-            changed = study.fingerprint.changes_since(self.fingerprint)
+            supplied = replace(self.supplied, model=model, functions=functions)
+            study = Study(Subject(self.experiment, supplied))
+            changed = study.subject.fingerprint.changes_since(self.fingerprint)
         except (InputError, OSError) as error:
             raise InputError(f"it needs the same files at the same paths. {error}") from None
         if changed:

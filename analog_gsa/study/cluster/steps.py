@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from distributed import Client, Future, KilledWorker
 
+from ..._progress import say
 from ...errors import InputError
 from ..checkpoint import Checkpoint
-from ..progress import say
 from ..snapshots import stops
 from ..study import Study
 from ..tally import Tally
@@ -90,7 +90,7 @@ def _fill(
         realizations=experiment.samples - tally.count,
         seconds_each=result_of(probe),
         checkpoint_seconds=experiment.checkpoint_seconds,
-        result_bytes=tally.estimator.state_bytes(len(study.metrics)),
+        result_bytes=tally.estimator.state_bytes(len(study.subject.metrics)),
     )
 
     cuts = stops(experiment, tally.count)  # no stretch crosses one

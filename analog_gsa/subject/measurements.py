@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
-from ...hardware import measured
-from ...hardware.device import Device
-from ...tables.columns import Columns, read_columns
+from ..errors import InputError
+from ..hardware import measured
+from ..hardware.device import Device
+from ..tables.columns import Columns, read_columns
 
 _COLUMNS = ("target", "programmed")
 _MOST_SIEMENS = 0.05  # 20 ohms; no array's cell conducts so well

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError
-from ...experiment.schema import IN_MEMORY, Experiment
-from ...networks import data
-from ...networks.data import Images
+from ..errors import InputError
+from ..experiment.schema import IN_MEMORY, Experiment
+from ..networks import data
+from ..networks.data import Examples
 from .supplied import Framework, Supplied, not_supplied
 
 _SCENES = 5000
@@ -24,7 +24,7 @@ def held_out_end(count: int) -> int:
     return count + (count + 1) // 2
 
 
-class ImageSource:
+class DataSet:
     """Reads the data set, and prepares any part of it for the model's framework."""
 
     def __init__(self, experiment: Experiment, supplied: Supplied, framework: Framework) -> None:
@@ -43,18 +43,18 @@ class ImageSource:
                 f"data.subset: there are only {self.count:,} images to draw from. Lower it."
             )
 
-    def stretch(self, start: int, stop: int) -> Images | None:
+    def stretch(self, start: int, stop: int) -> Examples | None:
         """Those of the images `start` to `stop` that exist, prepared; None if none do."""
         section = self._experiment.data
         if section.source == "satellite":
-            from ...networks import scenes  # which loads SciPy
+            from ..networks import scenes  # which loads SciPy
 
-            found = Images(*scenes.generate(stop, section.seed or 0))[start:]
+            found = Examples(*scenes.generate(stop, section.seed or 0))[start:]
         else:
             found = self._read()[start:stop]
         return self.prepared(found, self.name) if len(found) else None
 
-    def prepared(self, images: Images, name: str) -> Images:
+    def prepared(self, images: Examples, name: str) -> Examples:
         """`images` after the experiment's preprocessing. `name` is their source, for errors."""
         section, for_torch = self._experiment.data, self._framework == "torch"
         steps = [step.model_dump(exclude_none=True).popitem() for step in section.preprocess or []]
@@ -74,7 +74,7 @@ class ImageSource:
         """Files for Keras become float32, which is what stored runs know them by."""
         return self._framework == "torch" or self._experiment.data.source == IN_MEMORY
 
-    def _read(self) -> Images:
+    def _read(self) -> Examples:
         section = self._experiment.data
         if section.source == IN_MEMORY:
             if self._supplied.images is None:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..errors import Stopped
+from .errors import Stopped
 
 
 class StopRequest:

@@ -1,9 +1,9 @@
 """From an experiment's `metrics` to the objects that compute them."""
 
-from ...experiment.schema import IN_MEMORY, MetricSection
-from ...networks import metrics
-from ...networks.network import Network
-from ...networks.user_metric import UserMetric, load_function
+from ..experiment.schema import IN_MEMORY, MetricSection
+from ..networks import metrics
+from ..networks.network import Network
+from ..networks.user_metric import UserMetric, load_function
 from .supplied import Supplied, not_supplied
 
 

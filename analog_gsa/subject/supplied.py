@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from ...errors import InputError
-from ...networks.data import Images
-from ...networks.network import MetricFunction
+from ..errors import InputError
+from ..networks.data import Examples
+from ..networks.network import MetricFunction
 
 Framework = Literal["keras", "torch"]
 
@@ -19,10 +19,10 @@ class Supplied:
     """A folder with the files that would otherwise be downloaded."""
     model: Any = None
     """With `images` and `functions`: what stands behind `IN_MEMORY` in the experiment."""
-    images: Images | None = None
+    images: Examples | None = None
     functions: Mapping[str, MetricFunction] = field(default_factory=dict)
     only_layers: list[str] | None = None
-    """The analog layers of a run from a release in which fewer kinds of layer were analog."""
+    """A stored run's analog layers. Every other layer stays digital."""
 
 
 def not_supplied(key: str, what: str, argument: str) -> InputError:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ...errors import InputError
-from ...experiment.schema import IN_MEMORY, Experiment
-from ...hardware.device import Device
-from ...networks.data import Images
-from ...networks.network import Network, Options
-from ...results.summary import DigitalShare
+from ..errors import InputError
+from ..experiment.schema import IN_MEMORY, Experiment
+from ..hardware.device import Device
+from ..networks.data import Examples
+from ..networks.network import Network, NetworkOptions
+from ..results.summary import DigitalShare
 from .measurements import with_measured_curves
 from .supplied import Framework, Supplied, framework_of, not_supplied
 
@@ -21,7 +21,7 @@ class Model:
     """A model that is loaded, and becomes a network once there are images to try it on."""
 
     framework: Framework
-    open: Callable[[Images], Network]
+    open: Callable[[Examples], Network]
 
 
 def load_model(experiment: Experiment, supplied: Supplied) -> Model:
@@ -36,7 +36,7 @@ def load_model(experiment: Experiment, supplied: Supplied) -> Model:
             f"inference: '{experiment.inference}' cannot run this model. Use 'auto', or "
             f"'{_ENGINES[framework]}'."
         )
-    options = Options(
+    options = NetworkOptions(
         digital=section.digital,
         only=supplied.only_layers,
         fold_batch_norm=section.fold_batch_norm,
@@ -51,10 +51,10 @@ def _name(experiment: Experiment) -> str:
 
 
 def _load_keras(
-    experiment: Experiment, supplied: Supplied, options: Options
-) -> Callable[[Images], Network]:
-    from ...networks.keras import models
-    from ...networks.keras.network import KerasNetwork
+    experiment: Experiment, supplied: Supplied, options: NetworkOptions
+) -> Callable[[Examples], Network]:
+    from ..networks.keras import models
+    from ..networks.keras.network import KerasNetwork
 
     model, digest = supplied.model, None
     if experiment.network.model != IN_MEMORY:
@@ -63,10 +63,10 @@ def _load_keras(
 
 
 def _load_torch(
-    experiment: Experiment, supplied: Supplied, options: Options
-) -> Callable[[Images], Network]:
-    from ...networks.torch import models
-    from ...networks.torch.network import TorchNetwork
+    experiment: Experiment, supplied: Supplied, options: NetworkOptions
+) -> Callable[[Examples], Network]:
+    from ..networks.torch import models
+    from ..networks.torch.network import TorchNetwork
 
     section = experiment.network
     in_memory = section.model == IN_MEMORY

@@ -1,0 +1,29 @@
+"""What passes through the analog layers for a batch of examples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .outputs import Outputs
+
+
+@dataclass(frozen=True, eq=False)
+class LayerSignals:
+    """One analog layer's, in float32. Rows and columns are those of its crossbar.
+
+    A layer computes several products for one example: one per window of a convolution, per token,
+    per step of a recurrent cell, and per call of a layer that runs twice. The gradient of one
+    example's weights is `inputs[n].T @ slopes[probe, n]`.
+    """
+
+    inputs: np.ndarray
+    """The vectors that it multiplies, (examples, products, rows)."""
+    slopes: np.ndarray
+    """The gradients at its outputs, (probes, examples, products, columns)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    outputs: Outputs
+    layers: list[LayerSignals]
+    """In the order of `Network.layers`."""

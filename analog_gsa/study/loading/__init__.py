@@ -1,1 +1,0 @@
-"""From an experiment's settings to its network, images, metrics and devices."""

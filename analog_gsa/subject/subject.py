@@ -1,0 +1,147 @@
+"""A network on a device, with its data and metrics."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .. import _threads
+from ..errors import InputError
+from ..experiment.identity import Fingerprint
+from ..experiment.schema import Experiment
+from ..hardware.device import Device
+from ..hardware.simulators import crosssim_version, make_sampler, resolve_simulator
+from ..hardware.targets import Targets
+from ..networks.data import Examples
+from ..networks.layers import AnalogLayer
+from ..networks.outputs import Outputs
+from ..results.description import Description
+from .data import DataSet, held_out_end
+from .inference import CircuitInference, ExactInference, Inference, Programmed
+from .metrics import make_metric
+from .network import digital_share, digital_warnings, layer_devices, load_model
+from .streams import Stream
+from .supplied import Supplied
+
+_BATCH_BYTES = 2**27
+
+
+class Subject:
+    """What a study, a plan and an explanation each take. Loading it checks that it can run."""
+
+    def __init__(self, experiment: Experiment, supplied: Supplied) -> None:
+        self.experiment, self.supplied = experiment, supplied
+        model = load_model(experiment, supplied)
+        self.data = DataSet(experiment, supplied, model.framework)
+        examples = self.data.stretch(0, self.data.count)
+        assert examples is not None
+        self.network = model.open(examples)
+        self.examples = self.network.conform(examples, self.data.name)
+        """Those that the metrics are scored on."""
+        self._put_on(layer_devices(experiment, self.network))
+        self.metrics = [
+            make_metric(section, number, self.network, supplied)
+            for number, section in enumerate(experiment.metrics)
+        ]
+        self.nominal = self._check_metrics()
+        """The metrics without programming errors."""
+
+    def _put_on(self, devices: list[Device]) -> None:
+        experiment, self.devices = self.experiment, devices
+        simulator = resolve_simulator(experiment.simulator, experiment.inference, devices)
+        self.sampler = make_sampler(simulator, self.layers, devices, requested=experiment.simulator)
+        if len(self.sampler.errorless) == len(self.layers):
+            raise InputError(
+                "device: no layer has a programming error, so every realization would be the "
+                "same. Give an alpha above 0, or a model that has an error."
+            )
+        self.inference: Inference = (
+            CircuitInference(self.network, self.sampler, self.examples)
+            if experiment.inference == "crosssim"
+            else ExactInference(self.network, self.targets)
+        )
+
+    def with_devices(self, devices: list[Device]) -> "Subject":
+        """The same network and examples on other devices, to sample and score but not to store."""
+        other = copy.copy(self)
+        other._put_on(devices)  # noqa: SLF001 (another of this class)
+        return other
+
+    def _check_metrics(self) -> np.ndarray:
+        outputs = self.exact_outputs(self.examples)
+        for metric in self.metrics:
+            metric.check(outputs, self.examples.labels)
+        return self.score(outputs, self.examples)
+
+    @property
+    def layers(self) -> list[AnalogLayer]:
+        return list(self.network.layers)
+
+    @property
+    def targets(self) -> Targets:
+        return self.sampler.targets
+
+    @cached_property
+    def held_out(self) -> Examples | None:
+        """Up to half as many examples again, which no study sees."""
+        count = self.data.count
+        examples = self.data.stretch(count, held_out_end(count))
+        return examples and self.network.conform(examples, self.data.name)
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        """Everything that a realization's outputs, or their sums, depend on."""
+        version = f" {crosssim_version()}" if self.sampler.name == "crosssim" else ""
+        contents = {
+            "the model": f"sha256 {self.network.digest}",
+            "the data set": f"sha256 {self.examples.digest()}",
+            "the simulator": self.sampler.name + version,
+        }
+        return Fingerprint.of(self.experiment, contents)
+
+    def describe(self) -> Description:
+        labels = [metric.label for metric in self.experiment.metrics]
+        digital = digital_share(self.network)
+        return Description(
+            name=self.experiment.name,
+            samples=self.experiment.samples,
+            layers=list(self.network.notes),
+            weights=len(self.targets),
+            digital=digital,
+            errorless_layers=list(self.sampler.errorless),
+            images=len(self.examples),
+            nominal=dict(zip(labels, self.nominal.tolist(), strict=True)),
+            simulator=self.sampler.name,
+            inference=self.inference.name,
+            warnings=[*digital_warnings(digital), *self.sampler.cautions],
+        )
+
+    def batch_limit(self, copies: int = 1) -> int:
+        """The most realizations to hold at once, with `copies` numbers for each weight.
+
+        That is `batch_size`, or what fits in 128 MB.
+        """
+        fitting = _BATCH_BYTES // (4 * copies * len(self.targets))
+        return min(self.experiment.batch_size, max(fitting, 2 * _threads.count()))
+
+    def exact_outputs(self, examples: Examples) -> Outputs:
+        """Those of a chip without programming errors."""
+        (seed,) = Stream.OTHER.seeds(0, [0])
+        return self.inference.programmed([Programmed(seed, self.targets.conductances)], examples)[0]
+
+    def example_values(self, outputs: Outputs, examples: Examples) -> list[np.ndarray]:
+        """Per metric, its value on each example."""
+        return [metric.finite_values(outputs, examples.labels) for metric in self.metrics]
+
+    def score(self, outputs: Outputs, examples: Examples) -> np.ndarray:
+        """The metrics (metrics,) of the network's `outputs` on `examples`."""
+        return means(self.example_values(outputs, examples))
+
+    def scores(self, outputs: Iterable[Outputs], examples: Examples) -> np.ndarray:
+        """The metrics (realizations, metrics) of several realizations' outputs."""
+        return np.array([self.score(one, examples) for one in outputs])
+
+
+def means(values: Sequence[np.ndarray]) -> np.ndarray:
+    return np.array([value.mean(dtype=np.float64) for value in values])
