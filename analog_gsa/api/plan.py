@@ -22,7 +22,7 @@ class Plan:
     each device's conductance in siemens (`g_plus` and `g_minus` on a balanced core).
     """
 
-    def __init__(self, folder: RunFolder, plan: stored.Plan) -> None:
+    def __init__(self, folder: RunFolder, plan: stored.StoredPlan) -> None:
         self._folder, self._plan = folder, plan
 
     def __repr__(self) -> str:

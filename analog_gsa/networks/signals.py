@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
 from .outputs import Outputs
+
+
+class NoSignals(InputError):
+    """A layer's weights are used in a way that shows neither its inputs nor its outputs."""
 
 
 @dataclass(frozen=True, eq=False)

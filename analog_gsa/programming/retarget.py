@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..results.plan import Plan
+from ..results.plan import StoredPlan
 from ..results.tables import Table, cell_table
 from .device_errors import DeviceErrors
 
@@ -23,7 +23,7 @@ class ColumnShift:
     """(k, k), upper triangular: how far cell i should move when cell j ends up off its mark."""
 
 
-def column_shifts(plan: Plan, length: int) -> list[ColumnShift]:
+def column_shifts(plan: StoredPlan, length: int) -> list[ColumnShift]:
     """For the first `length` cells of the plan's order."""
     factors, shifts = plan.factors, []
     starts = np.cumsum(factors.depth) - factors.depth
@@ -76,7 +76,7 @@ class Retargeter:
     `read_noise` is a multiple of the standard deviation of each device's programming error.
     """
 
-    def __init__(self, plan: Plan, length: int, read_noise: float) -> None:
+    def __init__(self, plan: StoredPlan, length: int, read_noise: float) -> None:
         self.targets = plan.targets.restore()
         self._layers = plan.layers
         self._shifts = column_shifts(plan, length)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._progress import say
 from ..errors import InputError
-from ..results.plan import Plan
+from ..results.plan import StoredPlan
 from ..subject.streams import Stream
 from .trial import Recipe, Trial, planned, precise_list
 
@@ -54,7 +54,7 @@ class Ladder:
         return cls(order, lambda length: precise_list(order[:length]), lambda budget: budget)
 
     @classmethod
-    def of_plan(cls, plan: Plan, read_noise: float) -> "Ladder":
+    def of_plan(cls, plan: StoredPlan, read_noise: float) -> "Ladder":
         return cls(plan.order, lambda length: planned(plan, length, read_noise), plan.length_within)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._progress import progress as progress_bar
 from ..networks.data import Examples
-from ..results.plan import Plan
+from ..results.plan import StoredPlan
 from ..subject.inference import Programmed as Running
 from ..subject.streams import Stream
 from .chip import Chip, Process, Programmed
@@ -20,7 +20,7 @@ def precise_list(cells: np.ndarray) -> Recipe:
     return lambda chip: chip.with_precise(cells)
 
 
-def planned(plan: Plan, length: int, read_noise: float) -> Recipe:
+def planned(plan: StoredPlan, length: int, read_noise: float) -> Recipe:
     retargeter = Retargeter(plan, length, read_noise)
     return lambda chip: chip.with_plan(retargeter)
 

@@ -9,7 +9,7 @@ from .._progress import say
 from ..errors import InputError
 from ..experiment.schema import VerifySection
 from ..networks.data import Examples
-from ..results.plan import Plan
+from ..results.plan import StoredPlan
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Cost, Measurement, TargetOutcome
 from ..sobol.screen import benjamini_hochberg
 from ..subject.streams import Stream
@@ -32,7 +32,7 @@ class Verification:
     """Of one output. `plan` is that output's, if it has one."""
 
     def __init__(
-        self, evidence: Evidence, settings: VerifySection, plan: Plan | None, shown: bool
+        self, evidence: Evidence, settings: VerifySection, plan: StoredPlan | None, shown: bool
     ) -> None:
         assert evidence.subject is not None
         self._evidence, self._subject, self._plan = evidence, evidence.subject, plan
@@ -222,7 +222,7 @@ class Verification:
 
 
 def rankings_to_search(
-    ranking: str | None, settings: VerifySection, plan: Plan | None
+    ranking: str | None, settings: VerifySection, plan: StoredPlan | None
 ) -> list[str]:
     """The one that is named. Else the Sobol' ranking, with its rivals where costs can differ."""
     if ranking == PLAN and plan is None:

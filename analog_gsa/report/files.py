@@ -9,7 +9,7 @@ from ..programming.retarget import Retargeter
 from ..results.atomic import write_text
 from ..results.folder import INDICES, PAGE, PLAN_CELLS, PLAN_READS, PRIORITY, RunFolder
 from ..results.lists import best_first
-from ..results.plan import Plan
+from ..results.plan import StoredPlan
 from ..results.results import OutputArrays, Results
 from ..results.tables import Table, index_table, is_ascii
 from .csv_files import write_csv
@@ -41,7 +41,7 @@ def write_page(folder: RunFolder, results: Results) -> None:
     write_text(folder.path / PAGE, render(Findings.of(folder, results)))
 
 
-def write_plan_tables(folder: RunFolder, results: Results, plan: Plan) -> None:
+def write_plan_tables(folder: RunFolder, results: Results, plan: StoredPlan) -> None:
     """The cells that are written last, and those that are read first."""
     retargeter = Retargeter(plan, plan.summary.cells, plan.summary.precision.read_noise)
     cells = index_table(results, plan.summary.output, retargeter.cells)

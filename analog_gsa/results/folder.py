@@ -11,7 +11,7 @@ from ..errors import InputError
 from .atomic import write_text
 from .explanation import Explanation
 from .hdf5 import load_tree, save_tree
-from .plan import Plan, PlanSummary
+from .plan import PlanSummary, StoredPlan
 from .records import plain, rebuild, to_json
 from .results import Results
 from .verification import Measurement
@@ -103,9 +103,9 @@ class RunFolder:
         others = load_tree(self.path / CURVATURE) if self.has(CURVATURE) else {}
         save_tree(self.path / CURVATURE, others | {str(output): scores})
 
-    def plan(self) -> Plan | None:
+    def plan(self) -> StoredPlan | None:
         path = self.path / PLAN
-        return rebuild(Plan, load_tree(path), path) if self.has(PLAN) else None
+        return rebuild(StoredPlan, load_tree(path), path) if self.has(PLAN) else None
 
     def plan_summary(self) -> PlanSummary | None:
         path = self.path / PLAN
@@ -113,12 +113,12 @@ class RunFolder:
             return None
         return rebuild(PlanSummary, load_tree(path, "summary").get("summary"), path)
 
-    def require_plan(self) -> Plan:
+    def require_plan(self) -> StoredPlan:
         if plan := self.plan():
             return plan
         raise InputError(f"{self.path} has no plan. Run `analog-gsa plan {self.path}` first.")
 
-    def save_plan(self, plan: Plan) -> None:
+    def save_plan(self, plan: StoredPlan) -> None:
         save_tree(self.path / PLAN, plain(plan))
         write_text(self.path / PLAN_SUMMARY, to_json(plan.summary))
 

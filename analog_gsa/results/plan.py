@@ -83,7 +83,7 @@ class Factors:
 
 
 @dataclass(frozen=True)
-class Plan:
+class StoredPlan:
     summary: PlanSummary
     order: np.ndarray
     """Weights, best first. The plan is the first `summary.cells`; so is any length in `stops`."""

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from ...errors import InputError, suggest
 from ...experiment.schema import VerifySection
 from ...networks.data import Examples
-from ...results.plan import Plan, PlanSummary, StoredTargets
+from ...results.plan import PlanSummary, StoredPlan, StoredTargets
 from ...results.tables import cell_table
 from ...results.verification import TargetOutcome
 from ...subject.calibration_data import calibration_for
@@ -75,7 +75,7 @@ class Planner:
         cells: int | None = None,
         target: Target | None = None,
         by: str = "cell",
-    ) -> Plan:
+    ) -> StoredPlan:
         """For chips that are written and read as `settings` says."""
         process = Process(self._subject, settings)
         noise = cell_noise(process, self._noise_seed)
@@ -99,7 +99,7 @@ class Planner:
         )
         return replace(plan, summary=replace(summary, warnings=_warnings(summary, cells)))
 
-    def _whole_order(self, process: Process, noise: CellNoise, budget: int, by: str) -> Plan:
+    def _whole_order(self, process: Process, noise: CellNoise, budget: int, by: str) -> StoredPlan:
         """A plan whose length is not settled yet."""
         subject, calibration = self._subject, self._calibration
         deepest = max(blocks.cells.shape[1] for blocks in self._blocks)
@@ -122,12 +122,12 @@ class Planner:
             precision=process.settings,
         )
         targets, errors = StoredTargets.of(subject.targets), process.errors.table
-        return Plan(
+        return StoredPlan(
             summary, choice.order, choice.stops, choice.factors, subject.layers, targets, errors
         )
 
 
-def _length_for_budget(plan: Plan, budget: int, asked: bool) -> int:
+def _length_for_budget(plan: StoredPlan, budget: int, asked: bool) -> int:
     first_step = int(plan.stops[1])
     if asked and budget < first_step:
         raise InputError(

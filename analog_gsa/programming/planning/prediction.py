@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...results.plan import Plan
+from ...results.plan import StoredPlan
 from ..retarget import column_shifts
 from .fisher import Blocks
 from .noise import CellNoise
@@ -20,7 +20,7 @@ def _ordinary_loss(blocks: Blocks, noise: CellNoise) -> float:
 
 
 def loss_with_plan(
-    all_blocks: Sequence[Blocks], noise: CellNoise, plan: Plan, length: int
+    all_blocks: Sequence[Blocks], noise: CellNoise, plan: StoredPlan, length: int
 ) -> float:
     """For the first `length` cells of the plan's order, if no target hits the device's range."""
     columns = {
