@@ -1,21 +1,24 @@
-"""A real chip's read-back: reading the table, and refusing one that cannot be this chip's."""
+"""A real chip's read-back: reading the table, and finding in it the cells that a plan reads."""
 
+import math
 import os
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..crossbar import spans
 from ..errors import InputError, suggest
 from ..networks.layers import AnalogLayer
-from ..results.tables import cell_table, within
-from ..tables.columns import read_columns
+from ..results.tables import cell_table
+from ..tables.columns import Column, read_columns
+from ..tables.names import titled
+from .read_checks import CheckedReads, GainError, checked_reads
 from .retarget import Retargeter
 
 _PLACE_COLUMNS = ("layer", "row", "column")
-_UNITS = {"millisiemens": 1e3, "microsiemens": 1e6, "nanosiemens": 1e9}
+_KERNEL_INDEX = "kernel_index"
 _NO_WEIGHT = -1
 """Such as a cell between a grouped convolution's blocks."""
 
@@ -30,7 +33,36 @@ class Readback:
     siemens: np.ndarray
     """(devices, rows of the table)."""
     place: Callable[[int], str]
-    notes: Sequence[str] = ()
+    kernel_index: Callable[[], Column | None]
+    """Gives that column of indices.csv if the table has it. Few tables need it."""
+
+
+def load_readback(
+    retargeter: Retargeter,
+    readback: object,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    gain_error: GainError | None = None,
+    top: int | None = None,
+) -> CheckedReads:
+    """The checked reads of `retargeter.cells_to_read`, from a path or a table in memory.
+
+    The table may hold any other cells of the network as well. `top` is the length that the user
+    asked for, if any, and serves only to say where the cells to read are listed.
+    """
+    devices = retargeter.targets.core.device_names
+    if isinstance(readback, str | os.PathLike):
+        table = read_file(readback, devices, encoding, decimal)
+    else:
+        table = from_arrays(readback, devices)
+    needed = retargeter.cells_to_read
+    rows = _rows_of(needed, retargeter.layers, table, top)
+    with np.errstate(over="ignore"):
+        conductances = table.siemens[:, rows] / retargeter.targets.g_max[needed]
+    return checked_reads(
+        retargeter, conductances, table.name, lambda k: table.place(rows[k]), gain_error
+    )
 
 
 def read_file(
@@ -38,12 +70,17 @@ def read_file(
 ) -> Readback:
     names = (*_PLACE_COLUMNS, *devices)
     table = read_columns(path, names, encoding=encoding, decimal=decimal)
+
+    def kernel_index() -> Column | None:
+        again = read_columns(path, names, [_KERNEL_INDEX], encoding=encoding, decimal=decimal)
+        return again.values.get(_KERNEL_INDEX)
+
     return _from_columns(
-        str(path), [table[name] for name in names], names, table.place, table.notes
+        str(path), [table[name] for name in names], names, table.place, kernel_index
     )
 
 
-def from_arrays(table: Any, devices: Sequence[str]) -> Readback:
+def from_arrays(table: object, devices: Sequence[str]) -> Readback:
     """From columns by name (a mapping, DataFrame or structured array), or from a matrix of them."""
     names = (*_PLACE_COLUMNS, *devices)
     wanted = f"Give the columns {', '.join(names)}: by name, or as a matrix in that order."
@@ -51,23 +88,47 @@ def from_arrays(table: Any, devices: Sequence[str]) -> Readback:
         if table.ndim != 2 or table.shape[1] != len(names):
             raise InputError(f"The read-back has shape {table.shape}. {wanted}")
         table = dict(zip(names, table.T, strict=True))
+    titles = _titles(table)
+
+    def column_named(name: str) -> np.ndarray | None:
+        found = titled(name, titles)
+        if len(found) > 1 and name not in titles:
+            raise InputError(f"The read-back has two columns called '{name}'. Rename one.")
+        try:
+            return np.asarray(table[titles[found[0]] if len(found) == 1 else name])  # type: ignore[index]
+        except (KeyError, ValueError, TypeError, IndexError):
+            return None
+
     columns = []
     for name in names:
-        try:
-            columns.append(np.asarray(table[name]))
-        except (KeyError, ValueError, TypeError, IndexError):
-            raise InputError(f"The read-back has no column '{name}'. {wanted}") from None
+        if (column := column_named(name)) is None:
+            raise InputError(f"The read-back has no column '{name}'. {wanted}")
+        columns.append(column)
     if any(column.ndim != 1 or len(column) != len(columns[0]) for column in columns):
         raise InputError(f"The read-back's columns must be flat and equally long. {wanted}")
-    return _from_columns("The read-back", columns, names, lambda row: f"The read-back, row {row}")
+    return _from_columns(
+        "The read-back",
+        columns,
+        names,
+        lambda row: f"The read-back, row {row}",
+        lambda: column_named(_KERNEL_INDEX),
+    )
+
+
+def _titles(table: object) -> list[str]:
+    """The names of the columns of a structured array, a mapping, or a DataFrame or the like."""
+    if isinstance(table, np.ndarray):
+        return list(table.dtype.names or ())
+    titles = table if isinstance(table, Mapping) else getattr(table, "columns", ())
+    return [title for title in titles if isinstance(title, str)]
 
 
 def _from_columns(
     name: str,
-    columns: Sequence[np.ndarray | list[str]],
+    columns: Sequence[Column],
     titles: Sequence[str],
     place: Callable[[int], str],
-    notes: Sequence[str] = (),
+    kernel_index: Callable[[], Column | None],
 ) -> Readback:
     numbers = []
     for title, column in zip(titles[1:], columns[1:], strict=True):
@@ -79,17 +140,16 @@ def _from_columns(
                 "numbers, with conductances in siemens."
             ) from None
     row, column, *siemens = numbers
-    return Readback(name, np.asarray(columns[0]), row, column, np.array(siemens), place, notes)
+    return Readback(
+        name, np.asarray(columns[0]), row, column, np.array(siemens), place, kernel_index
+    )
 
 
-def conductances_for(
-    retargeter: Retargeter, layers: Sequence[AnalogLayer], readback: Readback
+def _rows_of(
+    needed: np.ndarray, layers: Sequence[AnalogLayer], readback: Readback, top: int | None
 ) -> np.ndarray:
-    """The devices (devices, m) of the cells that the plan reads, as shares of Gmax.
-
-    The table may hold any other cells of the network as well.
-    """
-    cells, needed = _weight_numbers(layers, readback), retargeter.cells_to_read
+    """The row of the table for each of the weights that `needed` numbers."""
+    cells = _weight_numbers(layers, readback)
     rows = np.flatnonzero(cells != _NO_WEIGHT)
     rows = rows[np.argsort(cells[rows], kind="stable")]
     for k in np.flatnonzero(np.diff(cells[rows]) == 0)[:1]:
@@ -99,23 +159,18 @@ def conductances_for(
         )
     missing = needed[~np.isin(needed, cells)]
     if len(missing):
+        listing = "plan-reads.csv lists them all"
+        if top is not None:
+            listing = (
+                f"A plan of another length reads other cells: `analog-gsa export RUN --reads --top "
+                f"{top} -o reads.csv` or `plan.reads(top={top})` lists them"
+            )
         raise InputError(
             f"{readback.name} lacks {len(missing):,} of the {len(needed):,} cells that the plan "
-            f"reads; the first is {_cell_name(layers, missing[0])}. plan-reads.csv lists them all, "
-            "with rows and columns counted from 0."
+            f"reads; the first is {_cell_name(layers, missing[0])}. {listing}, with rows and "
+            "columns counted from 0."
         )
-    rows = rows[np.searchsorted(cells[rows], needed)]
-    siemens = readback.siemens[:, rows]
-    for k in np.flatnonzero(~np.isfinite(siemens).all(axis=0))[:1]:
-        raise InputError(
-            f"{readback.place(rows[k])}: a conductance of {_cell_name(layers, needed[k])} is "
-            "missing or infinite. Read that cell again."
-        )
-    conductances = siemens / retargeter.targets.g_max[needed]
-    if len(needed):
-        _require_siemens(retargeter, conductances, readback.name)
-        _require_this_network(retargeter, layers, conductances, readback.name)
-    return conductances
+    return rows[np.searchsorted(cells[rows], needed)]
 
 
 def _cell_name(layers: Sequence[AnalogLayer], cell: int) -> str:
@@ -126,8 +181,11 @@ def _cell_name(layers: Sequence[AnalogLayer], cell: int) -> str:
 def _layer_numbers(layers: Sequence[AnalogLayer], readback: Readback) -> np.ndarray:
     if readback.layer.dtype.kind in "iuf":
         return readback.layer.astype(float)
-    known = {part.name: layer.number for layer in layers for part in layer.parameters}
-    known |= {key: layer.number for layer in layers for key in (layer.name, str(layer.number))}
+    known: dict[str, list[AnalogLayer]] = {}
+    for layer in layers:
+        for name in {part.name for part in layer.parameters}:
+            known.setdefault(name, []).append(layer)
+    known |= {key: [layer] for layer in layers for key in (layer.name, str(layer.number))}
     words, first_rows, which = np.unique(
         readback.layer.astype(str), return_index=True, return_inverse=True
     )
@@ -137,7 +195,41 @@ def _layer_numbers(layers: Sequence[AnalogLayer], readback: Readback) -> np.ndar
                 f"{readback.place(row)}: this network has no analog layer '{word}'. "
                 f"{suggest(word, known)} Is this another network's read-back?"
             )
-    return np.array([known[word] for word in words], float)[which]
+    numbers = np.array([known[word][0].number for word in words], float)[which]
+    shared = [k for k, word in enumerate(words) if len(known[word]) > 1]
+    kernel_index = readback.kernel_index() if shared else None
+    for k in shared:
+        rows = np.flatnonzero(which == k)
+        numbers[rows] = _sharing_layers(words[k], known[words[k]], rows, kernel_index, readback)
+    return numbers
+
+
+def _sharing_layers(
+    array: str,
+    layers: Sequence[AnalogLayer],
+    rows: np.ndarray,
+    kernel_index: Column | None,
+    readback: Readback,
+) -> np.ndarray:
+    """The layer of each of `rows`, which name an array that lies on several `layers`.
+
+    Attention's queries, keys and values are stacked in one array, along its first axis.
+    """
+    numbers = np.full(len(rows), np.nan)
+    if kernel_index is not None:
+        heads = [str(kernel_index[row]).partition(":")[0].strip() for row in rows]
+        first_axis = np.array([int(head) if head.isdecimal() else -1 for head in heads])
+        for layer in layers:
+            part = next(part for part in layer.parameters if part.name == array)
+            offset = first_axis * math.prod(part.shape[1:]) - part.start
+            numbers[(offset >= 0) & (offset < part.size)] = layer.number
+    for row in rows[np.isnan(numbers)][:1]:
+        choices = ", ".join(f"{layer.number} ({layer.name})" for layer in layers)
+        raise InputError(
+            f"{readback.place(row)}: '{array}' lies on several layers: {choices}. Give the number "
+            "or the name of the one that is meant, or keep the column kernel_index of indices.csv."
+        )
+    return numbers
 
 
 def _weight_numbers(layers: Sequence[AnalogLayer], readback: Readback) -> np.ndarray:
@@ -163,58 +255,18 @@ def _weight_numbers(layers: Sequence[AnalogLayer], readback: Readback) -> np.nda
     return cells
 
 
-def _require_siemens(retargeter: Retargeter, conductances: np.ndarray, name: str) -> None:
-    targets, cells = retargeter.targets, retargeter.cells_to_read
-    usual = targets.conductances[:, cells].sum(axis=0) + np.sqrt(retargeter.error_variance)
-    telling = usual >= np.median(usual)  # a cell that is off may read as anything small
-    ratio = np.median(np.abs(conductances).sum(axis=0)[telling] / usual[telling].clip(1e-30))
-    if 0.1 < ratio < 10:
-        return
-    units = _UNITS | {"shares of Gmax": 1 / float(np.median(targets.g_max[cells]))}
-    unit = min(units, key=lambda unit: abs(np.log(max(ratio, 1e-300) / units[unit])))
-    fits = 0.3 < ratio / units[unit] < 3
-    cause = f"They look like {unit}" if fits else "Check that they are not resistances or currents"
-    raise InputError(
-        f"{name}: the conductances are about {ratio:.2g} times their targets. {cause}; give "
-        "siemens, as in indices.csv."
-    )
-
-
-def _require_this_network(
-    retargeter: Retargeter, layers: Sequence[AnalogLayer], conductances: np.ndarray, name: str
-) -> None:
-    """In each layer, what was read must rise with its target at a slope near 1."""
-    cells = retargeter.cells_to_read
-    expected = retargeter.targets.effective[cells] + retargeter.error_mean
-    found = retargeter.targets.effective_of(conductances, cells)
-    for layer, span in zip(layers, spans(layers), strict=True):
-        here, _ = within(span, cells)
-        size = expected[here] @ expected[here]
-        if not size:
-            continue
-        slope = found[here] @ expected[here] / size
-        noise = retargeter.error_variance[here] * (1 + retargeter.read_noise**2)
-        slope_error = np.sqrt(noise @ expected[here] ** 2) / size
-        if abs(slope - 1) > 0.3 + 5 * slope_error:
-            swapped = " or whether its devices are swapped," if slope < -0.5 else ""
-            raise InputError(
-                f"{name}: layer {layer.number} ({layer.name}) does not hold this network's "
-                f"weights. What was read follows its targets at a slope of {slope:.2f}, not 1. "
-                f"Check whether this is another network's read-back,{swapped} and that rows are "
-                "input lines and columns are output lines."
-            )
+def conductances_for(
+    retargeter: Retargeter, layers: Sequence[AnalogLayer], readback: Readback
+) -> np.ndarray:
+    """Superseded by `load_readback`."""
+    rows = _rows_of(retargeter.cells_to_read, layers, readback, None)
+    reads = readback.siemens[:, rows] / retargeter.targets.g_max[retargeter.cells_to_read]
+    checked = checked_reads(retargeter, reads, readback.name, lambda k: readback.place(rows[k]))
+    for message in checked.warnings:
+        warnings.warn(message, stacklevel=3)
+    return checked.conductances
 
 
 def surprise(retargeter: Retargeter, conductances: np.ndarray) -> list[str]:
-    """A warning if the chip's errors are far from those that the plan was chosen for."""
-    deviations = retargeter.read_errors(conductances) - retargeter.error_mean
-    expected = retargeter.error_variance.sum() * (1 + retargeter.read_noise**2)
-    if len(deviations) < 30 or not expected:
-        return []
-    ratio = np.sqrt((deviations**2).sum() / expected)
-    if 0.5 < ratio < 2:
-        return []
-    return [
-        f"The errors that were read are {ratio:.2g} times those of the run's device and read "
-        "noise. The new targets answer them, but the plan's cells and figures are for that device."
-    ]
+    """Superseded by `load_readback`."""
+    return []

@@ -1,12 +1,14 @@
-"""From what a chip's columns read to new targets for the plan's cells. See docs/plan.md."""
+"""From what a chip's columns read to new targets for the plan's cells. See docs/readback.md."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..results.plan import StoredPlan
 from ..results.tables import Table, cell_table
 from .device_errors import DeviceErrors
+from .reads.expected import ExpectedReads
 
 
 @dataclass(frozen=True)
@@ -78,15 +80,20 @@ class Retargeter:
 
     def __init__(self, plan: StoredPlan, length: int, read_noise: float) -> None:
         self.targets = plan.targets.restore()
-        self._layers = plan.layers
+        self.layers = plan.layers
         self._shifts = column_shifts(plan, length)
         self._rounds = _rounds(self._shifts)
         self.cells = plan.order[:length]
         self.cells_to_read = np.concatenate([np.arange(0), *(s.others for s in self._shifts)])
-        errors = DeviceErrors(plan.errors, plan.layers, self.targets)
-        self.error_mean, self.error_variance = errors.of_weights(self.cells_to_read)
+        self._errors = DeviceErrors(plan.errors, plan.layers, self.targets)
+        self.error_mean, self.error_variance = self._errors.of_weights(self.cells_to_read)
         """Of the effective conductances of `cells_to_read`, before they are read."""
         self.read_noise = read_noise
+
+    @cached_property
+    def expected_reads(self) -> ExpectedReads:
+        """What the checks hold a read-back against. It is worked out once for all chips."""
+        return ExpectedReads(self._errors, self.cells_to_read, self.read_noise)
 
     def read_errors(self, readback: np.ndarray) -> np.ndarray:
         """How far from its target each cell reads, in effective conductance."""
@@ -118,7 +125,7 @@ class Retargeter:
         """`layer`, `row`, `column`, and each device's conductance in siemens."""
         siemens = conductances * self.targets.g_max[cells]
         devices = dict(zip(self.targets.core.device_names, siemens, strict=True))
-        return cell_table(self._layers, cells) | devices
+        return cell_table(self.layers, cells) | devices
 
     def table_of_reads(self) -> Table:
         """The cells to read, with the targets that they were written to."""

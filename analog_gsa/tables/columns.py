@@ -14,7 +14,7 @@ from pyarrow import csv
 from ..errors import InputError, suggest
 from .delimited import SUMMARIES, Delimited
 from .formats import open_source, reading
-from .names import folded
+from .names import titled
 from .numbers import MISSING_WORDS
 from .source import Options, TableSource
 
@@ -57,7 +57,7 @@ def read_columns(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Columns:
-    """Read named columns, in any case, from any file that `analyze` takes. Others are ignored."""
+    """Read only the named columns, in any spelling, from any file that `analyze` takes."""
     options = Options(tuple(required), encoding=encoding, decimal=decimal, skip_units=True)
     source = open_source(Path(path).expanduser(), options, only=(*required, *optional))
     where = _find(source, required, optional)
@@ -72,7 +72,7 @@ def read_columns(
 def _find(source: TableSource, required: Sequence[str], optional: Sequence[str]) -> dict[str, int]:
     where = {}
     for name in (*required, *optional):
-        found = [k for k, title in enumerate(source.names) if folded(title) == folded(name)]
+        found = titled(name, source.names)
         if len(found) > 1:
             raise InputError(f"{source.path} has two columns called '{name}'. Rename one.")
         if found:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._text import encoding_of
 from ..errors import InputError
-from .names import folded
+from .names import bare
 from .numbers import MISSING_WORDS, decimal_evidence, is_unit, to_number
 from .source import Block, TableSource
 
@@ -162,11 +162,11 @@ class Delimited(TableSource):
         if not rows:
             return (False, False, 0), delimiter, 0, [], []
         widths = sorted(_filled(cells) for _, cells in rows)
-        usual, wanted = widths[len(widths) // 2], {folded(name) for name in self.options.outputs}
+        usual, wanted = widths[len(widths) // 2], {bare(name) for name in self.options.outputs}
         wide = [row for row in rows if _filled(row[1]) >= max(usual - 1, 2)]
         if not wide or (usual == 1 and wide[0][0] > rows[0][0] and 20 * len(wide) < len(rows)):
             wide = rows  # a single column
-        named = [row for row in wide[:50] if wanted <= {folded(t) for t in _titles(row[1])}]
+        named = [row for row in wide[:50] if wanted <= {bare(t) for t in _titles(row[1])}]
         line, cells = (named or wide)[0]
         titles = _titles(cells[1:] if delimiter == " " and cells[0] == "#" else cells)
         numbered = [str(k) for k in range(len(wide[0][1]))]
@@ -176,7 +176,7 @@ class Delimited(TableSource):
                 line, titles = wide[0][0] - 1, numbered
         below = [row for row in rows if row[0] > line]
         even = 2 * sum(len(cells) == len(titles) for _, cells in below) > len(below)
-        fit = (wanted <= {folded(title) for title in titles} and len(titles) > 1, even)
+        fit = (wanted <= {bare(title) for title in titles} and len(titles) > 1, even)
         return (*fit, len(titles) > 1), delimiter, line, titles, below
 
     def _detect_decimal(self, rows: list[Row]) -> str:

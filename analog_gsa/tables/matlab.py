@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from .binary import Arrays
-from .names import folded
+from .names import bare, folded
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -126,9 +126,9 @@ class Matlab(Arrays):
                 )
         unread = {name: np.zeros(1) for name, value in found.items() if value is None}
         found = {name: v for name, v in found.items() if v is not None and v.size > 1}
-        outputs = {folded(name) for name in self.options.outputs}
+        outputs = {bare(name) for name in self.options.outputs}
         vectors = {name: v.size for name, v in found.items() if max(v.shape) == v.size}
-        samples = next((size for name, size in vectors.items() if folded(name) in outputs), None)
+        samples = next((size for name, size in vectors.items() if bare(name) in outputs), None)
         arrays: dict[str, Any] = {}
         for name, value in found.items():
             shape = _shape(value)

@@ -25,6 +25,21 @@ def folded(text: str) -> str:
     return "".join(text.casefold().split())
 
 
+def bare(title: str) -> str:
+    """A title without what people vary in it: `G Plus`, `G+` and `g_plus (S)` are all alike."""
+    title = re.sub(r"[(\[](s|siemens)[)\]]$", "", folded(title))
+    title = re.sub("[-\u2212]$", "minus", re.sub(r"\+$", "plus", title))
+    return re.sub(r"[_.-]", "", title)
+
+
+def titled(name: str, titles: Sequence[str]) -> list[int]:
+    """Where `name` is among `titles`: in any case, or failing that, in any spelling."""
+    for plain in (folded, bare):
+        if found := [k for k, title in enumerate(titles) if plain(title) == plain(name)]:
+            return found
+    return []
+
+
 def matching(wanted: str, names: Sequence[str]) -> list[str]:
     """The column of that name, in any case; or all the columns of the array of that name."""
     key = folded(wanted)

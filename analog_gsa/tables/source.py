@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .names import folded
+from .names import bare
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Block:
 class TableSource(ABC):
     """One file. `admit` is told the number of columns as soon as it is known, and may refuse.
 
-    With `only`, columns of other names (in any case) may hold anything, and need not be read.
+    With `only`, columns of other names (in any spelling) may hold anything, and need not be read.
     """
 
     unit = "row"
@@ -65,11 +65,11 @@ class TableSource(ABC):
         self.notes: list[str] = []
         self.units: dict[str, str] = {}
         """By column, the text in a row of units."""
-        self._only = None if only is None else {folded(name) for name in only}
+        self._only = None if only is None else {bare(name) for name in only}
         self._open(admit)
 
     def ignores(self, name: str) -> bool:
-        unwanted = self._only is not None and folded(name) not in self._only
+        unwanted = self._only is not None and bare(name) not in self._only
         return unwanted or name in self.options.ignore
 
     @abstractmethod

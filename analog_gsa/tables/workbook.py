@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from .delimited import Delimited
-from .names import folded, listed
+from .names import bare, listed
 
 _HEAD_ROWS = 100
 
@@ -52,9 +52,9 @@ class Workbook(Delimited):
             )
 
     def _fit(self, sheet: Any) -> tuple[bool, bool, bool]:
-        wanted = {folded(name) for name in self.options.outputs}
+        wanted = {bare(name) for name in self.options.outputs}
         head = [row for row in itertools.islice(_text_rows(sheet), _HEAD_ROWS) if any(row)]
-        named = any(wanted <= set(map(folded, row)) for row in head[:-2])
+        named = any(wanted <= set(map(bare, row)) for row in head[:-2])
         return named, len(head) > 2, sheet.sheet_state == "visible"
 
     def _binary(self) -> IO[bytes]:
