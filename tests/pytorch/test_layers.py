@@ -120,9 +120,9 @@ def test_a_layer_computes_what_the_model_does_with_those_weights(kind, name, rng
     assert_allclose(kind.ours(noisy), kind.theirs(noisy), atol=1e-5)
 
     probes = rng.normal(size=(2, *kind.ours().shape)).astype(np.float32)
-    outputs, gradients = kind.network.gradients(noisy, kind.images, lambda _: probes)
-    assert_allclose(outputs, kind.theirs(noisy), atol=1e-5)
-    for probe, gradient in zip(probes, gradients, strict=True):
+    found = kind.network.gradients(noisy, kind.images, lambda _: probes)
+    assert_allclose(found.outputs.joined, kind.theirs(noisy), atol=1e-5)
+    for probe, gradient in zip(probes, found.by_weight, strict=True):
         model = kind.holding(noisy)
         kind.run(model).backward(torch.from_numpy(probe))
         for key, places, span in kind.places():
@@ -130,7 +130,13 @@ def test_a_layer_computes_what_the_model_does_with_those_weights(kind, name, rng
             assert_allclose(gradient[span], theirs, atol=1e-4)
 
     forward = kind.network.converted(lambda _, bare: bare)
-    assert_allclose(forward(kind.images), kind.theirs(), atol=1e-5)
+    assert_allclose(forward(kind.images).joined, kind.theirs(), atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS, indirect=True)
+def test_a_layer_gives_its_signals_and_takes_offsets(kind):
+    kind.check_signals()
+    kind.check_offsets()
 
 
 @pytest.mark.crosssim
@@ -144,7 +150,7 @@ def test_crosssim_holds_the_same_matrix_and_gives_the_same_outputs(kind):
         assert_array_equal(analog.form_matrix().detach(), kind.network.layers[index].matrix())
         return analog
 
-    assert_allclose(kind.network.converted(convert)(kind.images), kind.theirs(), atol=1e-5)
+    assert_allclose(kind.network.converted(convert)(kind.images).joined, kind.theirs(), atol=1e-5)
 
 
 @pytest.mark.crosssim
@@ -178,7 +184,9 @@ def test_part_of_an_attention_layer_may_stay_digital(case, rng):
     assert [layer.number for layer in part.network.layers] == [0, 2]
     assert_allclose(part.ours(part.noisy()), part.theirs(part.noisy()), atol=1e-5)
     forward = part.network.converted(lambda _, bare: bare)
-    assert_allclose(forward(part.images), part.theirs(), atol=1e-5)
+    assert_allclose(forward(part.images).joined, part.theirs(), atol=1e-5)
+    part.check_signals()
+    part.check_offsets()
     with pytest.raises(InputError, match=r"several crossbars.*layer\.q_proj, layer\.k_proj"):
         part.network.find("layer.in_proj_weight", "layers")
     whole = case(transformer(), x, digital=["0.layers.0.self_attn"])

@@ -33,7 +33,7 @@ def _cell(site: Site, matrix: Tensor) -> nn.Module:
     return cell
 
 
-def _is_projected(product: calls.Product) -> bool:
+def is_projected(product: calls.Product) -> bool:
     """Whether it is an LSTM whose hidden state is narrower than its cell state."""
     return product.kind == "lstm" and len(product.arrays[1]) != 4 * product.arrays[1].shape[1]
 
@@ -44,7 +44,7 @@ def bare_module(site: Site) -> nn.Module:
     _, inputs, outputs = site.weights.shape
     weight = torch.tensor(site.weights, device="cpu").permute(2, 1, 0).contiguous()
     module: nn.Module  # made on the meta device, to draw no random numbers
-    if product.kind in calls.RECURRENT and not _is_projected(product):
+    if product.kind in calls.RECURRENT and not is_projected(product):
         return _cell(site, weight[..., 0]).eval()
     if product.kind in ("convolution", "transposed"):
         window: Any = tuple(product.arrays[0].shape[2:])
@@ -98,19 +98,28 @@ class Rerouting(Interception):
         pairs = zip(found, products, strict=True)
         if not found or any(not f or f[0].product.geometry != p.geometry for f, p in pairs):
             return self.use_directly(name, function, args, kwargs)
-        computes = [_on_cpu(pair[1]) for pair in found if pair]
-        if name in calls.RECURRENT:
-            return _recurrent(given, products, computes)
-        if name in calls.CELLS:
-            return computes[0](given["input"], given["hx"])
-        if name == calls.ATTENTION:
-            return _attention(given, computes)
-        if name in calls.TRANSPOSED:
-            result = _transposed(computes[0], given, products[0].geometry)
-        else:
-            result = computes[0](given["input"])
-        bias, spatial_axes = given.get("bias"), given["weight"].ndim - 2
-        return result if bias is None else result + bias.reshape(-1, *[1] * spatial_axes)
+        return taken_apart(name, given, products, [_on_cpu(pair[1]) for pair in found if pair])
+
+
+def taken_apart(
+    name: str,
+    given: Mapping[str, Any],
+    products: Sequence[calls.Product],
+    computes: Sequence[Compute],
+) -> Any:
+    """The result of a call of one of `calls.PRODUCTS`, with a compute for each of its products."""
+    if name in calls.RECURRENT:
+        return _recurrent(given, products, computes)
+    if name in calls.CELLS:
+        return computes[0](given["input"], given["hx"])
+    if name == calls.ATTENTION:
+        return _attention(given, computes)
+    if name in calls.TRANSPOSED:
+        result = _transposed(computes[0], given, products[0].geometry)
+    else:
+        result = computes[0](given["input"])
+    bias, spatial_axes = given.get("bias"), given["weight"].ndim - 2
+    return result if bias is None else result + bias.reshape(*bias.shape, *[1] * spatial_axes)
 
 
 def _on_cpu(compute: Compute) -> Compute:
@@ -135,13 +144,19 @@ def _attention(given: Mapping[str, Any], computes: Sequence[Compute]) -> tuple[T
     return (result if bias is None else result + bias), attention
 
 
+def lstm_step(gates: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+    """An LSTM's next hidden state and cell state."""
+    admit, forget, new, emit = gates.chunk(4, -1)
+    memory = forget.sigmoid() * memory + admit.sigmoid() * new.tanh()
+    return emit.sigmoid() * memory.tanh(), memory
+
+
 def _projected_lstm(product: calls.Product, gates_of: Compute, project: Compute) -> Compute:
     def cell(x: Tensor, state: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         gates = gates_of(torch.cat([x, state[0]], 1))
         gates = gates + sum(bias for bias in product.biases if bias is not None)
-        admit, forget, new, emit = gates.chunk(4, 1)
-        memory = forget.sigmoid() * state[1] + admit.sigmoid() * new.tanh()
-        return project(emit.sigmoid() * memory.tanh()), memory
+        hidden, memory = lstm_step(gates, state[1])
+        return project(hidden), memory
 
     return cell
 
@@ -163,7 +178,7 @@ def _recurrent(
     given: Mapping[str, Any], products: Sequence[calls.Product], cells: Sequence[Compute]
 ) -> tuple[Tensor, ...]:
     """What `torch.lstm`, `torch.gru` and the like return, computed cell by cell."""
-    if _is_projected(products[0]):
+    if is_projected(products[0]):
         cells = list(map(_projected_lstm, products[::2], cells[::2], cells[1::2]))
     packed, time_axis = "batch_sizes" in given, int(given.get("batch_first", False))
     x, first = given["input"], list(calls.tensors_in(given["hx"]))

@@ -124,11 +124,13 @@ class Product:
     """Which third of the array it uses, where queries, keys and values share one."""
     part: str = ""
     """What tells it from its module's other crossbars."""
+    input_axis: int = 1
+    """Which axis of a dense layer's array runs over its inputs."""
 
     @property
     def key(self) -> tuple[object, ...]:
         """Equal for products that run on the same crossbar."""
-        return (self.kind, self.third, self.geometry.groups, *map(id, self.arrays))
+        return (self.kind, self.third, self.input_axis, self.geometry.groups, *map(id, self.arrays))
 
 
 def _single(name: str, given: Mapping[str, Any]) -> list[Product]:

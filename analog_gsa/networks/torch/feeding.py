@@ -1,4 +1,4 @@
-"""How a model takes its examples, and where the examples lie in what it returns."""
+"""How a model takes its examples."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -117,36 +117,3 @@ def find_feed(
         f"{type(errors[0]).__name__}: {str(errors[0]).rstrip('.')}. Give the data in the shape "
         "that it takes, one example per row, in batches of any size."
     ) from errors[0]
-
-
-def example_axes(of_two: Sequence[Tensor], of_three: Sequence[Tensor], source: str) -> list[int]:
-    """Per output, the axis that runs over examples, from the outputs for two and for three."""
-    if not of_two or len(of_two) != len(of_three):
-        raise InputError(
-            f"{source}: the model returns no tensor, or one per example. Return a tensor with a "
-            "row per example, or a tuple or dict of them."
-        )
-    axes = []
-    for number, (two, three) in enumerate(zip(of_two, of_three, strict=True)):
-        sides = list(zip(two.shape, three.shape, strict=False))
-        growing = [axis for axis, (less, more) in enumerate(sides) if less != more]
-        if len(growing) != 1 or 3 * sides[growing[0]][0] != 2 * sides[growing[0]][1]:
-            raise InputError(
-                f"{source}: output {number} of the model has shape {tuple(two.shape)} for two "
-                f"examples and {tuple(three.shape)} for three. Return only tensors with a row per "
-                "example, and give recurrent and attention layers batch_first=True."
-            )
-        if two.is_complex():
-            raise InputError(f"{source}: output {number} of the model is complex. Return reals.")
-        axes.append(growing[0])
-    return axes
-
-
-def joined(outputs: Sequence[Tensor], axes: Sequence[int], count: int) -> Tensor:
-    """All outputs as float32 (count, k)."""
-    rows = [
-        # `squeeze()` drops the axis of a single example.
-        (output.movedim(axis, 0) if count > 1 else output).reshape(count, -1).float()
-        for output, axis in zip(outputs, axes, strict=True)
-    ]
-    return rows[0] if len(rows) == 1 else torch.cat(rows, 1)

@@ -33,7 +33,7 @@ class Interception(Plain, ABC):
     def __init__(self, rules: Rules, watched: Collection[int]) -> None:
         """`watched` has the ids of the weights whose uses go to `multiply` and `use_directly`."""
         super().__init__(rules.in_float32)
-        self._rules, self._watched = rules, watched
+        self._rules, self._watched = rules, set(watched)
         self._normalized_early: dict[int, tuple[Tensor, Site]] = {}
         self._head: tuple[Tensor, Tensor] | None = None
 
@@ -90,17 +90,18 @@ class Interception(Plain, ABC):
             if key in self._normalized_early:
                 raise _unfoldable(self._normalized_early[key][1])
 
-    def before_head(self, outputs: list[Tensor]) -> list[Tensor]:
+    def before_head(self, outputs: dict[str, Tensor]) -> dict[str, Tensor]:
         """What the model returned, short of a last softmax or sigmoid."""
-        self._require_normalized([id(tensor) for tensor in outputs])
+        self._require_normalized([id(tensor) for tensor in outputs.values()])
         if self._rules.head is None:
             return outputs
-        if self._head is None or self._head[1].data_ptr() != outputs[0].data_ptr():
+        name, output = next(iter(outputs.items()))
+        if self._head is None or self._head[1].data_ptr() != output.data_ptr():
             raise InputError(
                 f"it ends in a {self._rules.head} on one path and not on another. End every path "
                 "in the same way"
             )
-        return [self._head[0].reshape(outputs[0].shape)]
+        return {name: self._head[0].reshape(output.shape)}
 
 
 def _unfoldable(site: Site) -> InputError:
@@ -128,7 +129,8 @@ class Substitution(Interception):
     def multiply(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         return function(*calls.replaced(args, self._other), **calls.replaced(kwargs, self._other))
 
-    use_directly = multiply
+    def use_directly(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        return Substitution.multiply(self, name, function, args, kwargs)
 
 
 class WeightArrays:

@@ -8,7 +8,9 @@ import numpy as np
 
 from ...errors import InputError
 from ..data import Examples
-from . import calls, copies, feeding
+from ..outputs import Outputs
+from ..signals import NoSignals
+from . import copies, feeding, returned
 from .backend import Tensor, nn, torch
 from .sites import Site
 from .trace import Plain, Trace, record
@@ -22,28 +24,30 @@ class Reference:
         arrays = list(model.parameters())
         self.device = arrays[0].device if arrays else torch.device("cpu")
         self.in_float32 = any(a.is_floating_point() and a.dtype != torch.float32 for a in arrays)
-        self._source = source
+        self.source = source
         self._originals = {id(array) for array in (*arrays, *model.buffers())}
         self.examples = feeding.first(examples, 5)
         self.feed = feeding.find_feed(self.model, examples, self._attempt, source)
-        self.axes = feeding.example_axes(*self._attempt(self.feed), source)
+        self.layouts = returned.layouts_of(*self._attempt(self.feed), source)
         running = copies.twin(self.model)
-        self.outputs = self._rows(running, self.examples)
-        self._again = self._rows(running, self.examples)
+        first = self._outputs(running, self.examples)
+        self.outputs, self.shapes = first.joined, first.shapes
+        self._again = self._outputs(running, self.examples).joined
 
-    def _run(self, model: nn.Module, feed: feeding.Feed, images: Examples) -> list[Tensor]:
+    def _run(self, model: nn.Module, feed: feeding.Feed, images: Examples) -> dict[str, Tensor]:
         inputs = feed.tensors(images, self.device)
         with Plain(self.in_float32, self._originals):
-            return list(calls.tensors_in(feed.call(model, inputs)))
+            return returned.by_name(feed.call(model, inputs))
 
-    def _attempt(self, feed: feeding.Feed) -> tuple[list[Tensor], list[Tensor]]:
+    def _attempt(self, feed: feeding.Feed) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         two, three = (self._run(copies.twin(self.model), feed, self.examples[:n]) for n in (2, 3))
         return two, three
 
-    def _rows(self, model: nn.Module, images: Examples) -> np.ndarray:
-        with explained(self._source):
+    def _outputs(self, model: nn.Module, images: Examples) -> Outputs:
+        with explained(self.source):
             outputs = self._run(model, self.feed, images)
-            return feeding.joined(outputs, self.axes, len(images)).detach().cpu().numpy()
+            raw, shapes = returned.joined(outputs, self.layouts, len(images))
+            return Outputs(raw.detach().cpu().numpy(), shapes)
 
     def trace(self, model: nn.Module) -> Trace:
         """Of a pass through a twin of `model` with two examples."""
@@ -52,7 +56,7 @@ class Reference:
             inputs = self.feed.tensors(self.examples[:2], self.device)
             return record(copies.twin(model), inputs, self.feed.call, self.in_float32, earlier)
 
-        with explained(self._source):
+        with explained(self.source):
             return one_pass(one_pass(None))
 
     def agrees(self, outputs: np.ndarray, rows: slice = slice(None)) -> bool:
@@ -65,7 +69,7 @@ class Reference:
         """Refuse a model whose outputs depend on anything but its weights and one example."""
         if not np.isfinite(self.outputs).all():
             raise InputError(
-                f"{self._source}: the model's outputs are NaN or infinite without any errors. "
+                f"{self.source}: the model's outputs are NaN or infinite without any errors. "
                 "Check its weights, and the preprocessing."
             )
         random = [step for step in trace.steps if _is_random(step.name, step.kwargs)]
@@ -75,13 +79,15 @@ class Reference:
                 place = f"'{random[0].modules[-1]}'" if any(random[0].modules) else "its forward"
                 cause = f"{place} calls {random[0].name}"
             raise InputError(
-                f"{self._source}: two passes over the same examples differ in eval mode: {cause}. "
+                f"{self.source}: two passes over the same examples differ in eval mode: {cause}. "
                 "Pass training=self.training to dropout, and remove other noise and state."
             )
         others = slice(3, 1, -1)  # with other neighbours, on both sides
-        if self.agrees(self._rows(copies.twin(self.model), self.examples[others]), others):
+        if self.agrees(
+            self._outputs(copies.twin(self.model), self.examples[others]).joined, others
+        ):
             return
-        problem = f"{self._source}: an example's outputs depend on the others in its batch"
+        problem = f"{self.source}: an example's outputs depend on the others in its batch"
         if trace.branches:
             warnings.warn(f"{problem}, so results depend on the batches.", stacklevel=2)
             return
@@ -136,7 +142,8 @@ def explained(source: str) -> Iterator[None]:
     except MemoryError:
         raise
     except InputError as error:
-        raise InputError(f"{source}: {str(error).rstrip('.')}.") from None
+        kind = NoSignals if isinstance(error, NoSignals) else InputError
+        raise kind(f"{source}: {str(error).rstrip('.')}.") from None
     except Exception as error:  # the user's own code
         raise InputError(
             f"{source}: the model fails on these examples, with {type(error).__name__}: {error}"

@@ -1,20 +1,18 @@
 """Finding the products that a crossbar can hold, and laying their weights out on it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..layers import AnalogLayer, Parameter
-from . import calls
+from . import calls, direct
 from .backend import Tensor, nn
 from .copies import stored_key
 from .trace import Step, Trace
 
-_MULTIPLYING = calls.PRODUCTS | {
-    *("t", "T", "mT", "transpose", "permute"),
-    *("matmul", "__matmul__", "__rmatmul__", "mm", "addmm", "einsum"),
-}
+_MULTIPLYING = calls.PRODUCTS | direct.REARRANGING | direct.MATRIX_PRODUCTS
 """Direct uses of a weight that a crossbar could serve, read in one direction or the other."""
 
 
@@ -55,9 +53,22 @@ class Site:
     def direct_uses(self) -> list[str]:
         return [name for name in self.other_uses if name not in calls.LOOKUPS]
 
+    @property
+    def rows(self) -> int:
+        return self.layer(0).shape[0]
+
+    @property
+    def columns(self) -> int:
+        return self.layer(0).shape[1]
+
     def layer(self, number: int) -> AnalogLayer:
         groups, gru = self.product.geometry.groups, self.product.kind == "gru"
         return AnalogLayer(number, self.name, self.weights, groups, gru, parameters=self.parameters)
+
+
+def vector_of(sites: Sequence[Site]) -> np.ndarray:
+    """Their weights, one after the other."""
+    return np.concatenate([np.zeros(0, np.float32), *(site.weights.ravel() for site in sites)])
 
 
 def _parameter(product: calls.Product, key: str, shape: tuple[int, ...]) -> Parameter:

@@ -1,0 +1,224 @@
+"""Passes through a model in PyTorch itself, forward and back, with other weights and offsets."""
+
+import threading
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+
+from ... import _threads
+from ...errors import InputError
+from ..data import Examples
+from ..network import Directions, Gradients
+from ..outputs import Outputs, Shapes
+from ..signals import Signals
+from . import attribution, copies, returned
+from .attribution import Gathering, ItemOrder, Share
+from .backend import Tensor, nn, torch
+from .interception import Interception, Rules, Substitution, WeightArrays
+from .reference import Reference, explained
+from .settings import own_settings
+from .sites import Site, vector_of
+from .taps import Tap, Tapping
+
+
+class Passes:
+    """Computes what `Network` asks for. Each thread runs its own twin of `model`."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        reference: Reference,
+        rules: Rules,
+        analog: Sequence[Site],
+        live: Collection[Site],
+        channels_last: bool,
+    ) -> None:
+        """`live` has the analog sites that were seen to reach the outputs."""
+        self._model, self._rules, self._analog, self._live = model, rules, analog, live
+        self._source, self._device = reference.source, reference.device
+        self._feed, self._layouts = reference.feed, reference.layouts
+        self._examples = self._feed.arrange(reference.examples)
+        self._threads = threading.local()
+        self._arrays = WeightArrays(analog, channels_last)
+        digital = [site for site in rules.folded.values() if site not in analog]
+        self._fixed = WeightArrays(digital, channels_last).of(vector_of(digital))
+        self._orders: dict[tuple[tuple[int, ...], ...], list[ItemOrder] | None] = {}
+
+    def forward(self, mode: Interception, images: Examples) -> tuple[Tensor, Shapes]:
+        """The joined outputs (examples, values), and their shapes."""
+        if not hasattr(self._threads, "model"):
+            self._threads.model = copies.twin(self._model)
+        inputs = self._feed.tensors(images, self._device)
+        with explained(self._source):
+            with mode:
+                result = self._feed.call(self._threads.model, inputs)
+            outputs = mode.before_head(returned.by_name(result))
+            return returned.joined(outputs, self._layouts, len(images))
+
+    def _mode(self, arrays: dict[int, Tensor], offsets: Tensor | None) -> Substitution:
+        if offsets is None:
+            return Substitution(self._rules, self._fixed | arrays)
+        return Tapping(self._rules, self._fixed | arrays, self._analog, offsets)
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(np.asarray(values, np.float32), device=self._device)
+
+    def outputs(
+        self, weights: np.ndarray, images: Examples, chunk: int, offsets: np.ndarray | None = None
+    ) -> list[Outputs]:
+        """Threads take pairs of a realization and `chunk` examples in turn."""
+        pieces = images.pieces(chunk)
+        parts: dict[int, tuple[Tensor, Shapes]] = {}
+
+        def work(start: int, stop: int) -> None:
+            with own_settings(self._device):
+                for task in range(start, stop):
+                    realization, piece = divmod(task, len(pieces))
+                    if task == start or piece == 0:
+                        arrays = self._arrays.of(weights[realization])
+                        shifts = None if offsets is None else self._tensor(offsets[realization])
+                    raw, shapes = self.forward(self._mode(arrays, shifts), pieces[piece])
+                    parts[task] = (raw.detach().cpu(), shapes)
+
+        _threads.split(work, len(weights) * len(pieces))
+        starts = range(0, len(parts), len(pieces))
+        return [outputs_of([parts[s + k] for k in range(len(pieces))], images) for s in starts]
+
+    @contextmanager
+    def _differentiating(self) -> Iterator[None]:
+        # A checkpointed block would be run again on the way back, with the model's own weights.
+        with (
+            own_settings(self._device, gradients=True),
+            torch.autograd.graph.disable_saved_tensors_hooks(
+                "gradients need torch.utils.checkpoint to be off in eval mode."
+            ),
+        ):
+            yield
+
+    def gradients(
+        self,
+        weights: np.ndarray,
+        images: Examples,
+        directions: Directions,
+        offsets: np.ndarray | None,
+    ) -> Gradients:
+        with self._differentiating():
+            arrays = {key: a.requires_grad_() for key, a in self._arrays.of(weights).items()}
+            shifts = None if offsets is None else self._tensor(offsets).requires_grad_()
+            mode = self._mode(arrays, shifts)
+            raw, shapes = self.forward(mode, images)
+        with own_settings(self._device, gradients=True):
+            outputs = outputs_of([(raw, shapes)], images)
+            probes = self._tensor(directions(outputs))
+            leaves = [*arrays.values()] + ([] if shifts is None else [shifts])
+            by_weight = np.empty((len(probes), self._arrays.size), np.float32)
+            by_offset = None if offsets is None else np.zeros((len(probes), len(offsets)), "f4")
+            for k, probe in enumerate(probes):
+                found = self._backward(raw, probe, leaves, again=k + 1 < len(probes))
+                by_array = dict(zip(arrays, found, strict=False))
+                cut_off = {key for key in mode.used if key in arrays and by_array[key] is None}
+                self._require_gradients(
+                    [site for site in self._analog if id(site.product.arrays[0]) in cut_off]
+                )
+                self._arrays.flatten(by_array, by_weight[k])
+                if by_offset is not None and found[-1] is not None:
+                    by_offset[k] = found[-1].cpu().numpy()
+        return Gradients(outputs, by_weight, by_offset)
+
+    def _backward(
+        self, raw: Tensor, direction: Tensor, leaves: Sequence[Tensor], again: bool
+    ) -> Sequence[Tensor | None]:
+        if not raw.requires_grad or not leaves:
+            return [None] * len(leaves)
+        try:
+            return torch.autograd.grad(
+                raw, leaves, direction, retain_graph=again, allow_unused=True
+            )
+        except RuntimeError as error:
+            raise InputError(
+                f"{self._source}: the model has no gradient ({error}). Use 'method: binned'."
+            ) from None
+
+    def _require_gradients(self, cut_off: Sequence[Site]) -> None:
+        """A layer that ran, behind `detach` or `no_grad`, would seem not to matter."""
+        for site in cut_off:
+            if site in self._live or site.direct_uses:
+                raise InputError(
+                    f"{self._source}: the outputs have no gradient with respect to layer "
+                    f"'{site.name}', because of detach, no_grad, argmax or the like. Use "
+                    "'method: binned', or list the layer under network.digital."
+                )
+
+    def signals(
+        self, weights: np.ndarray, images: Examples, directions: Directions | None
+    ) -> Signals:
+        images = self._feed.arrange(images)
+        with own_settings(self._device):
+            arrays = self._arrays.of(weights)
+            orders = self._item_orders(images)
+        with self._differentiating() if directions else own_settings(self._device):
+            passes = self._tapped_passes(arrays, images, orders)
+        with own_settings(self._device):
+            outputs = outputs_of([result for result, _ in passes], images)
+            probes = self._tensor(directions(outputs) if directions else np.zeros(0))
+            every_share = [share for _, shares in passes for share in shares]
+            gathering = Gathering(self._analog, every_share, len(images), len(probes))
+            for (raw, _), shares in passes:
+                if shares:
+                    self._send_back(raw, probes, shares, gathering)
+        return Signals(outputs, gathering.layers)
+
+    def _send_back(
+        self, raw: Tensor, probes: Tensor, shares: Sequence[Share], gathering: Gathering
+    ) -> None:
+        leaves = [share.tap.zeros for share in shares]
+        for k, probe in enumerate(probes):
+            found = self._backward(raw, probe[shares[0].examples], leaves, k + 1 < len(probes))
+            pairs = list(zip(shares, found, strict=True))
+            reached = {share.tap.site for share, gradient in pairs if gradient is not None}
+            self._require_gradients([s.tap.site for s in shares if s.tap.site not in reached])
+            for share, gradient in pairs:
+                gathering.put(k, share, gradient)
+
+    def _tapped(
+        self, arrays: dict[int, Tensor], images: Examples
+    ) -> tuple[tuple[Tensor, Shapes], list[Tap]]:
+        mode = Tapping(self._rules, self._fixed | arrays, self._analog, record=True)
+        return self.forward(mode, images), mode.taps
+
+    def _tapped_passes(
+        self, arrays: dict[int, Tensor], images: Examples, orders: list[ItemOrder] | None
+    ) -> list[tuple[tuple[Tensor, Shapes], list[Share]]]:
+        """One pass over all examples if its products follow `orders`, or else one per example."""
+        if orders is not None:
+            result, taps = self._tapped(arrays, images)
+            if attribution.fits(orders, taps, len(images)):
+                share = partial(Share, examples=slice(0, len(images)))
+                return [(result, list(map(share, taps, orders)))]
+        passes = []
+        for k in range(len(images)):
+            result, taps = self._tapped(arrays, images[k : k + 1])
+            share = partial(Share, examples=slice(k, k + 1))
+            passes.append((result, list(map(share, taps, attribution.of_one_example(taps)))))
+        return passes
+
+    def _item_orders(self, images: Examples) -> list[ItemOrder] | None:
+        """Found once for each shape of the inputs. A model that branches may have none."""
+        if self._rules.branches or len(images) < attribution.TRIAL_EXAMPLES:
+            return None
+        shapes = tuple(values.shape[1:] for values in images.inputs)
+        if shapes not in self._orders:
+            usual = shapes == tuple(values.shape[1:] for values in self._examples.inputs)
+            arrays = self._arrays.of(vector_of(self._analog))
+            self._orders[shapes] = attribution.find_orders(
+                lambda few: self._tapped(arrays, few)[1], self._examples if usual else images
+            )
+        return self._orders[shapes]
+
+
+def outputs_of(parts: Sequence[tuple[Tensor, Shapes]], images: Examples) -> Outputs:
+    """From what `Passes.forward` gave for consecutive pieces of `images`."""
+    joined = np.concatenate([raw.detach().cpu().numpy() for raw, _ in parts])
+    return Outputs(joined, parts[0][1], images.mask)
