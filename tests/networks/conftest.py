@@ -14,8 +14,8 @@ def functional(shape, body):
     return keras.Model(image, body(image))
 
 
-def stack(shape, *layers):
-    return keras.Sequential([keras.Input(shape), *layers])
+def stack(shape, *layers, dtype=None):
+    return keras.Sequential([keras.Input(shape, dtype=dtype), *layers])
 
 
 def residual(x):
@@ -44,6 +44,42 @@ def nested(x):
     return L.Softmax()(L.Dense(3)(L.Flatten()(L.BatchNormalization()(outer(x)))))
 
 
+def attention():
+    tokens = keras.Input((5,), dtype="int32")
+    x = L.Dense(6, name="mix")(L.Embedding(4, 3, mask_zero=True, name="table")(tokens))
+    x = L.MultiHeadAttention(2, 3, name="heads")(x, x, use_causal_mask=True)
+    x = L.EinsumDense("abc,cde->abde", (5, 2, 2), bias_axes="e", name="einsum")(x)
+    return keras.Model(tokens, x)
+
+
+KINDS = {
+    "volumes": lambda: stack(
+        (3, 4, 4, 2),
+        L.Conv3D(3, 2, name="conv"),
+        L.Conv3DTranspose(2, 2, (1, 2, 1), name="up"),
+        L.TimeDistributed(L.SeparableConv2D(3, 2, depth_multiplier=2, name="sep"), name="each"),
+        L.TimeDistributed(L.Dense(2, name="dense"), name="last"),
+    ),
+    "transposed": lambda: stack(
+        (4, 3, 2),
+        L.Conv2DTranspose(3, (3, 2), 2, "same", name="up"),
+        L.Reshape((-1, 3)),
+        L.SeparableConv1D(2, 3, 2, activation="tanh", name="sep"),
+        L.Conv1DTranspose(4, 2, name="up1"),
+        L.Dense(2, name="dense"),
+    ),
+    "recurrent": lambda: stack(
+        (5,),
+        L.Embedding(4, 3, mask_zero=True),
+        L.Bidirectional(L.LSTM(3, return_sequences=True, dropout=0.5, name="lstm"), name="both"),
+        L.GRU(4, return_sequences=True, name="gru"),
+        L.GRU(2, return_sequences=True, reset_after=False, name="old"),
+        L.SimpleRNN(3, use_bias=False, name="rnn"),
+        L.Dense(1, activation="sigmoid", name="dense"),
+        dtype="int32",
+    ),
+    "attention": attention,
+}
 MODELS = {
     "residual": lambda: functional((12, 4, 3), residual),
     "reused": lambda: functional((7, 7, 2), reused),
@@ -94,6 +130,21 @@ def build(rng):
     return make
 
 
+@pytest.fixture
+def example(rng):
+    """A model with layers of one kind and random weights, and 6 examples for it."""
+
+    def make(kind):
+        model = KINDS[kind]()
+        for variable in model.weights:
+            variable.assign(rng.normal(0, 0.5, variable.shape))
+        shape = (6, *model.inputs[0].shape[1:])
+        tokens = model.inputs[0].dtype == "int32"
+        return model, rng.integers(4, size=shape) if tokens else rng.normal(size=shape).astype("f4")
+
+    return make
+
+
 class Studied:
     """A model as a network, with its error-free weights and its images."""
 
@@ -106,7 +157,7 @@ class Studied:
 
     def raw(self, weights=None):
         weights = self.weights if weights is None else weights
-        return self.network.outputs(np.float32([weights]), self.images)[0]
+        return self.network.outputs(np.float32([weights]), self.images)[0].joined
 
     def predict(self, weights=None):
         return np.asarray(keras.activations.get(self.network.head)(self.raw(weights)))

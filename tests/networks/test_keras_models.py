@@ -23,14 +23,6 @@ def stack(shape, *layers, dtype=None):
     return keras.Sequential([keras.Input(shape, dtype=dtype), *layers])
 
 
-def attention():
-    tokens = keras.Input((5,), dtype="int32")
-    x = L.Dense(6, name="mix")(L.Embedding(4, 3, mask_zero=True, name="table")(tokens))
-    x = L.MultiHeadAttention(2, 3, name="heads")(x, x, use_causal_mask=True)
-    x = L.EinsumDense("abc,cde->abde", (5, 2, 2), bias_axes="e", name="einsum")(x)
-    return keras.Model(tokens, x)
-
-
 class Block(keras.Layer):
     def __init__(self, shortcut, **kwargs):
         super().__init__(**kwargs)
@@ -54,34 +46,6 @@ class Subclassed(keras.Model):
         return tf.nn.softmax(self.last(x))
 
 
-KINDS = {
-    "volumes": lambda: stack(
-        (3, 4, 4, 2),
-        L.Conv3D(3, 2, name="conv"),
-        L.Conv3DTranspose(2, 2, (1, 2, 1), name="up"),
-        L.TimeDistributed(L.SeparableConv2D(3, 2, depth_multiplier=2, name="sep"), name="each"),
-        L.TimeDistributed(L.Dense(2, name="dense"), name="last"),
-    ),
-    "transposed": lambda: stack(
-        (4, 3, 2),
-        L.Conv2DTranspose(3, (3, 2), 2, "same", name="up"),
-        L.Reshape((-1, 3)),
-        L.SeparableConv1D(2, 3, 2, activation="tanh", name="sep"),
-        L.Conv1DTranspose(4, 2, name="up1"),
-        L.Dense(2, name="dense"),
-    ),
-    "recurrent": lambda: stack(
-        (5,),
-        L.Embedding(4, 3, mask_zero=True),
-        L.Bidirectional(L.LSTM(3, return_sequences=True, dropout=0.5, name="lstm"), name="both"),
-        L.GRU(4, return_sequences=True, name="gru"),
-        L.GRU(2, return_sequences=True, reset_after=False, name="old"),
-        L.SimpleRNN(3, use_bias=False, name="rnn"),
-        L.Dense(1, activation="sigmoid", name="dense"),
-        dtype="int32",
-    ),
-    "attention": attention,
-}
 NAMES = {
     "volumes": [
         *("conv", "up", "each/sep/depthwise_kernel", "each/sep/pointwise_kernel", "last/dense")
@@ -99,13 +63,6 @@ def randomize(model, rng):
         values = rng.normal(0, 0.5, variable.shape)
         variable.assign(0.5 + abs(values) if "variance" in variable.name else values)
     return model
-
-
-def example(kind, rng):
-    model = randomize(KINDS[kind](), rng)
-    shape = (6, *model.inputs[0].shape[1:])
-    tokens = model.inputs[0].dtype == "int32"
-    return model, rng.integers(4, size=shape) if tokens else rng.normal(size=shape).astype("f4")
 
 
 def subclassed(rng):
@@ -129,17 +86,17 @@ def write_weights(model, network, weights):
     assert not len(weights)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_each_kind_is_analog_and_equals_keras_for_other_weights(kind, studied, rng):
-    model, x = example(kind, rng)
+@pytest.mark.parametrize("kind", NAMES)
+def test_each_kind_is_analog_and_equals_keras_for_other_weights(kind, example, studied, rng):
+    model, x = example(kind)
     one = studied(model, x)
     assert one.names == NAMES[kind]
-    bare = one.network.converted(lambda _, layer: layer)(one.images)
+    bare = one.network.converted(lambda _, layer: layer)(one.images).joined
     assert_allclose(bare, one.raw(), atol=1e-5)
 
     weights = (one.weights + rng.normal(0, 0.2, len(one.weights))).astype("f4")
     probe = rng.normal(size=bare.shape).astype("f4")
-    _, (slope,) = one.network.gradients(weights, one.images, lambda _: probe[None])
+    (slope,) = one.network.gradients(weights, one.images, lambda _: probe[None]).by_weight
     step = 1e-2 * slope / np.linalg.norm(slope)
     change = (probe * (one.raw(weights + step) - one.raw(weights - step))).sum()
     assert change / 2 == pytest.approx(slope @ step, rel=0.02)
@@ -148,13 +105,13 @@ def test_each_kind_is_analog_and_equals_keras_for_other_weights(kind, studied, r
     assert_allclose(one.predict(weights), np.reshape(model(x), (6, -1)), atol=1e-4)
 
 
-def test_an_embedding_counts_as_a_digital_matrix(studied, rng):
-    (table,) = (x for x in studied(*example("attention", rng)).network.notes if not x.analog)
+def test_an_embedding_counts_as_a_digital_matrix(example, studied):
+    (table,) = (x for x in studied(*example("attention")).network.notes if not x.analog)
     assert (table.number, table.name, table.in_matrices) == (None, "table", 12)
 
 
-def test_layers_keep_their_numbers_when_others_stay_digital(studied, rng):
-    model, x = example("transposed", rng)
+def test_layers_keep_their_numbers_when_others_stay_digital(example, studied):
+    model, x = example("transposed")
     assert studied(model, x, only=["dense"]).names == ["dense"]
     network = studied(model, x, digital=["sep", "0"]).network
     assert [layer.number for layer in network.layers] == [1, 4]
@@ -212,7 +169,7 @@ def test_a_subclassed_model_with_named_inputs_is_studied_and_left_alone(studied,
     assert (one.names, one.network.head) == (["plain/conv", "shortcut/conv", "last"], "softmax")
     assert ["folded in" in row.note for row in one.network.notes[:2]] == [True, False]
     assert abs(one.predict(2 * one.weights) - expected).max() > 1e-3
-    bare = one.network.converted(lambda _, layer: layer)(one.images)
+    bare = one.network.converted(lambda _, layer: layer)(one.images).joined
     assert_allclose(keras.ops.softmax(bare), expected, atol=1e-5)
 
     assert attributes == [set(vars(layer)) for layer in named_layers(model).values()]
@@ -299,7 +256,7 @@ for packed, images in pickle.load(sys.stdin.buffer):
 """
 
 
-def test_a_packed_model_is_the_same_in_another_process(rng):
+def test_a_packed_model_is_the_same_in_another_process(example, rng):
     import cloudpickle
 
     scale = rng.normal(size=3).astype("f4")
@@ -308,7 +265,7 @@ def test_a_packed_model_is_the_same_in_another_process(rng):
     trained.compile("adam", "mse", metrics=["mae"])
     trained.fit(x, x[:, 0], verbose=0)
     own, _, images = subclassed(rng)
-    heads, tokens = example("attention", rng)
+    heads, tokens = example("attention")
     cases = [(trained, Examples(x)), (own, images), (heads, Examples(tokens))]
     module = sys.modules[__name__]
     cloudpickle.register_pickle_by_value(module)  # as a notebook's classes are

@@ -31,7 +31,10 @@ def test_our_kernels_equal_tensorflow(name, digital, build, studied, rng):
     ours, theirs = (studied(model, x, digital=digital, kernels=on) for on in (True, False))
     assert (ours.network.engine, theirs.network.engine) == ("kernels", "tensorflow")
     weights = (ours.weights + rng.normal(0, 0.05, (3, len(ours.weights)))).astype("f4")
-    found, expected = (one.network.outputs(weights, one.images) for one in (ours, theirs))
+    found, expected = (
+        np.array([row.joined for row in one.network.outputs(weights, one.images)])
+        for one in (ours, theirs)
+    )
     assert_allclose(found, expected, atol=2e-5 * abs(expected).max())
 
 
@@ -92,12 +95,14 @@ def test_threads_get_one_threads_numbers(build, studied, rng):
     network = one.network
     rows = (one.weights + rng.normal(0, 0.05, (120, len(one.weights)))).astype("f4")
 
-    def probes(outputs):
+    def probes(named):
+        outputs = named.joined
         slopes = network.metric_slopes(lambda y, _: keras.ops.softmax(y)[:, 0], outputs, None)
         return np.array([slopes, outputs])
 
     def realize(weights):
-        outputs, slopes = network.gradients(weights, one.images, probes)
+        found = network.gradients(weights, one.images, probes)
+        outputs, slopes = found.outputs.joined, found.by_weight
         return np.concatenate([one.raw(weights).ravel(), outputs.ravel(), slopes.ravel()])
 
     with ThreadPoolExecutor(4) as pool:
@@ -117,7 +122,7 @@ def test_a_network_without_gradients_says_so(studied):
     layers = [keras.layers.Dense(2), keras.layers.Lambda(tf.stop_gradient)]
     one = studied(keras.Sequential([keras.Input((3,)), *layers]), np.ones((2, 3)))
     with pytest.raises(InputError, match=r"no gradient.*method: binned"):
-        one.network.gradients(one.weights, one.images, lambda outputs: outputs[None])
+        one.network.gradients(one.weights, one.images, lambda outputs: outputs.joined[None])
 
 
 def test_signal_ranges_are_of_the_bare_product(studied, rng):

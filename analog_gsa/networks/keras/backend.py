@@ -6,6 +6,9 @@ import platform
 import sys
 import tempfile
 import threading
+from typing import TypeAlias
+
+import numpy as np
 
 os.environ.setdefault("KERAS_BACKEND", "tensorflow")
 if platform.machine() in ("x86_64", "AMD64"):
@@ -38,4 +41,7 @@ All threads share one instance of each eager operation, and oneDNN's are not saf
 `compiled`). Tracing also stands in for the layers' own methods while it lasts.
 """
 
-__all__ = ["keras", "lock", "tf"]
+Array: TypeAlias = np.ndarray | tf.Tensor
+"""TensorFlow's operations take either."""
+
+__all__ = ["Array", "keras", "lock", "tf"]

@@ -12,7 +12,8 @@ from ...errors import InputError
 from ..data import Examples
 from .backend import keras, tf
 from .linear import without_errors
-from .runner import Runner, joined, named_layers
+from .outputs import joined
+from .runner import Runner, named_layers
 from .survey import ModelSurvey
 
 # As shares of the largest output. Folding rounds float32 differently; the others round far more.
@@ -112,7 +113,8 @@ def require_faithful(
 ) -> None:
     """Check that the pass with our products gives the model's `expected` outputs."""
     with blaming(source, "fails on these images"):
-        ours = keras.activations.get(survey.head)(survey.run(images.inputs, without_errors)).numpy()
+        raw = joined(survey.run(images.inputs, without_errors), len(images))
+        ours = keras.activations.get(survey.head)(raw).numpy()
     if expected is not None and not _close(ours, expected, _tolerance(runner)):
         raise InputError(
             f"{source}: computed crossbar by crossbar, outputs of up to {abs(expected).max():.3g} "

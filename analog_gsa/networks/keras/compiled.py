@@ -9,22 +9,24 @@ its own, so each caller borrows a whole copy.
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from ...errors import InputError
 from .backend import lock, tf
+from .outputs import joined
 
-Pass = Callable[..., Any]
-"""From tensors (weights, *inputs) to outputs (n, k)."""
+Pass = Callable[..., list[tf.Tensor]]
+"""From tensors, such as (weights, *inputs), to others."""
 T = TypeVar("T")
 
 
 class Copies(Generic[T]):
     """Lends out what `make` compiles for given shapes, and compiles more when all are in use."""
 
-    def __init__(self, make: Callable[[list[Any]], T]) -> None:
+    def __init__(self, make: Callable[[list[tf.TensorSpec]], T]) -> None:
         self._make = make
         self._free: dict[tuple, list[T]] = defaultdict(list)
 
@@ -42,65 +44,105 @@ class Copies(Generic[T]):
             free.append(copy)
 
 
-def compile_pass(forward: Pass, specs: list[Any]) -> Pass:
+def compile_pass(forward: Pass, specs: list[tf.TensorSpec]) -> Pass:
     return tf.function(lambda *x: forward(*x), autograph=False).get_concrete_function(*specs)
 
 
-class Differentiated:
-    """One trace, cut into a pass forward and a pass back, so that Python can run between them."""
+@dataclass(frozen=True)
+class Traced:
+    """The tensors of a pass forward that its caller wants."""
 
-    def __init__(self, forward: Pass, specs: list[Any]) -> None:
-        def both(weights: Any, *inputs: Any) -> tuple[Any, Any, Any]:
+    outputs: list[tf.Tensor]
+    sources: list[tf.Tensor]
+    """The pass back gives the gradient with respect to each of these."""
+    shown: list[tf.Tensor] = field(default_factory=list)
+    """The pass forward gives the values of these, beside the outputs."""
+
+
+PassBack = Callable[[np.ndarray], list[np.ndarray]]
+"""From a direction (n, k) to the gradient of `(direction * joined outputs).sum()` by source."""
+
+
+class Differentiated:
+    """One trace, cut into a pass forward and a pass back, so that Python can run between them.
+
+    Without `back` there is no pass back, and so the network needs no gradients.
+    """
+
+    def __init__(
+        self, forward: Callable[..., Traced], specs: list[tf.TensorSpec], back: bool = True
+    ) -> None:
+        def both(*arguments: tf.Tensor) -> list[tf.Tensor]:
             with tf.GradientTape() as tape:
-                tape.watch(weights)
-                outputs = forward(weights, *inputs)
-            probe = tf.identity(tf.zeros_like(outputs))  # a place to feed
+                tape.watch(arguments[0])
+                traced = forward(*arguments)
+                flat = joined(traced.outputs, specs[-1].shape[0])
+            self._counts = len(traced.outputs), len(traced.outputs) + len(traced.shown)
+            results = [tf.identity(tensor) for tensor in (*traced.outputs, *traced.shown)]
+            probe = tf.identity(tf.zeros_like(flat))  # a place to feed
             self._forward_ops = set(probe.graph.get_operations()) - {probe.op}
-            self._ends = outputs, probe, gradient(tape, outputs, weights, probe, "The network")
-            return self._ends
+            slopes = gradients(tape, flat, traced.sources, probe, "The network") if back else []
+            self._ends = results, probe, slopes
+            return [*results, probe, *slopes]
 
         whole = tf.compat.v1.wrap_function(both, specs)
-        outputs, probe, slopes = self._ends
+        results, probe, slopes = self._ends
         kept = _read_by(slopes, probe, self._forward_ops)
-        self._forward = _part(whole, whole.inputs[: len(specs)], [outputs, *kept])
-        self._backward = _part(whole, [probe, *kept], slopes)
+        self._forward = _part(whole, whole.inputs[: len(specs)], [*results, *kept])
+        if back:
+            self._backward = _part(whole, [probe, *kept], slopes)
 
     def __call__(
-        self, arrays: Sequence[np.ndarray], probes: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For (weights, *inputs): the outputs (n, k), and the gradients (probes, weights)."""
-        outputs, *kept = self._forward(*map(tf.constant, arrays))
-        outputs = outputs.numpy()
-        directions = np.asarray(probes(outputs), np.float32)
-        slopes = np.empty((len(directions), len(arrays[0])), np.float32)
-        for row, direction in zip(slopes, directions, strict=True):
-            row[:] = self._backward(tf.constant(direction), *kept)
-        return outputs, slopes
+        self, arrays: Sequence[np.ndarray]
+    ) -> tuple[list[np.ndarray], list[np.ndarray], PassBack]:
+        """For (weights, *inputs): the outputs, the values that are shown, and the pass back."""
+        results = self._forward(*map(tf.constant, arrays))
+        outputs, wanted = self._counts
+        values, kept = [tensor.numpy() for tensor in results[:wanted]], results[wanted:]
+
+        def back(direction: np.ndarray) -> list[np.ndarray]:
+            probe = tf.constant(np.asarray(direction, np.float32))
+            return [slope.numpy() for slope in self._backward(probe, *kept)]
+
+        return values[:outputs], values[outputs:], back
 
 
-def gradient(tape: Any, value: Any, source: Any, direction: Any, what: str) -> Any:
-    """The gradient of `(direction * value).sum()`, or an error that names `what`."""
+def gradients(
+    tape: tf.GradientTape,
+    value: tf.Tensor,
+    sources: list[tf.Tensor],
+    direction: tf.Tensor | None,
+    what: str,
+) -> list[tf.Tensor]:
+    """Of `(direction * value).sum()`. If no source has one, the error names `what`."""
     try:
-        slopes, cause = tape.gradient(value, source, direction), ""
+        slopes, cause = tape.gradient(value, sources, direction), ""
     except LookupError as error:
-        slopes, cause = None, f" ({error})"
-    if slopes is None:
+        slopes, cause = [], f" ({error})"
+    if all(slope is None for slope in slopes):
         raise InputError(
             f"{what} has no gradient with respect to the weights{cause}. Use 'method: binned'."
         )
-    return tf.convert_to_tensor(slopes)
+    return [
+        tf.zeros_like(source) if slope is None else tf.convert_to_tensor(slope)
+        for source, slope in zip(sources, slopes, strict=True)
+    ]
 
 
-def _part(whole: Any, given: list[Any], wanted: Any) -> Pass:
+def _part(
+    whole: tf.types.experimental.ConcreteFunction, given: list[tf.Tensor], wanted: list[tf.Tensor]
+) -> Pass:
     # Compiled again, because a pruned function formats all its arguments as text on every call.
     return compile_pass(
         whole.prune(given, wanted), [tf.TensorSpec(x.shape, x.dtype) for x in given]
     )
 
 
-def _read_by(slopes: Any, probe: Any, forward_ops: set[Any]) -> list[Any]:
+def _read_by(
+    slopes: list[tf.Tensor], probe: tf.Tensor, forward_ops: set[tf.Operation]
+) -> list[tf.Tensor]:
     """The tensors of the pass forward that the pass back reads, apart from constants."""
-    kept, seen, pending = [], {probe.ref()}, [slopes]
+    kept, seen, pending = [], {probe.ref()}, list(slopes)
     while pending:
         tensor = pending.pop()
         if tensor.ref() in seen or tensor.op.type == "Const":

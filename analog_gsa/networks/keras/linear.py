@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,12 +34,23 @@ class Linear(ABC):
         """(window positions, input channels per group, columns)."""
         return self.kernel.reshape(-1, *self.kernel.shape[-2:])
 
+    @property
+    def columns(self) -> int:
+        return self.weights.shape[-1]
+
     def scale_columns(self, scale: np.ndarray) -> None:
         self.kernel = (self.weights * scale).astype(np.float32).reshape(self.kernel.shape)
 
     @abstractmethod
     def multiply(self, x: Any, kernel: Any) -> Any:
         """The product of `x` with `kernel` in place of its own."""
+
+    @abstractmethod
+    def vectors(self, x: np.ndarray, places: Sequence[int]) -> np.ndarray:
+        """What drives the crossbar's rows in a product with `x`: (len(x), products, rows).
+
+        `places` is the shape of the result between its first axis and its channels.
+        """
 
     @abstractmethod
     def _new_layer(self, **options: Any) -> Any:
@@ -64,11 +75,21 @@ def without_errors(linear: Linear, x: Any) -> Any:
     return linear.multiply(x, linear.kernel)
 
 
+def kernels_in(weights: tf.Tensor, analog: Sequence[Linear]) -> dict[Linear, tf.Tensor]:
+    """Each analog layer's part of the vector of all weights."""
+    parts = tf.split(weights, [linear.kernel.size for linear in analog])
+    pairs = zip(analog, parts, strict=True)
+    return {linear: tf.reshape(part, linear.kernel.shape) for linear, part in pairs}
+
+
 class Matrix(Linear):
     """Takes (vectors, rows). oneDNN's product of a matrix with more axes corrupts memory."""
 
     def multiply(self, x: Any, kernel: Any) -> Any:
         return tf.matmul(x, kernel)
+
+    def vectors(self, x: np.ndarray, places: Sequence[int]) -> np.ndarray:
+        return x[:, None]
 
     def _new_layer(self, **options: Any) -> Any:
         return keras.layers.Dense(self.kernel.shape[1], **options)
@@ -84,8 +105,38 @@ class Sliding:
 
 
 @dataclass(eq=False)
-class Convolution(Linear):
+class Windowed(Linear):
+    """A product for each place of a window."""
+
     sliding: Sliding
+
+    def _sources(self, axis: int, length: int, places: int) -> np.ndarray:
+        """Along one axis, the index that each window position reads at each place.
+
+        It is (positions, places). An index beyond either end stands for a zero.
+        """
+        stride, dilation = self.sliding.strides[axis], self.sliding.dilation_rate[axis]
+        within = np.arange(self.kernel.shape[axis])[:, None] * dilation
+        reached = within + np.arange(places) * stride
+        padding = max(reached.max() + 1 - length, 0)
+        return reached - padding // 2
+
+    def vectors(self, x: np.ndarray, places: Sequence[int]) -> np.ndarray:
+        count, *lengths, channels = x.shape
+        rank, padded = len(lengths), [length + 1 for length in lengths]
+        pixels = np.zeros((), np.intp)  # becomes (*window, *places)
+        for axis, length in enumerate(lengths):
+            sources = self._sources(axis, length, places[axis])
+            sources = np.where((sources >= 0) & (sources < length), sources, length)
+            others = [k for k in range(2 * rank) if k % rank != axis]
+            pixels = pixels * padded[axis] + np.expand_dims(sources, others)
+        planes = np.pad(np.moveaxis(x, -1, 1), [(0, 0), (0, 0), *[(0, 1)] * rank])
+        windows = planes.reshape(count, channels, -1).take(pixels, axis=2)
+        return windows.reshape(count, -1, math.prod(places)).swapaxes(1, 2)
+
+
+@dataclass(eq=False)
+class Convolution(Windowed):
     group_count: int = 1
 
     @property
@@ -106,9 +157,7 @@ class Convolution(Linear):
 
 
 @dataclass(eq=False)
-class Depthwise(Linear):
-    sliding: Sliding
-
+class Depthwise(Windowed):
     @property
     def groups(self) -> int:
         return self.kernel.shape[-2]
@@ -127,11 +176,18 @@ class Depthwise(Linear):
 
 
 @dataclass(eq=False)
-class Transposed(Linear):
+class Transposed(Windowed):
     """Its kernel ends in (inputs, outputs) like the others; Keras's ends in (outputs, inputs)."""
 
-    sliding: Sliding
     output_padding: tuple[int, ...] | None
+
+    def _sources(self, axis: int, length: int, places: int) -> np.ndarray:
+        """An input goes to the places that a convolution the other way would read it from."""
+        targets = super()._sources(axis, places, length)
+        position, source = np.nonzero((targets >= 0) & (targets < places))
+        sources = np.full((len(targets), places), -1)
+        sources[position, targets[position, source]] = source
+        return sources
 
     def _keras_kernel(self, kernel: Any) -> Any:
         return keras.ops.swapaxes(kernel, -1, -2)

@@ -14,7 +14,7 @@ _L = keras.layers
 _ACTIVATIONS = keras.activations
 
 
-def make_plan(
+def make_kernels(
     survey: ModelSurvey, starts: dict[Linear, int], shape: Sequence[int]
 ) -> Kernels | None:
     """For one input of this shape; None for a network that is left to TensorFlow.
@@ -22,7 +22,7 @@ def make_plan(
     `starts` is where each analog layer's weights begin in the vector of all.
     """
     try:
-        return _KerasLowering(survey, starts, shape).plan()
+        return _KerasLowering(survey, starts, shape).kernels()
     except Unsupported:
         return None
 
@@ -35,7 +35,7 @@ class _KerasLowering:
         self._builder = Builder(shape)
         self._skipped = survey.idle | {id(site.folded) for site in survey.sites.values()}
 
-    def plan(self) -> Kernels:
+    def kernels(self) -> Kernels:
         graph, values = self._survey.graph, {0: self._builder.input}
         if not graph.steps:
             raise Unsupported

@@ -1,6 +1,6 @@
 """A Keras model as a `Network`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
@@ -14,14 +14,17 @@ from ..lanes.builder import Kernels
 from ..layers import AnalogLayer, LayerNote
 from ..network import Convert, Directions, Gradients, MetricFunction, NetworkOptions, SignalRange
 from ..outputs import Outputs
+from ..signals import Signals
 from . import checks, notes
-from .backend import keras, lock, tf
-from .compiled import Copies, Differentiated, compile_pass, gradient
+from .backend import Array, keras, lock, tf
+from .compiled import Copies, Differentiated, Traced, compile_pass, gradients
 from .digest import model_digest
 from .inputs import Inputs
-from .linear import Linear, Multiply, without_errors
-from .lower import make_plan
+from .linear import Linear, Multiply, kernels_in, without_errors
+from .lower import make_kernels
+from .outputs import named
 from .runner import Runner
+from .signals import SignalPasses
 from .survey import ModelSurvey
 
 _VALUES_PER_CHUNK = 2**21  # of the widest layer; larger chunks leave the cache and gain nothing
@@ -45,7 +48,7 @@ class KerasNetwork:
         digest: str | None = None,
     ) -> None:
         checks.require_usable(model, source)
-        self._source, self._kernels = source, options.kernels
+        self._source, self._may_use_kernels = source, options.kernels
         self._inputs = Inputs(model, examples)
         few = self.conform(examples[:_IMAGES_CHECKED], "the data")
         with lock:
@@ -69,9 +72,11 @@ class KerasNetwork:
         self.head = self._survey.head
         self.versions = {"tensorflow": tf.__version__, "keras": keras.__version__}
         self.chunk = max(1, _VALUES_PER_CHUNK // self._survey.widest)
+        self._weight_count = sum(layer.size for layer in self.layers)
         self._shapes = [x.shape[1:] for x in few.inputs]
         self._forward = Copies(partial(compile_pass, self._apply))
-        self._differentiated = Copies(partial(Differentiated, self._apply))
+        self._differentiated = Copies(partial(Differentiated, self._trace))
+        self._signals = SignalPasses(self._survey, self._analog)
 
     def _require_crossbars(self) -> None:
         if not self._survey.linears:
@@ -86,15 +91,17 @@ class KerasNetwork:
                 )
 
     @cached_property
-    def _plan(self) -> Kernels | None:
-        if not self._kernels or len(self._shapes) > 1:
+    def _kernels(self) -> Kernels | None:
+        if not self._may_use_kernels or len(self._shapes) > 1:
             return None
         starts = [span.start for span in spans(self.layers)]
-        return make_plan(self._survey, dict(zip(self._analog, starts, strict=True)), *self._shapes)
+        return make_kernels(
+            self._survey, dict(zip(self._analog, starts, strict=True)), *self._shapes
+        )
 
     @property
     def engine(self) -> str:
-        return "kernels" if self._plan else "tensorflow"
+        return "kernels" if self._kernels else "tensorflow"
 
     def find(self, key: str, where: str) -> LayerNote:
         names = [linear.name for linear in self._survey.linears]
@@ -103,16 +110,23 @@ class KerasNetwork:
     def conform(self, images: Examples, source: str) -> Examples:
         return self._inputs.conform(images, source)
 
-    def _apply(self, weights: Any, *inputs: Any) -> Any:
-        """The forward pass, on tensors."""
-        parts = tf.split(weights, [linear.kernel.size for linear in self._analog])
-        kernels = {
-            linear: tf.reshape(part, linear.kernel.shape)
-            for linear, part in zip(self._analog, parts, strict=True)
-        }
-        return self._survey.run(
-            inputs, lambda one, x: one.multiply(x, kernels.get(one, one.kernel))
-        )
+    def _apply(self, vector: tf.Tensor, *inputs: tf.Tensor) -> list[tf.Tensor]:
+        """The forward pass, on tensors. `vector` holds the weights, and then any offsets."""
+        weights, offsets = vector, {}
+        if vector.shape[0] > self._weight_count:
+            columns = [linear.columns for linear in self._analog]
+            weights, *parts = tf.split(vector, [self._weight_count, *columns])
+            offsets = dict(zip(self._analog, parts, strict=True))
+        kernels = kernels_in(weights, self._analog)
+
+        def multiply(linear: Linear, x: tf.Tensor) -> tf.Tensor:
+            y = linear.multiply(x, kernels.get(linear, linear.kernel))
+            return y + offsets[linear] if linear in offsets else y
+
+        return self._survey.run(inputs, multiply)
+
+    def _trace(self, vector: tf.Tensor, *inputs: tf.Tensor) -> Traced:
+        return Traced(self._apply(vector, *inputs), [vector])
 
     @contextmanager
     def _on_images(self) -> Iterator[None]:
@@ -123,11 +137,30 @@ class KerasNetwork:
             cause = checks.cause_of(error)
             raise InputError(f"{self._source}: the model fails on these images: {cause}.") from None
 
+    def _kernels_for(self, images: Examples) -> Kernels | None:
+        return self._kernels if [images.x.shape[1:]] == self._shapes else None
+
+    def _from_kernels(self, joined: np.ndarray, images: Examples) -> Outputs:
+        shapes = zip(self._survey.output_names, self._survey.output_shapes, strict=True)
+        return Outputs(joined, dict(shapes), images.mask)
+
+    def _from_pieces(self, pieces: Sequence[Sequence[Array]], images: Examples) -> Outputs:
+        """From the outputs for consecutive pieces of `images`."""
+        parts = [np.concatenate(output) for output in zip(*pieces, strict=True)]
+        return named(self._survey.output_names, parts, images.mask)
+
     def outputs(
         self, weights: np.ndarray, images: Examples, offsets: np.ndarray | None = None
     ) -> list[Outputs]:
-        assert offsets is None
-        return [_named(raw, images) for raw in self._outputs(weights, images)]
+        if offsets is None and (kernels := self._kernels_for(images)):
+            return [self._from_kernels(raw, images) for raw in kernels(weights, images.x)]
+        vectors, pieces = _one_vector(weights, offsets), []
+        for piece in images.pieces(self.chunk):
+            with self._forward.borrow([vectors[0], *piece.inputs]) as forward, self._on_images():
+                inputs = [tf.constant(x) for x in piece.inputs]
+                found = (forward(tf.constant(vector), *inputs) for vector in vectors)
+                pieces.append([[part.numpy() for part in parts] for parts in found])
+        return [self._from_pieces(own, images) for own in zip(*pieces, strict=True)]
 
     def gradients(
         self,
@@ -136,28 +169,31 @@ class KerasNetwork:
         directions: Directions,
         offsets: np.ndarray | None = None,
     ) -> Gradients:
-        assert offsets is None
-        raw, found = self._gradients(weights, images, lambda raw: directions(_named(raw, images)))
-        return Gradients(_named(raw, images), found)
-
-    def _outputs(self, weights: np.ndarray, images: Examples) -> np.ndarray:
-        if self._plan and [images.x.shape[1:]] == self._shapes:
-            return self._plan(weights, images.x)
-        weights, parts = np.asarray(weights, np.float32), []
-        for piece in images.pieces(self.chunk):
-            with self._forward.borrow([weights[0], *piece.inputs]) as forward, self._on_images():
-                inputs = [tf.constant(x) for x in piece.inputs]
-                parts.append([forward(tf.constant(row), *inputs).numpy() for row in weights])
-        return np.concatenate(parts, axis=1)
-
-    def _gradients(
-        self, weights: np.ndarray, images: Examples, probes: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        if self._plan and [images.x.shape[1:]] == self._shapes and self._plan.suits(len(images)):
-            return self._plan.gradients(weights, images.x, probes)
-        arrays = [np.asarray(weights, np.float32), *images.inputs]
+        if (
+            offsets is None
+            and (kernels := self._kernels_for(images))
+            and kernels.suits(len(images))
+        ):
+            raw, by_weight = kernels.gradients(
+                weights, images.x, lambda raw: directions(self._from_kernels(raw, images))
+            )
+            return Gradients(self._from_kernels(raw, images), by_weight)
+        arrays = [_one_vector(weights, offsets), *images.inputs]
         with self._differentiated.borrow(arrays) as passes, self._on_images():
-            return passes(arrays, probes)
+            parts, _, back = passes(arrays)
+            outputs = named(self._survey.output_names, parts, images.mask)
+            probes = directions(outputs)
+            slopes = np.empty((len(probes), len(arrays[0])), np.float32)
+            for row, probe in zip(slopes, probes, strict=True):
+                (row[:],) = back(probe)
+        by_weight, by_offset = np.split(slopes, [self._weight_count], axis=1)
+        return Gradients(outputs, by_weight, None if offsets is None else by_offset)
+
+    def signals(
+        self, weights: np.ndarray, images: Examples, directions: Directions | None = None
+    ) -> Signals:
+        with self._on_images():
+            return self._signals(np.asarray(weights, np.float32), images, directions)
 
     def random_signs(self, shape: tuple[int, ...], seed: np.ndarray) -> np.ndarray:
         with lock:
@@ -178,12 +214,12 @@ class KerasNetwork:
                 tape.watch(tensor)
                 values = function(tensor, None if labels is None else tf.constant(labels))
                 total = tf.reduce_sum(values)
-            return gradient(tape, total, tensor, None, "The metric").numpy()
+            return gradients(tape, total, [tensor], None, "The metric")[0].numpy()
 
-    def _eagerly(self, multiply: Multiply, images: Examples, chunk: int) -> np.ndarray:
+    def _eagerly(self, multiply: Multiply, images: Examples, chunk: int) -> Outputs:
         with lock, self._on_images():
             parts = [self._survey.run(piece.inputs, multiply) for piece in images.pieces(chunk)]
-        return np.concatenate(parts)
+            return self._from_pieces(parts, images)
 
     def signal_ranges(self, images: Examples) -> list[SignalRange]:
         ranges = dict.fromkeys(self._analog, SignalRange(0.0, 0.0, 0.0))
@@ -212,8 +248,10 @@ class KerasNetwork:
 
         cells = max(one.products * one.kernel.size * one.groups for one in self._analog)
         chunk = max(1, _CELLS_PER_CHUNK // cells)
-        return lambda images: _named(self._eagerly(multiply, images, chunk), images)
+        return lambda images: self._eagerly(multiply, images, chunk)
 
 
-def _named(raw: np.ndarray, images: Examples) -> Outputs:
-    return Outputs(raw, {"0": raw.shape[1:]}, images.mask)
+def _one_vector(weights: np.ndarray, offsets: np.ndarray | None) -> np.ndarray:
+    if offsets is None:
+        return np.asarray(weights, np.float32)
+    return np.concatenate([weights, offsets], axis=-1, dtype=np.float32)

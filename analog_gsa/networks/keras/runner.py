@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
-from .backend import keras, lock, tf
+from .backend import Array, keras, lock, tf
 from .inputs import Inputs
 
 Overrides = Sequence[tuple[Any, str, Any]]
@@ -58,6 +59,26 @@ def named_layers(model: Any) -> dict[str, Any]:
     return named
 
 
+def _unrolled(
+    layer: keras.layers.RNN,
+    sequences: tf.Tensor,
+    initial_state: list[tf.Tensor],
+    mask: tf.Tensor | None,
+    training: bool = False,
+) -> object:
+    """A recurrent layer's loop over time, written out step by step.
+
+    Unrolled and going backwards, Keras blanks the masked steps in the wrong order. So this turns
+    the sequences round and goes forwards.
+    """
+    if layer.go_backwards:
+        sequences, mask = keras.tree.map_structure(
+            lambda x: None if x is None else tf.reverse(x, [1]), (sequences, mask)
+        )
+    with overridden([(layer, "unroll", True), (layer, "go_backwards", False)]):
+        return type(layer).inner_loop(layer, sequences, initial_state, mask, training)
+
+
 class Runner:
     """Holds the model's variables as they are now: no pass changes them, or sees later changes."""
 
@@ -68,6 +89,12 @@ class Runner:
         # On a GPU, cuDNN would run the whole layer without calling its cell.
         recurrent = [layer for layer in self.layers.values() if isinstance(layer, keras.layers.RNN)]
         self._always = [(layer, "use_cudnn", False) for layer in recurrent]
+        self.unrolling: Overrides = [
+            (layer, "inner_loop", partial(_unrolled, layer))
+            for layer in recurrent
+            if not layer.unroll
+        ]
+        """With these, a trace holds every step of a recurrent layer, and no loop."""
 
     @contextmanager
     def session(self, overrides: Overrides = ()) -> Iterator[None]:
@@ -79,12 +106,14 @@ class Runner:
             with keras.StatelessScope(self._values):
                 yield
 
-    def call(self, arrays: Sequence[Any]) -> list[Any]:
-        """All that the model returns for one array or tensor per input."""
-        returned = self.model(self.inputs.packed(arrays), training=False)
-        return [part for part in keras.tree.flatten(returned) if part is not None]
+    def returned(self, arrays: Sequence[Array]) -> object:
+        """What the model returns for one array or tensor per input."""
+        return self.model(self.inputs.packed(arrays), training=False)
+
+    def call(self, arrays: Sequence[Array]) -> list[tf.Tensor]:
+        """The same as a flat list."""
+        return tensors_in(self.returned(arrays))
 
 
-def joined(parts: Sequence[Any], count: int) -> Any:
-    """float32 (count, k)."""
-    return tf.concat([tf.cast(tf.reshape(part, (count, -1)), tf.float32) for part in parts], 1)
+def tensors_in(returned: object) -> list[tf.Tensor]:
+    return [part for part in keras.tree.flatten(returned) if part is not None]

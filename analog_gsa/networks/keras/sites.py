@@ -50,7 +50,7 @@ class FeedForward(KerasSite):
         super().__init__(layer, linears)
         self.activation = layer.activation or keras.activations.linear
         self.channel_axis = 1 if getattr(layer, "data_format", "") == "channels_first" else -1
-        self.columns = linears[-1].weights.shape[-1]
+        self.columns = linears[-1].columns
         bias = getattr(layer, "bias", None)
         self.bias = np.array(np.zeros(self.columns) if bias is None else bias, np.float32)
 

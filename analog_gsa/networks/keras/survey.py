@@ -9,11 +9,12 @@ from typing import Any
 
 from ..data import Examples
 from ..network import Head
-from .backend import keras, tf
+from .backend import Array, keras, tf
 from .cells import cell_site
 from .graph import NUMBERED_FIRST, flatten
 from .linear import Linear, Multiply, without_errors
-from .runner import Overrides, Runner, joined, sublayers
+from .outputs import output_names
+from .runner import Overrides, Runner, sublayers, tensors_in
 from .sites import FeedForward, KerasSite, behaves_as, feed_forward_site
 
 _HEADS: dict[str, Head] = {"Softmax": "softmax", "Sigmoid": "sigmoid"}
@@ -36,7 +37,11 @@ class ModelSurvey:
         self.names |= {id(step.operation): step.name for step in self._first_steps()[::-1]}
         self.sites = self._find_sites()
         """By the `id` of their layers. Those that never run are left out."""
-        calls, outputs = self._watch(example)
+        calls, returned = self._watch(example)
+        outputs = tensors_in(returned)
+        self.output_names = output_names(runner.model, returned)
+        self.output_shapes = [tuple(output.shape[1:]) for output in outputs]
+        """For one example of the shape that was watched."""
         self.called = list({id(call.layer): call.layer for call in calls}.values())
         """The innermost layers, in running order."""
         self.sites = {key: self.sites[key] for key in map(id, self.called) if key in self.sites}
@@ -52,16 +57,19 @@ class ModelSurvey:
         if fold_batch_norm:
             self._fold(calls, outputs)
 
-    def run(self, arrays: Sequence[Any], multiply: Multiply) -> Any:
-        """Outputs (n, k), short of the head, for one array or tensor per input."""
+    def run(
+        self, arrays: Sequence[Array], multiply: Multiply, unrolled: bool = False
+    ) -> list[tf.Tensor]:
+        """The float32 outputs, short of the head, for one array or tensor per input."""
         overrides = list(self._site_overrides(lambda site: partial(site.call, multiply)))
         folded = [site.folded for site in self.sites.values() if site.folded]
         overrides += [(norm, "call", lambda inputs, **_: inputs) for norm in folded]
+        overrides += self._runner.unrolling if unrolled else []
         with self._runner.session(overrides):
             outputs = self._runner.call(arrays)
             if self.head:
                 outputs = [_logits(outputs[0], self.head)]
-            return joined(outputs, arrays[0].shape[0])
+            return [tf.cast(output, tf.float32) for output in outputs]
 
     def _first_steps(self) -> list[Any]:
         return [step for step in self.graph.steps if type(step.operation) in NUMBERED_FIRST]
@@ -85,10 +93,10 @@ class ModelSurvey:
             overrides.append((site.layer, "autocast", False))
         return overrides
 
-    def _watch(self, example: Examples) -> tuple[list[_Call], list[Any]]:
+    def _watch(self, example: Examples) -> tuple[list[_Call], object]:
         """Trace one image. Returns the calls of the innermost layers, and the model's outputs."""
         calls: list[_Call] = []
-        outputs: list[Any] = []
+        results: list[object] = []
 
         def watched(layer: Any, call: Callable[..., Any]) -> Callable[..., Any]:
             def record(*args: Any, **kwargs: Any) -> Any:
@@ -114,10 +122,10 @@ class ModelSurvey:
 
         def trace(*tensors: Any) -> None:
             with self._runner.session(overrides):
-                outputs.extend(self._runner.call(tensors))
+                results.append(self._runner.returned(tensors))
 
         tf.function(trace, autograph=False).get_concrete_function(*map(tf.constant, example.inputs))
-        return calls, outputs
+        return calls, results[0]
 
     def _fold(self, calls: list[_Call], outputs: list[Any]) -> None:
         """Exact where normalization alone reads a layer's output, and each runs only once."""

@@ -1,0 +1,162 @@
+"""A network's signals, computed by TensorFlow."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..data import Examples
+from ..network import Directions
+from ..outputs import Outputs
+from ..signals import LayerSignals, NoSignals, Signals
+from .backend import tf
+from .compiled import Copies, Differentiated, Traced
+from .linear import Linear, kernels_in
+from .outputs import named
+from .survey import ModelSurvey
+
+_SAME = 1e-2
+"""Signals in a batch and alone differ by rounding. Another example's differ by their own size."""
+
+
+class _Recorded:
+    """A compiled pass that keeps what enters and leaves every call of an analog layer."""
+
+    def __init__(
+        self, survey: ModelSurvey, analog: list[Linear], back: bool, specs: list[tf.TensorSpec]
+    ) -> None:
+        self._survey, self._analog = survey, analog
+        self._calls: list[Linear] = []
+        self._passes = Differentiated(self._trace, specs, back=back)
+
+    def _trace(self, weights: tf.Tensor, *inputs: tf.Tensor) -> Traced:
+        kernels = kernels_in(weights, self._analog)
+        given, made = [], []
+
+        def multiply(linear: Linear, x: tf.Tensor) -> tf.Tensor:
+            y = linear.multiply(x, kernels.get(linear, linear.kernel))
+            if linear in kernels:
+                self._calls.append(linear)
+                given.append(x)
+                made.append(y)
+            return y
+
+        outputs = self._survey.run(inputs, multiply, unrolled=True)
+        for linear, y in zip(self._calls, made, strict=True):
+            if y.graph is not weights.graph:
+                raise NoSignals(
+                    f"network.model: layer '{linear.name}' runs inside a loop or a branch of "
+                    "TensorFlow's own, which hides its inputs and outputs. Write that with "
+                    "Python's `for` or `if`, or list the layer under network.digital."
+                )
+        return Traced(outputs, made, [*given, *map(tf.shape, made)])
+
+    def __call__(
+        self, weights: np.ndarray, images: Examples, directions: Directions | None
+    ) -> Signals | None:
+        """This takes each call's products to be in the order of the examples, as many for each.
+
+        It returns None if they cannot be divided so.
+        """
+        count, calls = len(images), len(self._calls)
+        parts, shown, back = self._passes([weights, *images.inputs])
+        if any(len(x) % count for x in shown[:calls]):
+            return None
+        outputs = named(self._survey.output_names, parts, images.mask)
+        probes = [back(probe) for probe in directions(outputs)] if directions else []
+        found: dict[Linear, list[LayerSignals]] = {linear: [] for linear in self._analog}
+        for call, linear in enumerate(self._calls):
+            vectors = linear.vectors(shown[call], shown[calls + call][1:-1])
+            inputs = vectors.reshape(count, -1, vectors.shape[-1])
+            slopes = np.array([probe[call] for probe in probes], np.float32)
+            shape = len(probes), *inputs.shape[:2], linear.columns
+            found[linear].append(LayerSignals(inputs, slopes.reshape(shape)))
+        return Signals(outputs, [_all_calls(found[linear]) for linear in self._analog])
+
+
+class SignalPasses:
+    """Takes a batch in one pass, if that gives each example the signals that it has alone.
+
+    A model's own code may put time before the examples, or apply a layer to a table that all
+    examples share. Such a model gets a pass per example.
+    """
+
+    def __init__(self, survey: ModelSurvey, analog: list[Linear]) -> None:
+        self._copies = {
+            back: Copies(partial(_Recorded, survey, analog, back)) for back in (False, True)
+        }
+        self._in_order: dict[tuple, bool] = {}
+
+    def __call__(
+        self, weights: np.ndarray, images: Examples, directions: Directions | None
+    ) -> Signals:
+        if len(images) == 1 or self._is_in_order(weights, images, back=directions is not None):
+            if signals := self._at_once(weights, images, directions):
+                return signals
+        every = range(len(images))
+        alone = [self._alone(weights, images, n, None) for n in every]
+        joined = np.concatenate([one.outputs.joined for one in alone])
+        outputs = replace(alone[0].outputs, joined=joined, mask=images.mask)
+        if directions:
+            probes = directions(outputs)
+            alone = [self._alone(weights, images, n, probes) for n in every]
+        layers = zip(*(one.layers for one in alone), strict=True)
+        return Signals(outputs, [_all_examples(layer) for layer in layers])
+
+    def _at_once(
+        self, weights: np.ndarray, images: Examples, directions: Directions | None
+    ) -> Signals | None:
+        with self._copies[directions is not None].borrow([weights, *images.inputs]) as recorded:
+            return recorded(weights, images, directions)
+
+    def _alone(
+        self, weights: np.ndarray, images: Examples, n: int, probes: np.ndarray | None
+    ) -> Signals:
+        directions = None if probes is None else lambda _: probes[:, n : n + 1]
+        signals = self._at_once(weights, images[n : n + 1], directions)
+        assert signals is not None
+        return signals
+
+    def _is_in_order(self, weights: np.ndarray, images: Examples, back: bool) -> bool:
+        """Compare two examples of a batch with themselves alone, once for each shape of batch."""
+        key = back, *(x.shape for x in images.inputs)
+        if key in self._in_order:
+            return self._in_order[key]
+
+        def random(outputs: Outputs) -> np.ndarray:
+            return np.random.default_rng(0).normal(size=(1, *outputs.joined.shape))
+
+        batch = self._at_once(weights, images, random if back else None)
+        in_order = False
+        if batch:
+            probes = random(batch.outputs) if back else None
+            in_order = all(
+                _close(whole.inputs[n], own.inputs[0])
+                and _close(whole.slopes[:, n], own.slopes[:, 0])
+                for n in (0, len(images) - 1)
+                for whole, own in zip(
+                    batch.layers, self._alone(weights, images, n, probes).layers, strict=True
+                )
+            )
+        if back or any((x[0] != x[-1]).any() for x in images.inputs):  # twins would prove nothing
+            self._in_order[key] = in_order
+        return in_order
+
+
+def _close(found: np.ndarray, expected: np.ndarray) -> bool:
+    if found.shape != expected.shape:
+        return False
+    return bool(np.linalg.norm(found - expected) <= _SAME * np.linalg.norm(expected))
+
+
+def _all_examples(examples: Sequence[LayerSignals]) -> LayerSignals:
+    inputs = np.concatenate([one.inputs for one in examples])
+    return LayerSignals(inputs, np.concatenate([one.slopes for one in examples], axis=1))
+
+
+def _all_calls(calls: Sequence[LayerSignals]) -> LayerSignals:
+    if len(calls) == 1:
+        return calls[0]
+    inputs = np.concatenate([one.inputs for one in calls], axis=1)
+    return LayerSignals(inputs, np.concatenate([one.slopes for one in calls], axis=2))
