@@ -1,6 +1,6 @@
 """Device settings, under CrossSim's names. docs/devices.md explains each."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
@@ -17,7 +17,7 @@ CROSSSIM_NAMES = {
 MEASURED = "measured"
 BUILTIN_MODELS = (*CROSSSIM_NAMES, MEASURED)
 
-DEFAULTS: dict[str, Any] = {
+DEFAULTS: dict[str, object] = {
     "model": "SONOS",
     "Rmin": 62_500.0,
     "Rmax": 6.25e11,
@@ -49,7 +49,7 @@ def _canonical(model: str) -> str:
     return MEASURED if model.lower() == MEASURED else model
 
 
-def _defaults(model: object, core: object) -> dict[str, Any]:
+def _defaults(model: object, core: object) -> dict[str, object]:
     defaults = DEFAULTS | FITTED_RANGES.get(str(model), {})
     if str(model).lower() == MEASURED:  # its table gives the range, and has reads beyond it
         defaults |= {"Rmin": None, "Rmax": None, "clip_conductance": False}
@@ -136,7 +136,7 @@ class Device(DeviceKeys):
 
     @model_validator(mode="before")
     @classmethod
-    def _fill(cls, given: Any) -> Any:
+    def _fill(cls, given: object) -> object:
         if isinstance(given, dict) and not given.get("crosssim_json"):
             defaults = _defaults(given.get("model"), given.get("core"))
             return given | {key: defaults[key] for key in defaults if given.get(key) is None}

@@ -1,5 +1,6 @@
 """A device that is known from the user's own measurements."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +9,7 @@ FEWEST_PER_TARGET = 10
 """Reads at every target, for each to be a point of the curve. Otherwise targets are binned."""
 FEWEST_PER_BIN, FEWEST_BINS, _MOST_BINS = 30, 3, 32
 _FAR_OUT = 6  # standard deviations, as the bulk of a point's reads has them
+_FALSE_ALARMS = 1e-3  # the share of sound tables in which a read among few is called far out
 
 
 @dataclass(frozen=True)
@@ -43,28 +45,65 @@ class MeasuredCurve:
 
 def fit_curve(name: str, target: np.ndarray, programmed: np.ndarray) -> MeasuredCurve | None:
     """From reads (n,) in siemens, in any order. None if they are too few."""
-    order = np.lexsort((programmed, target))
-    target, error = target[order], (programmed - target)[order]
-    ends = _ends_of_points(target)
-    if not ends:
+    points = _points(target, programmed)
+    if not points:
         return None
-    targets, errors = np.split(target, ends[:-1]), np.split(error, ends[:-1])
+    targets = [target[rows] for rows in points]
+    errors = [programmed[rows] - target[rows] for rows in points]
     scatters = [_scatter(*point) for point in zip(targets, errors, strict=True)]
-    notes = []
-    if far_out := sum(map(_count_far_out, scatters)):
-        notes.append(
-            f"{name}: {far_out:,} of {len(target):,} reads lie far from the others at their "
-            "target, as stuck cells do. Errors are drawn as normal, with a spread that includes "
-            "those reads."
-        )
     return MeasuredCurve(
         name,
         target=[float(values.mean()) for values in targets],
         bias=[float(values.mean()) for values in errors],
         spread=[float(np.sqrt(np.mean(values**2))) for values in scatters],
         count=[len(values) for values in targets],
-        notes=notes,
     )
+
+
+def far_out_reads(target: np.ndarray, programmed: np.ndarray) -> np.ndarray:
+    """Which of the reads (n,) that `fit_curve` took lie far from the others at their target."""
+    points = _points(target, programmed)
+    scatters = [_scatter(target[rows], programmed[rows] - target[rows]) for rows in points]
+    distances = [np.abs(scatter - np.median(scatter)) for scatter in scatters]
+    # A point's reads may be all but equal, by chance or on a coarse instrument.
+    typical = float(np.median([np.median(distance) for distance in distances]))
+    step = float(np.diff(np.unique(programmed)).min(initial=0.05 * target.max()))
+    least = max(typical, step / 2, 1e-3 * float(target.max()))
+    is_far = np.zeros(len(target), bool)
+    for rows, scatter, distance in zip(points, scatters, distances, strict=True):
+        if len(rows) >= FEWEST_PER_BIN:
+            deviation = np.quantile(distance, 0.9) / 1.645  # for normal errors
+            is_far[rows] = distance > _FAR_OUT * max(deviation, least)
+        else:
+            outward = np.argsort(distance, kind="stable")
+            near = _count_near(scatter[outward], least, _FALSE_ALARMS / len(points))
+            is_far[rows[outward[near:]]] = True
+    return np.flatnonzero(is_far)
+
+
+def _count_near(scatter: np.ndarray, least_deviation: float, chance: float) -> int:
+    """How many of a few reads belong together, where `scatter` has the farthest last.
+
+    A wild read would hide in a deviation that includes it. So up to a fifth of the reads are set
+    aside, and held against the rest with Student's t, allowing for the ways to choose them.
+    """
+    from scipy.special import stdtrit  # slow to load, and few tables need it
+
+    count = len(scatter)
+    for near in range(count - count // 5, count):
+        bulk = scatter[:near]
+        deviation = max(bulk.std(ddof=1), least_deviation) * math.sqrt(1 + 1 / near)
+        limit = -stdtrit(near - 1, chance / 2 / math.comb(count, near))
+        if abs(scatter[near] - bulk.mean()) > max(limit, _FAR_OUT) * deviation:
+            return near
+    return count
+
+
+def _points(target: np.ndarray, programmed: np.ndarray) -> list[np.ndarray]:
+    """The reads behind each point of the curve, by their numbers; empty if there are too few."""
+    order = np.lexsort((programmed, target))
+    ends = _ends_of_points(target[order])
+    return np.split(order, ends[:-1]) if ends else []
 
 
 def _ends_of_points(target: np.ndarray) -> list[int]:
@@ -86,11 +125,3 @@ def _scatter(target: np.ndarray, error: np.ndarray) -> np.ndarray:
         offset = target - target.mean()
         scatter, fitted = scatter - offset * (offset @ scatter) / (offset @ offset), 2
     return scatter * np.sqrt(len(error) / (len(error) - fitted))
-
-
-def _count_far_out(scatter: np.ndarray) -> int:
-    if len(scatter) < FEWEST_PER_BIN:
-        return 0
-    distance = np.abs(scatter - np.median(scatter))
-    deviation = np.quantile(distance, 0.9) / 1.645  # for normal errors
-    return int((distance > _FAR_OUT * deviation).sum()) if deviation else 0

@@ -60,7 +60,6 @@ def checked_reads(
     levelled = reads / np.float32(gain.value)
     warnings = given.beyond_range(reads if gain_error == "chip" else levelled)
     unusable = [fault for fault in columns if fault.is_unusable]
-    usable = _outside(expected, unusable)
     _require_this_network(expected, levelled, unusable, name)
     if gain.is_clear and gain_error is None:
         warnings.append(_unexplained_gain(gain.value, name))
@@ -68,7 +67,7 @@ def checked_reads(
     if gain.value != 1 and gain_error != "chip":
         conductances = conductances / gain.value
     if unusable:
-        conductances = np.where(usable, conductances, expected.mean)
+        conductances = np.where(_outside(expected, unusable), conductances, expected.mean)
         warnings.append(
             f"{name}: {_listed(unusable)}. The plan's cells in {len(unusable):,} such column(s) "
             "answer none of the errors that were read. Check the wiring, and read again."
@@ -114,9 +113,8 @@ class _GivenReads:
     def beyond_range(self, reads: np.ndarray) -> list[str]:
         """Refuse what no device holds, and warn of what only a broken one does."""
         deviation = self.expected.widest_deviation
-        lowest, highest = reads.min(axis=0), reads.max(axis=0)
         too_low, too_high = -0.02 - 6 * deviation, 1.25 + 6 * deviation
-        if not ((lowest < too_low).any() or (highest > too_high).any()):
+        if not ((reads < too_low).any() or (reads > too_high).any()):
             return []
         if (negative := reads < too_low - 0.1).any():
             raise InputError(
@@ -184,11 +182,9 @@ def _gain_and_columns(
 
     Each disturbs the search for the other, so a second pass fits the gain to the sound columns.
     """
-    signal = expected.signal_of(reads)
     columns: list[LineFault] = []
     for _ in range(2):
-        gain = common_gain(expected, signal, _outside(expected, columns))
-        gain = gain if gain.is_clear or always else CommonGain()
+        gain = common_gain(expected, reads, _outside(expected, columns), always)
         columns = line_faults(expected, expected.columns, reads / np.float32(gain.value))
         if not columns:
             break
@@ -214,22 +210,22 @@ def _require_this_network(
     expected: ExpectedReads, reads: np.ndarray, unusable: Sequence[LineFault], name: str
 ) -> None:
     """In each layer most columns must be usable, and follow their targets at a slope near 1."""
-    columns = expected.columns
+    by_layer, layers = expected.by_layer, {layer.number: layer for layer in expected.layers}
     wanted = (expected.signal + expected.constant) * _outside(expected, unusable)
-    errors = expected.signal_of(reads) - expected.signal
-    terms = (wanted**2, errors * wanted, (expected.noise * wanted) ** 2)
-    sums = np.array([columns.sums(term.take(columns.cells)) for term in terms], float)
-    for layer in expected.layers:
-        here = columns.layer == layer.number
-        lost = [fault for fault in unusable if fault.layer == layer.number]
-        size, tilt, variance = sums[:, here].sum(axis=1)
-        if len(lost) > max(1, here.sum() / 2) or len(lost) == len(here):
-            finding = f"Of the {here.sum():,} column(s) read, {len(lost):,} fail: {lost[0]}."
-        elif size and abs(tilt) > 0.3 * size + 5 * np.sqrt(variance):
-            own = columns.only(here).cells
-            pulls = np.sort(errors[own] * wanted[own] * np.sign(tilt))
-            if pulls[: -min(_FEW_STUCK, len(own) // 4) or None].sum() < 0.15 * size:
-                continue  # a few stuck cells account for it
+    pulls = (expected.signal_of(reads) - expected.signal) * wanted
+    sizes, tilts = (by_layer.sums(term.take(by_layer.cells)) for term in (wanted**2, pulls))
+    for k, number in enumerate(by_layer.layer):
+        layer, cells, size, tilt = layers[number], by_layer.cells_of(k), sizes[k], tilts[k]
+        lost = [fault for fault in unusable if fault.layer == number]
+        columns = np.count_nonzero(expected.columns.lines.layer == number)
+        if len(lost) > max(1, columns / 2) or len(lost) == len(expected.columns.counts):
+            finding = f"Of the {columns:,} column(s) read, {len(lost):,} fail: {lost[0]}."
+        elif abs(tilt) > 0.3 * size:
+            chance = 5 * np.linalg.norm(expected.noise[cells] * wanted[cells])
+            few = min(_FEW_STUCK, len(cells) // 4)
+            without_few = np.sort(pulls[cells] * np.sign(tilt))[: len(cells) - few].sum()
+            if abs(tilt) <= 0.3 * size + chance or without_few < 0.15 * size:
+                continue  # chance, or a few stuck cells, may account for it
             finding = f"Its reads follow its targets at a slope of {1 + tilt / size:.2f}, not 1."
         else:
             continue
@@ -243,15 +239,19 @@ def _require_this_network(
 def _unusual_errors(retargeter: Retargeter, reads: np.ndarray, sound: np.ndarray) -> list[str]:
     """A warning if the chip's errors are far from those that the plan was chosen for."""
     expected = retargeter.expected_reads
-    variance = retargeter.error_variance * sound * (1 + retargeter.read_noise**2)
-    if not variance.any():
+    variance = retargeter.error_variance.astype(np.float32) * sound
+    total = float(variance.sum())
+    if not total:
         return []
     signal = expected.signal_of(reads)
-    errors = signal - expected.signal
-    ratio = float(np.sqrt(errors @ errors / variance.sum()))
-    count = variance.sum() ** 2 / (variance @ variance)  # of equal cells that would tell as much
-    # Among few cells, a heavy tail alone can halve or double the root mean square.
-    is_large = ratio > 2 and (count >= 1000 or expected.excess_noise(signal) > 2)
+    squares = (signal - expected.signal) ** 2
+    ratio = np.sqrt(squares.sum() / total / (1 + retargeter.read_noise**2))
+    if 0.5 < ratio < 2:
+        return []
+    count = 1 / np.square(variance / total).sum()  # of equal cells that would tell as much
+    # A few stuck cells can double the root mean square, and a heavy tail's absence can halve it.
+    is_shared = squares.sum() > 30 * squares.max()
+    is_large = ratio > 2 and (is_shared or expected.excess_noise(signal) > 2)
     is_small = ratio < (0.5 if count >= 1000 else 0.15)
     if count < 30 or not (is_large or is_small):
         return []

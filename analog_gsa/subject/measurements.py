@@ -14,6 +14,8 @@ from ..tables.columns import Columns, read_columns
 _COLUMNS = ("target", "programmed")
 _MOST_SIEMENS = 0.05  # 20 ohms; no array's cell conducts so well
 _WIDEST_RATIO = 1e7  # Gmax / Gmin, where the table reaches down to 0
+_OVERFLOW = 1e15  # no unit makes a conductance so large
+_WILDEST = 30  # times the table's largest target
 _SLACK = 0.01  # of the table's largest target, by which a typed range may exceed the table's
 
 
@@ -66,7 +68,11 @@ def _read(path: str) -> _Measurements:
             "devices, not the differences of pairs."
         )
     missing = np.isnan(target) | np.isnan(programmed)
-    target, programmed = target[~missing], programmed[~missing]
+    rows = np.flatnonzero(~missing)
+    target, programmed = target[rows], programmed[rows]
+    stray_targets = target > _MOST_SIEMENS
+    if stray_targets.sum() < 0.05 * len(rows):  # more than that is another unit
+        _refuse_codes(columns, "target", rows[stray_targets])
     curve = measured.fit_curve(Path(path).name, target, programmed)
     if curve is None:
         raise InputError(
@@ -75,13 +81,34 @@ def _read(path: str) -> _Measurements:
             f"least {measured.FEWEST_PER_BIN * measured.FEWEST_BINS} spread over the range."
         )
     _require_siemens(target, programmed, path)
+    is_code = (programmed > _WILDEST * target.max()) | (programmed < -target.max())
+    _refuse_codes(columns, "programmed", rows[is_code])
+
+    notes = []
     if missing.any():
-        note = (
+        notes.append(
             f"{columns.place(int(missing.argmax()))}: a conductance is missing. "
             f"{missing.sum():,} such row(s) are left out."
         )
-        curve = replace(curve, notes=[note, *curve.notes])
-    return _Measurements(curve, float(target.min()), float(target.max()))
+    if len(far_out := measured.far_out_reads(target, programmed)):
+        worst = far_out[np.abs(programmed - target)[far_out].argmax()]
+        notes.append(
+            f"{columns.place(rows[worst])}: {1e6 * programmed[worst]:.3g} µS was read at a target "
+            f"of {1e6 * target[worst]:.3g} µS. {len(far_out):,} of {len(target):,} reads lie far "
+            "from the others at their target, as stuck cells do. Errors are drawn as normal, with "
+            "a bias and a spread that include those reads. Remove any that are misreads."
+        )
+    return _Measurements(replace(curve, notes=notes), float(target.min()), float(target.max()))
+
+
+def _refuse_codes(columns: Columns, name: str, rows: np.ndarray) -> None:
+    for row in rows[:1]:
+        others = f", and the {len(rows) - 1:,} other(s) like it" if len(rows) > 1 else ""
+        raise InputError(
+            f"{columns.place(row)}: '{name}' is {columns[name][row]:.4g}, which no such device "
+            "holds in siemens. It looks like an instrument's overflow value, or a code for a "
+            f"failed read. Remove that row{others}."
+        )
 
 
 def _numbers(columns: Columns, name: str, path: str) -> np.ndarray:
@@ -96,6 +123,7 @@ def _numbers(columns: Columns, name: str, path: str) -> np.ndarray:
         )
     for row in np.flatnonzero(np.isinf(values))[:1]:
         raise InputError(f"{columns.place(row)}: '{name}' is infinite. Remove that row.")
+    _refuse_codes(columns, name, np.flatnonzero(np.abs(values) > _OVERFLOW))
     return values
 
 

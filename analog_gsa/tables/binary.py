@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Protocol
 
 import h5py
 import numpy as np
@@ -39,6 +39,18 @@ class Parquet(TableSource):
                 yield block
 
 
+class Sliceable(Protocol):
+    """An array in memory or on disk, which is read a stretch of rows at a time."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray: ...
+
+
 class _Streamed:
     """A C-ordered .npy stream, which can be sliced from top to bottom."""
 
@@ -51,7 +63,7 @@ class _Streamed:
         return np.frombuffer(raw, self.dtype).reshape(shape)
 
 
-def _npy(file: IO[bytes], on_disk: Callable[[], Any]) -> Any:
+def _npy(file: IO[bytes], on_disk: Callable[[], str | Path]) -> Sliceable:
     version = np.lib.format.read_magic(file)
     old, new = np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0
     shape, by_columns, dtype = (old if version == (1, 0) else new)(file)
@@ -62,7 +74,7 @@ def _npy(file: IO[bytes], on_disk: Callable[[], Any]) -> Any:
     return _Streamed(file, shape, dtype)
 
 
-def _names_in(name: str, array: Any) -> list[str]:
+def _names_in(name: str, array: Sliceable) -> list[str]:
     """A column per field, or per element of a row: `g[3]`, or `g[3,4]` for a matrix."""
     if array.dtype.names:
         return list(array.dtype.names)
@@ -74,8 +86,8 @@ class Arrays(TableSource):
     """Named arrays with a row per sample. A lone .npy file's columns are called 0, 1, 2, …"""
 
     @contextmanager
-    def _arrays(self) -> Iterator[dict[str, Any]]:
-        arrays: dict[str, Any] = {}
+    def _arrays(self) -> Iterator[dict[str, Sliceable]]:
+        arrays: dict[str, Sliceable] = {}
         with ExitStack() as stack:
             if self.path.suffix.lower() == ".npy":
                 arrays[""] = _npy(stack.enter_context(self.path.open("rb")), lambda: self.path)
@@ -90,7 +102,7 @@ class Arrays(TableSource):
                 stack.enter_context(h5py.File(self.path, "r")).visititems(arrays.__setitem__)
             yield {name: a for name, a in arrays.items() if getattr(a, "shape", None)}
 
-    def _skips(self, name: str, array: Any) -> bool:
+    def _skips(self, name: str, array: Sliceable) -> bool:
         columns_have_own_names = not name or array.dtype.names
         return name in self.options.ignore if columns_have_own_names else self.ignores(name)
 
@@ -137,5 +149,5 @@ class Arrays(TableSource):
                 yield block
 
 
-def _word(value: Any) -> str:
+def _word(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import h5py
 import numpy as np
 
 from ..errors import InputError
-from .binary import Arrays
+from .binary import Arrays, Sliceable
 from .names import bare, folded
+
+_Stored = np.ndarray | h5py.Dataset
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -22,7 +23,7 @@ class _Samples:
     `axis` is where MATLAB has the samples. HDF5 holds the axes in the reverse of MATLAB's order.
     """
 
-    def __init__(self, stored: Any, axis: int) -> None:
+    def __init__(self, stored: _Stored, axis: int) -> None:
         self._stored, self._axis, self.dtype = stored, axis, stored.dtype
         shape = _shape(stored)
         rest = shape[:axis] + shape[axis + 1 :]
@@ -36,21 +37,22 @@ class _Samples:
         return np.moveaxis(self._stored[tuple(where)], self._axis, 0)
 
 
-def _shape(stored: Any) -> tuple[int, ...]:
+def _shape(stored: _Stored) -> tuple[int, ...]:
     return stored.shape[::-1] if isinstance(stored, h5py.Dataset) else stored.shape
 
 
-def _from_cells(cells: list[Any], shape: tuple[int, ...]) -> np.ndarray | None:
+def _from_cells(cells: list[_Stored | None], shape: tuple[int, ...]) -> np.ndarray | None:
     """A cell array of single numbers or texts as a plain array; None for any other."""
-    if not all(isinstance(cell, np.ndarray | h5py.Dataset) and cell.size <= 1 for cell in cells):
+    singles = [cell for cell in cells if isinstance(cell, _Stored) and cell.size <= 1]
+    if len(singles) < len(cells):
         return None
-    values = [np.asarray(cell).item() if cell.size else None for cell in cells]
+    values = [np.asarray(cell).item() if cell.size else None for cell in singles]
     if any(isinstance(value, str) for value in values):
         return np.array(["" if value is None else str(value) for value in values]).reshape(shape)
     return np.array([np.nan if value is None else value for value in values]).reshape(shape)
 
 
-def _old_variables(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _old_variables(name: str, value: object) -> Iterator[tuple[str, _Stored | None]]:
     """(name, array) for a variable or each field of a struct. The array is None if unreadable."""
     if hasattr(value, "toarray"):
         yield name, value.toarray()
@@ -66,7 +68,9 @@ def _old_variables(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value.reshape(-1, 1) if value.ndim == 1 else value  # text comes as (rows,)
 
 
-def _new_variables(name: str, node: Any) -> Iterator[tuple[str, Any]]:
+def _new_variables(
+    name: str, node: h5py.Group | h5py.Dataset
+) -> Iterator[tuple[str, _Stored | None]]:
     """As `_old_variables`, for a node of a version 7.3 file."""
     kind = node.attrs.get("MATLAB_class", "struct" if isinstance(node, h5py.Group) else "double")
     kind = kind.decode() if isinstance(kind, bytes) else kind
@@ -92,7 +96,7 @@ class Matlab(Arrays):
     """Variables with a row per sample. A struct's fields are called `data.x`, or `x` if unique."""
 
     @contextmanager
-    def _arrays(self) -> Iterator[dict[str, Any]]:
+    def _arrays(self) -> Iterator[dict[str, Sliceable]]:
         with ExitStack() as stack:
             if h5py.is_hdf5(self.path):
                 file = stack.enter_context(h5py.File(self.path, "r"))
@@ -102,7 +106,7 @@ class Matlab(Arrays):
                 found = [pair for item in self._load().items() for pair in _old_variables(*item)]
             yield self._by_sample(dict(found))
 
-    def _load(self) -> dict[str, Any]:
+    def _load(self) -> dict[str, object]:
         from scipy.io.matlab import MatReadError, loadmat
 
         try:
@@ -112,7 +116,7 @@ class Matlab(Arrays):
             raise ValueError(f"it is not a whole MATLAB file ({error})") from None
         return {name: value for name, value in variables.items() if not name.startswith("__")}
 
-    def _by_sample(self, found: dict[str, Any]) -> dict[str, Any]:
+    def _by_sample(self, found: dict[str, _Stored | None]) -> dict[str, Sliceable]:
         ends = [name.rpartition(".")[2] for name in found]
         asked = {folded(name) for name in (*self.options.outputs, *self.options.ignore)}
         if len(set(ends)) == len(ends) and not any("." in name for name in asked):
@@ -125,12 +129,12 @@ class Matlab(Arrays):
                     "with --ignore."
                 )
         unread = {name: np.zeros(1) for name, value in found.items() if value is None}
-        found = {name: v for name, v in found.items() if v is not None and v.size > 1}
+        usable = {name: v for name, v in found.items() if v is not None and v.size > 1}
         outputs = {bare(name) for name in self.options.outputs}
-        vectors = {name: v.size for name, v in found.items() if max(v.shape) == v.size}
+        vectors = {name: v.size for name, v in usable.items() if max(v.shape) == v.size}
         samples = next((size for name, size in vectors.items() if bare(name) in outputs), None)
-        arrays: dict[str, Any] = {}
-        for name, value in found.items():
+        arrays: dict[str, Sliceable] = {}
+        for name, value in usable.items():
             shape = _shape(value)
             if name in vectors:
                 axis = shape.index(value.size)

@@ -7,15 +7,18 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 from .delimited import Delimited
 from .names import bare, listed
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
 _HEAD_ROWS = 100
 
 
-def _text_rows(sheet: Any) -> Iterator[list[str]]:
+def _text_rows(sheet: "ReadOnlyWorksheet") -> Iterator[list[str]]:
     sheet.reset_dimensions()  # some programs store a wrong size, which would cut the table short
     for row in sheet.iter_rows(values_only=True):
         yield ["" if value is None else " ".join(str(value).split()) for value in row]
@@ -51,7 +54,7 @@ class Workbook(Delimited):
                 f"Read the sheet '{self._sheet}' of {self.path.name}, and not {listed(others)}."
             )
 
-    def _fit(self, sheet: Any) -> tuple[bool, bool, bool]:
+    def _fit(self, sheet: "ReadOnlyWorksheet") -> tuple[bool, bool, bool]:
         wanted = {bare(name) for name in self.options.outputs}
         head = [row for row in itertools.islice(_text_rows(sheet), _HEAD_ROWS) if any(row)]
         named = any(wanted <= set(map(bare, row)) for row in head[:-2])

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from analog_gsa import InputError, run_experiment
 from analog_gsa.crossbar import Crossbar
 from analog_gsa.hardware.device import Device, DeviceKeys
+from analog_gsa.hardware.measured import far_out_reads
 from analog_gsa.hardware.simulators import make_sampler
 from analog_gsa.subject.measurements import with_measured_curves
 
@@ -102,6 +103,34 @@ def test_gaps_and_stuck_cells_get_a_warning(measured):
     crossbars = [Crossbar(0, "a", np.ones((1, 2, 2), "f4"))]
     gap, stuck = make_sampler("builtin", crossbars, [device]).cautions
     assert "line 5: a conductance is missing" in gap and "1 of 699 reads" in stuck
+
+
+@pytest.mark.parametrize("count", [10, 20, 29, 30, 200])
+def test_a_wild_read_is_named_among_few_or_many(measured, count):
+    table = reads(LEVELS.repeat(count))
+    assert not measured(table).curve.notes
+    row, line = count + 3, f"reads.csv, line {count + 5}: "
+    table.loc[row, "programmed"] = 20e-6  # 30 deviations off, but within the range
+    (note,) = measured(table).curve.notes
+    assert f"{line}20 µS was read at a target of 5 µS. 1 of" in note
+    table.loc[row + 1, "programmed"] = 19.9e-6  # one must not hide the other
+    assert "2 of" in measured(table).curve.notes[0]
+    for code in (9.91e37, -1, -999, 9999, 1e-3):
+        table.loc[row, "programmed"] = code
+        with pytest.raises(InputError, match=f"{line}'programmed' is .*overflow value"):
+            measured(table)
+    table.loc[row] = 9999, 5e-6
+    with pytest.raises(InputError, match=f"{line}'target' is 9999"):
+        measured(table)
+
+
+def test_few_sound_reads_are_not_called_wild(rng):
+    target, alarms = LEVELS.repeat(10), 0
+    for _ in range(300):
+        programmed = target + spread(target) * rng.normal(size=len(target))
+        alarms += len(far_out_reads(target, programmed)) > 0
+        alarms += len(far_out_reads(target, programmed.round(6))) > 0  # a coarse instrument
+    assert alarms <= 4  # at the 0.1% that is allowed, more has a chance of 0.04%
 
 
 def test_a_model_and_its_table_go_together():

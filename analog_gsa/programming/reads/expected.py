@@ -14,10 +14,10 @@ _SAMPLE = 2000  # cells that are enough for a median
 
 @dataclass(frozen=True)
 class Lines:
-    """The cells that are read, grouped into the crossbars' columns or into their rows."""
+    """The cells that are read, grouped by the crossbars' columns, by their rows, or by layer."""
 
     kind: str
-    """Either "column" or "row"."""
+    """The word for one line, such as "column"."""
     cells: np.ndarray
     """Places among the cells that are read (m,), one line after the other."""
     starts: np.ndarray
@@ -34,6 +34,9 @@ class Lines:
         starts = np.flatnonzero(np.diff(layer, prepend=-1) | np.diff(number, prepend=-1))
         sizes = np.diff(starts, append=len(cells))
         return cls(kind, cells, starts, sizes, layer[starts], number[starts])
+
+    def cells_of(self, k: int) -> np.ndarray:
+        return self.cells[self.starts[k] :][: self.sizes[k]]
 
     def only(self, chosen: np.ndarray) -> "Lines":
         """The lines at which the mask `chosen` is true."""
@@ -53,6 +56,26 @@ class Lines:
         return np.repeat(values, self.sizes, axis=-1)
 
 
+class SoundLines:
+    """What `lines` read if they are sound. Arrays of cells are in the order of `lines.cells`."""
+
+    def __init__(
+        self, lines: Lines, targets: np.ndarray, signal: np.ndarray, noise: np.ndarray
+    ) -> None:
+        self.lines, self.counts = lines, lines.sizes.astype(np.float32)
+        self.highest_target = lines.maxima(targets[:, lines.cells])
+        """(devices, lines)."""
+        signal = signal[lines.cells]
+        self.centred = signal - lines.spread(lines.sums(signal) / self.counts)
+        """Each cell's signal less its line's mean."""
+        self.variance = noise[lines.cells] ** 2
+        self.contrast = lines.sums(self.centred**2) + 1e-12
+        """Per line, like the following."""
+        self.mean_variance = lines.sums(self.variance) / self.counts
+        self.slope_error = np.sqrt(lines.sums(self.variance * self.centred**2)) / self.contrast
+        """The standard error of the slope of what is read against what is expected."""
+
+
 class ExpectedReads:
     """Conductances are float32 shares of Gmax, of the m cells that are read.
 
@@ -64,8 +87,6 @@ class ExpectedReads:
         targets, with_reading = errors.targets, 1 + read_noise**2
         self.layers, self.device_names = errors.layers, targets.core.device_names
         self.places = cell_table(errors.layers, cells)
-        self.columns = Lines.of("column", self.places["layer"], self.places["column"])
-        self.rows = Lines.of("row", self.places["layer"], self.places["row"])
         self.g_max = targets.g_max[cells]
         self.sample = np.random.default_rng(0).permutation(len(cells))[:_SAMPLE]
         """Some of the cells, for medians that would be slow on all."""
@@ -86,9 +107,16 @@ class ExpectedReads:
         self.signal = self.signal_of(self.mean)
         """(m,), like `noise`, which is its standard deviation."""
         self.noise = np.sqrt(((self._slopes * self.deviation) ** 2).sum(axis=0))
-        is_off = self.targets <= targets.floor[cells] + 1e-6
-        self.signal_at_rest = self.signal_of(np.where(is_off, self.targets, self.mean))
+        self.is_off = self.targets <= targets.floor[cells] + 1e-6
+        self.signal_at_rest = self.signal_of(np.where(self.is_off, self.targets, self.mean))
         """The signal if the devices that are off have no bias, as when they are never written."""
+
+        self.columns, self.rows = self._lines("column"), self._lines("row")
+        self.by_layer = Lines.of("layer", self.places["layer"], self.places["layer"])
+
+    def _lines(self, kind: str) -> SoundLines:
+        lines = Lines.of(kind, self.places["layer"], self.places[kind])
+        return SoundLines(lines, self.targets, self.signal, self.noise)
 
     def signal_of(self, conductances: np.ndarray) -> np.ndarray:
         return np.einsum("dm,dm->m", self._slopes, conductances)

@@ -19,18 +19,22 @@ class CommonGain:
     """Whether neither chance nor a few stuck cells can explain its distance from 1."""
 
 
-def common_gain(expected: ExpectedReads, signal: np.ndarray, usable: np.ndarray) -> CommonGain:
-    """The factor between the `signal` (m,) that was read and the expected one.
+def common_gain(
+    expected: ExpectedReads, reads: np.ndarray, usable: np.ndarray, always: bool
+) -> CommonGain:
+    """The factor between the `reads` (devices, m) and the expected ones, where `usable` (m,).
 
-    Only the cells that the mask `usable` marks count. It is 1 if no factor describes the reads,
-    as when they are another network's.
+    It is 1 if no factor describes the reads, as when they are another network's; and also if it
+    is not clear, unless it is `always` wanted.
     """
-    wanted = expected.signal * usable
-    size = float(wanted @ wanted)
+    signal, wanted = expected.signal_of(reads), expected.signal * usable
+    size = float(np.square(wanted).sum())
     some = expected.sample[wanted[expected.sample] != 0]
     if not len(some):
         return CommonGain()
-    of_all = float(signal @ wanted) / size
+    of_all = float((signal * wanted).sum()) / size
+    if abs(of_all - 1) <= _NEGLIGIBLE and not always:
+        return CommonGain()
 
     # Stuck cells pull a least-squares fit, so fit again without those far from the median ratio.
     strong = some[np.abs(wanted[some]) >= np.median(np.abs(wanted[some]))]
@@ -47,7 +51,20 @@ def common_gain(expected: ExpectedReads, signal: np.ndarray, usable: np.ndarray)
     if abs(value - 1) > 0.3 and not follows_targets:
         return CommonGain()
     margin = max(_NEGLIGIBLE, chance + _TABLE_ERROR * float(leverage.sum()))
-    at_rest = float(expected.signal_at_rest @ wanted) / size
+    at_rest = 1.0
+    if _rest_on_their_targets(expected, reads):
+        at_rest = float(expected.signal_at_rest @ wanted) / size
     too_low = max(value, of_all) < min(1.0, at_rest) - margin
     too_high = min(value, of_all) > max(1.0, at_rest) + margin
-    return CommonGain(value, too_low or too_high)
+    return CommonGain(value, too_low or too_high) if too_low or too_high or always else CommonGain()
+
+
+def _rest_on_their_targets(expected: ExpectedReads, reads: np.ndarray) -> bool:
+    """Whether the devices that are off lack the bias that the model gives them.
+
+    That makes every pair's difference a little larger than expected, and is no gain.
+    """
+    some = expected.sample
+    is_off, targets = expected.is_off[:, some], expected.targets[:, some]
+    bias = (expected.mean[:, some] - targets)[is_off].sum()
+    return bool((reads[:, some] - targets)[is_off].sum() * bias < 0.8 * bias**2)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .expected import ExpectedReads, Lines
+from .expected import ExpectedReads, Lines, SoundLines
 
 _WILD_SHARE = 0.02
 _PROOF = 18.0  # odds of 66 million to one
@@ -31,23 +31,23 @@ class LineFault:
         return f"layer {self.layer}, {self.kind} {self.number} {self.finding}"
 
 
-def line_faults(expected: ExpectedReads, lines: Lines, reads: np.ndarray) -> list[LineFault]:
-    """The faults of `lines`, one at most for each, from the `reads` (devices, m)."""
-    faults = {(fault.layer, fault.number): fault for fault in _astray(expected, lines, reads)}
-    faults |= {(fault.layer, fault.number): fault for fault in _dead(expected, lines, reads)}
+def line_faults(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list[LineFault]:
+    """One fault at most for each of the lines of `sound`, from the `reads` (devices, m)."""
+    faults = {(fault.layer, fault.number): fault for fault in _astray(expected, sound, reads)}
+    faults |= {(fault.layer, fault.number): fault for fault in _dead(expected, sound, reads)}
     return [faults[line] for line in sorted(faults)]
 
 
 def _fault(lines: Lines, k: int, finding: str, is_unusable: bool) -> LineFault:
-    cells = lines.cells[lines.starts[k] :][: lines.sizes[k]]
     layer, number = int(lines.layer[k]), int(lines.number[k])
-    return LineFault(layer, lines.kind, number, cells, finding, is_unusable)
+    return LineFault(layer, lines.kind, number, lines.cells_of(k), finding, is_unusable)
 
 
-def _dead(expected: ExpectedReads, lines: Lines, reads: np.ndarray) -> list[LineFault]:
+def _dead(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list[LineFault]:
     """Lines on which one of the devices, or all, read next to nothing in every cell."""
+    lines = sound.lines
     highest = lines.maxima(reads.take(lines.cells, axis=1))
-    is_low = highest < 0.3 * lines.maxima(expected.targets.take(lines.cells, axis=1))
+    is_low = highest < 0.3 * sound.highest_target
     suspect = is_low.any(axis=0)
     if not suspect.any():
         return []
@@ -64,32 +64,32 @@ def _dead(expected: ExpectedReads, lines: Lines, reads: np.ndarray) -> list[Line
     return faults
 
 
-def _astray(expected: ExpectedReads, lines: Lines, reads: np.ndarray) -> list[LineFault]:
+def _astray(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list[LineFault]:
     """Lines whose errors are better described by a straight line of their own, with its scatter."""
-    signal = expected.signal_of(reads)
-    noise = max(1.0, expected.excess_noise(signal)) * expected.noise
+    lines, signal = sound.lines, expected.signal_of(reads)
+    excess = max(1.0, expected.excess_noise(signal))
     errors = (signal - expected.signal).take(lines.cells)
-    variance, wanted = noise.take(lines.cells) ** 2, expected.signal.take(lines.cells)
-
-    counts = lines.sizes.astype(np.float32)
-    centred = wanted - lines.spread(lines.sums(wanted) / counts)
-    contrast = lines.sums(centred**2) + 1e-12
-    shift, tilt = lines.sums(errors) / counts, lines.sums(errors * centred) / contrast
-    tilt_error = np.sqrt(lines.sums(variance * centred**2)) / contrast
-    mean_square, usual = lines.sums(errors**2) / counts, lines.sums(variance) / counts
-    is_lost = (tilt < -0.2) & (tilt < -4 * tilt_error)
+    tilt = lines.sums(errors * sound.centred) / sound.contrast  # the slope, less 1
+    mean_square, usual = lines.sums(errors**2) / sound.counts, excess**2 * sound.mean_variance
+    is_lost = (tilt < -0.2) & (tilt < -4 * excess * sound.slope_error)
     suspect = is_lost | (mean_square > 4 * usual)
     if not suspect.any():
         return []
 
-    further_variance = (mean_square - shift**2 - tilt**2 * contrast / counts - usual).clip(0)
-    own_errors = errors - lines.spread(shift) - lines.spread(tilt) * centred
-    own_variance = variance + lines.spread(further_variance)
+    explained = tilt**2 * sound.contrast / sound.counts
+    tilt, mean_square, usual, is_lost, explained = (
+        values[suspect] for values in (tilt, mean_square, usual, is_lost, explained)
+    )
+    inside, lines = lines.spread(suspect), lines.only(suspect)
+    errors, variance = errors[inside], excess**2 * sound.variance[inside]
+    shift = lines.sums(errors) / lines.sizes
+    own_errors = errors - lines.spread(shift) - lines.spread(tilt) * sound.centred[inside]
+    own_variance = variance + lines.spread((mean_square - shift**2 - explained - usual).clip(0))
     log_ratio = own_errors**2 / own_variance - errors**2 / variance
     log_ratio = (log_ratio + np.log(own_variance / variance)) / 2  # of a sound cell to a faulty one
     odds = (1 - _WILD_SHARE) * np.exp(log_ratio.clip(-30, 30)) + _WILD_SHARE
     faults = []
-    for k in np.flatnonzero(suspect & (lines.sums(-np.log(odds)) > _PROOF)):
+    for k in np.flatnonzero(lines.sums(-np.log(odds)) > _PROOF):
         slope = 1 + tilt[k]
         if not is_lost[k]:
             finding = f"has errors {np.sqrt(mean_square[k] / usual[k]):.1f} times the usual size"
