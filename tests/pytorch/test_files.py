@@ -27,6 +27,8 @@ class Net(nn.Module):
         return self.norm(self.fc(x)) if x.max() < 50 else x[:, :3]
 """
 
+TRAINING = {"criterion.weight": torch.ones(3), "val_acc.total": torch.ones(())}
+
 
 @pytest.fixture
 def builder(tmp_path):
@@ -64,11 +66,21 @@ class Trap:
         lambda state: {"epoch": 3, "model": state, "ema": {k: 0 * v for k, v in state.items()}},
         lambda state: {"state_dict": prefixed("net.", state), "optimizer": {"step": torch.ones(1)}},
         lambda state: {"args": argparse.Namespace(lr=1), "best": np.float64(1), "g": state},
+        lambda state: {"state_dict": prefixed("model.", state) | TRAINING},
+        lambda state: {"state_dict": state | TRAINING},
+        lambda state: prefixed("model.net.", state) | prefixed("ema.module.", state),
     ],
 )
 def test_weights_are_found_inside_a_checkpoint(builder, state, tmp_path, contents):
     torch.save(contents(state), tmp_path / "w.pth")
     assert same(load_model(builder, str(tmp_path / "w.pth")), state)
+
+
+def test_keys_beside_the_network_are_named(builder, state, tmp_path):
+    stored = prefixed("model.", state) | TRAINING | {"pixel_mean": torch.ones(4)}
+    torch.save({"state_dict": stored}, tmp_path / "w.ckpt")
+    with pytest.warns(UserWarning, match=r"w\.ckpt.*Not loaded: pixel_mean\. "):
+        assert same(load_model(builder, str(tmp_path / "w.ckpt")), state)
 
 
 def test_safetensors_and_the_old_format_are_read(builder, state, tmp_path):
@@ -93,6 +105,13 @@ def test_no_code_runs_from_a_checkpoint(builder, state, tmp_path):
         (lambda s: {k.replace("fc.b", "out.b"): v for k, v in s.items()}, "fc.bias.*out.bias"),
         (lambda s: s | {"fc.weight": torch.ones(2, 4)}, r"fc.weight is \(2, 4\).*\(3, 4\)"),
         (lambda s: {"student": s, "teacher": s}, "several.*student, teacher"),
+        (
+            lambda s: prefixed("model.", s) | {f"ema.model.{k}": v + 1 for k, v in s.items()},
+            r"several.*model\.\*, ema\.model\.\*",
+        ),
+        (lambda s: prefixed("model.", s | {"out.bias": s["fc.bias"]}), "Not in.*model.out.bias"),
+        (lambda s: prefixed("net.body.", s) | {"net.out.bias": s["fc.bias"]}, "net.out.bias"),
+        (lambda s: s | {"norm2.bias": s["fc.bias"]}, "Not in the model: norm2.bias"),
         (lambda _: torch.nn.Linear(4, 3), r"whole model.*state_dict\(\)"),
         (lambda _: [1, 2], "no state dict"),
     ],

@@ -19,6 +19,18 @@ class Calling(nn.Module):
         return self.call(self.layer, x)
 
 
+class InputsFirst(nn.Module):
+    """A dense layer as GPT-2 writes it."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(inputs, outputs))
+        self.bias = nn.Parameter(torch.randn(outputs))
+
+    def forward(self, x):
+        return torch.addmm(self.bias, x.view(-1, x.shape[-1]), self.weight).view(*x.shape[:-1], -1)
+
+
 def recurrent(kind, **options):
     def call(layer, x):
         output, state = layer(x)
@@ -57,6 +69,7 @@ def transformer():
 KINDS = {
     "linear": (lambda: nn.Linear(4, 3), (4,), [(4, 3)]),
     "linear on steps": (lambda: nn.Linear(4, 3, bias=False), (5, 4), [(4, 3)]),
+    "addmm": (lambda: InputsFirst(4, 3), (5, 4), [(4, 3)]),
     "conv1d": (lambda: nn.Conv1d(2, 3, 3, 2, 1), (2, 9), [(6, 3)]),
     "conv2d": (lambda: nn.Conv2d(2, 3, (3, 2), (2, 1), (1, 0)), (2, 6, 5), [(12, 3)]),
     "conv3d": (lambda: nn.Conv3d(2, 3, (2, 3, 2)), (2, 4, 4, 3), [(24, 3)]),
@@ -193,6 +206,46 @@ def test_part_of_an_attention_layer_may_stay_digital(case, rng):
     assert whole.names[:3] == [
         f"0.layers.{n}" for n in ("0.linear1", "0.linear2", "1.self_attn.q_proj")
     ]
+
+
+def test_addmm_layers_are_numbered_after_the_others(case, net, rng):
+    def forward(s, x):
+        return s.head(s.left(x) + s.right(s.second(s.first(x))))
+
+    linear = {name: nn.Linear(4, 4) for name in ("left", "right", "head", "idle")}
+    model = net(forward, first=InputsFirst(4, 4), second=InputsFirst(4, 4), **linear)
+    x = rng.normal(size=(6, 4)).astype(np.float32)
+    numbers = {layer.name: layer.number for layer in case(model, x).network.layers}
+    assert numbers == {"left": 0, "right": 1, "head": 2, "first": 4, "second": 5}
+    stored = case(model, x, only=["left", "right", "head"])
+    assert [layer.number for layer in stored.network.layers] == [0, 1, 2]
+    assert stored.notes["first"].note == "digital in the stored run"
+    assert_allclose(stored.ours(stored.noisy()), stored.theirs(stored.noisy()), atol=1e-5)
+
+
+def test_addmm_takes_a_folded_normalization(case, net, trained, rng):
+    def forward(s, x):
+        return s.norm(torch.addmm(input=s.fc.bias, mat1=x, mat2=s.fc.weight))
+
+    model = trained(net(forward, fc=InputsFirst(4, 3), norm=nn.BatchNorm1d(3)))
+    made = case(model, rng.normal(size=(6, 4)).astype(np.float32))
+    assert made.notes["fc"].note == "with norm folded in"
+    forward = made.network.converted(lambda _, bare: bare)
+    assert_allclose(forward(made.images).joined, made.theirs(), atol=1e-5)
+    assert_allclose(made.ours(), made.theirs(), atol=1e-5)
+    made.check_signals()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda layer, x: torch.addmm(layer.bias, x, layer.weight, alpha=2),
+        lambda layer, x: x @ torch.addmm(layer.bias, torch.eye(4), layer.weight),
+    ],
+)
+def test_addmm_that_is_no_dense_layer_stays_digital(case, rng, call):
+    model = nn.Sequential(Calling(InputsFirst(4, 3), call), nn.Linear(3, 2))
+    assert case(model, rng.normal(size=(6, 4)).astype(np.float32)).names == ["1"]
 
 
 def test_signal_ranges_are_those_at_the_crossbar(case, rng):

@@ -30,8 +30,8 @@ def test_resnet14_has_the_cells_and_gradients_of_the_keras_path(case, trained, r
         assert_array_equal(ours.weights, theirs.weights)
     assert_allclose(made.ours(), made.theirs(), atol=1e-4 * np.abs(made.theirs()).max())
     probe = rng.normal(size=(1, 3, 10)).astype(np.float32)
-    _, ours = made.network.gradients(made.weights, made.images, lambda _: probe)
-    _, theirs = keras.gradients(made.weights, last, lambda _: probe)
+    ours = made.network.gradients(made.weights, made.images, lambda _: probe).by_weight
+    theirs = keras.gradients(made.weights, last, lambda _: probe).by_weight
     assert np.linalg.norm(ours - theirs) < 1e-3 * np.linalg.norm(theirs)
 
 

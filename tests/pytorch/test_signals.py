@@ -96,6 +96,7 @@ def test_an_offset_acts_as_the_folded_bias_does(case, trained, rng, kernels):
     "backwards",
     [
         lambda x, weight: x @ weight,
+        lambda x, weight: x @ functional.linear(weight, weight),
         lambda x, weight: functional.linear(x, weight.t()),
         lambda x, weight: torch.einsum("bto,oi->bti", x, weight),
         lambda x, weight: x @ weight.T.tanh(),

@@ -2,7 +2,9 @@
 
 import copy
 import warnings
+from collections import namedtuple
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -24,7 +26,7 @@ def mlp():
 
 
 def ones(outputs):
-    return np.ones((1, *outputs.shape), np.float32)
+    return np.ones((1, *outputs.joined.shape), np.float32)
 
 
 def close(ours, theirs):
@@ -38,7 +40,7 @@ def test_the_model_and_pytorchs_settings_are_left_as_they_were(case, trained):
     generator, threads = torch.get_rng_state(), torch.get_num_threads()
     with torch.inference_mode(), torch.autocast("cpu"):
         made = case(model, x)
-        outputs, _ = made.network.gradients(made.weights, made.images, ones)
+        outputs = made.network.gradients(made.weights, made.images, ones).outputs.joined
         made.network.signal_ranges(made.images)
     assert [module.training for module in model] == [True, False, True]
     assert all(torch.equal(value, state[key]) for key, value in model.state_dict().items())
@@ -66,7 +68,7 @@ def test_batch_normalization_is_folded_unless_told_otherwise(case, trained, laye
     close(folded.network.layers[0].weights, expected)
     for made in (folded, apart):
         close(made.ours(), made.theirs())
-        close(made.network.converted(lambda _, bare: bare)(made.images), made.theirs())
+        close(made.network.converted(lambda _, bare: bare)(made.images).joined, made.theirs())
 
 
 @pytest.mark.parametrize(
@@ -102,11 +104,11 @@ def test_control_flow_follows_the_examples(case, net, trained):
     assert made.notes["block.0"].note == "with block.1 folded in"
     assert "every path" in made.notes["norm"].note
     assert_allclose(made.ours(), made.theirs(), rtol=1e-4, atol=1e-5)
-    gradient = made.network.gradients(made.weights, made.images, ones)[1][0]
+    gradient = made.network.gradients(made.weights, made.images, ones).by_weight[0]
     assert gradient[16:28].any()
-    assert not made.network.gradients(made.weights, made.images[:6], ones)[1][0, 16:28].any()
+    assert not made.network.gradients(made.weights, made.images[:6], ones).by_weight[0, 16:28].any()
     forward = made.network.converted(lambda _, bare: bare)
-    assert_allclose(forward(made.images), made.theirs(), rtol=1e-4, atol=1e-5)
+    assert_allclose(forward(made.images).joined, made.theirs(), rtol=1e-4, atol=1e-5)
 
 
 def test_a_path_round_a_folded_normalization_is_refused(case, net, trained):
@@ -153,7 +155,7 @@ def test_tied_layers_share_a_crossbar(case):
     made = case(model, X)
     assert made.names == ["0"] and made.network.find("2.weight", "layers").number == 0
     close(made.ours(made.noisy()), made.theirs(made.noisy()))
-    close(made.network.converted(lambda _, bare: bare)(made.images), made.theirs())
+    close(made.network.converted(lambda _, bare: bare)(made.images).joined, made.theirs())
 
 
 def test_an_embedding_stays_exact_when_its_tied_decoder_has_errors(case):
@@ -239,7 +241,85 @@ def test_nested_outputs_are_joined_by_example(case, net):
     output, (hidden, _) = made.model.lstm(torch.tensor(X[:, None]))
     expected = torch.cat([output[:, 0], hidden[0], hidden[1], output[:, 0]], 1).detach()
     close(made.ours(), expected)
-    close(made.network.outputs(made.weights[None], made.images[:1])[0], expected[:1])
+    (alone,) = made.network.outputs(made.weights[None], made.images[:1])
+    close(alone.joined, expected[:1])
+    assert alone.shapes == {"a.0": (1, 3), "b": (2, 3), "c": (3,)}
+
+
+Pair = namedtuple("Pair", "logits features")
+
+
+@dataclass
+class Returned:
+    logits: object
+    cache: object
+    hidden_states: object
+
+
+@pytest.mark.parametrize("kernels", [True, False])
+@pytest.mark.parametrize(
+    "wrap, names",
+    [
+        (lambda y, h: (y, h), ["0", "1"]),
+        (lambda y, h: [None, y, {"h": h}], ["1", "2.h"]),
+        (Pair, ["logits", "features"]),
+        (lambda y, h: Returned(y, object(), (h,)), ["logits", "hidden_states.0"]),
+    ],
+)
+def test_outputs_have_their_own_names_and_shapes(case, net, wrap, names, kernels):
+    def forward(s, x):
+        features = s.conv(x)
+        return wrap(s.fc(features.flatten(1)), features)
+
+    model, x = net(forward, conv=nn.Conv2d(2, 3, 3), fc=nn.Linear(48, 2)), PICTURES.repeat(3, 0)
+    made = case(model, x, kernels=kernels)
+    network, seen = made.network, []
+    assert network.engine == ("kernels" if kernels else "torch")
+    seen += network.outputs(made.weights[None], made.images)
+    seen.append(network.converted(lambda _, bare: bare)(made.images))
+    for method in (network.gradients, network.signals):
+        found = method(made.weights, made.images, lambda given: seen.append(given) or ones(given))
+        seen.append(found.outputs)
+    for outputs in seen:
+        assert list(outputs.shapes.items()) == list(zip(names, [(2,), (3, 4, 4)], strict=True))
+        close(outputs[names[1]], model.conv(torch.tensor(x)).detach())
+
+
+@pytest.mark.parametrize("length", [5, 3, 1])
+def test_shapes_follow_the_length_of_the_sequences(case, net, length):
+    def forward(s, tokens):
+        y = s.fc(s.table(tokens))
+        return {"time first": y.transpose(0, 1), "flat": y.view(-1, 9), "score": y.sum((1, 2))}
+
+    made = case(net(forward, table=nn.Embedding(9, 4), fc=nn.Linear(4, 9)), TOKENS)
+    for tokens in (TOKENS[:, :length], TOKENS[:1, :length]):
+        (outputs,) = made.network.outputs(made.weights[None], Examples(tokens))
+        assert outputs.shapes == {"time first": (length, 9), "flat": (length, 9), "score": ()}
+        close(outputs["time first"], outputs["flat"])
+
+
+def test_named_inputs_may_come_in_any_order(case, net):
+    layers = {"table": nn.Embedding(9, 4), "fc": nn.Linear(4, 3)}
+    model = net(lambda s, tokens, shift: s.fc(s.table(tokens).sum(1) + shift), **layers)
+    made = case(model, Examples(TOKENS, None, (X,), ("tokens", "shift")))
+    turned = made.network.conform(Examples(X, None, (TOKENS,), ("shift", "tokens")), "x.npz")
+    assert turned.names == ("tokens", "shift")
+    close(made.network.outputs(made.weights[None], turned)[0].joined, made.theirs())
+    with pytest.raises(InputError, match=r"x\.npz are scale.*takes tokens.*shift"):
+        made.network.conform(Examples(X, None, (TOKENS,), ("scale", "tokens")), "x.npz")
+
+
+def test_a_module_under_digital_stands_for_all_crossbars_inside_it(case, net):
+    layers = {"block": nn.Sequential(nn.Linear(4, 4), mlp()), "block2": nn.Linear(3, 3)}
+    model = net(lambda s, x: s.block2(s.block(x)), **layers)
+    assert case(model, X, digital=["block"]).names == ["block2"]
+    assert case(model, X, digital=["block.1"]).names == ["block.0", "block2"]
+    assert case(nn.DataParallel(model), X, digital=["block"]).names == ["module.block2"]
+    numbered = nn.Sequential(mlp(), nn.Linear(3, 3))
+    assert case(numbered, X, digital=["0"]).names == ["0.3", "1"]  # a layer's number comes first
+    assert case(numbered, X, digital=["0.*"]).names == ["1"]
+    with pytest.raises(InputError, match=r"no dense.*'bloc'"):
+        case(model, X, digital=["bloc"])
 
 
 @pytest.mark.parametrize("names", [(), ("tokens", "padding")])
@@ -362,7 +442,7 @@ def test_threads_give_the_same_numbers(case, net):
     made = case(net(forward, conv=nn.Conv2d(2, 3, 3), fc=nn.Linear(48, 2)), PICTURES)
 
     def gradient(scale):
-        return made.network.gradients(scale * made.weights, made.images, ones)[1]
+        return made.network.gradients(scale * made.weights, made.images, ones).by_weight
 
     scales = np.linspace(0.5, 2, 40, dtype=np.float32)
     with ThreadPoolExecutor(2) as pool:

@@ -20,8 +20,8 @@ LOOKUPS = frozenset({"embedding", "embedding_bag"})
 
 CONVOLUTIONS = frozenset({"conv1d", "conv2d", "conv3d"})
 TRANSPOSED = frozenset({"conv_transpose1d", "conv_transpose2d", "conv_transpose3d"})
-SINGLE = CONVOLUTIONS | TRANSPOSED | {"linear"}
-"""Functions of (input, weight, bias, ...) that are one product."""
+SINGLE = CONVOLUTIONS | TRANSPOSED | {"linear", "addmm"}
+"""Functions of an input, a weight and a bias that are one product."""
 RECURRENT = frozenset({"lstm", "gru", "rnn_tanh", "rnn_relu"})
 CELLS = frozenset(f"{name}_cell" for name in RECURRENT)
 ATTENTION = "multi_head_attention_forward"
@@ -35,12 +35,14 @@ _SIGNATURES = {
         RECURRENT, "input hx params has_biases num_layers dropout train bidirectional batch_first"
     ),
     "linear": "input weight bias",
+    "addmm": "bias input weight",
     "batch_norm": "input running_mean running_var weight bias training momentum eps",
     "softmax": "input dim",
     ATTENTION: "query key value embed_dim_to_check num_heads in_proj_weight in_proj_bias bias_k "
     "bias_v add_zero_attn dropout_p out_proj_weight out_proj_bias",
 }
 _PACKED = "input batch_sizes hx params has_biases num_layers dropout train bidirectional"
+_ADDMM_KEYWORDS = {"input": "bias", "mat1": "input", "mat2": "weight"}
 
 
 def name_of(function: Any) -> str:
@@ -53,6 +55,8 @@ def name_of(function: Any) -> str:
 
 def named(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of a product, a batch normalization or a softmax, all by name."""
+    if name == "addmm":
+        kwargs = {_ADDMM_KEYWORDS.get(key, key): value for key, value in kwargs.items()}
     packed = name in RECURRENT and len(args) > 3 and isinstance(args[3], list | tuple)
     signature = _PACKED if packed else _SIGNATURES[name]
     return {**dict(zip(signature.split(), args, strict=False)), **kwargs}
@@ -128,6 +132,11 @@ class Product:
     """Which axis of a dense layer's array runs over its inputs."""
 
     @property
+    def numbered_last(self) -> bool:
+        """Whether early releases left this kind digital. The other layers keep their numbers."""
+        return self.input_axis == 0
+
+    @property
     def key(self) -> tuple[object, ...]:
         """Equal for products that run on the same crossbar."""
         return (self.kind, self.third, self.input_axis, self.geometry.groups, *map(id, self.arrays))
@@ -137,6 +146,10 @@ def _single(name: str, given: Mapping[str, Any]) -> list[Product]:
     weight, biases = given["weight"], (given.get("bias"),)
     if name == "linear":
         return [Product("linear", (weight,), biases)] if weight.ndim == 2 else []
+    if name == "addmm":
+        unscaled = given.get("alpha", 1) == given.get("beta", 1) == 1 and "out" not in given
+        plain = unscaled and all(isinstance(x, Tensor) for x in (weight, given["input"], *biases))
+        return [Product("linear", (weight,), biases, input_axis=0)] if plain else []
     kind = "convolution" if name in CONVOLUTIONS else "transposed"
     return [Product(kind, (weight,), biases, Geometry.of(given, weight.ndim - 2))]
 
@@ -181,10 +194,12 @@ def products_of(name: str, given: Mapping[str, Any]) -> list[Product]:
 
 
 def products_of_module(module: nn.Module) -> list[Product]:
-    """The products that one of PyTorch's own layers would compute if it were called."""
+    """The products that one of PyTorch's layers, or GPT-2's, would compute if it were called."""
     own = dict(module.named_parameters(recurse=False))
     if isinstance(module, nn.Linear):
         return _single("linear", own)
+    if type(module).__name__ == "Conv1D" and type(module).__module__.startswith("transformers."):
+        return [Product("linear", (own["weight"],), (own.get("bias"),), input_axis=0)]
     if isinstance(module, nn.Conv1d | nn.Conv2d | nn.Conv3d):
         padding = module.padding if module.padding_mode == "zeros" else 0
         return _single("conv2d", vars(module) | own | {"padding": padding})

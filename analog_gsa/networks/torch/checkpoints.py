@@ -1,8 +1,10 @@
 """Loading a state dict from a file, without running any code in it."""
 
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,10 @@ from .backend import Tensor, nn, torch
 State = dict[str, Tensor]
 
 _USUAL = ("state_dict", "model_state_dict", "model", "model_state", "net", "network", "weights")
+_FOR_TRAINING = re.compile(
+    r"(^|_)(loss(es)?|criteri(on|a)|metrics?|acc(uracy)?|f1|auroc|(class|pos)_weights?)(_|$)"
+)
+"""Names under which a training script keeps what is no part of the network."""
 _RESAVE = "Save the weights with torch.save(model.state_dict(), path)."
 
 
@@ -79,32 +85,95 @@ def _unwrapped(key: str) -> str:
     return ".".join([*(name for name in modules if name not in ("module", "_orig_mod")), last])
 
 
-def _renamed(state: State, wanted: Mapping[str, object]) -> State:
-    """With the model's own keys, whatever wrapped it when it was saved, or wraps it now."""
+def _under(prefix: str, state: State, wanted: Mapping[str, object]) -> State:
+    """What lies under `prefix` and is in the model, by the model's keys, whatever wraps either."""
     own = {_unwrapped(key): key for key in wanted}
-    prefix = ""
-    if not any(_unwrapped(key) in own for key in state):  # as in a LightningModule's "model."
-        prefixes = {_unwrapped(key).partition(".")[0] + "." for key in state}
-        prefix = prefixes.pop() if len(prefixes) == 1 else ""
-    return {
-        key if key in wanted else own.get(_unwrapped(key).removeprefix(prefix), key): value
-        for key, value in state.items()
-    }
+    found = {}
+    for key, value in state.items():
+        name = _unwrapped(key)
+        if not prefix and key in wanted:
+            found[key] = value
+        elif name.startswith(prefix) and name.removeprefix(prefix) in own:
+            found[own[name.removeprefix(prefix)]] = value
+    return found
+
+
+def _best_prefixes(state: State, wanted: Mapping[str, object]) -> list[str]:
+    """Those under which most of the model lies, such as a LightningModule's "model."."""
+    if len(_under("", state, wanted)) == len(state):
+        return [""]
+    own = {_unwrapped(key): value.shape for key, value in _sized(wanted).items()}
+    names = set(map(_unwrapped, wanted))
+    same_name, same_shape = Counter({"": 0}), Counter[str]()
+    for key, value in state.items():
+        parts = _unwrapped(key).split(".")
+        for depth in range(1 if parts[0].isdigit() else len(parts)):  # "0." is a layer, no wrapper
+            prefix, name = "".join(f"{part}." for part in parts[:depth]), ".".join(parts[depth:])
+            same_name[prefix] += name in names
+            same_shape[prefix] += own.get(name) == value.shape
+    scores = {prefix: (count, same_shape[prefix]) for prefix, count in same_name.items()}
+    best = max(scores.values())
+    return [prefix for prefix in scores if scores[prefix] == best] if best[0] else [""]
+
+
+def _sized(wanted: Mapping[str, object]) -> State:
+    """The model's tensors that have a shape already."""
+    tensors = {key: value for key, value in wanted.items() if isinstance(value, Tensor)}
+    return {key: value for key, value in tensors.items() if not nn.parameter.is_lazy(value)}
+
+
+def _several(path: Path, places: Sequence[str]) -> InputError:
+    return InputError(
+        f"network.weights: {path} holds several state dicts that fit: {', '.join(places)}. "
+        "Save the one to study by itself."
+    )
 
 
 def _choose(contents: object, wanted: Mapping[str, object], path: Path) -> State:
-    found = {place: _renamed(state, wanted) for place, state in _state_dicts(contents)}
+    """The state dict that has most of the model's keys."""
+    found = dict(_state_dicts(contents))
     if not found:
         raise InputError(f"network.weights: {path} holds no state dict. {_RESAVE}")
-    shared = {place: len(state.keys() & wanted.keys()) for place, state in found.items()}
+    shared = {
+        place: len(_under(_best_prefixes(state, wanted)[0], state, wanted))
+        for place, state in found.items()
+    }
     best = [place for place in found if shared[place] == max(shared.values())]
     usual = [place for place in best if place in _USUAL]
     if len(best) > 1 and len(usual) != 1 and max(shared.values()):
-        raise InputError(
-            f"network.weights: {path} holds several state dicts that fit: {', '.join(best)}. "
-            "Save the one to study by itself."
-        )
+        raise _several(path, best)
     return found[(usual or best)[0]]
+
+
+def _equal(first: State, second: State) -> bool:
+    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
+
+
+def _sorted_out(
+    stored: State, wanted: Mapping[str, object], path: Path
+) -> tuple[State, list[str], list[str]]:
+    """The model's state, the keys that the model should have but lacks, and the keys beside it.
+
+    A LightningModule keeps the network under one name, and other things under others. Copies of
+    the network that differ, such as a moving average, leave open which one is meant.
+    """
+    prefixes = _best_prefixes(stored, wanted)
+    state, *copies = (_under(prefix, stored, wanted) for prefix in prefixes)
+    if not all(_equal(state, other) for other in copies):
+        raise _several(path, [f"{prefix}*" for prefix in prefixes])
+    names = set(map(_unwrapped, wanted))
+    taken = {prefix + name for prefix in prefixes for name in names}
+    holders = {name.partition(".")[0] for name in taken}
+    unexpected, beside = [], []
+    for key in stored:
+        holder = _unwrapped(key).partition(".")[0]
+        if _unwrapped(key) in taken or (holder not in holders and _FOR_TRAINING.search(holder)):
+            continue
+        if holder in holders or "" in prefixes:
+            unexpected.append(key)
+        else:
+            beside.append(key)
+    return state, unexpected, beside
 
 
 def _some(what: str, keys: list[str]) -> str:
@@ -115,13 +184,12 @@ def _some(what: str, keys: list[str]) -> str:
 def load_weights(model: nn.Module, path: Path) -> None:
     """Load the state dict in `path`, or name the keys that do not fit."""
     wanted = model.state_dict(keep_vars=True)
-    state = _choose(_read(path), wanted, path)
+    state, unexpected, beside = _sorted_out(_choose(_read(path), wanted, path), wanted, path)
+    sized = _sized(wanted)
     reshaped = [
         f"{key} is {tuple(value.shape)} in the file and {tuple(wanted[key].shape)} in the model"
         for key, value in state.items()
-        if isinstance(wanted.get(key), Tensor)
-        and not nn.parameter.is_lazy(wanted[key])
-        and value.shape != wanted[key].shape
+        if key in sized and value.shape != sized[key].shape
     ]
     loaded = {id(wanted[key]) for key in state if key in wanted}  # safetensors keeps one of a tie
     missing = [
@@ -131,7 +199,6 @@ def load_weights(model: nn.Module, path: Path) -> None:
         and id(value) not in loaded
         and not key.endswith("num_batches_tracked")
     ]
-    unexpected = [key for key in state if key not in wanted]
     if missing or unexpected or reshaped:
         raise InputError(
             f"network.weights: {path} does not fit the model."
@@ -142,3 +209,9 @@ def load_weights(model: nn.Module, path: Path) -> None:
         model.load_state_dict(state, strict=False)
     except RuntimeError as error:
         raise InputError(f"network.weights: {path} does not fit the model. {error}") from None
+    if beside:
+        warnings.warn(
+            f"network.weights: {path} holds more than the model.{_some('Not loaded', beside)} If "
+            "the network needs these, as it may a normalization of its inputs, add them to it.",
+            stacklevel=2,
+        )

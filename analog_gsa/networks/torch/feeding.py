@@ -27,8 +27,16 @@ class Feed:
     no_channel_shape: tuple[int, ...] | None = None
     """First inputs of this shape gain a channel axis."""
 
+    def in_order(self, images: Examples) -> Examples:
+        """`images` with their named inputs in the order of `names`."""
+        if images.names == self.names or set(images.names) != set(self.names):
+            return images
+        x, *more = (images.inputs[images.names.index(name)] for name in self.names)
+        return replace(images, x=x, more=tuple(more), names=self.names)
+
     def arrange(self, images: Examples) -> Examples:
-        """`images` in the model's shapes and types. Doing it twice changes nothing."""
+        """`images` in the model's order, shapes and types. Doing it twice changes nothing."""
+        images = self.in_order(images)
         x = images.x
         if x.shape[1:] == self.channels_last_shape:
             x = np.moveaxis(x, -1, 1)
@@ -36,7 +44,7 @@ class Feed:
             x = x[:, None]
         pairs = zip((x, *images.more), self.dtypes, strict=True)
         inputs: list[np.ndarray] = [np.ascontiguousarray(values, dtype) for values, dtype in pairs]
-        return Examples(inputs[0], images.labels, tuple(inputs[1:]), images.names)
+        return replace(images, x=inputs[0], more=tuple(inputs[1:]))
 
     def tensors(self, images: Examples, device: torch.device) -> list[Tensor]:
         """Copies, because a model may overwrite its input."""

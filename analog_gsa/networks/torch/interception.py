@@ -77,7 +77,11 @@ class Interception(Plain, ABC):
         given = calls.named(name, args, kwargs)
         if given.get("bias") is not site.product.biases[0]:
             raise _unfoldable(site)
-        result = self.multiply(name, function, (), given | {"bias": site.fold.bias})
+        if name == "addmm":
+            args, kwargs = (site.fold.bias, given["input"], given["weight"]), {}
+        else:
+            args, kwargs = (), given | {"bias": site.fold.bias}
+        result = self.multiply(name, function, args, kwargs)
         self._normalized_early[id(result)] = (result, site)
         return result
 

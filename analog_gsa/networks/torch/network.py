@@ -63,7 +63,7 @@ class TorchNetwork:
                 simplify.fold_batch_norm(self._model, sites, trace)
             self._analog = analog = notes.choose_analog(sites, options, source)
             self.layers = [site.layer(sites.index(site)) for site in analog]
-            self.notes = notes.notes_of(self._model, sites, analog, trace, options.fold_batch_norm)
+            self.notes = notes.notes_of(self._model, sites, analog, trace, options)
             self.head = simplify.head_of(trace)
 
             folded = {id(site.product.arrays[0]): site for site in sites if site.fold}
@@ -121,12 +121,12 @@ class TorchNetwork:
             f"data.source: the examples in {source} are {feeding.describe(images)}, and the model "
             f"takes {feeding.describe(self._examples)}"
         )
-        pairs = zip(images.inputs, self._feed.dtypes, strict=False)
+        if self._feed.names and images.names and set(images.names) != set(self._feed.names):
+            raise InputError(f"{problem}. Give those inputs.")
+        pairs = zip(self._feed.in_order(images).inputs, self._feed.dtypes, strict=False)
         fits = all(dtype is np.float32 or feeding.is_whole(values) for values, dtype in pairs)
         if not fits or len(images.more) != len(self._examples.more):
             raise InputError(f"{problem}. Give those inputs.")
-        if self._feed.names and images.names not in ((), self._feed.names):
-            raise InputError(f"{problem}. Give those inputs, in that order.")
         arranged = self._feed.arrange(images)
         if [x.shape[1:] for x in arranged.inputs] != [x.shape[1:] for x in self._examples.inputs]:
             try:

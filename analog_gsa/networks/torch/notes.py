@@ -15,22 +15,32 @@ def _unwrapped(name: str) -> str:
     return ".".join(part for part in name.split(".") if part not in ("module", "_orig_mod"))
 
 
+def _inside(site: Site, parent: str) -> bool:
+    """A decoder does not lie inside the module that holds the embedding that it is tied to."""
+    names = [site.name] + ([] if calls.LOOKUPS.intersection(site.other_uses) else site.aliases)
+    return any(name.startswith(f"{parent}.") for name in (*names, *map(_unwrapped, names)))
+
+
 def matching(sites: Sequence[Site], key: str, where: str) -> list[Site]:
-    """The layer with this name or number, or else those of this module or state-dict key."""
+    """The layers with this name, state-dict key or number, or else all inside this module.
+
+    "block.*" means all inside `block`, even where "block" is a layer's name or number too.
+    """
     key = str(key)
     found = (
         [site for site in sites if site.name == key]
         or [site for site in sites if key and key in site.aliases]
         or [site for site in sites if key and key in map(_unwrapped, [site.name, *site.aliases])]
+        or [site for number, site in enumerate(sites) if str(number) == key]
+        or [site for site in sites if _inside(site, key.removesuffix(".*"))]
     )
-    numbered = [site for number, site in enumerate(sites) if str(number) == key]
-    if not (found or numbered):
+    if not found:
         raise InputError(
             f"{where}: there is no dense, convolutional, recurrent or attention layer '{key}'. "
             f"{suggest(key, [site.name for site in sites])} "
             f"Numbers run from 0 to {len(sites) - 1}."
         )
-    return found or numbered
+    return found
 
 
 def choose_analog(sites: Sequence[Site], options: NetworkOptions, source: str) -> list[Site]:
@@ -59,9 +69,11 @@ def choose_analog(sites: Sequence[Site], options: NetworkOptions, source: str) -
     return analog
 
 
-def _remark(site: Site, analog: bool) -> str:
+def _remark(site: Site, analog: bool, options: NetworkOptions) -> str:
     if not analog:
-        return site.obstacle or "left out by network.digital"
+        stored = options.only is not None and site.name not in options.only
+        reason = "digital in the stored run" if stored else "left out by network.digital"
+        return site.obstacle or reason
     remarks = [f"with {site.fold.name} folded in"] if site.fold else []
     if site.direct_uses:
         remarks.append(f"its errors also reach the model's own '{site.direct_uses[0]}' of it")
@@ -73,12 +85,16 @@ def _remark(site: Site, analog: bool) -> str:
 
 
 def notes_of(
-    model: nn.Module, sites: Sequence[Site], analog: Collection[Site], trace: Trace, fold: bool
+    model: nn.Module,
+    sites: Sequence[Site],
+    analog: Collection[Site],
+    trace: Trace,
+    options: NetworkOptions,
 ) -> list[LayerNote]:
     """One per site, in their order, and then one per module that has other weights."""
     notes = []
     for number, site in enumerate(sites):
-        size, remark = site.weights.size, _remark(site, site in analog)
+        size, remark = site.weights.size, _remark(site, site in analog, options)
         notes.append(LayerNote(number, site.name, site.kind, size, size, site in analog, remark))
     covered = {id(array) for site in sites for array in site.product.arrays + site.product.biases}
     folded = {id(site.fold.mean) for site in sites if site.fold}
@@ -91,7 +107,7 @@ def notes_of(
             continue
         if not isinstance(module, nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d):
             remark = "no crossbar mapping"
-        elif not fold:
+        elif not options.fold_batch_norm:
             remark = "left digital by network.fold_batch_norm"
         elif trace.branches:
             remark = "folding it might not be exact on every path"

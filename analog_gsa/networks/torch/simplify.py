@@ -26,6 +26,7 @@ def _norm_after(step: Step, trace: Trace, stored: dict[int, str]) -> Step | None
         return None
     constants = [step.given.get("bias"), *(norm.given[key] for key in _STATISTICS)]
     fixed = all(value is None or id(value.tensor) in stored for value in constants)
+    fixed = fixed and (constants[0] is None or constants[0].tensor.ndim == 1)
     channels_on_axis_1 = result.tensor.ndim == step.given["weight"].tensor.ndim
     return norm if fixed and channels_on_axis_1 else None
 

@@ -76,6 +76,8 @@ def _parameter(product: calls.Product, key: str, shape: tuple[int, ...]) -> Para
         groups = product.geometry.groups
         split = (groups, shape[0] // groups, shape[1], math.prod(shape[2:]))
         return Parameter(key, shape, split, (3, 1, 0, 2))
+    if product.input_axis == 0:  # stored as (inputs, outputs)
+        return Parameter(key, shape, (1, *shape), (0, 1, 2))
     outputs = shape[0] if product.third is None else shape[0] // 3
     start = (product.third or 0) * outputs * shape[1]
     return Parameter(key, shape, (outputs, shape[1], math.prod(shape[2:])), (2, 1, 0), start)
@@ -155,15 +157,17 @@ def find_sites(model: nn.Module, trace: Trace, shapes: dict[str, tuple[int, ...]
     """Every possible crossbar, in the order of their numbers. `shapes` is the state dict's."""
     finder = _Finder(model, shapes)
     readers: dict[int, list[Step]] = {}
+    uses: list[tuple[calls.Product, str, Step | None]] = []
     for step in trace.longest_branch_first():
         for value in step.inputs:
             readers.setdefault(id(value.tensor), []).append(step)
-        for product in step.products:
-            if site := finder.site_for(product, step.modules[-1] if step.modules else ""):
-                site.steps.append(step)
+        caller = step.modules[-1] if step.modules else ""
+        uses += [(product, caller, step) for product in step.products]
     for name, module in model.named_modules():
-        for product in calls.products_of_module(module):
-            finder.site_for(product, name)
+        uses += [(product, name, None) for product in calls.products_of_module(module)]
+    for product, caller, call in sorted(uses, key=lambda use: use[0].numbered_last):
+        if (site := finder.site_for(product, caller)) and call:
+            site.steps.append(call)
     sites = list(finder.sites.values())
     for site in sites:
         own = [step for array in site.product.arrays for step in readers.get(id(array), [])]
@@ -171,5 +175,5 @@ def find_sites(model: nn.Module, trace: Trace, shapes: dict[str, tuple[int, ...]
         site.obstacle = _obstacle(site, trace, own)
     if trace.branches:  # the numbers must not depend on the path that was traced
         position = {id(array): k for k, array in enumerate(model.parameters())}
-        sites.sort(key=lambda site: position[id(site.product.arrays[0])])
+        sites.sort(key=lambda s: (s.product.numbered_last, position[id(s.product.arrays[0])]))
     return sites

@@ -82,10 +82,11 @@ class Tapping(Substitution):
         if not any(sites):
             return self.use_directly(name, function, args, kwargs)
         pairs = list(zip(sites, products, strict=True))
-        for site, product in pairs:
-            stray = [self._owners[id(a)] for a in product.arrays if id(a) in self._owners]
-            if site is None and stray and product.third is None:
-                raise _no_signals(stray[0], name)
+        served = {id(a) for site, p in pairs if site or p.third is not None for a in p.arrays}
+        used = [id(tensor) for tensor in calls.tensors_in((args, kwargs))]
+        for key in [*(key for key in used if key not in served), id(given.get("input"))]:
+            if key in self._owners:
+                raise _no_signals(self._owners[key], name)
         if name in calls.CONVOLUTIONS:  # the bias is added in the same pass over the outputs
             return self._convolve(*pairs[0], given["input"], given.get("bias"))
         return taken_apart(name, given, products, [self._compute(*pair) for pair in pairs])

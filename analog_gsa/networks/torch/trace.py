@@ -80,7 +80,7 @@ class Trace:
         depth: dict[Step | None, int] = {None: 0}
         for step in self.steps:
             deepest = max((depth[value.maker] for value in step.inputs), default=0)
-            depth[step] = deepest + len(step.products)
+            depth[step] = deepest + sum(not product.numbered_last for product in step.products)
         ordered: dict[Step, None] = {}
         pending = self.steps[::-1] + [value.maker for value in self.outputs[::-1] if value.maker]
         while pending:
@@ -148,7 +148,8 @@ class _Recorder(Plain):
 
         recorded_args, recorded_kwargs = calls.replaced((args, kwargs), read)
         step = Step(name, recorded_args, recorded_kwargs, inputs, tuple(self.modules))
-        if name in calls.PRODUCTS:
+        # `addmm` of two constants makes weights, as when a low-rank update is merged.
+        if name in calls.PRODUCTS and (name != "addmm" or self._varies(step.given["input"])):
             step.products = calls.products_of(name, calls.named(name, args, kwargs))
         varies = bool(step.products) or any(map(self._varies, inputs))
         made = [args[0]] if name == "__setitem__" else list(calls.tensors_in(result))
@@ -164,8 +165,8 @@ class _Recorder(Plain):
         self.steps.append(step)
         return result
 
-    def _varies(self, value: Value) -> bool:
-        return value.varies or value.memory in self._written
+    def _varies(self, value: object) -> bool:
+        return isinstance(value, Value) and (value.varies or value.memory in self._written)
 
     def _shaped_by_values(self, step: Step) -> bool:
         if step.name == "__getitem__":
