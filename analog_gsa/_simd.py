@@ -13,17 +13,24 @@ Numba's cache does not notice edits to this file: delete the `__pycache__` folde
 
 import logging
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import config, extending, njit, types
 from numba.core import cgutils, codegen
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import models, overload, register_model
 
 intrinsic: Any = extending.intrinsic  # untyped, as callers do not pass the typing context
+
+_Values: TypeAlias = Sequence[ir.Value]
+_Typed: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]]
+"""What an intrinsic returns: its signature, and the function that emits its instructions."""
 
 _FLOAT = ir.FloatType()
 _INDEX = ir.IntType(32)
@@ -32,7 +39,18 @@ inlined: Callable[..., Any] = njit(inline="always", error_model="numpy")
 """Decorator for a small helper of kernels."""
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+class Vector(Protocol):
+    """Within a kernel, a float32 value in each lane. A plain number stands for all lanes."""
+
+    def __add__(self, other: "Vector | float") -> "Vector": ...
+    def __sub__(self, other: "Vector | float") -> "Vector": ...
+    def __mul__(self, other: "Vector | float") -> "Vector": ...
+
+
+Vectors: TypeAlias = tuple[Vector, ...]
+
+
+def kernel(function: Callable[..., object]) -> Any:
     """Decorator for a compiled function that threads can run side by side."""
     compiled = njit(nogil=True, error_model="numpy")(function)
     if hasattr(compiled, "enable_caching"):  # under NUMBA_DISABLE_JIT it is the plain function
@@ -65,69 +83,76 @@ def vector_dtype(width: int) -> np.dtype:
     return np.dtype([("lanes", np.float32, (width,))])
 
 
-class _Vector(types.Type):
+class _VectorType(types.Type):
     def __init__(self, width: int) -> None:
         super().__init__(name=f"float32x{width}")
         self.width = width
         self.llvm = ir.VectorType(_FLOAT, width)
 
     def __reduce__(self) -> tuple:
-        return _Vector, (self.width,)
+        return _VectorType, (self.width,)
 
     @classmethod
-    def within(cls, array: Any) -> "_Vector":
+    def within(cls, array: types.Array) -> "_VectorType":
         """An array of vectors has its own width. Plain float32 values are taken eight at a time."""
         return cls(8 if array.dtype == types.float32 else array.dtype.size // 4)
 
 
-@register_model(_Vector)
+@register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: DataModelManager, numba_type: _VectorType) -> None:
         super().__init__(manager, numba_type, numba_type.llvm)
 
 
-def _pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, to: Any) -> Any:
+def _pointer(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    array_type: types.Array,
+    array: ir.Value,
+    offset: ir.Value,
+    to: ir.Type,
+) -> ir.Value:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), to.as_pointer())
 
 
-def _broadcast(builder: Any, value: Any, vector: _Vector) -> Any:
+def _broadcast(builder: ir.IRBuilder, value: ir.Value, vector: _VectorType) -> ir.Value:
     if isinstance(value.type, ir.VectorType):
         return value
     first = builder.insert_element(vector.llvm(ir.Undefined), value, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, vector.width)(None))
 
 
-def _lane_by_lane(operands: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+def _lane_by_lane(operands: tuple[types.Type, ...], emit: Callable[..., ir.Value]) -> _Typed:
     """Type an operation on vectors of one width, among which a number stands for all lanes."""
-    (vector,) = {operand for operand in operands if isinstance(operand, _Vector)}
+    (vector,) = {operand for operand in operands if isinstance(operand, _VectorType)}
 
-    def lower(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
+    def lower(_c: BaseContext, builder: ir.IRBuilder, _s: Signature, args: _Values) -> ir.Value:
         return emit(builder, *(_broadcast(builder, value, vector) for value in args))
 
     return vector(*(vector if one == vector else types.float32 for one in operands)), lower
 
 
 @intrinsic
-def width_of(_: Any, array: Any) -> Any:
+def width_of(_: Context, array: types.Array) -> _Typed:
     """The width of the vectors that `load` takes from `array`, as a constant."""
-    width = _Vector.within(array).width
+    width = _VectorType.within(array).width
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, width)
 
 
 @intrinsic
-def zeros(_: Any, array: Any) -> Any:
+def zeros(_: Context, array: types.Array) -> _Typed:
     """Zero, in a vector of that width."""
-    vector = _Vector.within(array)
+    vector = _VectorType.within(array)
     return vector(array), lambda *_: vector.llvm(None)
 
 
 @intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
+def load(_: Context, array: types.Array, offset: types.Integer) -> _Typed:
     """The vector at `offset`."""
-    vector = _Vector.within(array)
+    vector = _VectorType.within(array)
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: _Values) -> ir.Value:
         return builder.load(
             _pointer(context, builder, array, args[0], args[1], vector.llvm), align=4
         )
@@ -136,11 +161,11 @@ def load(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+def store(_: Context, array: types.Array, offset: types.Integer, value: types.Type) -> _Typed:
     """Write a vector at `offset`."""
-    vector = _Vector.within(array)
+    vector = _VectorType.within(array)
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: _Values) -> None:
         builder.store(
             args[2], _pointer(context, builder, array, args[0], args[1], vector.llvm), align=4
         )
@@ -148,35 +173,39 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.intp, vector), emit
 
 
-def _lane_pointer(context: Any, builder: Any, array_type: Any, args: Any) -> Any:
+def _lane_pointer(
+    context: BaseContext, builder: ir.IRBuilder, array_type: types.Array, args: _Values
+) -> ir.Value:
     return builder.gep(_pointer(context, builder, array_type, args[0], args[1], _FLOAT), [args[2]])
 
 
 @intrinsic
-def number(_: Any, array: Any, offset: Any, lane: Any) -> Any:
+def number(_: Context, array: types.Array, offset: types.Integer, lane: types.Integer) -> _Typed:
     """The float32 that lies `lane` values after `offset`."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: _Values) -> ir.Value:
         return builder.load(_lane_pointer(context, builder, array, args))
 
     return types.float32(array, types.intp, types.intp), emit
 
 
 @intrinsic
-def set_number(_: Any, array: Any, offset: Any, lane: Any, value: Any) -> Any:
+def set_number(
+    _: Context, array: types.Array, offset: types.Integer, lane: types.Integer, value: types.Type
+) -> _Typed:
     """Write the float32 that `number` reads."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: _Values) -> None:
         builder.store(args[3], _lane_pointer(context, builder, array, args))
 
     return types.void(array, types.intp, types.intp, types.float32), emit
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: Context, a: types.Type, b: types.Type, c: types.Type) -> _Typed:
     """`a * b + c`, fused where the machine can."""
 
-    def emit(builder: Any, *args: Any) -> Any:
+    def emit(builder: ir.IRBuilder, *args: ir.Value) -> ir.Value:
         floats = args[0].type
         shape, name = ir.FunctionType(floats, [floats] * 3), f"llvm.fmuladd.v{floats.count}f32"
         return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), args)
@@ -185,27 +214,38 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+def if_greater(
+    _: Context, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type
+) -> _Typed:
     """`then` in the lanes where a > b, and `otherwise` in the rest and where either is NaN."""
 
-    def emit(builder: Any, *args: Any) -> Any:
+    def emit(builder: ir.IRBuilder, *args: ir.Value) -> ir.Value:
         return builder.select(builder.fcmp_ordered(">", *args[:2]), *args[2:])
 
     return _lane_by_lane((a, b, then, otherwise), emit)
 
 
 @intrinsic
-def transpose(_: Any, target: Any, offset: Any, source: Any, source_offset: Any, step: Any) -> Any:
+def transpose(
+    _: Context,
+    target: types.Array,
+    offset: types.Integer,
+    source: types.Array,
+    source_offset: types.Integer,
+    step: types.Integer,
+) -> _Typed:
     """Copy a square of vectors, `step` apart in `source`, so that i's lane j becomes j's lane i."""
-    vector = _Vector.within(source)
+    vector = _VectorType.within(source)
     half = vector.width // 2
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        def places(kind: Any, array: Any, first: Any, stride: Any) -> list[Any]:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: _Values) -> None:
+        def places(
+            kind: types.Array, array: ir.Value, first: ir.Value, stride: ir.Value
+        ) -> list[ir.Value]:
             at = (builder.add(first, builder.mul(stride, stride.type(k))) for k in range(2 * half))
             return [_pointer(context, builder, kind, array, one, vector.llvm) for one in at]
 
-        def interleaved(a: Any, b: Any, start: int) -> Any:
+        def interleaved(a: ir.Value, b: ir.Value, start: int) -> ir.Value:
             order = [start + k // 2 + k % 2 * vector.width for k in range(vector.width)]
             return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, vector.width)(order))
 
@@ -221,10 +261,16 @@ def transpose(_: Any, target: Any, offset: Any, source: Any, source_offset: Any,
 
 
 @intrinsic
-def add_four(_: Any, target: Any, offset: Any, source: Any, source_offset: Any) -> Any:
+def add_four(
+    _: Context,
+    target: types.Array,
+    offset: types.Integer,
+    source: types.Array,
+    source_offset: types.Integer,
+) -> _Typed:
     """Add four float64 values of `source` to four of `target`."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: _Values) -> None:
         four = ir.VectorType(ir.DoubleType(), 4)
         into = _pointer(context, builder, target, args[0], args[1], four)
         term = builder.load(_pointer(context, builder, source, args[2], args[3], four), align=8)
@@ -234,10 +280,10 @@ def add_four(_: Any, target: Any, offset: Any, source: Any, source_offset: Any) 
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, offset: Any) -> Any:
+def prefetch(_: Context, array: types.Array, offset: types.Integer) -> _Typed:
     """Start loading the cache line at `offset`. Harmless beyond the array's end."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: _Values) -> None:
         pointer = _pointer(context, builder, array, args[0], args[1], ir.IntType(8))
         shape = ir.FunctionType(ir.VoidType(), [pointer.type, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
@@ -246,17 +292,17 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     return types.void(array, types.intp), emit
 
 
-def _define(operation: Any, instruction: str) -> None:
+def _define(operation: Callable[..., object], instruction: str) -> None:
     @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
+    def apply(_: Context, a: types.Type, b: types.Type) -> _Typed:
         return _lane_by_lane((a, b), lambda builder, *args: getattr(builder, instruction)(*args))
 
     @overload(operation)
-    def choose(a: Any, b: Any) -> Any:
-        def implementation(a: Any, b: Any) -> Any:
+    def choose(a: Vector, b: Vector) -> Callable[..., Vector] | None:
+        def implementation(a: Vector, b: Vector) -> Vector:
             return apply(a, b)
 
-        return implementation if isinstance(a, _Vector) or isinstance(b, _Vector) else None
+        return implementation if isinstance(a, _VectorType) or isinstance(b, _VectorType) else None
 
 
 _define(operator.add, "fadd")

@@ -16,13 +16,13 @@ def test_a_built_network_equals_numpy_in_either_order_of_axes(channels_first, rn
     builder = Builder(ordered(x).shape[1:], channels_first)
     y = builder.convolution(builder.input, Weights(kernel, bias, 0), (3, 2), padding=(2, 0, 0, 1))
     y = builder.pool(builder.relu(builder.add(y, builder.input)), "max", (2, 2), (2, 2))
-    plan = builder.finish([builder.dense(builder.flatten(y), Weights(matrix)), y], kernel.size)
+    kernels = builder.finish([builder.dense(builder.flatten(y), Weights(matrix)), y], kernel.size)
 
     windows = sliding_window_view(np.pad(x, [(0, 0), (2, 0), (0, 1), (0, 0)]), (3, 2), (1, 2))
     z = np.einsum("nrcihw,hwio->nrco", windows, 2 * kernel.reshape(3, 2, 3, 3)) + bias
     z = np.maximum(z + x, 0)[:, :4].reshape(11, 2, 2, 3, 2, 3).max(axis=(2, 4))
     flat = ordered(z).reshape(11, -1)
-    (found,) = plan(2 * kernel.reshape(1, -1), ordered(x))
+    (found,) = kernels(2 * kernel.reshape(1, -1), ordered(x))
     assert_allclose(found, np.hstack([flat @ matrix[0], flat]), atol=1e-4)
 
 

@@ -71,6 +71,14 @@ def test_signals_give_each_examples_gradients(name, build, studied, rng):
     check_signals(studied(*build(name), kernels=False), rng)
 
 
+@pytest.mark.parametrize("digital", [(), ("0",)])
+@pytest.mark.parametrize("name", ["strided", "reused", "residual", "nested"])
+def test_so_do_those_of_the_kernels(name, digital, build, studied, rng):
+    one = studied(*build(name), digital=digital)
+    assert one.network.engine == "kernels"
+    check_signals(one, rng, count=7)
+
+
 @pytest.mark.parametrize("kind", ["volumes", "transposed", "recurrent", "attention"])
 def test_signals_and_offsets_of_each_kind_of_layer(kind, example, studied, rng):
     one = studied(*example(kind))

@@ -15,23 +15,25 @@ _ACTIVATIONS = keras.activations
 
 
 def make_kernels(
-    survey: ModelSurvey, starts: dict[Linear, int], shape: Sequence[int]
+    survey: ModelSurvey, analog: Sequence[Linear], shape: Sequence[int]
 ) -> Kernels | None:
-    """For one input of this shape; None for a network that is left to TensorFlow.
-
-    `starts` is where each analog layer's weights begin in the vector of all.
-    """
+    """For one input of this shape; None for a network that is left to TensorFlow."""
     try:
-        return _KerasLowering(survey, starts, shape).kernels()
+        return _KerasLowering(survey, analog, shape).kernels()
     except Unsupported:
         return None
 
 
 class _KerasLowering:
-    def __init__(
-        self, survey: ModelSurvey, starts: dict[Linear, int], shape: Sequence[int]
-    ) -> None:
-        self._survey, self._starts = survey, starts
+    def __init__(self, survey: ModelSurvey, analog: Sequence[Linear], shape: Sequence[int]) -> None:
+        self._survey = survey
+        self._places: dict[Linear, tuple[int, int]] = {}
+        """Where each analog layer begins in the vector of all weights, and in that of offsets."""
+        self._weight_count = column_count = 0
+        for linear in analog:
+            self._places[linear] = self._weight_count, column_count
+            self._weight_count += linear.kernel.size
+            column_count += linear.columns
         self._builder = Builder(shape)
         self._skipped = survey.idle | {id(site.folded) for site in survey.sites.values()}
 
@@ -42,8 +44,7 @@ class _KerasLowering:
         for step in graph.steps:
             is_head = bool(self._survey.head) and step is graph.steps[-1]
             values[step.outputs[0]] = self._step(step, [values[k] for k in step.inputs], is_head)
-        total = sum(linear.kernel.size for linear in self._starts)
-        return self._builder.finish([values[k] for k in graph.outputs], total)
+        return self._builder.finish([values[k] for k in graph.outputs], self._weight_count)
 
     def _step(self, step: LayerCall, given: list[LaneValue], is_head: bool) -> LaneValue:
         builder, layer, kind = self._builder, step.operation, type(step.operation)
@@ -81,7 +82,7 @@ class _KerasLowering:
         site = self._survey.sites[id(layer)]
         assert isinstance(site, FeedForward)
         (linear,) = site.linears
-        weights = Weights(linear.weights, site.bias, self._starts.get(linear))
+        weights = Weights(linear.weights, site.bias, *self._places.get(linear, (None, None)))
         if type(layer) is _L.Dense:
             return self._builder.dense(x, weights)
         if layer.groups > 1 or tuple(layer.dilation_rate) != (1, 1):

@@ -10,7 +10,7 @@ import numpy as np
 from ...crossbar import spans
 from ...errors import InputError
 from ..data import Examples
-from ..lanes.builder import Kernels
+from ..lanes.kernels import Kernels, Probes
 from ..layers import AnalogLayer, LayerNote
 from ..network import Convert, Directions, Gradients, MetricFunction, NetworkOptions, SignalRange
 from ..outputs import Outputs
@@ -94,10 +94,7 @@ class KerasNetwork:
     def _kernels(self) -> Kernels | None:
         if not self._may_use_kernels or len(self._shapes) > 1:
             return None
-        starts = [span.start for span in spans(self.layers)]
-        return make_kernels(
-            self._survey, dict(zip(self._analog, starts, strict=True)), *self._shapes
-        )
+        return make_kernels(self._survey, self._analog, *self._shapes)
 
     @property
     def engine(self) -> str:
@@ -144,6 +141,9 @@ class KerasNetwork:
         shapes = zip(self._survey.output_names, self._survey.output_shapes, strict=True)
         return Outputs(joined, dict(shapes), images.mask)
 
+    def _for_kernels(self, directions: Directions, images: Examples) -> Probes:
+        return lambda raw: directions(self._from_kernels(raw, images))
+
     def _from_pieces(self, pieces: Sequence[Sequence[Array]], images: Examples) -> Outputs:
         """From the outputs for consecutive pieces of `images`."""
         parts = [np.concatenate(output) for output in zip(*pieces, strict=True)]
@@ -152,8 +152,8 @@ class KerasNetwork:
     def outputs(
         self, weights: np.ndarray, images: Examples, offsets: np.ndarray | None = None
     ) -> list[Outputs]:
-        if offsets is None and (kernels := self._kernels_for(images)):
-            return [self._from_kernels(raw, images) for raw in kernels(weights, images.x)]
+        if kernels := self._kernels_for(images):
+            return [self._from_kernels(raw, images) for raw in kernels(weights, images.x, offsets)]
         vectors, pieces = _one_vector(weights, offsets), []
         for piece in images.pieces(self.chunk):
             with self._forward.borrow([vectors[0], *piece.inputs]) as forward, self._on_images():
@@ -169,15 +169,11 @@ class KerasNetwork:
         directions: Directions,
         offsets: np.ndarray | None = None,
     ) -> Gradients:
-        if (
-            offsets is None
-            and (kernels := self._kernels_for(images))
-            and kernels.suits(len(images))
-        ):
-            raw, by_weight = kernels.gradients(
-                weights, images.x, lambda raw: directions(self._from_kernels(raw, images))
+        if (kernels := self._kernels_for(images)) and kernels.suits(len(images)):
+            raw, by_weight, by_offset = kernels.gradients(
+                weights, images.x, self._for_kernels(directions, images), offsets
             )
-            return Gradients(self._from_kernels(raw, images), by_weight)
+            return Gradients(self._from_kernels(raw, images), by_weight, by_offset)
         arrays = [_one_vector(weights, offsets), *images.inputs]
         with self._differentiated.borrow(arrays) as passes, self._on_images():
             parts, _, back = passes(arrays)
@@ -192,6 +188,11 @@ class KerasNetwork:
     def signals(
         self, weights: np.ndarray, images: Examples, directions: Directions | None = None
     ) -> Signals:
+        if kernels := self._kernels_for(images):
+            sent = None if directions is None else self._for_kernels(directions, images)
+            raw, by_start = kernels.signals(weights, images.x, sent)
+            layers = [by_start[span.start] for span in spans(self.layers)]
+            return Signals(self._from_kernels(raw, images), layers)
         with self._on_images():
             return self._signals(np.asarray(weights, np.float32), images, directions)
 

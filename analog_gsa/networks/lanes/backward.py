@@ -9,11 +9,11 @@ are transposed first, to one channel per lane, and single values of its input mu
 collects those products for each analog layer in turn.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..._simd import (
+    Vector,
+    Vectors,
     fma,
     if_greater,
     inlined,
@@ -28,7 +28,7 @@ from ..._simd import (
 )
 from . import forward
 from .forward import HALF_DONE, add_products, add_three, plane_size, transform_tiles
-from .operations import DIRECT, MEAN, WINOGRAD, Program, rounded
+from .operations import DIRECT, MEAN, WINOGRAD, Operation, Program, rounded
 from .winograd import back_from_output, back_to_input, back_to_kernel, put
 
 _POSITIONS_AT_A_TIME = 8
@@ -41,7 +41,7 @@ def scratch_size(channels: int, width: int) -> int:
 
 
 @inlined
-def _add_to(array: np.ndarray, at: int, value: Any) -> None:
+def _add_to(array: np.ndarray, at: int, value: Vector) -> None:
     store(array, at, load(array, at) + value)
 
 
@@ -59,7 +59,7 @@ def _clear(array: np.ndarray, start: int, stop: int) -> None:
 
 @kernel
 def _before_relu(
-    arena: np.ndarray, kept: np.ndarray, slopes: np.ndarray, tables: np.ndarray, op: Any
+    arena: np.ndarray, kept: np.ndarray, slopes: np.ndarray, tables: np.ndarray, op: Operation
 ) -> None:
     """Take the output slopes back through the layer's ReLU, and hand them to its residual."""
     side = 4 if op.kind == WINOGRAD else 1
@@ -80,8 +80,30 @@ def _before_relu(
                     _add_to(slopes, residual + c, slope)
 
 
+@kernel
+def _offsets(slopes: np.ndarray, tables: np.ndarray, op: Operation, by_offset: np.ndarray) -> None:
+    """Add each output channel's slopes, over all positions and images, to `by_offset`."""
+    side, zero = 4 if op.kind == WINOGRAD else 1, zeros(slopes)
+    totals = np.empty(4, slopes.dtype)
+    for c in range(0, op.channels_out, 4):
+        t0 = t1 = t2 = t3 = zero
+        for p in range(op.position_count):
+            if _is_repeat(op, tables, p):
+                continue
+            corner = tables[op.positions + 3 * p + 1] + c
+            for i in range(side):
+                for j in range(side):
+                    at = corner + i * op.target_row + j * op.channels_out
+                    t0, t1 = t0 + load(slopes, at), t1 + load(slopes, at + 1)
+                    t2, t3 = t2 + load(slopes, at + 2), t3 + load(slopes, at + 3)
+        put(totals, 0, 1, (t0, t1, t2, t3))
+        for k in range(min(4, op.channels_out - c)):
+            for lane in range(width_of(slopes)):
+                by_offset[op.column + c + k] += number(totals, k, lane)
+
+
 @inlined
-def _is_repeat(op: Any, tables: np.ndarray, p: int) -> bool:
+def _is_repeat(op: Operation, tables: np.ndarray, p: int) -> bool:
     """An odd number of tiles ends with a copy of the last, which must not count twice."""
     target = op.positions + 3 * p + 1
     return p > 0 and tables[target] == tables[target - 3]
@@ -89,7 +111,7 @@ def _is_repeat(op: Any, tables: np.ndarray, p: int) -> bool:
 
 @kernel
 def _pool(
-    arena: np.ndarray, kept: np.ndarray, slopes: np.ndarray, tables: np.ndarray, op: Any
+    arena: np.ndarray, kept: np.ndarray, slopes: np.ndarray, tables: np.ndarray, op: Operation
 ) -> None:
     taps = tables[op.taps : op.taps + op.tap_count]
     for p in range(op.position_count):
@@ -112,13 +134,15 @@ def _pool(
 
 
 @inlined
-def _four_taps(op: Any, tables: np.ndarray, k: int) -> Any:
+def _four_taps(op: Operation, tables: np.ndarray, k: int) -> tuple[int, ...]:
     at = op.taps + k
     return tables[at], tables[at + 1], tables[at + 2], tables[at + 3]
 
 
 @inlined
-def _four_rows(x: np.ndarray, start: int, rows: Any, lane: int, slope: Any, sums: Any) -> Any:
+def _four_rows(
+    x: np.ndarray, start: int, rows: tuple[int, ...], lane: int, slope: Vector, sums: Vectors
+) -> Vectors:
     """Add `slope`, times one image's input to each of four rows of weights, to four sums."""
     return (
         fma(number(x, start + rows[0], lane), slope, sums[0]),
@@ -129,7 +153,7 @@ def _four_rows(x: np.ndarray, start: int, rows: Any, lane: int, slope: Any, sums
 
 
 @inlined
-def _add_eight(sums: np.ndarray, at: int, step: int, a: Any, b: Any) -> None:
+def _add_eight(sums: np.ndarray, at: int, step: int, a: Vectors, b: Vectors) -> None:
     for j in range(4):
         _add_to(sums, at + j * step, a[j])
         _add_to(sums, at + (j + 4) * step, b[j])
@@ -141,7 +165,7 @@ def _direct_weights(
     kept: np.ndarray,
     slopes: np.ndarray,
     tables: np.ndarray,
-    op: Any,
+    op: Operation,
     scratch: np.ndarray,
     sums: np.ndarray,
 ) -> None:
@@ -167,7 +191,9 @@ def _direct_weights(
 
 
 @kernel
-def _direct_inputs(slopes: np.ndarray, op: Any, tables: np.ndarray, packed: np.ndarray) -> None:
+def _direct_inputs(
+    slopes: np.ndarray, op: Operation, tables: np.ndarray, packed: np.ndarray
+) -> None:
     """Three positions by four taps at a time."""
     count, zero = op.tap_count, zeros(slopes)
     for p in range(0, op.position_count, 3):
@@ -199,7 +225,7 @@ def _winograd(
     kept: np.ndarray,
     slopes: np.ndarray,
     tables: np.ndarray,
-    op: Any,
+    op: Operation,
     packed: np.ndarray,
     scratch: np.ndarray,
     sums: np.ndarray,
@@ -230,7 +256,7 @@ def _winograd(
 
 
 @kernel
-def _winograd_weights(op: Any, scratch: np.ndarray, products: int, sums: np.ndarray) -> None:
+def _winograd_weights(op: Operation, scratch: np.ndarray, products: int, sums: np.ndarray) -> None:
     width, zero = width_of(scratch), zeros(scratch)
     rows, across = rounded(op.channels_in), _strips(op.channels_out, width)
     for plane in range(36):
@@ -251,7 +277,7 @@ def _winograd_weights(op: Any, scratch: np.ndarray, products: int, sums: np.ndar
 @kernel
 def _winograd_inputs(
     slopes: np.ndarray,
-    op: Any,
+    op: Operation,
     tables: np.ndarray,
     p: int,
     packed: np.ndarray,
@@ -284,7 +310,7 @@ def _winograd_inputs(
 
 
 @kernel
-def _collect(op: Any, sums: np.ndarray, scratch: np.ndarray, gradient: np.ndarray) -> None:
+def _collect(op: Operation, sums: np.ndarray, scratch: np.ndarray, gradient: np.ndarray) -> None:
     """Add a layer's `sums` to the gradient of its weights, which other layers may share."""
     outputs, width = op.channels_out, width_of(sums)
     across = _strips(outputs, width)
@@ -308,7 +334,7 @@ def _collect(op: Any, sums: np.ndarray, scratch: np.ndarray, gradient: np.ndarra
 
 
 @inlined
-def sums_size(op: Any, width: int) -> int:
+def sums_size(op: Operation, width: int) -> int:
     """The vectors that a layer takes in `sums`."""
     rows = 36 * rounded(op.channels_in) if op.kind == WINOGRAD else rounded(op.tap_count)
     return rows * _strips(op.channels_out, width) if op.analog else 0
@@ -324,6 +350,7 @@ def _one_block(
     slopes: np.ndarray,
     sums: np.ndarray,
     probe: np.ndarray,
+    by_offset: np.ndarray,
 ) -> None:
     operations, tables, exits = program.operations, program.tables, program.exits
     _clear(slopes, 0, len(slopes))
@@ -331,16 +358,16 @@ def _one_block(
         for k in range(len(exits)):
             set_number(slopes, exits[k], lane, number(slopes, exits[k], lane) + probe[lane, k])
     start = len(sums)
-    for index in range(len(operations) - 1, -1, -1):
-        if start == 0:  # no analog layer is left
-            break
+    for index in range(len(operations) - 1, program.first_analog - 1, -1):
         op = operations[index]
         start -= sums_size(op, width_of(sums))
-        onward = start > 0
+        onward = index > program.first_analog
         for k in range(op.released, op.released + 2 * op.released_count, 2):
             _clear(slopes, program.upkeep[k], program.upkeep[k + 1])
         if op.relu or op.residual:
             _before_relu(arena, kept, slopes, tables, op)
+        if op.analog and len(by_offset):
+            _offsets(slopes, tables, op, by_offset)
         if op.kind == WINOGRAD:
             _winograd(arena, kept, slopes, tables, op, packed, scratch, sums[start:], onward)
         elif op.kind == DIRECT:
@@ -364,8 +391,11 @@ def run(
     images: np.ndarray,
     probe: np.ndarray,
     gradient: np.ndarray,
+    by_offset: np.ndarray,
 ) -> None:
-    """Add the derivative of `(probe * outputs).sum()` to `gradient`.
+    """Add the derivatives of `(probe * outputs).sum()` to `gradient` and `by_offset`.
+
+    `by_offset` is empty if it is not wanted.
 
     `arenas` has a row of activations, laid out by `whole`, for each vector of `images`. If it has
     too few, each vector goes forward again first.
@@ -378,7 +408,9 @@ def run(
         arena, block = arenas[first // width if are_kept else 0], slice(first, first + width)
         if not are_kept:
             forward.run(whole, arena, packed, scratch, images[block], unused)
-        _one_block(program, arena, whole.tables, packed, scratch, slopes, sums, probe[block])
+        _one_block(
+            program, arena, whole.tables, packed, scratch, slopes, sums, probe[block], by_offset
+        )
     start = 0
     for op in program.operations:
         if op.analog:

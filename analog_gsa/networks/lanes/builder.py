@@ -4,8 +4,8 @@
     x = builder.convolution(builder.input, Weights(kernel, bias, 0), (3, 3), padding=(1, 1, 1, 1))
     x = builder.pool(builder.relu(x), "max", (2, 2), (2, 2))
     x = builder.dense(builder.flatten(x), Weights(matrix, None, kernel.size))
-    plan = builder.finish([x], kernel.size + matrix.size)
-    outputs = plan(weights, images)
+    kernels = builder.finish([x], kernel.size + matrix.size)
+    outputs = kernels(weights, images)
 
 Any call may raise `Unsupported`. The kernels check no bounds, so every shape is checked here.
 """
@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
+from .kernels import Kernels
 from .layers import (
     NO_PADDING,
     LaneGraph,
@@ -27,7 +28,6 @@ from .layers import (
     Weights,
 )
 from .operations import DIRECT, MAXIMUM, MEAN, WINOGRAD
-from .plan import Kernels
 
 __all__ = ["Builder", "Kernels", "LaneValue", "Unsupported", "Weights"]
 
@@ -125,7 +125,7 @@ class Builder:
         return self._append(LaneLayer(MEAN, x, Tensor(x.plain.shape), relu=True), x.flat)
 
     def finish(self, outputs: Sequence[LaneValue], analog_weights: int) -> Kernels:
-        """A plan from a vector of `analog_weights` to `outputs`, flattened and joined."""
+        """Kernels that go from a vector of `analog_weights` to the joined `outputs`."""
         if not self._convolves:
             raise Unsupported  # dense layers alone are matrix products, which frameworks do well
         exits = [value.plain for value in outputs]

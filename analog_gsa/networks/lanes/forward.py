@@ -1,10 +1,10 @@
 """The compiled pass forward. `operations` describes what it reads."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._simd import (
+    Vector,
+    Vectors,
     fma,
     if_greater,
     inlined,
@@ -17,7 +17,7 @@ from ..._simd import (
     width_of,
     zeros,
 )
-from .operations import DIRECT, MEAN, WINOGRAD, Program, rounded
+from .operations import DIRECT, MEAN, WINOGRAD, Operation, Program, rounded
 from .winograd import put, transform_input, transform_kernel, transform_output
 
 HALF_DONE = 36
@@ -25,7 +25,7 @@ HALF_DONE = 36
 
 
 @inlined
-def _emit(arena: np.ndarray, op: Any, value: Any, target: int, residual: int) -> None:
+def _emit(arena: np.ndarray, op: Operation, value: Vector, target: int, residual: int) -> None:
     if op.residual:
         value = value + load(arena, residual)
     if op.relu:
@@ -34,7 +34,7 @@ def _emit(arena: np.ndarray, op: Any, value: Any, target: int, residual: int) ->
 
 
 @inlined
-def add_products(x: Any, weights: np.ndarray, at: int, step: int, sums: Any) -> Any:
+def add_products(x: Vector, weights: np.ndarray, at: int, step: int, sums: Vectors) -> Vectors:
     """Add `x` times each of four weights, which lie `step` apart, to four sums."""
     return (
         fma(x, number(weights, at, 0), sums[0]),
@@ -45,19 +45,21 @@ def add_products(x: Any, weights: np.ndarray, at: int, step: int, sums: Any) -> 
 
 
 @inlined
-def add_three(x: Any, weight: float, sums: Any) -> Any:
+def add_three(x: Vectors, weight: float, sums: Vectors) -> Vectors:
     """Add each of three vectors, times one weight, to three sums."""
     return fma(x[0], weight, sums[0]), fma(x[1], weight, sums[1]), fma(x[2], weight, sums[2])
 
 
 @inlined
-def _biases(arena: np.ndarray, constants: np.ndarray, at: int) -> Any:
+def _biases(arena: np.ndarray, constants: np.ndarray, at: int) -> Vectors:
     zero = zeros(arena)
     return add_products(zero + 1, constants, at, 1, (zero, zero, zero, zero))
 
 
 @inlined
-def _emit_four(arena: np.ndarray, op: Any, sums: Any, tables: np.ndarray, at: int, c: int) -> None:
+def _emit_four(
+    arena: np.ndarray, op: Operation, sums: Vectors, tables: np.ndarray, at: int, c: int
+) -> None:
     target, residual = tables[np.uintp(at + 1)] + c, tables[np.uintp(at + 2)] + c
     for j in range(4):
         _emit(arena, op, sums[j], target + j, residual + j)
@@ -65,7 +67,7 @@ def _emit_four(arena: np.ndarray, op: Any, sums: Any, tables: np.ndarray, at: in
 
 @kernel
 def _direct(
-    arena: np.ndarray, op: Any, tables: np.ndarray, packed: np.ndarray, constants: np.ndarray
+    arena: np.ndarray, op: Operation, tables: np.ndarray, packed: np.ndarray, constants: np.ndarray
 ) -> None:
     """Three positions by four channels at a time: twelve sums fill the registers of AVX2."""
     taps, count = op.taps, op.tap_count
@@ -103,7 +105,7 @@ def _direct(
 
 
 @kernel
-def _pool(arena: np.ndarray, op: Any, tables: np.ndarray) -> None:
+def _pool(arena: np.ndarray, op: Operation, tables: np.ndarray) -> None:
     share = 1 / op.tap_count if op.kind == MEAN else 1.0
     for p in range(op.position_count):
         at = op.positions + 3 * p
@@ -124,7 +126,13 @@ def plane_size(channels: int) -> int:
 
 @kernel
 def transform_tiles(
-    arena: np.ndarray, op: Any, tables: np.ndarray, p: int, to: np.ndarray, start: int, plane: int
+    arena: np.ndarray,
+    op: Operation,
+    tables: np.ndarray,
+    p: int,
+    to: np.ndarray,
+    start: int,
+    plane: int,
 ) -> None:
     """Transform the inputs of tiles `p` and `p + 1`, as (plane, channel, tile) from `start` on."""
     for t in range(2):
@@ -138,7 +146,7 @@ def transform_tiles(
 
 
 @inlined
-def _needed_soon(op: Any, tables: np.ndarray, p: int, pixel: int) -> Any:
+def _needed_soon(op: Operation, tables: np.ndarray, p: int, pixel: int) -> tuple[int, ...]:
     """One of the 36 pixels that each of the next two tiles reads, and of the 32 that these write.
 
     No processor guesses the order in which tiles are read. Fetching them while the products keep
@@ -157,7 +165,7 @@ def _needed_soon(op: Any, tables: np.ndarray, p: int, pixel: int) -> Any:
 @kernel
 def _winograd(
     arena: np.ndarray,
-    op: Any,
+    op: Operation,
     tables: np.ndarray,
     packed: np.ndarray,
     constants: np.ndarray,
@@ -237,7 +245,7 @@ def run(
     out: np.ndarray,
 ) -> None:
     """Fill `out` with the outputs for `images`, which are flattened, given the `packed` weights."""
-    operations, tables, upkeep, constants, entries, around_entries, exits = program
+    operations, tables, upkeep, constants, entries, around_entries, exits, _ = program
     width = width_of(arena)
     for first in range(0, len(images), width):
         filled = min(width, len(images) - first)

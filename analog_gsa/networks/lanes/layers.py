@@ -22,6 +22,8 @@ class Weights:
     bias: np.ndarray | None = None
     start: int | None = None
     """Where an analog layer's weights begin in the vector of all. A digital one uses `values`."""
+    first_column: int | None = None
+    """Where an analog layer's offsets begin in the vector of all. Only offsets need it."""
 
 
 @dataclass(eq=False)
@@ -74,6 +76,15 @@ class LaneLayer:
         if self.weights is None or self.weights.start is None:
             return slice(0, 0)
         return slice(self.weights.start, self.weights.start + self.weights.values.size)
+
+    @property
+    def column_span(self) -> slice:
+        """Its part of the vector of all offsets, which may be empty."""
+        if self.weights is None or self.weights.start is None:
+            return slice(0, 0)
+        first = self.weights.first_column
+        assert first is not None
+        return slice(first, first + self.target.shape[2])
 
 
 @dataclass(frozen=True)

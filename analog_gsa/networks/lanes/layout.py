@@ -1,7 +1,6 @@
 """Laying a network out in memory."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -68,7 +67,7 @@ class _Arena:
         )
         return self._start[tensor] + np.flatnonzero(is_margin) * self.strides(tensor)[1]
 
-    def at(self, tensor: Tensor, row: Any, column: Any) -> Any:
+    def at(self, tensor: Tensor, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         down, across = self.strides(tensor)
         top, _, left, _ = tensor.margins
         return self._start[tensor] + (row + top) * down + (column + left) * across
@@ -152,6 +151,7 @@ def lay_out(graph: LaneGraph, *, keep_all: bool) -> ArenaLayout:
             else:
                 assert 0 <= weights.start <= graph.analog_weights - weights.values.size
                 op["kernel"] = weights.start
+                op["column"] = weights.first_column or 0
             bias = np.zeros(_rounded(outputs))
             bias[:outputs] = 0 if weights.bias is None else weights.bias
             op["bias"] = _append(constants, bias)
@@ -171,5 +171,6 @@ def lay_out(graph: LaneGraph, *, keep_all: bool) -> ArenaLayout:
         np.concatenate(upkeep),
         np.concatenate(constants, dtype=np.float32),
     )
-    program = Program(operations, *joined, entries, around, np.concatenate(exits))
+    first_analog = int(min(np.flatnonzero(operations["analog"]), default=len(operations)))
+    program = Program(operations, *joined, entries, around, np.concatenate(exits), first_analog)
     return ArenaLayout(program, arena.size + _SLACK, packed + _SLACK)

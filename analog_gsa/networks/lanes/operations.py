@@ -7,7 +7,7 @@ of one window), and for each output position where its window starts, where its 
 where its residual input is.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,9 +23,14 @@ OPERATION = np.dtype(
             *("margins", "margin_count", "released", "released_count"),  # in `upkeep`
             *("source_row", "source_step", "target_row", "residual_row"),  # arena strides
             *("analog", "kernel", "bias", "packed"),  # where the weights are, and go
+            "column",  # where its offsets are
         )
     ]
 )
+
+
+Operation: TypeAlias = np.record
+"""One row of `OPERATION`. Within a kernel, its fields are attributes."""
 
 
 class Program(NamedTuple):
@@ -42,6 +47,8 @@ class Program(NamedTuple):
     """The image's margins."""
     exits: np.ndarray
     """Where each output is found there."""
+    first_analog: int
+    """The earliest analog layer, at which a pass back ends."""
 
 
 @inlined

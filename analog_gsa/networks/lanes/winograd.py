@@ -5,15 +5,13 @@ These are its three transforms in one dimension, and their transposes, which tak
 Each reads vectors that lie `step` apart.
 """
 
-from typing import Any
-
 import numpy as np
 
-from ..._simd import fma, inlined, load, store
+from ..._simd import Vectors, fma, inlined, load, store
 
 
 @inlined
-def _get_four(source: np.ndarray, at: int, step: int) -> Any:
+def _get_four(source: np.ndarray, at: int, step: int) -> Vectors:
     return (
         load(source, at),
         load(source, at + step),
@@ -23,19 +21,19 @@ def _get_four(source: np.ndarray, at: int, step: int) -> Any:
 
 
 @inlined
-def _get_six(source: np.ndarray, at: int, step: int) -> Any:
+def _get_six(source: np.ndarray, at: int, step: int) -> Vectors:
     a, b, c, d = _get_four(source, at, step)
     return a, b, c, d, load(source, at + 4 * step), load(source, at + 5 * step)
 
 
 @inlined
-def put(target: np.ndarray, at: int, step: int, values: Any) -> None:
+def put(target: np.ndarray, at: int, step: int, values: Vectors) -> None:
     for k in range(len(values)):
         store(target, at + k * step, values[k])
 
 
 @inlined
-def transform_input(source: np.ndarray, at: int, step: int) -> Any:
+def transform_input(source: np.ndarray, at: int, step: int) -> Vectors:
     d0, d1, d2, d3, d4, d5 = _get_six(source, at, step)
     even, odd = fma(-4, d2, d4), fma(-4, d1, d3)
     wide, narrow = d4 - d2, d3 - d1
@@ -50,7 +48,7 @@ def transform_input(source: np.ndarray, at: int, step: int) -> Any:
 
 
 @inlined
-def back_to_input(source: np.ndarray, at: int, step: int) -> Any:
+def back_to_input(source: np.ndarray, at: int, step: int) -> Vectors:
     v0, v1, v2, v3, v4, v5 = _get_six(source, at, step)
     even, odd = v1 + v2, v1 - v2
     wide, narrow = v0 + v3 + v4, fma(-4, v5, (v3 - v4) * 2)
@@ -65,7 +63,7 @@ def back_to_input(source: np.ndarray, at: int, step: int) -> Any:
 
 
 @inlined
-def transform_kernel(source: np.ndarray, at: int, step: int) -> Any:
+def transform_kernel(source: np.ndarray, at: int, step: int) -> Vectors:
     g0, g1, g2 = load(source, at), load(source, at + step), load(source, at + 2 * step)
     outer = fma(4, g2, g0)
     return (
@@ -79,7 +77,7 @@ def transform_kernel(source: np.ndarray, at: int, step: int) -> Any:
 
 
 @inlined
-def back_to_kernel(source: np.ndarray, at: int, step: int) -> Any:
+def back_to_kernel(source: np.ndarray, at: int, step: int) -> Vectors:
     u0, u1, u2, u3, u4, u5 = _get_six(source, at, step)
     sum12, sum34 = (u1 + u2) * (-1 / 6), (u3 + u4) * (1 / 24)
     return (
@@ -90,7 +88,7 @@ def back_to_kernel(source: np.ndarray, at: int, step: int) -> Any:
 
 
 @inlined
-def transform_output(source: np.ndarray, at: int, step: int) -> Any:
+def transform_output(source: np.ndarray, at: int, step: int) -> Vectors:
     m0, m1, m2, m3, m4, m5 = _get_six(source, at, step)
     sum12, less12, sum34, less34 = m1 + m2, m1 - m2, m3 + m4, m3 - m4
     return (
@@ -102,7 +100,7 @@ def transform_output(source: np.ndarray, at: int, step: int) -> Any:
 
 
 @inlined
-def back_from_output(source: np.ndarray, at: int, step: int) -> Any:
+def back_from_output(source: np.ndarray, at: int, step: int) -> Vectors:
     y0, y1, y2, y3 = _get_four(source, at, step)
     sum12, less12 = y0 + y2, y1 + y3
     sum34, less34 = fma(4, y2, y0), fma(8, y3, y1 + y1)
