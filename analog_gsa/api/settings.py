@@ -24,7 +24,8 @@ ExperimentLike = str | os.PathLike | Mapping[str, object]
 Functions = dict[str, MetricFunction]
 
 _SPARE_EXAMPLES = 2000
-"""Read from a loader beyond the studied and the held-out ones, for a plan's calibration."""
+"""Drawn from all that a loader has beyond the studied and the held-out ones. They calibrate a
+plan, and show whether the studied ones resemble the rest."""
 
 
 def resolve(
@@ -49,7 +50,9 @@ def resolve(
     if model is not None:
         _use_model(settings, model, bundled_images=data is None)
     if data is not None:
-        _replace_keys(settings, "data", ("labels", "images_key", "labels_key", "seed"), "source")
+        _replace_keys(settings, "data", ("labels", "images_key", "labels_key"), "source")
+        if not settings["data"].get("shuffle"):  # then it is that of the satellite scenes
+            settings["data"].pop("seed", None)
     functions: Functions = {}
     if metric is not None:
         named = _name_functions(_as_typed(metric), functions)
@@ -78,7 +81,12 @@ def supplied_again(
 def _examples(data: object, section: DataSection) -> Examples | None:
     if data is None:
         return None
-    return read_examples(data, section.count and held_out_end(section.count) + _SPARE_EXAMPLES)
+    if section.count is None:
+        return read_examples(data)
+    scored = held_out_end(section.count)
+    if section.shuffle:
+        return read_examples(data, 0, drawn=scored + _SPARE_EXAMPLES, seed=section.seed or 0)
+    return read_examples(data, scored, drawn=_SPARE_EXAMPLES)
 
 
 def _as_typed(value: object) -> Any:

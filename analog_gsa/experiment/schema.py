@@ -108,6 +108,7 @@ class DataSection(Section):
     images_key: Text | list[Text] | None = None
     labels_key: Text | None = None
     count: Whole | None = Field(None, ge=1)
+    shuffle: bool = False
     subset: Whole | None = Field(None, ge=2)
     seed: Whole | None = Field(None, ge=0)
     preprocess: Annotated[list[PreprocessStep] | None, Listed] = None
@@ -122,8 +123,13 @@ class DataSection(Section):
         files = [key for key in ("labels", "images_key", "labels_key") if getattr(self, key)]
         if files and self.source in ("satellite", "cifar10", IN_MEMORY):
             raise ValueError(f"{files[0]} has no effect on the {self.source} images. Remove it")
-        if self.seed is not None and self.source != "satellite":
-            raise ValueError("seed here only picks the satellite scenes. Move it to the top level")
+        if self.shuffle and self.source == "satellite":
+            raise ValueError("shuffle has no effect on the satellite scenes. Remove it")
+        if self.seed is not None and self.source != "satellite" and not self.shuffle:
+            raise ValueError(
+                "seed here only picks the satellite scenes, or the order under 'shuffle: true'. "
+                "Move it to the top level"
+            )
         return self
 
 
@@ -165,6 +171,10 @@ class MetricSection(Section):
         if self.kind == "function" and not self.function:
             raise ValueError("add 'function: FILE.py:NAME'")
         return self
+
+    @property
+    def is_by_class(self) -> bool:
+        return self.kind in ("accuracy", "top_k", "cross_entropy")
 
     @property
     def label(self) -> str:

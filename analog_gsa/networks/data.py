@@ -4,9 +4,8 @@ import hashlib
 import tarfile
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,14 @@ _CIFAR_RECORD = 1 + 3 * 32 * 32
 _IMAGE_KEYS = ("images", "x", "X", "x_test", "X_test", "inputs", "data", "arr_0")
 _LABEL_KEYS = ("labels", "y", "Y", "y_test", "Y_test", "targets", "arr_1")
 _OPERATIONS = {"subtract": np.subtract, "divide": np.divide, "multiply": np.multiply}
+
+MASK_NAME = "attention_mask"
+"""The input that tells a padded sequence's real tokens from its padding."""
+IGNORED_LABEL = -100
+"""A label that counts for nothing, as in PyTorch's losses."""
+
+Operand = float | Sequence[float] | str
+"""Of a preprocessing step: a number, one per channel, or the name of a .npy file."""
 
 
 @dataclass(frozen=True)
@@ -37,9 +44,14 @@ class Examples:
         return (self.x, *self.more)
 
     @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """The inputs, and then the labels if there are any."""
+        return self.inputs if self.labels is None else (*self.inputs, self.labels)
+
+    @property
     def mask(self) -> np.ndarray | None:
         """For padded sequences, which positions (examples, positions) hold a real token."""
-        mask = dict(zip(self.names, self.inputs, strict=False)).get("attention_mask")
+        mask = dict(zip(self.names, self.inputs, strict=False)).get(MASK_NAME)
         return mask.astype(bool) if mask is not None and mask.ndim == 2 else None
 
     def __len__(self) -> int:
@@ -48,6 +60,13 @@ class Examples:
     def __getitem__(self, which: slice | np.ndarray) -> "Examples":
         labels = None if self.labels is None else self.labels[which]
         return Examples(self.x[which], labels, tuple(x[which] for x in self.more), self.names)
+
+    def in_order(self, names: tuple[str, ...]) -> "Examples":
+        """With its named inputs in another order."""
+        if names == self.names:
+            return self
+        x, *more = (self.inputs[self.names.index(name)] for name in names)
+        return replace(self, x=x, more=tuple(more), names=names)
 
     def pieces(self, most: int) -> list["Examples"]:
         """Consecutive pieces of nearly equal length, with at most `most` images each."""
@@ -91,7 +110,9 @@ def read_cifar10(folder: Path | None, *, training: bool = False) -> Examples:
     return Examples(records[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), records[:, 0])
 
 
-def _array(path: str, key: str | None, usual: tuple[str, ...], setting: str, alone: bool) -> Any:
+def _find_array(
+    path: str, key: str | None, usual: tuple[str, ...], setting: str, alone: bool
+) -> np.ndarray | None:
     """An array from .npy or .npz. With `alone`, a lone array serves whatever its name."""
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -119,6 +140,12 @@ def _array(path: str, key: str | None, usual: tuple[str, ...], setting: str, alo
     return array
 
 
+def _array(path: str, key: str | None, usual: tuple[str, ...], setting: str) -> np.ndarray:
+    array = _find_array(path, key, usual, setting, alone=True)
+    assert array is not None  # with `alone`, a missing array is an error
+    return array
+
+
 def read_arrays(
     source: str,
     labels: str | None,
@@ -127,13 +154,15 @@ def read_arrays(
 ) -> Examples:
     """Examples from .npy or .npz files. A list as `images_key` names a model's inputs, in order."""
     keys = [images_key] if isinstance(images_key, str) else images_key or [""]
-    x, *more = (_array(source, key, _IMAGE_KEYS, "data.images_key", alone=True) for key in keys)
+    x, *more = (_array(source, key, _IMAGE_KEYS, "data.images_key") for key in keys)
     if more and isinstance(x, np.memmap):
         raise InputError(
             f"data.images_key: {source} holds one array, not {len(keys)}. "
             "Save the model's inputs together with numpy.savez."
         )
-    y = _array(labels or source, labels_key, _LABEL_KEYS, "data.labels_key", alone=bool(labels))
+    y = _find_array(
+        labels or source, labels_key, _LABEL_KEYS, "data.labels_key", alone=bool(labels)
+    )
     if x.ndim < (1 if more else 2) or not x.size:
         raise InputError(f"{source}: the images have shape {x.shape}; give one per row.")
     for key, other in zip(keys[1:], more, strict=True):
@@ -155,18 +184,17 @@ def _copy(values: np.ndarray, keep_integers: bool) -> np.ndarray:
     return np.array(values, None if whole else np.float32, order="C")
 
 
-def _apply(x: np.ndarray, name: str, operand: Any, where: str, channels_first: bool) -> None:
-    if isinstance(operand, str):
-        operand = _array(operand, None, (), where, alone=True)
+def _apply(x: np.ndarray, name: str, operand: Operand, where: str, channels_first: bool) -> None:
+    given = _array(operand, None, (), where) if isinstance(operand, str) else operand
     try:
-        values = np.asarray(operand, np.float32)
+        values = np.asarray(given, np.float32)
         if channels_first and values.shape == x.shape[1:2]:
             values = values.reshape(-1, *[1] * (x.ndim - 2))
         with np.errstate(all="ignore"):
             _OPERATIONS[name](x, values, out=x)
     except ValueError:
         raise InputError(
-            f"{where}: cannot {name} values of shape {np.shape(operand)} on images of shape "
+            f"{where}: cannot {name} values of shape {np.shape(given)} on images of shape "
             f"{x.shape[1:]}. Give one number, one per channel, or a whole image."
         ) from None
 
@@ -182,7 +210,7 @@ def _require_finite(values: np.ndarray, what: str, source: str) -> None:
 
 def prepare(
     images: Examples,
-    steps: list[tuple[str, Any]],
+    steps: Sequence[tuple[str, Operand]],
     source: str,
     *,
     channels_first: bool = False,

@@ -1,44 +1,121 @@
-"""The images that a plan is fitted on. It is scored on others."""
+"""The examples that a plan is fitted on. It is scored on others."""
 
-from dataclasses import dataclass
+import hashlib
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from ..errors import InputError
 from ..networks import data
 from ..networks.data import Examples
-from .data import held_out_end
+from ..networks.selection import random_rows
+from . import resemblance
 from .subject import Subject
 
 _FEWEST_SPARE = 200
+_LEAST_SHIFT = 0.25
+"""Training examples are often augmented, so only a gross difference is worth a warning."""
 
 
-@dataclass(frozen=True)
-class Calibration:
-    images: Examples
+@dataclass(frozen=True, eq=False)
+class CalibrationData:
+    examples: Examples
+    """In a random order, so that any stretch of them is a fair sample. They have no labels."""
     description: str
-    study_images_seen: int = 0
+    """Where they are from, in words that can follow "2,000 images"."""
+    seen_studied: np.ndarray
+    """The positions among `subject.examples` of those that are calibration examples too."""
+    seen_held_out: np.ndarray
+    """The same among `subject.held_out`."""
+    warnings: list[str]
+
+    @property
+    def images(self) -> Examples:
+        return self.examples
+
+    @property
+    def study_images_seen(self) -> int:
+        return len(self.seen_studied)
 
 
-def calibration_for(subject: Subject, given: Examples | None) -> Calibration:
-    """`given`, or `plan.source`, or else the best images that the study's own data set has."""
+def calibration_for(subject: Subject, given: Examples | None) -> CalibrationData:
+    """`given`, or `plan.source`, or else the best examples that the study's own data set has."""
+    examples, description = _choose(subject, given)
+    examples = replace(examples, labels=None)
+    contents = set(_contents(examples))
+
+    def seen(scored: Examples | None) -> np.ndarray:
+        return np.flatnonzero([one in contents for one in _contents(scored)] if scored else [])
+
+    is_from_elsewhere = given is not None or subject.experiment.plan.source
+    warnings = _unlike_the_studied(examples, subject.examples) if is_from_elsewhere else []
+    return CalibrationData(
+        examples, description, seen(subject.examples), seen(subject.held_out), warnings
+    )
+
+
+def _choose(subject: Subject, given: Examples | None) -> tuple[Examples, str]:
     section, source = subject.experiment.plan, subject.data
 
-    def from_elsewhere(images: Examples, name: str, description: str) -> Calibration:
-        prepared = source.prepared(Examples(images.x, None, images.more, images.names), name)
-        return Calibration(subject.network.conform(prepared, name), description)
+    def drawn(examples: Examples, most: int = section.count) -> Examples:
+        return examples[random_rows(len(examples), most)]
 
     if given is not None:
-        return from_elsewhere(given[: section.count], "the calibration data", "given from Python")
+        return _like_the_studied(subject, drawn(given), "the calibration data"), "given from Python"
     if section.source:
-        images = data.read_arrays(section.source, None, section.images_key, None)
-        return from_elsewhere(images[: section.count], section.source, f"of {section.source}")
-    if subject.experiment.data.source == "cifar10":
-        images = data.read_cifar10(subject.supplied.data_dir, training=True)
-        return from_elsewhere(images[: section.count], "cifar10", "of CIFAR-10's training set")
-    start = held_out_end(source.count)
-    spare = source.stretch(start, start + section.count)
+        try:
+            whole = data.read_arrays(section.source, None, section.images_key, None)
+        except InputError as error:
+            raise InputError(str(error).replace("data.images_key", "plan.images_key")) from None
+        return _like_the_studied(subject, drawn(whole), section.source), f"of {section.source}"
+    if subject.experiment.data.source == "cifar10":  # whose training set is shuffled already
+        training = data.read_cifar10(subject.supplied.data_dir, training=True)[: section.count]
+        return _like_the_studied(subject, training, "cifar10"), "of CIFAR-10's training set"
+    spare = source.spare(section.count)
     if spare and len(spare) >= min(_FEWEST_SPARE, section.count):
         conformed = subject.network.conform(spare, source.name)
-        return Calibration(conformed, "that follow the studied and the held-out ones")
+        return conformed, "that are neither studied nor held out"
     # With none held out, half of the study's own are kept back to score the plan on.
     usable = source.count if subject.held_out else max(1, source.count // 2)
-    images = subject.examples[: min(usable, section.count)]
-    return Calibration(images, "of the study's own", study_images_seen=len(images))
+    return drawn(subject.examples, min(usable, section.count)), "of the study's own"
+
+
+def _like_the_studied(subject: Subject, examples: Examples, name: str) -> Examples:
+    """With the inputs in the order of the study's data, preprocessed and fit for the model."""
+    names, wanted = subject.data.input_names, len(subject.examples.inputs)
+    by_name = wanted > 1 and bool(names and examples.names)
+    if len(examples.inputs) != wanted or (by_name and sorted(examples.names) != sorted(names)):
+        raise InputError(
+            f"The inputs of {name} are {', '.join(examples.names) or len(examples.inputs)}, and "
+            f"those of the study's data are {', '.join(names) or wanted}. Give the same ones."
+        )
+    if by_name:
+        examples = examples.in_order(names)
+    examples = replace(examples, labels=None, names=names or examples.names)
+    return subject.network.conform(subject.data.prepared(examples, name), name)
+
+
+def _contents(examples: Examples) -> list[bytes]:
+    """A hash of each example's inputs, whatever their type and however far they are padded."""
+    mask, found = examples.mask, []
+    for row in range(len(examples)):
+        digest = hashlib.sha256()
+        for values in examples.inputs:
+            is_padded = mask is not None and values.shape[:2] == mask.shape
+            real = values[row][mask[row]] if mask is not None and is_padded else values[row]
+            digest.update((np.asarray(real, np.float64) + 0.0).tobytes())  # -0.0 + 0.0 is 0.0
+        found.append(digest.digest())
+    return found
+
+
+def _unlike_the_studied(examples: Examples, studied: Examples) -> list[str]:
+    studied = replace(studied, labels=None)
+    pairs = zip(examples.inputs, studied.inputs, strict=True)
+    comparable = all(ours.shape[1:] == theirs.shape[1:] for ours, theirs in pairs)
+    if not comparable or not resemblance.values_differ(examples, studied, _LEAST_SHIFT):
+        return []
+    return [
+        "The calibration examples do not resemble the studied ones: their values are distributed "
+        "differently. A plan helps on inputs like those that it was fitted on, so check that both "
+        "cover all classes and are scaled alike."
+    ]

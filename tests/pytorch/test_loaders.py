@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from analog_gsa.errors import InputError
 from analog_gsa.networks.data import Examples, prepare, read_arrays, read_cifar10
-from analog_gsa.networks.loaders import read_examples
+from analog_gsa.networks.loaders import read_calibration, read_examples
 
 torch = pytest.importorskip("torch")
 tud = torch.utils.data
@@ -95,6 +95,78 @@ def test_shuffled_examples_come_the_same_every_time(make, most, count):
     assert len(set(images.labels)) == count
     assert_array_equal(images.x, X[images.labels])
     assert images.digest() == read_examples(make(), most).digest()
+
+
+@pytest.mark.parametrize("make", IN_ORDER.values(), ids=IN_ORDER)
+def test_further_examples_are_drawn_from_all_the_rest(make):
+    draws = [read_examples(make(), 3, drawn=2, seed=seed) for seed in range(30)]
+    for examples in draws:
+        assert examples.labels[:3].tolist() == [0, 1, 2] and len(set(examples.labels)) == 5
+        assert_array_equal(examples.x, X[examples.labels])
+    assert {label for examples in draws for label in examples.labels[3:]} == set(range(3, 10))
+
+
+@pytest.mark.parametrize("make", [*IN_ORDER.values(), *SHUFFLED.values()])
+def test_calibration_examples_come_in_a_random_order_that_repeats(make):
+    examples = read_calibration(make(), 50)
+    assert sorted(examples.labels) == list(Y) != list(examples.labels)
+    assert read_calibration(make(), 4).digest() == read_calibration(make(), 4).digest()
+
+
+def test_calibration_reads_only_what_it_takes_of_a_huge_set():
+    class Huge(tud.Dataset):
+        reads = 0
+
+        def __len__(self):
+            return 10**10
+
+        def __getitem__(self, k):
+            Huge.reads += 1
+            return X[0], k // 10**9
+
+    for data in (Huge(), tud.DataLoader(Huge(), 32), tud.DataLoader(Huge(), 32, shuffle=True)):
+        Huge.reads = 0
+        assert set(read_calibration(data, 200).labels) == set(range(10)) and Huge.reads == 200
+
+
+def test_calibration_says_when_it_cannot_reach_the_end_and_names_its_argument():
+    with pytest.warns(UserWarning, match="drawn from the first 100,000"):
+        assert len(read_calibration(itertools.repeat(np.ones((5000, 2))), 20)) == 20
+    with pytest.raises(InputError, match=r"^calibration: cannot read a str.*plan\.source"):
+        read_calibration("x.npy", 20)
+
+
+def collated(lengths, left=False):
+    """As a tokenizer's collator pads them, with the token 99."""
+    mask = np.arange(max(lengths)) < np.array(lengths)[:, None]
+    ids = np.where(mask, 1 + np.arange(max(lengths)), 99)
+    batch = {"input_ids": ids, "attention_mask": mask * 1, "labels": np.where(mask, ids % 2, -100)}
+    if left:
+        shifts = max(lengths) - np.array(lengths)
+        return {key: np.array(list(map(np.roll, rows, shifts))) for key, rows in batch.items()}
+    return batch
+
+
+@pytest.mark.parametrize("left", [False, True])
+def test_batches_of_different_lengths_are_padded_as_their_collator_would(left):
+    groups = [[2, 2], [3, 5, 1], [4, 2]]
+    batches = [collated(lengths, left) for lengths in groups]
+    batches[1] = dict(reversed(batches[1].items()))
+    found, whole = read_examples(batches), collated([2, 2, 3, 5, 1, 4, 2], left)
+    assert found.names == ("input_ids", "attention_mask")
+    assert_array_equal(found.arrays, list(whole.values()))
+
+
+def test_padding_that_is_not_safe_is_refused():
+    short, long = collated([1, 2]), collated([3, 4])
+    cases = {
+        "both sides": [short, collated([3, 4], left=True)],
+        "example 2 .*attention_mask": [{"input_ids": b["input_ids"]} for b in (short, long)],
+        "example 2 .*pad": [short | {"z": np.ones((2, 7))}, long | {"z": np.ones((2, 8))}],
+    }
+    for message, batches in cases.items():
+        with pytest.raises(InputError, match=message):
+            read_examples(batches)
 
 
 def test_augmentation_repeats_and_leaves_the_generators_alone():

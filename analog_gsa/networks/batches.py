@@ -1,0 +1,172 @@
+"""From a user's batch to `Examples`, and from several batches to one.
+
+No framework is imported here: data that came from one has loaded it already.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeGuard
+
+import numpy as np
+
+from ..errors import InputError
+from .data import IGNORED_LABEL, MASK_NAME, Examples
+
+_LABEL_KEYS = ("labels", "label", "targets", "target", "y")
+
+
+def is_a(value: object, module: str, name: str) -> bool:
+    """Whether `value` is of a framework's class, if that framework is loaded."""
+    kinds = type(value).__mro__
+    return any(kind.__name__ == name and kind.__module__.startswith(module) for kind in kinds)
+
+
+def is_array(value: object) -> bool:
+    return hasattr(value, "__array__") and hasattr(value, "shape")
+
+
+def _array(value: Any, what: str) -> np.ndarray:
+    if is_a(value, "torch", "Tensor"):
+        value = value.detach().cpu().to_dense()
+        narrow = value.is_floating_point() and value.element_size() < 4
+        value = (value.float() if narrow else value).numpy()
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"data: {what} are not one array ({error}). Pad them.") from None
+    if array.dtype.name == "bfloat16":
+        return array.astype(np.float32)
+    if array.dtype.kind not in "biuf":
+        kind = array.dtype if array.ndim else type(value).__name__
+        raise InputError(f"data: {what} are of type {kind}. Give arrays or tensors of numbers.")
+    return array
+
+
+def holds_arrays(value: object) -> TypeGuard[Sequence[object]]:
+    """Whether a tuple or list is a group of inputs, not the rows of one."""
+    return isinstance(value, tuple | list) and any(
+        is_array(part) or isinstance(part, Mapping) or holds_arrays(part) for part in value
+    )
+
+
+def _split(batch: object) -> tuple[object, object]:
+    """The inputs, and the labels or None."""
+    if isinstance(batch, Mapping):
+        key = next((key for key in _LABEL_KEYS if key in batch), None)
+        return {name: value for name, value in batch.items() if name != key}, batch.get(key)
+    if isinstance(batch, tuple) or holds_arrays(batch):
+        if len(batch) not in (1, 2):
+            raise InputError(
+                f"data: it has {len(batch)} parts. Give x or (x, y), without sample weights; for a "
+                "model of several inputs, ((x1, x2), y)."
+            )
+        return (
+            _split(batch[0])
+            if len(batch) == 1 and isinstance(batch[0], Mapping)
+            else (batch[0], batch[1] if len(batch) == 2 else None)
+        )
+    return batch, None
+
+
+def as_examples(batch: object, single: bool = False) -> Examples:
+    """One batch, or with `single` one example."""
+    x, y = _split(batch)
+    names = tuple(map(str, x)) if isinstance(x, Mapping) else ()
+    if isinstance(x, Mapping):
+        inputs = [_array(value, f"the inputs '{name}'") for name, value in x.items()]
+    else:
+        inputs = [_array(value, "the inputs") for value in (x if holds_arrays(x) else [x])]
+    if isinstance(y, Mapping) or (isinstance(y, tuple) and holds_arrays(y)):
+        raise InputError("data: the labels are several arrays. Join them, in the outputs' order.")
+    labels = None if y is None else _array(y, "the labels")
+    if single:
+        inputs, labels = [v[None] for v in inputs], None if labels is None else labels[None]
+    shapes = [values.shape for values in (*inputs, labels) if values is not None]
+    if not inputs or len({shape[:1] for shape in shapes}) > 1 or not shapes[0]:
+        raise InputError(
+            f"data: the inputs and labels have shapes {', '.join(map(str, shapes))}. Give each "
+            "one row per example, in batches."
+        )
+    return Examples(inputs[0], labels, tuple(inputs[1:]), names)
+
+
+def _form(batch: Examples) -> str:
+    return ", ".join([*batch.names, *(str(values.shape[1:]) for values in batch.arrays)])
+
+
+def _differs_only_in_length(batch: Examples, first: Examples) -> bool:
+    """Whether every array has the same shape in both, or else is as long as its batch's mask."""
+    mask, first_mask = batch.mask, first.mask
+    if mask is None or first_mask is None:
+        return False
+    return all(
+        ours.shape[1:] == theirs.shape[1:]
+        or (ours.shape[:2], theirs.shape[:2], ours.shape[2:])
+        == (mask.shape, first_mask.shape, theirs.shape[2:])
+        for ours, theirs in zip(batch.arrays, first.arrays, strict=True)
+    )
+
+
+def matching(batch: Examples, first: Examples, which: str) -> Examples:
+    """`batch` with its inputs in the order of `first`, or an error if the two cannot be joined."""
+    if sorted(batch.names) == sorted(first.names):
+        batch = batch.in_order(first.names)
+    same_parts = (batch.names, len(batch.more)) == (first.names, len(first.more))
+    same_parts &= (batch.labels is None) == (first.labels is None)
+    if same_parts and (_form(batch) == _form(first) or _differs_only_in_length(batch, first)):
+        return batch
+    raise InputError(
+        f"data: {which} has the form {_form(batch)}, and the first has {_form(first)}. Resize or "
+        f"pad them all to one shape. Only sequences with an '{MASK_NAME}' may differ in length."
+    )
+
+
+def _pads_on_the_left(masks: Sequence[np.ndarray]) -> bool:
+    """Which side the batches were padded on. Where none shows it, the right is usual."""
+    left = any((~mask[:, 0] & mask[:, -1]).any() for mask in masks)
+    right = any((mask[:, 0] & ~mask[:, -1]).any() for mask in masks)
+    if left and right:
+        raise InputError(
+            f"data: the batches differ in length, and their '{MASK_NAME}' shows padding on both "
+            "sides. Pad them all on one side, or all to one length."
+        )
+    return left
+
+
+def _own_filler(arrays: Sequence[np.ndarray], masks: Sequence[np.ndarray]) -> np.ndarray | int:
+    """What the batches hold where they are padded, such as the padding token; else 0.
+
+    Some models find the end of a sequence by that token, and not by the mask.
+    """
+    pairs = zip(arrays, masks, strict=True)
+    return next((values[~mask][0] for values, mask in pairs if not mask.all()), 0)
+
+
+def _padded(arrays: Sequence[np.ndarray], filler: np.ndarray | int, left: bool) -> np.ndarray:
+    """One array, as long along axis 1 as the longest."""
+    longest = max(values.shape[1] for values in arrays)
+    shape = (sum(map(len, arrays)), longest, *arrays[0].shape[2:])
+    whole = np.full(shape, filler, np.result_type(*{values.dtype for values in arrays}))
+    start = 0
+    for values in arrays:
+        positions = slice(longest - values.shape[1], None) if left else slice(values.shape[1])
+        whole[start : start + len(values), positions] = values
+        start += len(values)
+    return whole
+
+
+def joined(batches: Sequence[Examples]) -> Examples:
+    """Batches that are `matching`, as one. Sequences are padded as their collator pads them."""
+    first = batches[0]
+    masks = [mask for batch in batches if (mask := batch.mask) is not None]
+
+    def join(arrays: Sequence[np.ndarray], are_labels: bool = False) -> np.ndarray:
+        if len({values.shape[1:] for values in arrays}) == 1:
+            return np.concatenate(arrays)
+        if are_labels:  # in a type that can hold a negative number
+            arrays = [values.astype(np.promote_types(values.dtype, np.int8)) for values in arrays]
+        filler = IGNORED_LABEL if are_labels else _own_filler(arrays, masks)
+        return _padded(arrays, filler, _pads_on_the_left(masks))
+
+    x, *more = map(join, zip(*(batch.inputs for batch in batches), strict=True))
+    labels = [batch.labels for batch in batches if batch.labels is not None]
+    return Examples(x, join(labels, are_labels=True) if labels else None, tuple(more), first.names)
