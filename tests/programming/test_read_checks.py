@@ -154,8 +154,17 @@ def test_a_dead_row_and_a_raised_column_are_named_and_answered():
     reads[0, bench.line(1, "column", 1)] += 0.15
     checked = bench.check(reads)
     (said,) = checked.warnings
-    assert "layer 0, row 7 reads next to nothing" in said and "layer 1, column 1 has errors" in said
+    assert "layer 0, row 7 reads next to nothing" in said and "layer 1, column 1 reads too high" in said
     assert checked.conductances is reads
+
+
+def test_a_column_with_its_own_gain_or_noise_is_named():
+    bench = Bench("offset")
+    reads = bench.reads()
+    reads[:, bench.line(0, "column", 3)] *= 0.93
+    reads[:, bench.line(0, "column", 8)] += 0.06 * (-1) ** np.arange(63)
+    (said,) = bench.check(reads).warnings
+    assert "column 3 reads too low" in said and "column 8 has errors 2." in said
 
 
 @every_device

@@ -72,17 +72,17 @@ def _astray(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> li
     tilt = lines.sums(errors * sound.centred) / sound.contrast  # the slope, less 1
     mean_square, usual = lines.sums(errors**2) / sound.counts, excess**2 * sound.mean_variance
     is_lost = (tilt < -0.2) & (tilt < -4 * excess * sound.slope_error)
-    suspect = is_lost | (mean_square > 4 * usual)
+    shift = lines.sums(errors) / sound.counts
+    suspect = is_lost | (mean_square > 4 * usual) | (shift**2 > usual / 2)
     if not suspect.any():
         return []
 
     explained = tilt**2 * sound.contrast / sound.counts
-    tilt, mean_square, usual, is_lost, explained = (
-        values[suspect] for values in (tilt, mean_square, usual, is_lost, explained)
+    tilt, shift, mean_square, usual, is_lost, explained = (
+        values[suspect] for values in (tilt, shift, mean_square, usual, is_lost, explained)
     )
     inside, lines = lines.spread(suspect), lines.only(suspect)
     errors, variance = errors[inside], excess**2 * sound.variance[inside]
-    shift = lines.sums(errors) / lines.sizes
     own_errors = errors - lines.spread(shift) - lines.spread(tilt) * sound.centred[inside]
     own_variance = variance + lines.spread((mean_square - shift**2 - explained - usual).clip(0))
     log_ratio = own_errors**2 / own_variance - errors**2 / variance
@@ -91,7 +91,10 @@ def _astray(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> li
     faults = []
     for k in np.flatnonzero(lines.sums(-np.log(odds)) > _PROOF):
         slope = 1 + tilt[k]
-        if not is_lost[k]:
+        if not is_lost[k] and shift[k] ** 2 > min(usual[k], mean_square[k]) / 2:
+            size, side = abs(shift[k]) / np.sqrt(usual[k]), "high" if shift[k] > 0 else "low"
+            finding = f"reads too {side} as a whole, by {size:.1f} times a cell's usual error"
+        elif not is_lost[k]:
             finding = f"has errors {np.sqrt(mean_square[k] / usual[k]):.1f} times the usual size"
         elif slope < -0.7:
             cause = "its devices are swapped" if len(reads) > 1 else "its sign is reversed"
