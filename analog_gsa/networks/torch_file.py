@@ -24,7 +24,7 @@ _STORAGES = {
 }
 
 
-def _tensor(storage: np.ndarray, offset: int, shape: tuple, strides: tuple, *_: Any) -> np.ndarray:
+def _tensor(storage: np.ndarray, offset: int, shape: tuple, strides: tuple, *_: object) -> np.ndarray:
     # Unlike `as_strided`, this constructor checks that the view lies within the buffer.
     steps = [stride * storage.itemsize for stride in strides]
     return np.ndarray(shape, storage.dtype, storage, offset * storage.itemsize, steps).copy()
@@ -48,7 +48,7 @@ class _TensorsOnly(pickle.Unpickler):
         self._archive, self._folder = archive, member.removesuffix("data.pkl")
         self._skip_others = skip_others
 
-    def find_class(self, module: str, name: str) -> Any:
+    def find_class(self, module: str, name: str) -> object:
         # Functions and stand-ins are made afresh, so that a file may safely alter them.
         if (module, name) == ("collections", "OrderedDict"):
             return OrderedDict
@@ -62,7 +62,7 @@ class _TensorsOnly(pickle.Unpickler):
             return type("Skipped", (_Skipped,), {})
         raise pickle.UnpicklingError(f"it asks to run {module}.{name}")
 
-    def persistent_load(self, reference: Any) -> np.ndarray:
+    def persistent_load(self, reference: tuple[str, ...]) -> np.ndarray:
         _, storage, key, *_ = reference
         values = np.frombuffer(self._archive.read(f"{self._folder}data/{key}"), _STORAGES[storage])
         if storage == "BFloat16Storage":  # the upper half of a float32

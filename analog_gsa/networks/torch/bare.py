@@ -7,12 +7,13 @@ from ...errors import InputError
 from ..layers import AnalogLayer
 from ..network import SignalRange
 from . import calls
+from .calls import Call, Given
 from .backend import Tensor, functional, nn, torch
 from .interception import Interception, Rules
 from .sites import Site
 
 Compute = Callable[..., Any]
-"""Called as the module from `bare_module` is."""
+"""Called as the module from `bare_module` is: a cell takes and returns its state as well."""
 
 
 def _cell(site: Site, matrix: Tensor) -> nn.Module:
@@ -48,9 +49,9 @@ def bare_module(site: Site) -> nn.Module:
         return _cell(site, weight[..., 0]).eval()
     if product.kind in ("convolution", "transposed"):
         window: Any = tuple(product.arrays[0].shape[2:])
-        moves: dict[str, Any] = {"dilation": geometry.dilation, "groups": geometry.groups}
+        moves: Given = {"dilation": geometry.dilation, "groups": geometry.groups}
         if product.kind == "convolution":
-            moves |= {"stride": geometry.stride, "padding": geometry.padding}
+            moves = {**moves, "stride": geometry.stride, "padding": geometry.padding}
         kind = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[len(window) - 1]
         module = kind(inputs * geometry.groups, outputs, window, bias=False, device="meta", **moves)
         weight = weight.reshape(outputs, inputs, *window)
@@ -60,7 +61,7 @@ def bare_module(site: Site) -> nn.Module:
     return module.eval()
 
 
-def _transposed(convolve: Compute, given: Mapping[str, Any], geometry: calls.Geometry) -> Tensor:
+def _transposed(convolve: Compute, given: Given, geometry: calls.Geometry) -> Tensor:
     """A transposed convolution is a plain one over the mirrored input, spread out with zeros."""
     x, window = given["input"], given["weight"].shape[2:]
     axes = list(range(-len(window), 0))
@@ -83,30 +84,30 @@ class Rerouting(Interception):
         self._sites = {id(array): site for site in computes for array in site.product.arrays}
         super().__init__(rules, self._sites)
 
-    def use_directly(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        used = [id(tensor) for tensor in calls.tensors_in((args, kwargs))]
+    def use_directly(self, call: Call) -> object:
+        used = [id(tensor) for tensor in call.tensors]
         site = next(self._sites[key] for key in used if key in self._sites)
         raise InputError(
-            f"it uses the weights of layer '{site.name}' in '{name}', in a way that the layer's "
+            f"it uses the weights of layer '{site.name}' in '{call.name}', in a way that the layer's "
             "circuit cannot serve. List the layer under network.digital"
         )
 
-    def multiply(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        given = calls.named(name, args, kwargs)
-        products = calls.products_of(name, given)
+    def multiply(self, call: Call) -> object:
+        given = call.given
+        products = calls.products_of(call.name, given)
         found = [self._computes.get(product.key) for product in products]
         pairs = zip(found, products, strict=True)
         if not found or any(not f or f[0].product.geometry != p.geometry for f, p in pairs):
-            return self.use_directly(name, function, args, kwargs)
-        return taken_apart(name, given, products, [_on_cpu(pair[1]) for pair in found if pair])
+            return self.use_directly(call)
+        return taken_apart(call.name, given, products, [_on_cpu(pair[1]) for pair in found if pair])
 
 
 def taken_apart(
     name: str,
-    given: Mapping[str, Any],
+    given: Given,
     products: Sequence[calls.Product],
     computes: Sequence[Compute],
-) -> Any:
+) -> object:
     """The result of a call of one of `calls.PRODUCTS`, with a compute for each of its products."""
     if name in calls.RECURRENT:
         return _recurrent(given, products, computes)
@@ -123,14 +124,14 @@ def taken_apart(
 
 
 def _on_cpu(compute: Compute) -> Compute:
-    def moved(x: Tensor, *state: Any) -> Any:
+    def moved(x: Tensor, *state: object) -> object:
         result = compute(x.cpu(), *calls.replaced(state, Tensor.cpu))
         return calls.replaced(result, lambda y: y.to(x.device, torch.float32).contiguous())
 
     return moved
 
 
-def _attention(given: Mapping[str, Any], computes: Sequence[Compute]) -> tuple[Tensor, Any]:
+def _attention(given: Given, computes: Sequence[Compute]) -> tuple[Tensor, Tensor | None]:
     """PyTorch's own attention, with identity matrices between our projections."""
     names = ("query", "key", "value")
     projected = {name: compute(given[name]) for name, compute in zip(names, computes, strict=False)}
@@ -138,7 +139,7 @@ def _attention(given: Mapping[str, Any], computes: Sequence[Compute]) -> tuple[T
     identity = torch.eye(query.shape[-1], dtype=query.dtype, device=query.device)
     weights = {f"{part}_proj_weight": identity for part in ("q", "k", "v", "out")}
     neutral = {"use_separate_proj_weight": True, "in_proj_weight": None, "out_proj_bias": None}
-    arguments: dict[str, Any] = {**given, **projected, **weights, **neutral}
+    arguments: Given = {**given, **projected, **weights, **neutral}
     mixed, attention = functional.multi_head_attention_forward(**arguments)
     result, bias = computes[3](mixed), given["out_proj_bias"]
     return (result if bias is None else result + bias), attention
@@ -175,7 +176,7 @@ def _scan(
 
 
 def _recurrent(
-    given: Mapping[str, Any], products: Sequence[calls.Product], cells: Sequence[Compute]
+    given: Given, products: Sequence[calls.Product], cells: Sequence[Compute]
 ) -> tuple[Tensor, ...]:
     """What `torch.lstm`, `torch.gru` and the like return, computed cell by cell."""
     if is_projected(products[0]):
@@ -206,7 +207,7 @@ class RangeWatcher:
         self._cell_matrix = torch.from_numpy(layer.matrix()) if is_cell else None
         self.seen = SignalRange(0.0, 0.0, 0.0)
 
-    def __call__(self, x: Tensor, *state: Any) -> Any:
+    def __call__(self, x: Tensor, *state: object) -> object:
         result = product = self._module(x, *state)
         if self._cell_matrix is not None:
             x = torch.cat([x, next(calls.tensors_in(state))], -1)

@@ -3,9 +3,13 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from .backend import Tensor, nn
+
+Given = Mapping[str, Any]
+"""A call's arguments by name. Their types depend on the function, which PyTorch only names."""
+Nest = TypeVar("Nest")
 
 METADATA = frozenset(
     "shape size dim ndim ndimension numel nelement __len__ dtype device layout stride is_cuda "  # noqa: SIM905
@@ -45,15 +49,15 @@ _PACKED = "input batch_sizes hx params has_biases num_layers dropout train bidir
 _ADDMM_KEYWORDS = {"input": "bias", "mat1": "input", "mat2": "weight"}
 
 
-def name_of(function: Any) -> str:
+def name_of(function: object) -> str:
     """A function's name, or for a property such as `Tensor.shape`, the property's."""
     name = getattr(function, "__name__", "")
     if name in ("__get__", "__set__"):
-        return getattr(function.__self__, "__name__", name)
+        return getattr(getattr(function, "__self__", None), "__name__", name)
     return name
 
 
-def named(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
+def named(name: str, args: Sequence[object], kwargs: Given) -> Given:
     """The arguments of a product, a batch normalization or a softmax, all by name."""
     if name == "addmm":
         kwargs = {_ADDMM_KEYWORDS.get(key, key): value for key, value in kwargs.items()}
@@ -75,17 +79,45 @@ def tensors_in(nest: object) -> Iterator[Tensor]:
         yield from tensors_in([getattr(nest, field.name) for field in dataclasses.fields(nest)])
 
 
-def replaced(nest: Any, change: Callable[[Tensor], object]) -> Any:
+def replaced(nest: Nest, change: Callable[[Tensor], object]) -> Nest:
     """Arguments, with `change` applied to each tensor."""
+    return cast(Nest, _replaced(nest, change))
+
+
+def _replaced(nest: object, change: Callable[[Tensor], object]) -> object:
     if isinstance(nest, Tensor):
         return change(nest)
-    if type(nest) in (list, tuple):
-        return type(nest)([replaced(part, change) for part in nest])
+    if type(nest) is list or type(nest) is tuple:
+        return type(nest)([_replaced(part, change) for part in nest])
     if type(nest) is dict:
-        return {key: replaced(part, change) for key, part in nest.items()}
+        return {key: _replaced(part, change) for key, part in nest.items()}
     if type(nest) is slice:
         return slice(*replaced((nest.start, nest.stop, nest.step), change))
     return nest
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A call that a model is about to make."""
+
+    name: str
+    function: Callable[..., object]
+    args: tuple[Any, ...]
+    kwargs: Given
+
+    @property
+    def given(self) -> Given:
+        return named(self.name, self.args, self.kwargs)
+
+    @property
+    def tensors(self) -> Iterator[Tensor]:
+        return tensors_in((self.args, self.kwargs))
+
+    def run(self) -> object:
+        return self.function(*self.args, **self.kwargs)
+
+    def with_tensors(self, change: Callable[[Tensor], object]) -> "Call":
+        return Call(self.name, self.function, *replaced((self.args, self.kwargs), change))
 
 
 @dataclass(frozen=True)
@@ -98,7 +130,7 @@ class Geometry:
     groups: int = 1
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], axes: int) -> "Geometry":
+    def of(cls, given: Given, axes: int) -> "Geometry":
         padding = given.get("padding", 0)
         padding = 0 if padding == "valid" else padding
         return cls(
@@ -142,7 +174,7 @@ class Product:
         return (self.kind, self.third, self.input_axis, self.geometry.groups, *map(id, self.arrays))
 
 
-def _single(name: str, given: Mapping[str, Any]) -> list[Product]:
+def _single(name: str, given: Given) -> list[Product]:
     weight, biases = given["weight"], (given.get("bias"),)
     if name == "linear":
         return [Product("linear", (weight,), biases)] if weight.ndim == 2 else []
@@ -154,7 +186,7 @@ def _single(name: str, given: Mapping[str, Any]) -> list[Product]:
     return [Product(kind, (weight,), biases, Geometry.of(given, weight.ndim - 2))]
 
 
-def _recurrent(kind: str, given: Mapping[str, Any]) -> list[Product]:
+def _recurrent(kind: str, given: Given) -> list[Product]:
     """Layer by layer, forward before reverse; an LSTM's projection follows its cell."""
     directions = ("", "_reverse") if given["bidirectional"] else ("",)
     parts = [f"l{layer}{way}" for layer in range(given["num_layers"]) for way in directions]
@@ -169,7 +201,7 @@ def _recurrent(kind: str, given: Mapping[str, Any]) -> list[Product]:
     return products
 
 
-def _attention(given: Mapping[str, Any]) -> list[Product]:
+def _attention(given: Given) -> list[Product]:
     """Queries, keys and values may come from different inputs, so each has its own crossbar."""
     products = []
     for third, letter in enumerate("qkv"):
@@ -181,7 +213,7 @@ def _attention(given: Mapping[str, Any]) -> list[Product]:
     return [*products, Product("linear", (given["out_proj_weight"],), (given["out_proj_bias"],))]
 
 
-def products_of(name: str, given: Mapping[str, Any]) -> list[Product]:
+def products_of(name: str, given: Given) -> list[Product]:
     """The products in a call of one of `PRODUCTS`, whose arguments are `given` by name."""
     if name in SINGLE:
         return _single(name, given)

@@ -21,7 +21,7 @@ class Wrapper(nn.Module):
         super().__init__()
         self.add_module(name, inner)
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, *args: object, **kwargs: object) -> object:
         return next(self.children())(*args, **kwargs)
 
 
@@ -66,7 +66,7 @@ def require_supported(model: object, source: str) -> None:
             raise InputError(f"{where} has complex or sparse weights. Give real, dense ones.")
 
 
-def _rebind_closures(model: nn.Module, memo: dict[int, Any]) -> None:
+def _rebind_closures(model: nn.Module, memo: dict[int, object]) -> None:
     """`deepcopy` shares functions, so `self.f = lambda x: self.fc(x)` would call the original."""
 
     def rebound(cell: types.CellType) -> types.CellType:
@@ -90,7 +90,7 @@ def _rebind_closures(model: nn.Module, memo: dict[int, Any]) -> None:
 
 def _copy(model: nn.Module, tensor_for: Callable[[Tensor], Tensor]) -> nn.Module:
     held = {id(tensor): tensor for tensor in held_tensors(model)}
-    memo: dict[int, Any] = {key: tensor_for(tensor) for key, tensor in held.items()}
+    memo: dict[int, object] = {key: tensor_for(tensor) for key, tensor in held.items()}
     for module in reversed(list(model.modules())):
         if wrapped := _wrapped(module):
             memo[id(module)] = Wrapper(wrapped[0], copy.deepcopy(wrapped[1], memo))
@@ -125,9 +125,10 @@ def twin(model: nn.Module) -> nn.Module:
     return _copy(model, lambda tensor: tensor)
 
 
-def _settle_parametrizations(module: Any) -> None:
+def _settle_parametrizations(module: nn.Module) -> None:
     # PyTorch's own removal edits the module's class, which the user's model shares.
-    values = {name: getattr(module, name).detach() for name in module.parametrizations}
+    names = [name for name, _ in module.get_submodule("parametrizations").named_children()]
+    values = {name: getattr(module, name).detach() for name in names}
     module.__class__ = parametrize.type_before_parametrizations(module)
     del module.parametrizations
     for name, value in values.items():

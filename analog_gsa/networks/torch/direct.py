@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 
 from .backend import Tensor, torch
+from .calls import Call
 
 Dense = Callable[[Tensor], Tensor]
 """Multiplies the last axis of its argument by a layer's weights."""
@@ -12,9 +13,7 @@ MATRIX_PRODUCTS = frozenset({"matmul", "__matmul__", "__rmatmul__", "mm", "addmm
 
 
 def as_dense(
-    name: str,
-    args: Sequence[object],
-    kwargs: Mapping[str, object],
+    call: Call,
     weights: Tensor,
     input_axis: int,
     dense: Dense,
@@ -24,12 +23,13 @@ def as_dense(
     `input_axis` is the axis of `weights` that runs over the crossbar's rows. The result is None if
     the call does anything but sum over that axis, as when it reads the crossbar backwards.
     """
+    name, args, kwargs = call.name, call.args, call.kwargs
     if name == "einsum" and isinstance(args[0], str):
         operands = args[1] if isinstance(args[1], list | tuple) else args[1:]
         return _einsum(args[0], operands, weights, input_axis, dense)
     bias: object = None
     if name == "linear":
-        given = dict(zip(("input", "weight", "bias"), args, strict=False)) | dict(kwargs)
+        given = call.given
         left, right, bias = given["input"], given["weight"], given.get("bias")
         input_axis = 1 - input_axis
     elif name == "addmm" and len(args) == 3 and not kwargs:

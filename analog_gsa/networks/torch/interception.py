@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ...errors import InputError
 from ..layers import Parameter
 from ..network import Head
 from . import calls
+from .calls import Call, Given
 from .backend import Tensor, torch
 from .sites import Site, stretch_of
 from .trace import Plain
@@ -38,54 +39,55 @@ class Interception(Plain, ABC):
         self._head: tuple[Tensor, Tensor] | None = None
 
     @abstractmethod
-    def multiply(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def multiply(self, call: Call) -> object:
         """A call of one of `calls.PRODUCTS` with watched weights."""
 
     @abstractmethod
-    def use_directly(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def use_directly(self, call: Call) -> object:
         """Any other call with watched weights."""
 
-    def call(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        if name in calls.METADATA:
-            return function(*args, **kwargs)
-        if name in calls.CASTS and super().call(name, function, args, kwargs) is args[0]:
-            return args[0]
-        if name == "batch_norm" and self._is_folded(calls.named(name, args, kwargs)):
+    def handle(self, call: Call) -> object:
+        if call.name in calls.METADATA:
+            return call.run()
+        if call.name in calls.CASTS and super().handle(call) is call.args[0]:
+            return call.args[0]
+        if call.name == "batch_norm" and self._is_folded(call.given):
             # On another path, the model might go on to read the product itself.
             if self._rules.branches:
-                return args[0].clone()
-            return self._normalized_early.pop(id(args[0]))[0]
-        used = [id(tensor) for tensor in calls.tensors_in((args, kwargs))]
+                return call.args[0].clone()
+            return self._normalized_early.pop(id(call.args[0]))[0]
+        used = [id(tensor) for tensor in call.tensors]
         self._require_normalized(used)
-        if name in calls.LOOKUPS or not any(key in self._watched for key in used):
-            result = super().call(name, function, args, kwargs)
+        if call.name in calls.LOOKUPS or not any(key in self._watched for key in used):
+            result = super().handle(call)
         elif folded := [self._rules.folded[key] for key in used if key in self._rules.folded]:
-            result = self._multiply_folded(folded[0], name, function, args, kwargs)
-        elif name in calls.PRODUCTS:
-            result = self.multiply(name, function, args, kwargs)
+            result = self._multiply_folded(folded[0], call)
+        elif call.name in calls.PRODUCTS:
+            result = self.multiply(call)
         else:
-            result = self.use_directly(name, function, args, kwargs)
-        if name == self._rules.head:
-            self._head = (args[0] if args else kwargs["input"], result)
+            result = self.use_directly(call)
+        if call.name == self._rules.head and isinstance(result, Tensor):
+            self._head = (call.args[0] if call.args else call.kwargs["input"], result)
         return result
 
     def _multiply_folded(
-        self, site: Site, name: str, function: Any, args: Any, kwargs: dict[str, Any]
+        self, site: Site, call: Call
     ) -> Tensor:
-        if site.fold is None or name != site.fold.function:
+        if site.fold is None or call.name != site.fold.function:
             raise _unfoldable(site)
-        given = calls.named(name, args, kwargs)
+        given = call.given
         if given.get("bias") is not site.product.biases[0]:
             raise _unfoldable(site)
-        if name == "addmm":
-            args, kwargs = (site.fold.bias, given["input"], given["weight"]), {}
+        if call.name == "addmm":
+            call = replace(call, args=(site.fold.bias, given["input"], given["weight"]), kwargs={})
         else:
-            args, kwargs = (), given | {"bias": site.fold.bias}
-        result = self.multiply(name, function, args, kwargs)
+            call = replace(call, args=(), kwargs={**given, "bias": site.fold.bias})
+        result = self.multiply(call)
+        assert isinstance(result, Tensor)
         self._normalized_early[id(result)] = (result, site)
         return result
 
-    def _is_folded(self, given: Mapping[str, Any]) -> bool:
+    def _is_folded(self, given: Given) -> bool:
         _, site = self._normalized_early.get(id(given["input"]), (None, None))
         return bool(site and site.fold and site.fold.mean is given["running_mean"])
 
@@ -130,11 +132,11 @@ class Substitution(Interception):
         self.used.add(id(tensor))
         return self._arrays[id(tensor)]
 
-    def multiply(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        return function(*calls.replaced(args, self._other), **calls.replaced(kwargs, self._other))
+    def multiply(self, call: Call) -> object:
+        return call.with_tensors(self._other).run()
 
-    def use_directly(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        return Substitution.multiply(self, name, function, args, kwargs)
+    def use_directly(self, call: Call) -> object:
+        return call.with_tensors(self._other).run()
 
 
 class WeightArrays:

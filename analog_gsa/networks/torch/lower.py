@@ -129,5 +129,5 @@ class _TorchLowering:
         raise Unsupported
 
 
-def _by_name(step: Step, signature: str) -> Mapping[str, Any]:
-    return dict(zip(signature.split(), step.args, strict=False)) | step.kwargs
+def _by_name(step: Step, signature: str) -> calls.Given:
+    return {**dict(zip(signature.split(), step.args, strict=False)), **step.kwargs}

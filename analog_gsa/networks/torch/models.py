@@ -9,7 +9,7 @@ import sysconfig
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from ..._text import read_text
 from ...errors import InputError, suggest
@@ -36,7 +36,7 @@ def _beside(path: Path) -> Iterator[None]:
                 del sys.modules[name]
 
 
-def _guarded(what: str, function: Callable[[], Any]) -> Any:
+def _guarded(what: str, function: Callable[[], object]) -> object:
     try:
         return function()
     except (Exception, SystemExit) as error:  # the user's own code
@@ -48,14 +48,14 @@ def _guarded(what: str, function: Callable[[], Any]) -> Any:
         ) from error
 
 
-def _run_file(path: Path) -> dict[str, Any]:
+def _run_file(path: Path) -> dict[str, object]:
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"network.model: cannot read {path}: {error.strerror}.") from None
     code = read_text(path) if b"\0" in raw else raw  # Python itself cannot read UTF-16
     name = f"analog_gsa_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
-    module = sys.modules[name] = type(sys)(name)  # dataclasses look their module up
+    module = sys.modules[name] = ModuleType(name)  # dataclasses look their module up
     module.__file__ = str(path)
     _guarded(str(path), lambda: exec(compile(code, path, "exec"), vars(module)))
     return vars(module)
@@ -74,11 +74,11 @@ def load_model(builder: str, weights: str | None) -> nn.Module:
     path = Path(file).resolve()
     with _beside(path), seeded_globally():
         defined = _run_file(path)
-        if not callable(defined.get(name)):
+        build = defined.get(name)
+        if not callable(build):
             own = [key for key, value in defined.items() if callable(value)]
             hint = suggest(name, own) if own else "Add one that returns the model."
             raise InputError(f"network.model: {path} defines no function '{name}'. {hint}")
-        build = defined[name]
         model = build if isinstance(build, nn.Module) else _guarded(f"{builder}()", build)
     if not isinstance(model, nn.Module):
         raise InputError(
@@ -89,7 +89,7 @@ def load_model(builder: str, weights: str | None) -> nn.Module:
     return model
 
 
-def _own_modules(model: nn.Module) -> list[Any]:
+def _own_modules(model: nn.Module) -> list[ModuleType]:
     """The Python modules of the model's classes that are not installed, which workers may lack."""
     installed = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
     names = {kind.__module__ for module in model.modules() for kind in type(module).__mro__}
@@ -115,7 +115,7 @@ def pack(model: nn.Module) -> bytes:
         ) from None
 
     class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, value: Any) -> Any:
+        def reducer_override(self, value: object) -> object:
             if isinstance(value, nn.Module) and nn.utils.parametrize.is_parametrized(value):
                 return _blank, (type(value),), vars(value)  # PyTorch's own refuses these
             return super().reducer_override(value)

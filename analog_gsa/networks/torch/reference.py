@@ -129,7 +129,7 @@ def require_no_hidden_use(
         )
 
 
-def _is_random(name: str, kwargs: dict[str, object]) -> bool:
+def _is_random(name: str, kwargs: calls.Given) -> bool:
     """Dropout by name: a small rate can leave two short passes equal."""
     return "dropout" in name and bool(kwargs.get("training")) and bool(kwargs.get("p"))
 

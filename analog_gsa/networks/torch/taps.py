@@ -7,6 +7,7 @@ from typing import Any
 
 from ..signals import NoSignals
 from . import calls, direct
+from .calls import Call, Given
 from .backend import Tensor, functional, torch
 from .bare import Compute, is_projected, lstm_step, taken_apart
 from .interception import Rules, Substitution
@@ -73,43 +74,43 @@ class Tapping(Substitution):
         self._record = record
         self.taps: list[Tap] = []
         # Transposed forms of dense layers' weights, by id, with the axis that runs over the rows.
-        self._forms: dict[int, tuple[Tensor, int]] = {}
+        self._forms: dict[int, tuple[object, int]] = {}
 
-    def multiply(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        given = calls.named(name, args, kwargs)
-        products = calls.products_of(name, given)
+    def multiply(self, call: Call) -> object:
+        given = call.given
+        products = calls.products_of(call.name, given)
         sites = [self._analog.get(product.key) for product in products]
         if not any(sites):
-            return self.use_directly(name, function, args, kwargs)
+            return self.use_directly(call)
         pairs = list(zip(sites, products, strict=True))
         served = {id(a) for site, p in pairs if site or p.third is not None for a in p.arrays}
-        used = [id(tensor) for tensor in calls.tensors_in((args, kwargs))]
+        used = [id(tensor) for tensor in call.tensors]
         for key in [*(key for key in used if key not in served), id(given.get("input"))]:
             if key in self._owners:
-                raise _no_signals(self._owners[key], name)
-        if name in calls.CONVOLUTIONS:  # the bias is added in the same pass over the outputs
+                raise _no_signals(self._owners[key], call.name)
+        if call.name in calls.CONVOLUTIONS:  # the bias is added in the same pass over the outputs
             return self._convolve(*pairs[0], given["input"], given.get("bias"))
-        return taken_apart(name, given, products, [self._compute(*pair) for pair in pairs])
+        return taken_apart(call.name, given, products, [self._compute(*pair) for pair in pairs])
 
-    def use_directly(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        used = [t for t in calls.tensors_in((args, kwargs)) if id(t) in self._owners]
+    def use_directly(self, call: Call) -> object:
+        used = [t for t in call.tensors if id(t) in self._owners]
         if not used:
-            return super().multiply(name, function, args, kwargs)
+            return super().multiply(call)
         weights, site = used[0], self._owners[id(used[0])]
         if len(used) > 1 or site.product.kind != "linear" or site.product.third is not None:
-            raise _no_signals(site, name)
+            raise _no_signals(site, call.name)
         _, input_axis = self._forms.get(id(weights), (weights, site.product.input_axis))
-        if name in direct.REARRANGING or name in calls.CASTS:
-            form = function(*args, **kwargs)
-            swaps = name in direct.REARRANGING and _swaps_axes(function, args, kwargs)
+        if call.name in direct.REARRANGING or call.name in calls.CASTS:
+            form = call.run()
+            swaps = name in direct.REARRANGING and _swaps_axes(call)
             self._forms[id(form)] = (form, 1 - input_axis if swaps else input_axis)
             self._owners[id(form)] = site
             self._watched.add(id(form))
             return form
         dense = self._compute(site, site.product)
-        result = direct.as_dense(name, args, kwargs, weights, input_axis, dense)
+        result = direct.as_dense(call, weights, input_axis, dense)
         if result is None:
-            raise _no_signals(site, name)
+            raise _no_signals(site, call.name)
         return result
 
     def _compute(self, site: Site | None, product: calls.Product) -> Compute:
@@ -188,11 +189,11 @@ def _cell(
     return gates.relu() if product.kind == "rnn_relu" else gates.tanh()
 
 
-def _swaps_axes(function: Callable[..., Tensor], args: Any, kwargs: dict[str, Any]) -> bool:
+def _swaps_axes(call: Call) -> bool:
     """Whether a call of `transpose` or `permute` does, which a square matrix would not show."""
     oblong = torch.empty(1, 2)
-    args, kwargs = calls.replaced((args, kwargs), lambda _: oblong)
-    return function(*args, **kwargs).shape != oblong.shape
+    result = call.with_tensors(lambda _: oblong).run()
+    return isinstance(result, Tensor) and result.shape != oblong.shape
 
 
 def _no_signals(site: Site, name: str) -> NoSignals:

@@ -7,6 +7,7 @@ from typing import Any
 
 from ...errors import InputError
 from . import calls
+from .calls import Call, Given
 from .backend import Tensor, TorchFunctionMode, nn, torch
 
 _SHAPED_BY_VALUES = frozenset(
@@ -39,7 +40,7 @@ class Step:
 
     name: str
     args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+    kwargs: Given
     inputs: list[Value]
     modules: tuple[str, ...]
     """The modules whose `forward` was running, outermost first."""
@@ -50,7 +51,7 @@ class Step:
     hidden value, whose path is unknown."""
 
     @property
-    def given(self) -> dict[str, Any]:
+    def given(self) -> Given:
         return calls.named(self.name, self.args, self.kwargs)
 
 
@@ -101,18 +102,22 @@ class Plain(TorchFunctionMode):
         self._in_float32, self._forbidden = in_float32, forbidden
 
     def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        return self.call(calls.name_of(function), function, args, kwargs or {})
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: tuple[object, ...] = (),
+        kwargs: Given | None = None,
+    ) -> object:
+        return self.handle(Call(calls.name_of(function), function, args, kwargs or {}))
 
-    def call(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        if self._forbidden and name not in calls.METADATA:
-            if any(id(tensor) in self._forbidden for tensor in calls.tensors_in((args, kwargs))):
+    def handle(self, call: Call) -> object:
+        if self._forbidden and call.name not in calls.METADATA:
+            if any(id(tensor) in self._forbidden for tensor in call.tensors):
                 raise InputError(
                     "a copy of the model still uses the original's weights, through a hook, a "
                     "lambda or a global variable. Reach layers through `self` in `forward`"
                 )
-        result = function(*args, **kwargs)
+        result = call.run()
         if self._in_float32 and isinstance(result, Tensor) and result.is_floating_point():
             return result.float()
         return result
@@ -136,9 +141,9 @@ class _Recorder(Plain):
             self.values[id(tensor)] = Value(tensor, varies=hidden, hidden=hidden)
         return self.values[id(tensor)]
 
-    def call(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        result = super().call(name, function, args, kwargs)
-        if name in calls.METADATA or (name in calls.CASTS and result is args[0]):
+    def handle(self, call: Call) -> object:
+        result = super().handle(call)
+        if call.name in calls.METADATA or (call.name in calls.CASTS and result is call.args[0]):
             return result
         inputs: list[Value] = []
 
@@ -146,13 +151,13 @@ class _Recorder(Plain):
             inputs.append(self.value_of(tensor))
             return inputs[-1]
 
-        recorded_args, recorded_kwargs = calls.replaced((args, kwargs), read)
-        step = Step(name, recorded_args, recorded_kwargs, inputs, tuple(self.modules))
+        recorded = call.with_tensors(read)
+        step = Step(call.name, recorded.args, recorded.kwargs, inputs, tuple(self.modules))
         # `addmm` of two constants makes weights, as when a low-rank update is merged.
-        if name in calls.PRODUCTS and (name != "addmm" or self._varies(step.given["input"])):
-            step.products = calls.products_of(name, calls.named(name, args, kwargs))
+        if call.name in calls.PRODUCTS and (call.name != "addmm" or self._varies(step.given["input"])):
+            step.products = calls.products_of(call.name, call.given)
         varies = bool(step.products) or any(map(self._varies, inputs))
-        made = [args[0]] if name == "__setitem__" else list(calls.tensors_in(result))
+        made = [call.args[0]] if call.name == "__setitem__" else list(calls.tensors_in(result))
         step.decides = varies and (not made or self._shaped_by_values(step))
         step.decides |= any(value.hidden for value in inputs)
         step.outputs = [Value(tensor, varies, step) for tensor in made]
