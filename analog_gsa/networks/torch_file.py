@@ -24,7 +24,9 @@ _STORAGES = {
 }
 
 
-def _tensor(storage: np.ndarray, offset: int, shape: tuple, strides: tuple, *_: object) -> np.ndarray:
+def _tensor(
+    storage: np.ndarray, offset: int, shape: tuple, strides: tuple, *_: object
+) -> np.ndarray:
     # Unlike `as_strided`, this constructor checks that the view lies within the buffer.
     steps = [stride * storage.itemsize for stride in strides]
     return np.ndarray(shape, storage.dtype, storage, offset * storage.itemsize, steps).copy()

@@ -79,3 +79,12 @@ def test_the_kernels_stand_in_only_where_they_agree(case, net, trained, rng, for
     )
     assert (fast.network.engine, plain.network.engine) == (engine, "torch")
     assert_allclose(fast.ours(fast.noisy()), plain.ours(fast.noisy()), atol=1e-5)
+    fast.check_signals()
+    offsets = rng.normal(size=(1, sum(layer.shape[1] for layer in fast.network.layers)))
+    found = [
+        made.network.gradients(made.weights, made.images, lambda _: fast.probes(), offsets[0])
+        for made in (fast, plain)
+    ]
+    (shifted,) = fast.network.outputs(fast.weights[None], fast.images, offsets)
+    assert_allclose(shifted.joined, found[1].outputs.joined, atol=1e-5)
+    assert_allclose(found[0].by_offset, found[1].by_offset, atol=1e-4)

@@ -7,8 +7,8 @@ from ...errors import InputError
 from ..layers import AnalogLayer
 from ..network import SignalRange
 from . import calls
-from .calls import Call, Given
 from .backend import Tensor, functional, nn, torch
+from .calls import Call, Given
 from .interception import Interception, Rules
 from .sites import Site
 
@@ -88,8 +88,8 @@ class Rerouting(Interception):
         used = [id(tensor) for tensor in call.tensors]
         site = next(self._sites[key] for key in used if key in self._sites)
         raise InputError(
-            f"it uses the weights of layer '{site.name}' in '{call.name}', in a way that the layer's "
-            "circuit cannot serve. List the layer under network.digital"
+            f"it uses the weights of layer '{site.name}' in '{call.name}', in a way that the "
+            "layer's circuit cannot serve. List the layer under network.digital"
         )
 
     def multiply(self, call: Call) -> object:

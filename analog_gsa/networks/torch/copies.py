@@ -3,7 +3,6 @@
 import copy
 import types
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from torch.nn.utils import parametrize, prune
 from torch.nn.utils.spectral_norm import SpectralNorm

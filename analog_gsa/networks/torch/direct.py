@@ -1,6 +1,6 @@
 """Recognizing a dense layer's product where a model writes it as `matmul`, `addmm` or `einsum`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 from .backend import Tensor, torch
 from .calls import Call

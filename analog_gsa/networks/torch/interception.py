@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,8 @@ from ...errors import InputError
 from ..layers import Parameter
 from ..network import Head
 from . import calls
-from .calls import Call, Given
 from .backend import Tensor, torch
+from .calls import Call, Given
 from .sites import Site, stretch_of
 from .trace import Plain
 
@@ -70,9 +69,7 @@ class Interception(Plain, ABC):
             self._head = (call.args[0] if call.args else call.kwargs["input"], result)
         return result
 
-    def _multiply_folded(
-        self, site: Site, call: Call
-    ) -> Tensor:
+    def _multiply_folded(self, site: Site, call: Call) -> Tensor:
         if site.fold is None or call.name != site.fold.function:
             raise _unfoldable(site)
         given = call.given

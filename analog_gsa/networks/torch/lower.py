@@ -1,7 +1,7 @@
 """From a traced pass to the lane kernels."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 from ..lanes import builder as lanes
 from ..lanes.builder import Builder, Kernels, Unsupported, Weights
@@ -18,10 +18,10 @@ _POOLS = {
 }
 
 
-def make_plan(trace: Trace, sites: Sequence[Site], analog: Sequence[Site]) -> Kernels | None:
+def make_kernels(trace: Trace, sites: Sequence[Site], analog: Sequence[Site]) -> Kernels | None:
     """For inputs of the traced shape; None for a network that is left to PyTorch."""
     try:
-        return _TorchLowering(trace, sites, analog).plan()
+        return _TorchLowering(trace, sites, analog).kernels()
     except Unsupported:
         return None
 
@@ -36,13 +36,14 @@ class _TorchLowering:
         self._sites = {step: site for site in sites for step in site.steps}
         folded = [step for step, site in self._sites.items() if site.fold]
         self._folded_norms = {step.outputs[0].readers[0] for step in folded}
-        self._starts: dict[Site, int] = {}
-        self._size = 0
+        self._places: dict[Site, tuple[int, int]] = {}  # in the vectors of weights and of offsets
+        self._size = columns = 0
         for site in analog:
-            self._starts[site] = self._size
+            self._places[site] = (self._size, columns)
             self._size += site.weights.size
+            columns += site.columns
 
-    def plan(self) -> Kernels:
+    def kernels(self) -> Kernels:
         for step in self._trace.steps:
             if step not in self._trace.live:
                 continue
@@ -87,8 +88,8 @@ class _TorchLowering:
         if bias is not None and bias.maker:
             raise Unsupported
         bias = site.fold.bias if site.fold else bias and bias.tensor
-        offsets = None if bias is None else bias.detach().numpy()
-        weights = Weights(site.weights, offsets, self._starts.get(site))
+        biases = None if bias is None else bias.detach().numpy()
+        weights = Weights(site.weights, biases, *self._places.get(site, (None, 0)))
         if step.name == "linear":
             return self._builder.dense(x, weights)
         geometry, (height, width) = step.products[0].geometry, given["weight"].tensor.shape[2:]

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 from scipy.special import expit, softmax
 
+from ...crossbar import spans
 from ...errors import InputError
 from ..data import Examples
-from ..lanes.builder import Kernels
+from ..lanes.kernels import Kernels, Probes
 from ..layers import LayerNote
 from ..network import Convert, Directions, Gradients, MetricFunction, NetworkOptions, SignalRange
 from ..outputs import Outputs
@@ -18,7 +19,7 @@ from .backend import Tensor, nn, torch
 from .bare import Compute, RangeWatcher, Rerouting, bare_module
 from .digest import digest_of
 from .interception import Rules
-from .lower import make_plan
+from .lower import make_kernels
 from .passes import Passes, outputs_of
 from .reference import Reference, require_no_hidden_use
 from .settings import own_settings
@@ -77,8 +78,8 @@ class TorchNetwork:
             if trace.branches:
                 substituted = partial(self._without_errors, self._passes, self._examples)
                 require_no_hidden_use(analog, substituted, source)
-            self._plan = make_plan(trace, sites, analog) if options.kernels else None
-            self.engine = "kernels" if self._plan else "torch"
+            self._kernels = make_kernels(trace, sites, analog) if options.kernels else None
+            self.engine = "kernels" if self._kernels else "torch"
         for site in sites:  # let go of the traced tensors
             site.steps = []
 
@@ -137,14 +138,20 @@ class TorchNetwork:
 
     def _kernels_for(self, arranged: Examples) -> Kernels | None:
         """They serve only inputs of the traced shape."""
-        return self._plan if arranged.x.shape[1:] == self._examples.x.shape[1:] else None
+        return self._kernels if arranged.x.shape[1:] == self._examples.x.shape[1:] else None
+
+    def _named(self, from_kernels: np.ndarray, images: Examples) -> Outputs:
+        return Outputs(from_kernels, self._shapes, images.mask)
+
+    def _probes(self, directions: Directions, images: Examples) -> Probes:
+        return lambda from_kernels: directions(self._named(from_kernels, images))
 
     def outputs(
         self, weights: np.ndarray, images: Examples, offsets: np.ndarray | None = None
     ) -> list[Outputs]:
         images = self._feed.arrange(images)
-        if (kernels := self._kernels_for(images)) and offsets is None:
-            return [Outputs(raw, self._shapes, images.mask) for raw in kernels(weights, images.x)]
+        if kernels := self._kernels_for(images):
+            return [self._named(raw, images) for raw in kernels(weights, images.x, offsets)]
         return self._passes.outputs(weights, images, self.chunk, offsets)
 
     def gradients(
@@ -156,16 +163,23 @@ class TorchNetwork:
     ) -> Gradients:
         images = self._feed.arrange(images)
         kernels = self._kernels_for(images)
-        if not (kernels and kernels.suits(len(images))) or offsets is not None:
+        if not (kernels and kernels.suits(len(images))):
             return self._passes.gradients(weights, images, directions, offsets)
-        named = partial(Outputs, shapes=self._shapes, mask=images.mask)
-        raw, *found = kernels.gradients(weights, images.x, lambda raw: directions(named(raw)))
-        return Gradients(named(raw), *found)
+        probes = self._probes(directions, images)
+        raw, by_weight, by_offset = kernels.gradients(weights, images.x, probes, offsets)
+        return Gradients(self._named(raw, images), by_weight, by_offset)
 
     def signals(
         self, weights: np.ndarray, images: Examples, directions: Directions | None = None
     ) -> Signals:
-        return self._passes.signals(weights, images, directions)
+        images = self._feed.arrange(images)
+        kernels = self._kernels_for(images)
+        if not (kernels and kernels.suits(len(images))):
+            return self._passes.signals(weights, images, directions)
+        probes = self._probes(directions, images) if directions else None
+        raw, by_start = kernels.signals(weights, images.x, probes)
+        layers = [by_start[span.start] for span in spans(self.layers)]
+        return Signals(self._named(raw, images), layers)
 
     def random_signs(self, shape: tuple[int, ...], seed: np.ndarray) -> np.ndarray:
         # The CPU generator reads 32 bits of its seed, so the two integers are mixed first.

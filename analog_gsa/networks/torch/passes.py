@@ -154,7 +154,7 @@ class Passes:
     def signals(
         self, weights: np.ndarray, images: Examples, directions: Directions | None
     ) -> Signals:
-        images = self._feed.arrange(images)
+        """`images` are in the shapes that the model takes."""
         with own_settings(self._device):
             arrays = self._arrays.of(weights)
             orders = self._item_orders(images)

@@ -12,6 +12,7 @@ from ..outputs import Outputs
 from ..signals import NoSignals
 from . import copies, feeding, returned
 from .backend import Tensor, nn, torch
+from .calls import Given
 from .sites import Site
 from .trace import Plain, Trace, record
 
@@ -129,7 +130,7 @@ def require_no_hidden_use(
         )
 
 
-def _is_random(name: str, kwargs: calls.Given) -> bool:
+def _is_random(name: str, kwargs: Given) -> bool:
     """Dropout by name: a small rate can leave two short passes equal."""
     return "dropout" in name and bool(kwargs.get("training")) and bool(kwargs.get("p"))
 

@@ -1,15 +1,14 @@
 """Running a model with an offset on every column, or with a tap on every product of a crossbar."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from ..signals import NoSignals
 from . import calls, direct
-from .calls import Call, Given
 from .backend import Tensor, functional, torch
 from .bare import Compute, is_projected, lstm_step, taken_apart
+from .calls import Call
 from .interception import Rules, Substitution
 from .sites import Site
 
@@ -102,7 +101,7 @@ class Tapping(Substitution):
         _, input_axis = self._forms.get(id(weights), (weights, site.product.input_axis))
         if call.name in direct.REARRANGING or call.name in calls.CASTS:
             form = call.run()
-            swaps = name in direct.REARRANGING and _swaps_axes(call)
+            swaps = call.name in direct.REARRANGING and _swaps_axes(call)
             self._forms[id(form)] = (form, 1 - input_axis if swaps else input_axis)
             self._owners[id(form)] = site
             self._watched.add(id(form))

@@ -7,8 +7,8 @@ from typing import Any
 
 from ...errors import InputError
 from . import calls
-from .calls import Call, Given
 from .backend import Tensor, TorchFunctionMode, nn, torch
+from .calls import Call, Given
 
 _SHAPED_BY_VALUES = frozenset(
     {"nonzero", "argwhere", "masked_select", "unique", "unique_consecutive", "bincount"}
@@ -154,7 +154,9 @@ class _Recorder(Plain):
         recorded = call.with_tensors(read)
         step = Step(call.name, recorded.args, recorded.kwargs, inputs, tuple(self.modules))
         # `addmm` of two constants makes weights, as when a low-rank update is merged.
-        if call.name in calls.PRODUCTS and (call.name != "addmm" or self._varies(step.given["input"])):
+        if call.name in calls.PRODUCTS and (
+            call.name != "addmm" or self._varies(step.given["input"])
+        ):
             step.products = calls.products_of(call.name, call.given)
         varies = bool(step.products) or any(map(self._varies, inputs))
         made = [call.args[0]] if call.name == "__setitem__" else list(calls.tensors_in(result))
