@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,7 @@ def resolve(
     """`model`, `data` and `metric` take the place of whatever the settings name."""
     lines: Lines = {}
     if isinstance(given, Mapping):
-        settings, name, folder = {"name": "study", **_as_typed(given)}, "The settings", Path()
+        settings, name, folder = {"name": "study", **_as_settings(given)}, "The settings", Path()
     else:
         settings, lines, path = read_settings(given)
         name, folder = str(path), path.parent
@@ -89,10 +88,14 @@ def _examples(data: object, section: DataSection) -> Examples | None:
     return read_examples(data, scored, drawn=_SPARE_EXAMPLES)
 
 
-def _as_typed(value: object) -> Any:
+def _as_settings(keys: Mapping[str, object]) -> Settings:
+    return {str(key): _as_typed(item) for key, item in keys.items()}
+
+
+def _as_typed(value: object) -> object:
     """A copy with the kinds of value that YAML has; functions stay."""
     if isinstance(value, Mapping):
-        return {str(key): _as_typed(item) for key, item in value.items()}
+        return _as_settings(value)
     if isinstance(value, list | tuple):
         return [_as_typed(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from .._bundled_files import bundled
 from .._settings import Section
@@ -25,6 +26,8 @@ _RIVALS = {
     "screen.sigmas": ("fdr",),
     "verify.factor": ("tolerance", "tries"),
     "verify.tolerance": ("factor",),
+    "verify.read_time": ("read_cost",),
+    "verify.read_cost": ("read_time",),
 }
 """Setting one of these keys afterwards takes back what the file says of its rivals."""
 
@@ -88,7 +91,7 @@ def override(settings: Settings, key: str, value: object) -> None:
     if path[:1] == ["layers"] and len(path) > 2:  # a layer's name may hold dots
         split = len(path) - (path[-1] in ("read_noise", "parasitics"))
         path = ["layers", ".".join(path[1:split]), *path[split:]]
-    holder: Any = settings
+    holder: Any = settings  # a dict or a list, if the key is right; else an error follows
     try:
         for part in path:
             if isinstance(holder, dict) and holder.get(part) is None:
@@ -101,23 +104,23 @@ def override(settings: Settings, key: str, value: object) -> None:
         holder.pop(rival, None)
 
 
-def _without_blanks(value: Any) -> Any:
+def _without_blanks(value: object) -> object:
     """A key with nothing after it counts as unsaid."""
     if isinstance(value, dict):
         return {k: _without_blanks(v) for k, v in value.items() if v is not None}
     return [_without_blanks(item) for item in value] if isinstance(value, list) else value
 
 
-def _section_in(annotation: Any) -> type[Section] | None:
+def _section_in(annotation: object) -> type[Section] | None:
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return annotation
     return next(filter(None, map(_section_in, typing.get_args(annotation))), None)
 
 
-def _unknown_key(location: tuple, root: type[Section]) -> str:
+def _unknown_key(location: tuple[int | str, ...], root: type[Section]) -> str:
     section, key = root, location[-1]
     for part in location[:-1]:
-        if part in section.model_fields:
+        if isinstance(part, str) and part in section.model_fields:
             section = _section_in(section.model_fields[part].annotation) or section
     if section is not root and key in root.model_fields:
         return "unknown key here. It belongs at the top level, without indentation."
@@ -127,7 +130,7 @@ def _unknown_key(location: tuple, root: type[Section]) -> str:
     return f"unknown key. {suggest(key, section.model_fields)}"
 
 
-def _explain(problem: Any, root: type[Section]) -> str:
+def _explain(problem: ErrorDetails, root: type[Section]) -> str:
     kind, given = problem["type"], problem["input"]
     if kind == "extra_forbidden":
         return _unknown_key(problem["loc"], root)

@@ -1,5 +1,6 @@
 """The keys of an experiment file. docs/experiments.md explains each."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -78,14 +79,17 @@ class NetworkSection(Section):
         return self.model.rpartition(":")[0].lower().endswith(".py")
 
 
-class PreprocessStep(Section):
-    subtract: Any = None
-    divide: Any = None
-    multiply: Any = None
+_Operand = int | float | list[int | float] | str | None
 
-    @field_validator("*")
+
+class PreprocessStep(Section):
+    subtract: _Operand = None
+    divide: _Operand = None
+    multiply: _Operand = None
+
+    @field_validator("*", mode="before")
     @classmethod
-    def _operand(cls, value: Any, info: ValidationInfo) -> Any:
+    def _operand(cls, value: object, info: ValidationInfo) -> object:
         if isinstance(value, str) and value.endswith(".npy"):
             return locate(value, info)
         numbers = value if isinstance(value, list) else [value]
@@ -134,7 +138,9 @@ class DataSection(Section):
 
 
 _METRIC_KEYS = {
-    "top_k": ("k",),
+    "accuracy": ("output", "class_axis"),
+    "top_k": ("output", "class_axis", "k"),
+    "cross_entropy": ("output", "class_axis"),
     "mean_output": ("output",),
     "mean_squared_error": ("output",),
     "function": ("function", "differentiable"),
@@ -146,17 +152,30 @@ class MetricSection(Section):
         "accuracy", "top_k", "cross_entropy", "mean_output", "mean_squared_error", "function"
     ]
     name: Text | None = Field(None, min_length=1)
-    output: Whole | None = Field(None, ge=0)
+    output: int | str | None = None
+    class_axis: Literal["first", "last", "none"] | None = None
     k: Whole | None = Field(None, ge=1)
     function: str | None = None
     differentiable: bool | None = None
 
     @model_validator(mode="before")
     @classmethod
-    def _short(cls, value: Any) -> Any:
+    def _short(cls, value: object) -> object:
         if isinstance(value, dict) and "function" in value:
             return {"kind": "function", **value}
         return {"kind": value} if isinstance(value, str) else value
+
+    @field_validator("output", mode="before")
+    @classmethod
+    def _name_or_number(cls, value: object) -> int | str | None:
+        if value is None:
+            return None
+        text = str(value).strip()
+        if whole := re.fullmatch(r"\+?(\d+)(\.0*)?", text):
+            return int(whole[1])
+        if not isinstance(value, str) or not text or re.fullmatch(r"-\d+", text):
+            raise ValueError(f"got {value!r}. Give an output's name, or a whole number from 0 on")
+        return text
 
     @field_validator("function")
     @classmethod
@@ -165,7 +184,7 @@ class MetricSection(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for key in ("output", "k", "function", "differentiable"):
+        for key in ("output", "class_axis", "k", "function", "differentiable"):
             if getattr(self, key) is not None and key not in _METRIC_KEYS.get(self.kind, ()):
                 raise ValueError(f"{key} has no effect on {self.kind}. Remove it")
         if self.kind == "function" and not self.function:
@@ -215,6 +234,23 @@ class VerifySection(Section):
     read_noise: Number = Field(0.1, ge=0)
     relaxation: Number = Field(0.0, ge=0, lt=1)
     read_cost: Number = Field(1.0, ge=0)
+    # These are None until they are given, so that older folders keep their contents.
+    adc_bits: Whole | None = Field(None, ge=0, le=24)
+    dac_bits: Whole | None = Field(None, ge=0, le=24)
+    adc_range: Number | None = Field(None, gt=0)
+    unsigned_inputs: bool | None = None
+    corrections: Literal["gain", "offset", "none"] | None = None
+    repeats: Whole | None = Field(None, ge=1, le=10_000)
+    write_time: Number | None = Field(None, gt=0)
+    read_time: Number | None = Field(None, ge=0)
+    product_time: Number | None = Field(None, ge=0)
+
+    @field_validator("adc_bits", "dac_bits")
+    @classmethod
+    def _more_than_a_sign(cls, bits: int | None) -> int | None:
+        if bits == 1:
+            raise ValueError("one bit holds only a sign. Use 2 or more, or 0 for no converter")
+        return bits
 
     @model_validator(mode="after")
     def _one_model_of_precision(self) -> Self:
@@ -223,20 +259,24 @@ class VerifySection(Section):
             raise ValueError("give factor or tolerance, not both")
         if self.tolerance is None and self.tries != defaults["tries"].default:
             raise ValueError("tries limits write-verify, so it needs tolerance. Give that too")
+        if self.read_time is not None and self.read_cost != defaults["read_cost"].default:
+            raise ValueError("give read_cost or read_time, not both")
         return self
 
-    def precision_keys(self) -> dict[str, int | float]:
+    def precision_keys(self) -> dict[str, int | float | bool | str]:
         """The keys in force that describe writing and reading."""
         unused = {"tolerance", "tries"} if self.tolerance is None else {"factor"}
-        return self.model_dump(exclude={"samples", *unused})
+        return self.model_dump(exclude={"samples", *unused}, exclude_none=True)
 
 
 class PlanSection(Section):
-    """The calibration images."""
+    """The calibration examples, and the rounds and probes of a plan."""
 
     source: File | None = None
     images_key: Text | list[Text] | None = None
     count: Whole = Field(2000, ge=10)
+    rounds: Whole | None = Field(None, ge=1, le=20)
+    probes: Whole | None = Field(None, ge=1, le=1024)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -287,7 +327,7 @@ class Experiment(Analysis):
 
     @field_validator("layers")
     @classmethod
-    def _layers(cls, layers: dict[str, DeviceKeys], info: ValidationInfo) -> Any:
+    def _layers(cls, layers: dict[str, DeviceKeys], info: ValidationInfo) -> dict[str, DeviceKeys]:
         for name, keys in layers.items() if "device" in info.data else ():
             try:
                 info.data["device"].overridden(keys)

@@ -1,7 +1,6 @@
 """YAML as people type it, with the line of every key."""
 
 import re
-from typing import Any
 
 import yaml
 
@@ -10,6 +9,9 @@ from ..errors import InputError
 Lines = dict[str, int]
 """Line numbers by dotted key."""
 
+Typed = None | bool | int | float | str | list["Typed"] | dict[str, "Typed"]
+"""Whatever YAML can hold."""
+
 _WHOLE = re.compile(r"[-+]?\d+(_\d+)*")
 _REAL = re.compile(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
@@ -17,7 +19,7 @@ _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200
 _MOST_KEYS = 100_000
 
 
-def _scalar(node: yaml.ScalarNode) -> Any:
+def _scalar(node: yaml.ScalarNode) -> Typed:
     """As in YAML 1.2: `5e4` is a number, `010` is ten, and `no` and `1:30` are text."""
     if node.style:
         return node.value
@@ -28,7 +30,7 @@ def _scalar(node: yaml.ScalarNode) -> Any:
     return _WORDS.get(node.value.lower(), node.value)
 
 
-def _build(node: yaml.Node, path: tuple[str, ...], lines: Lines, source: str) -> Any:
+def _build(node: yaml.Node, path: tuple[str, ...], lines: Lines, source: str) -> Typed:
     where = f"{source}, line {node.start_mark.line + 1}"
     if len(path) > 20 or len(lines) > _MOST_KEYS:
         raise InputError(f"{where}: this nests or repeats without end. Remove the alias.")
@@ -37,13 +39,15 @@ def _build(node: yaml.Node, path: tuple[str, ...], lines: Lines, source: str) ->
     if isinstance(node, yaml.ScalarNode):
         return _scalar(node)
     listed = isinstance(node, yaml.SequenceNode)
-    own: dict[str, Any] = {}
-    merged: dict[str, Any] = {}
+    own: dict[str, Typed] = {}
+    merged: dict[str, Typed] = {}
     for number, item in enumerate(node.value):
         key, value = (item, item) if listed else item
         name, line = str(number if listed else key.value), key.start_mark.line + 1
         if name == "<<" and isinstance(value, yaml.MappingNode):
-            merged |= _build(value, (*path, name), lines, source)
+            inherited = _build(value, (*path, name), lines, source)
+            assert isinstance(inherited, dict)
+            merged |= inherited
             continue
         dotted = ".".join((*path, name))
         if name in own:
@@ -56,7 +60,7 @@ def _build(node: yaml.Node, path: tuple[str, ...], lines: Lines, source: str) ->
     return list(own.values()) if listed else merged | own
 
 
-def parse(text: str, source: str) -> tuple[Any, Lines]:
+def parse(text: str, source: str) -> tuple[Typed, Lines]:
     """The values in `text`. `source` names it in errors."""
     text = re.sub(r"[ \t]+$", "", text.translate(_LOOKALIKES), flags=re.MULTILINE)
     try:

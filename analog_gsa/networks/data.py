@@ -51,6 +51,8 @@ class Examples:
     @property
     def mask(self) -> np.ndarray | None:
         """For padded sequences, which positions (examples, positions) hold a real token."""
+        if "decoder_input_ids" in self.names:  # the outputs follow these, and not the mask
+            return None
         mask = dict(zip(self.names, self.inputs, strict=False)).get(MASK_NAME)
         return mask.astype(bool) if mask is not None and mask.ndim == 2 else None
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .data import Examples
-from .metrics import Labels, Metric
+from .metric import Labels, Metric
 from .network import Directions, Gradients, Network
 from .outputs import Outputs
 

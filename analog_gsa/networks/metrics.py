@@ -1,265 +1,353 @@
-"""What is measured on a realization: a value per image, and its derivative. NumPy alone.
+"""The built-in metrics. `metric.py` says what each must give."""
 
-`raw` is the network's output (n, k), before its last softmax or sigmoid, which `head` names.
-"""
-
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from scipy.special import expit, logsumexp, softmax
 
 from ..errors import InputError
+from .data import IGNORED_LABEL
+from .decisions import ClassAxis, DecisionFinder, Decisions, Truth
+from .metric import Labels, Metric
 from .network import Head
 from .outputs import Outputs
 
-Labels = np.ndarray | None
+OutputKey = str | int | None
+"""A metric's key `output`."""
 
-_TINY = 1e-30  # keeps the logarithm of a probability finite
+_CLEARLY_BETTER = 0.2
+"""The gain in accuracy, beyond chance, at which another output casts doubt on the first."""
 
 
-class Metric(ABC):
-    """`where` is its key in the experiment, for errors."""
-
-    per_image = True
-    """Whether the metric is a mean over images."""
-    smoothed = False
-    """Whether `slopes` belong to a smooth stand-in for `values`."""
-    is_plain_mean = False
-    """Whether the metric is a mean of outputs, in which the images' changes can cancel."""
-    better = 0
-    """1 if higher is better, -1 if lower is."""
-    columns = slice(None)
-    """The outputs that the metric reads."""
-
-    def __init__(self, where: str, head: Head) -> None:
-        self.where, self.head = where, head
-
-    @abstractmethod
-    def check(self, outputs: Outputs, labels: Labels) -> None:
-        """Refuse outputs or labels that do not suit the metric."""
-
-    @abstractmethod
-    def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
-        """One value per image."""
-
-    @abstractmethod
-    def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
-        """The derivative (n, k) of each image's value with respect to `raw`."""
-
-    def own_labels(self, outputs: Outputs) -> Labels:
-        """The labels under which `outputs` are right; None if the metric takes no labels."""
-        return None
-
-    def finite_values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
-        """`values`, having checked them and the outputs."""
-        raw = outputs.joined
-        values = self.values(outputs, labels)
-        if not (np.isfinite(values).all() and np.isfinite(raw).all()):
-            raise InputError(
-                f"{self.where} is NaN or infinite on a realization. Check it and the model."
-            )
-        return values
-
-    def probe_width(self, outputs: Outputs) -> int:
-        """How many random signs `probe` takes per image."""
-        raw = outputs.joined
-        return raw[:, self.columns].shape[1]
-
-    def probe(self, outputs: Outputs, signs: np.ndarray) -> np.ndarray:
-        """A direction (n, k) whose covariance, over random `signs`, is the Hessian of a loss.
-
-        The loss is half the squared change in the outputs that the metric reads; for a
-        classification metric, it is cross-entropy.
-        """
-        raw = outputs.joined
-        by_output = np.zeros_like(raw)
-        by_output[:, self.columns] = signs
-        return self._back_through_head(raw, by_output)
-
-    def _outputs(self, raw: np.ndarray) -> np.ndarray:
-        """What the model itself returns."""
-        if self.head == "softmax":
-            return softmax(raw, axis=1)
-        return expit(raw) if self.head else raw
-
-    def _back_through_head(self, raw: np.ndarray, by_output: np.ndarray) -> np.ndarray:
-        """A derivative with respect to the model's outputs, as one with respect to `raw`."""
-        if self.head is None:
-            return by_output
-        p = self._outputs(raw)
-        if self.head == "sigmoid":
-            return by_output * p * (1 - p)
-        return p * (by_output - (by_output * p).sum(axis=1, keepdims=True))
-
-    def _need(self, labels: Labels) -> np.ndarray:
-        """The labels, a row per image."""
-        if labels is None:
-            raise InputError(
-                f"{self.where} needs labels. Give data.labels or data.labels_key, or use a metric "
-                "such as mean_output."
-            )
-        return labels.reshape(len(labels), -1)
+def _places(logits: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """How many classes are ahead of the true one. Of equal ones the first wins, as in argmax."""
+    truth = classes[:, None]
+    own = np.take_along_axis(logits, truth, axis=1)
+    ahead = (logits > own) | ((logits == own) & (np.arange(logits.shape[1]) < truth))
+    return ahead.sum(axis=1)
 
 
 class ClassMetric(Metric):
-    """Labels are class numbers or one-hot rows. A single output is the logit of class 1."""
+    """A mean over decisions between classes, of which `decisions.py` describes the kinds."""
 
-    _probabilities = _binary = False
+    def __init__(
+        self, where: str, head: Head, output: OutputKey = None, class_axis: ClassAxis | None = None
+    ) -> None:
+        super().__init__(where, head)
+        self._output, self._class_axis = output, class_axis
+        self._settled: Decisions | None = None
+        self._mean_real: float | None = None
+
+    @abstractmethod
+    def _terms(self, logits: np.ndarray, truth: Truth) -> np.ndarray:
+        """One per decision."""
+
+    @abstractmethod
+    def _term_slopes(self, logits: np.ndarray, truth: Truth, temperature: float) -> np.ndarray:
+        """Their derivatives, (decisions, classes)."""
 
     def check(self, outputs: Outputs, labels: Labels) -> None:
-        raw = outputs.joined
-        given, classes = self._need(labels), max(raw.shape[1], 2)
-        if given.shape[1] not in (1, classes):
-            raise InputError(
-                f"{self.where}: the labels have {given.shape[1]} columns and the model has "
-                f"{classes} classes. Give class numbers or one-hot rows."
-            )
-        bad = ~np.isin(given[:, 0], np.arange(classes))
-        if given.shape[1] == 1 and bad.any():
-            raise InputError(
-                f"{self.where}: {bad.sum():,} labels are not class numbers from 0 to "
-                f"{classes - 1}; the first is {given[bad.argmax(), 0]}, of image {bad.argmax()}."
-            )
-        self._binary = raw.shape[1] == 1
-        sum_to_one = (raw >= 0).all() and np.allclose(raw.sum(axis=1), 1, atol=1e-4)
-        self._probabilities = self.head is None and bool(sum_to_one)
+        labels = self._need(labels)
+        decisions = self._settled = self._find(outputs, labels)
+        truth = decisions.truth(outputs, labels)
+        self._mean_terms = self._terms_per_example(truth.counted)
+        self._mean_real = self._terms_per_example(decisions.real(outputs))
+        if self._output is None and not outputs.named_logits(self.where):
+            self._refuse_a_better_output(outputs, labels, decisions)
+        self.notes = self._notes(outputs, decisions, truth)
+
+    def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
+        decisions = self._decisions(outputs, labels)
+        truth = decisions.truth(outputs, self._need(labels))
+        terms = self._terms(decisions.logits(outputs), truth)
+        is_plain = len(terms) == len(outputs) and self._divisor(truth.counted) == 1
+        if is_plain and truth.counted.all():
+            return terms
+        return self._per_example(terms, truth.counted)
+
+    def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
+        decisions = self._decisions(outputs, labels)
+        truth = decisions.truth(outputs, self._need(labels))
+        by_logit = self._term_slopes(decisions.logits(outputs), truth, temperature)
+        by_logit *= truth.counted.reshape(-1, 1) / self._divisor(truth.counted)
+        return decisions.back(outputs, by_logit)
 
     def probe_width(self, outputs: Outputs) -> int:
-        raw = outputs.joined
-        return max(raw.shape[1], 2)
+        decisions = self._decisions(outputs, None)
+        return decisions.real(outputs).shape[1] * decisions.classes(outputs)
 
     def probe(self, outputs: Outputs, signs: np.ndarray) -> np.ndarray:
-        raw = outputs.joined
-        p = softmax(self._logits(raw), axis=1)
-        scaled = signs * np.sqrt(p)
-        return self._back_from_logits(raw, scaled - p * scaled.sum(axis=1, keepdims=True))
+        decisions = self._decisions(outputs, None)
+        p, real = softmax(decisions.logits(outputs), axis=1), decisions.real(outputs)
+        scaled = signs.reshape(p.shape) * np.sqrt(p)
+        by_logit = scaled - p * scaled.sum(axis=1, keepdims=True)
+        by_logit *= real.reshape(-1, 1) / np.sqrt(self._mean_real or real.shape[1])
+        return decisions.back(outputs, by_logit)
 
     def own_labels(self, outputs: Outputs) -> Labels:
-        raw = outputs.joined
-        return raw.argmax(axis=1) if raw.shape[1] > 1 else (raw[:, 0] > 0).astype(int)
+        decisions = self._decisions(outputs, None)
+        if decisions.class_axis is None:  # so that `check` cannot mistake the tags for one-hot rows
+            self._class_axis = "none"
+        best = decisions.logits(outputs).argmax(axis=1)
+        labels = np.where(decisions.real(outputs).ravel(), best, IGNORED_LABEL)
+        shape = decisions.shape(outputs)
+        return labels if shape == (1,) else labels.reshape(len(outputs), *shape)
 
-    def _logits(self, raw: np.ndarray) -> np.ndarray:
-        """(n, classes)."""
-        logits = np.log(raw + _TINY) if self._probabilities else raw
-        return np.hstack([0 * logits, logits]) if self._binary else logits
+    def _counted(self, outputs: Outputs, labels: Labels) -> np.ndarray:
+        return self._decisions(outputs, labels).truth(outputs, self._need(labels)).counted
 
-    def _back_from_logits(self, raw: np.ndarray, by_logit: np.ndarray) -> np.ndarray:
-        by_logit = by_logit[:, 1:] if self._binary else by_logit
-        return by_logit / (raw + _TINY) if self._probabilities else by_logit
+    def _decisions(self, outputs: Outputs, labels: Labels) -> Decisions:
+        return self._settled or self._find(outputs, labels)
 
-    def _classes(self, labels: Labels) -> np.ndarray:
-        """Each image's true class, (n,)."""
-        given = self._need(labels)
-        return given.argmax(axis=1) if given.shape[1] > 1 else given[:, 0].astype(np.intp)
+    def _find(self, outputs: Outputs, labels: Labels) -> Decisions:
+        if self._output is None:
+            name = outputs.named_logits(self.where) or next(iter(outputs.shapes))
+        else:
+            name = outputs.find(self._output, self.where)
+        return DecisionFinder(self.where, self.head, outputs, name).find(labels, self._class_axis)
+
+    def _refuse_a_better_output(
+        self, outputs: Outputs, labels: np.ndarray, first: Decisions
+    ) -> None:
+        """The first output is only a guess, which is wrong for (features, logits)."""
+
+        def accuracy(decisions: Decisions) -> float:
+            truth = decisions.truth(outputs, labels)
+            right = decisions.logits(outputs).argmax(axis=1) == truth.classes
+            return right[truth.counted.ravel()].mean()
+
+        chance = 2 / len(outputs) ** 0.5  # about three standard errors of a difference, or more
+        for name in list(outputs.shapes)[1:]:
+            try:
+                finder = DecisionFinder(self.where, self.head, outputs, name)
+                other = accuracy(finder.find(labels, self._class_axis))
+            except InputError:  # it does not suit the labels, so it is no rival
+                continue
+            if other > accuracy(first) + max(_CLEARLY_BETTER, chance):
+                raise InputError(
+                    f"{self.where}: it is unclear which output holds the logits. The first, "
+                    f"{outputs.describe(first.output)}, gets {accuracy(first):.0%} of the labels "
+                    f"right, and {outputs.describe(name)} gets {other:.0%}. Choose one, as in "
+                    f"'output: {name}'."
+                )
+
+    def _notes(self, outputs: Outputs, decisions: Decisions, truth: Truth) -> list[str]:
+        notes, several = [], len(outputs.shapes) > 1
+        if several or truth.counted.shape[1] > 1:
+            notes.append(
+                f"{self.where} takes the output {outputs.describe(decisions.output)}, and scores "
+                f"{decisions.describe(outputs)}."
+                + several
+                * f" The key 'output' chooses among {outputs.listing()}."
+            )
+        if truth.shares is not None and not np.isin(truth.shares, (0, 1)).all():
+            notes.append(
+                f"{self.where} has soft labels. Cross-entropy uses their probabilities, and "
+                "accuracy their likeliest class."
+            )
+        real = np.count_nonzero(decisions.real(outputs))
+        if ignored := real - np.count_nonzero(truth.counted):
+            notes.append(
+                f"{self.where} leaves out the {ignored:,} of {real:,} labels that are "
+                f"{IGNORED_LABEL}."
+            )
+        return notes
 
 
 class TopK(ClassMetric):
-    """The share of images whose class is among the k best. Accuracy is k = 1."""
+    """The share of decisions whose true class is among the k best. Accuracy is k = 1."""
 
     smoothed, better = True, 1
 
-    def __init__(self, where: str, head: Head, k: int) -> None:
-        super().__init__(where, head)
+    def __init__(
+        self,
+        where: str,
+        head: Head,
+        k: int,
+        output: OutputKey = None,
+        class_axis: ClassAxis | None = None,
+    ) -> None:
+        super().__init__(where, head, output, class_axis)
         self.k = k
 
     def check(self, outputs: Outputs, labels: Labels) -> None:
-        raw = outputs.joined
         super().check(outputs, labels)
-        if self.k >= max(raw.shape[1], 2):
-            raise InputError(f"{self.where}: k must be below the {raw.shape[1]} classes.")
+        decisions = self._decisions(outputs, labels)
+        if self.k > 1 and decisions.class_axis is None:
+            raise InputError(f"{self.where}: each label is a yes or no. Use accuracy, not top_k.")
+        if self.k >= (classes := decisions.classes(outputs)):
+            raise InputError(f"{self.where}: k must be below the {classes} classes.")
 
-    def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
-        raw = outputs.joined
-        logits, truth = self._logits(raw), self._classes(labels)[:, None]
-        own = np.take_along_axis(logits, truth, axis=1)
-        ahead = (logits > own) | ((logits == own) & (np.arange(logits.shape[1]) < truth))
-        return ahead.sum(axis=1) < self.k
+    def _terms(self, logits: np.ndarray, truth: Truth) -> np.ndarray:
+        return _places(logits, truth.classes) < self.k
 
-    def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
+    def _term_slopes(self, logits: np.ndarray, truth: Truth, temperature: float) -> np.ndarray:
         """Of `sigmoid(margin / temperature)`, the margin being over the k-th best other class."""
-        raw = outputs.joined
-        logits, truth, image = self._logits(raw), self._classes(labels), np.arange(len(raw))
+        rows, own = np.arange(len(logits)), truth.classes
         others = logits.copy()
-        others[image, truth] = -np.inf
-        rival = np.argsort(-others, axis=1, kind="stable")[:, self.k - 1]
-        margin = (logits[image, truth] - logits[image, rival]) / temperature
+        others[rows, own] = -np.inf
+        if self.k == 1:  # which spares sorting a whole vocabulary
+            rival = others.argmax(axis=1)
+        else:
+            rival = np.argsort(-others, axis=1, kind="stable")[:, self.k - 1]
+        margin = (logits[rows, own] - logits[rows, rival]) / temperature
         steepness = expit(margin) * expit(-margin) / temperature
         by_logit = np.zeros_like(logits)
-        by_logit[image, truth], by_logit[image, rival] = steepness, -steepness
-        return self._back_from_logits(raw, by_logit)
+        by_logit[rows, own], by_logit[rows, rival] = steepness, -steepness
+        return by_logit
 
 
 class CrossEntropy(ClassMetric):
     better = -1
 
-    def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
-        raw = outputs.joined
-        logits = self._logits(raw)
-        return logsumexp(logits, axis=1) - logits[np.arange(len(raw)), self._classes(labels)]
+    def _terms(self, logits: np.ndarray, truth: Truth) -> np.ndarray:
+        log_sums = logsumexp(logits, axis=1)
+        if truth.shares is None:
+            return log_sums - logits[np.arange(len(logits)), truth.classes]
+        return (truth.shares.astype(logits.dtype) * (log_sums[:, None] - logits)).sum(axis=1)
 
-    def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
-        raw = outputs.joined
-        by_logit = softmax(self._logits(raw), axis=1)
-        by_logit[np.arange(len(raw)), self._classes(labels)] -= 1
-        return self._back_from_logits(raw, by_logit)
+    def _term_slopes(self, logits: np.ndarray, truth: Truth, temperature: float) -> np.ndarray:
+        p = softmax(logits, axis=1)
+        if truth.shares is None:
+            p[np.arange(len(logits)), truth.classes] -= 1
+            return p
+        shares = truth.shares.astype(logits.dtype)
+        return p * shares.sum(axis=1, keepdims=True) - shares
 
 
 class MeanOutput(Metric):
-    """The mean of one output, or of all."""
+    """The mean of all outputs, of a named one, or of the column of `raw` with a given number."""
 
     is_plain_mean = True
 
-    def __init__(self, where: str, head: Head, output: int | None) -> None:
+    def __init__(self, where: str, head: Head, output: OutputKey) -> None:
         super().__init__(where, head)
-        self.columns = slice(None) if output is None else slice(output, output + 1)
+        self._output = output
+        self._sequences: list[str] | None = None
 
     def check(self, outputs: Outputs, labels: Labels) -> None:
-        raw = outputs.joined
-        if not raw[:, self.columns].size:
-            raise InputError(f"{self.where}.output: choose from 0 to {raw.shape[1] - 1}.")
+        self._settle(outputs, None)
 
     def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
-        raw = outputs.joined
-        return self._outputs(raw)[:, self.columns].mean(axis=1)
+        return self._mean(self._read(outputs), self._counted(outputs, labels))
 
     def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
-        raw = outputs.joined
-        return self._slopes_of_mean(raw, 1.0)
+        return self._slopes_of_mean(outputs, 1.0, self._counted(outputs, labels))
 
-    def _slopes_of_mean(self, raw: np.ndarray, by_term: np.ndarray | float) -> np.ndarray:
-        """For a mean of one term per output that is read, given each term's derivative."""
-        by_output = np.zeros_like(raw)
-        by_output[:, self.columns] = by_term / raw[:, self.columns].shape[1]
-        return self._back_through_head(raw, by_output)
+    def probe_width(self, outputs: Outputs) -> int:
+        return outputs.joined[:, self._columns(outputs)].shape[1]
+
+    def probe(self, outputs: Outputs, signs: np.ndarray) -> np.ndarray:
+        real = self._real(outputs)
+        return self._back(outputs, signs if real is None else signs * real)
+
+    def _settle(self, outputs: Outputs, labels: Labels) -> None:
+        """`labels`, if given, have an entry for each number that is read."""
+        if not self.probe_width(outputs):
+            last = outputs.joined.shape[1] - 1
+            raise InputError(f"{self.where}.output: choose from 0 to {last}, or give a name.")
+        names = self._names(outputs)
+        own_labels = labels if len(names) == 1 else None
+        self._sequences = [name for name in names if outputs.is_sequence(name, own_labels)]
+        counted = self._counted(outputs, labels)
+        self._mean_terms = None if counted is None else self._terms_per_example(counted)
+        self.notes = []
+        if len(outputs.shapes) > 1:
+            taken = f"column {self._output} of all outputs, flattened and joined"
+            if names:
+                taken = f"the output {outputs.describe(names[0])}"
+            if len(names) > 1:
+                taken = "all outputs"
+            self.notes.append(
+                f"{self.where} takes {taken}. A name under 'output' chooses among "
+                f"{outputs.listing()}."
+            )
+        if self._sequences:
+            self.notes.append(f"{self.where} leaves out the padding.")
+
+    def _names(self, outputs: Outputs) -> list[str]:
+        """The outputs that are read whole."""
+        if isinstance(self._output, str):
+            return [outputs.find(self._output, self.where)]
+        return list(outputs.shapes) if self._output is None else []
+
+    def _columns(self, outputs: Outputs) -> slice:
+        if isinstance(self._output, str):
+            return outputs.span(outputs.find(self._output, self.where))
+        return slice(None) if self._output is None else slice(self._output, self._output + 1)
+
+    def _read(self, outputs: Outputs) -> np.ndarray:
+        return self._outputs(outputs.joined)[:, self._columns(outputs)]
+
+    def _real(self, outputs: Outputs) -> np.ndarray | None:
+        """Which of the numbers that are read are not padding; None if none can be."""
+        names, sequences = self._names(outputs), self._sequences
+        if sequences is None:
+            sequences = list(filter(outputs.is_sequence, names))
+        if not sequences:
+            return None
+        parts = [outputs.real(name, 0 if name in sequences else None) for name in names]
+        return np.hstack([part.reshape(len(outputs), -1) for part in parts])
+
+    def _counted(self, outputs: Outputs, labels: Labels) -> np.ndarray | None:
+        return self._real(outputs)
+
+    def _mean(self, terms: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
+        if counted is None or (counted.all() and self._divisor(counted) == counted.shape[1]):
+            return terms.mean(axis=1)
+        return self._per_example(terms, counted)
+
+    def _slopes_of_mean(
+        self, outputs: Outputs, by_term: np.ndarray | float, counted: np.ndarray | None
+    ) -> np.ndarray:
+        """For a mean of one term per number that is read, given each term's derivative."""
+        if counted is None:
+            return self._back(outputs, by_term / self.probe_width(outputs))
+        return self._back(outputs, by_term * counted / self._divisor(counted))
+
+    def _back(self, outputs: Outputs, by_read: np.ndarray | float) -> np.ndarray:
+        by_output = np.zeros_like(outputs.joined)
+        by_output[:, self._columns(outputs)] = by_read
+        return self._back_through_head(outputs.joined, by_output)
 
 
 class SquaredError(MeanOutput):
-    """Of one output or all. Labels have a column per output, or one for the chosen output."""
+    """The labels have an entry for each number that is read, or for each that is returned."""
 
     is_plain_mean, better = False, -1
-    _truth = slice(None)
 
     def check(self, outputs: Outputs, labels: Labels) -> None:
-        raw = outputs.joined
-        super().check(outputs, labels)
-        width = self._need(labels).shape[1]
-        if width not in (raw.shape[1], raw[:, self.columns].shape[1]):
+        width, total = self._need(labels)[:1].size, outputs.joined.shape[1]
+        if self._output is None and width != total:
+            self._output = self._output_of_width(outputs, width)
+        if (read := self.probe_width(outputs)) and width not in (total, read):
             raise InputError(
-                f"{self.where}: the labels have {width} column(s) and the model has "
-                f"{raw.shape[1]} outputs. Give a column for each, or choose one with 'output'."
+                f"{self.where}: the labels have {width} column(s) and the model has {total} "
+                f"outputs, in {outputs.listing()}. Give a column for each, or choose with 'output'."
             )
-        self._truth = self.columns if width == raw.shape[1] else slice(None)
+        self._settle(outputs, self._wanted(outputs, labels))
 
     def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
-        raw = outputs.joined
-        return (self._errors(raw, labels) ** 2).mean(axis=1)
+        errors = self._read(outputs) - self._wanted(outputs, labels)
+        return self._mean(errors**2, self._counted(outputs, labels))
 
     def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
-        raw = outputs.joined
-        return self._slopes_of_mean(raw, 2 * self._errors(raw, labels))
+        errors = self._read(outputs) - self._wanted(outputs, labels)
+        return self._slopes_of_mean(outputs, 2 * errors, self._counted(outputs, labels))
 
     def own_labels(self, outputs: Outputs) -> Labels:
-        return self._outputs(outputs.joined)
+        return self._read(outputs)
 
-    def _errors(self, raw: np.ndarray, labels: Labels) -> np.ndarray:
-        return self._outputs(raw)[:, self.columns] - self._need(labels)[:, self._truth]
+    def _output_of_width(self, outputs: Outputs, width: int) -> str | None:
+        """The only output that has as many numbers as a label, if there is just one."""
+        fitting = [name for name in outputs.shapes if outputs[name][:1].size == width]
+        return fitting[0] if len(fitting) == 1 else None
+
+    def _wanted(self, outputs: Outputs, labels: Labels) -> np.ndarray:
+        rows = self._need(labels).reshape(len(outputs), -1)
+        return rows[:, self._columns(outputs)] if rows.shape == outputs.joined.shape else rows
+
+    def _counted(self, outputs: Outputs, labels: Labels) -> np.ndarray | None:
+        """Only in a sequence is -100 a mark. Elsewhere it is a value like any other."""
+        real = self._real(outputs)
+        return None if real is None else real & (self._wanted(outputs, labels) != IGNORED_LABEL)

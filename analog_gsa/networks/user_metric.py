@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..errors import InputError, suggest
-from .metrics import Labels, Metric
+from .metric import Labels, Metric
 from .network import MetricFunction, Network
 from .outputs import Outputs
 
@@ -44,14 +44,15 @@ class UserMetric(Metric):
         self._network, self._function, self._name = network, function, name
 
     def check(self, outputs: Outputs, labels: Labels) -> None:
-        raw = outputs.joined
         shape = self.values(outputs, labels).shape
-        if shape not in ((), (len(raw),)):
+        if shape not in ((), (len(outputs),)):
             raise InputError(
                 f"{self.where}: {self._name} returned shape {shape}. Return one number, or one "
                 "per image."
             )
         self.per_image = bool(shape)
+        if len(outputs.shapes) > 1:
+            self.notes = [f"{self.where} gets {outputs.listing()}, flattened and joined."]
 
     def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
         raw = outputs.joined

@@ -127,6 +127,15 @@ class Text(nn.Module):
         return self.head(self.embed(input_ids) * attention_mask[..., None])
 
 
+def test_labels_that_are_the_input_tokens_get_a_warning(rng):
+    ids = rng.integers(1, 50, size=(30, 8))
+    batch = {"input_ids": ids, "attention_mask": np.ones_like(ids)}
+    (warning,) = subject_of(batch | {"labels": ids}, Text(), metrics="accuracy").data.warnings
+    assert "next token" in warning
+    shifted = batch | {"labels": np.roll(ids, -1, axis=1)}
+    assert not subject_of(shifted, Text(), metrics="accuracy").data.warnings
+
+
 def test_calibration_text_may_have_other_padding_and_another_order_of_keys(rng):
     mask = np.arange(8) < rng.integers(4, 7, size=(30, 1))
     ids = rng.integers(1, 50, size=(30, 8)) * mask

@@ -172,6 +172,44 @@ def test_a_pytorch_study_from_yaml_loads_no_tensorflow(images, tmp_path):
     assert nominal == pytest.approx(expected.item(), abs=0.01)  # the weights have 8 bits
 
 
+class Tagger(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.embed, self.body, self.head = nn.Embedding(11, 6), nn.Linear(6, 5), nn.Linear(5, 3)
+
+    def forward(self, input_ids, attention_mask):
+        hidden = self.body(self.embed(input_ids)).tanh()
+        context = (hidden * attention_mask[..., None]).sum(1, keepdim=True)
+        return {"hidden": hidden, "logits": self.head(hidden + context)}
+
+
+def test_a_tagger_on_batches_of_different_lengths_scores_as_in_pytorch(tmp_path):
+    def collate(rows):
+        ids = nn.utils.rnn.pad_sequence(rows, batch_first=True)
+        labels = torch.where(ids > 1, ids % 3, -100)
+        return {"input_ids": ids, "attention_mask": (ids > 0).long(), "labels": labels}
+
+    torch.manual_seed(0)
+    net, rows = Tagger(), [torch.randint(1, 11, (4 + k % 23 // 4,)) for k in range(45)]
+    loader = torch.utils.data.DataLoader(rows, 4, collate_fn=collate)
+    settings = SETTINGS | {"metrics": ["cross_entropy", "accuracy"], "samples": 30}
+    settings |= {
+        "data": {"count": 30, "subset": 8},
+        "device": SETTINGS["device"] | {"cell_bits": 0},
+    }
+    run = run_experiment(settings, model=net, data=loader, out=tmp_path / "run", **QUIET)
+    batch = collate(rows[:30])
+    labels = batch.pop("labels")
+    logits = net(**batch)["logits"].detach()
+    expected = {
+        "cross_entropy": nn.functional.cross_entropy(logits.transpose(1, 2), labels),
+        "accuracy": (logits.argmax(2) == labels)[labels >= 0].double().mean(),
+    }
+    for name, value in expected.items():
+        assert run.summary["outputs"][name]["nominal"] == pytest.approx(value.item(), rel=1e-5)
+    assert run.plan(10, calibration=[collate(rows[31:36])], **QUIET).summary["cells"] == 10
+
+
 def test_mistakes(images, satellite_run, tmp_path):
     cases = [
         ({"model": "net.pth", "data": images}, "Give a keras.Model"),
