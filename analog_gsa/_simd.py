@@ -95,7 +95,7 @@ class _VectorType(types.Type):
     @classmethod
     def within(cls, array: types.Array) -> "_VectorType":
         """An array of vectors has its own width. Plain float32 values are taken eight at a time."""
-        return cls(8 if array.dtype == types.float32 else array.dtype.size // 4)
+        return cls(array.dtype.size // 4 if isinstance(array.dtype, types.Record) else 8)
 
 
 @register_model(_VectorType)
@@ -251,7 +251,7 @@ def transpose(
 
         # Each perfect shuffle moves one bit of the vector's number into the lane's, and one back.
         rows = [builder.load(place, align=4) for place in places(source, *args[2:])]
-        for _ in range(half.bit_length()):
+        for _round in range(half.bit_length()):
             pairs = zip(rows[:half], rows[half:], strict=True)
             rows = [interleaved(a, b, start) for a, b in pairs for start in (0, half)]
         for row, place in zip(rows, places(target, args[0], args[1], args[1].type(1)), strict=True):

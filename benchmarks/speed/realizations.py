@@ -108,8 +108,27 @@ def _network(name: str, label: str, count: int) -> Iterator[Row]:
         )
 
 
+def _signals() -> Iterator[Row]:
+    """What a plan asks of the network: a batch's inputs and slopes, for two directions."""
+    images = 16
+
+    def one_batch(inference: str) -> Callable[[], object]:
+        subject = study_of("cifar10", "builtin", inference).subject
+        weights, batch = subject.targets.weights, subject.examples[:images]
+        return lambda: subject.network.signals(weights, batch, lambda y: np.array([y.joined] * 2))
+
+    seconds = race(7, ours=one_batch("auto"), theirs=one_batch("tensorflow"))
+    yield (
+        "ResNet-14 signals for a plan, per image",
+        f"{1000 * seconds['ours'] / images:.2g} ms",
+        f"`inference: tensorflow`: {1000 * seconds['theirs'] / images:.2g} ms",
+        f"{seconds['theirs'] / seconds['ours']:.3g}×",
+    )
+
+
 def rows() -> Iterator[Row]:
     if crosssim_version():
         yield from _sampler()
     yield from _network("satellite", "Satellite realization", 200)
     yield from _network("cifar10", "ResNet-14 realization", 8)
+    yield from _signals()

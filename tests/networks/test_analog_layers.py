@@ -6,6 +6,7 @@ from analog_gsa import InputError
 from analog_gsa.experiment.reader import load_experiment
 from analog_gsa.networks.keras.backend import keras
 from analog_gsa.study.study import prepare
+from analog_gsa.subject.inference import Programmed
 from analog_gsa.subject.streams import Stream
 
 pytestmark = pytest.mark.crosssim
@@ -28,22 +29,21 @@ def study_of(build, tmp_path):
 
 def outputs(study, share=None):
     """With each weight's error multiplied by its `share`."""
+    subject = study.subject
     if share is None:
-        return study.subject.inference.drawn(
-            SEEDS, study.subject.sampler.draw(SEEDS), study.subject.examples
-        )
-    written = [
-        study.subject.sampler.write(s, study.subject.targets.conductances, None, 1 / share)
-        for s in SEEDS
-    ]
-    return study.subject.inference.programmed(SEEDS, written, study.subject.examples)
+        found = subject.inference.drawn(SEEDS, subject.sampler.draw(SEEDS), subject.examples)
+    else:
+        targets = subject.targets.conductances
+        chips = [Programmed(s, subject.sampler.write(s, targets, None, 1 / share)) for s in SEEDS]
+        found = subject.inference.programmed(chips, subject.examples)
+    return np.array([one.joined for one in found])
 
 
 @pytest.mark.parametrize("name", ["residual", "nested", "strided", "grouped", "sequence", "shared"])
 def test_crosssim_inference_equals_tensorflow(name, study_of, rng):
     device = {"model": "state-independent", "alpha": 0.03}
     theirs, ours = (study_of(name, inference=i, device=device) for i in ("crosssim", "tensorflow"))
-    share = rng.choice(np.float32([0.1, 1]), len(ours.targets.gain))
+    share = rng.choice(np.float32([0.1, 1]), len(ours.subject.targets.gain))
     scale = abs(outputs(ours)).max()
     assert abs(outputs(ours) - outputs(ours, share)).max() > 1e-3 * scale
     for precise in (None, share):

@@ -22,10 +22,8 @@ def test_logits_match_pytorch(inference, engine, cifar, data_file):
     weights = np.concatenate([layer.weights.ravel() for layer in study.subject.layers])
     assert [layer.size for layer in study.subject.layers] == SIZES
     assert study.subject.network.engine == engine
-    assert (
-        abs(study.subject.network.outputs(weights[None], study.subject.examples) - expected).max()
-        < 1e-3
-    )
+    (found,) = study.subject.network.outputs(weights[None], study.subject.examples)
+    assert abs(found.joined - expected).max() < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -122,6 +122,25 @@ def test_layers_keep_their_numbers_when_others_stay_digital(example, studied):
         studied(model, x, only=["dense", "gone"])
 
 
+def test_an_outer_name_leaves_all_crossbars_under_it_digital(studied, rng):
+    shared = L.Dense(2, name="shared")
+    inner = keras.Sequential([L.GRU(2, return_sequences=True, name="gru"), shared], name="inner")
+    first = keras.Sequential([L.Dense(2, name="dense"), inner], name="first")
+    second = keras.Sequential([L.Dense(2, name="dense"), shared], name="second")
+    model, x = stack((3, 2), first, second, L.Dense(1, name="last")), rng.normal(size=(4, 3, 2))
+    assert studied(model, x, digital=["first"]).names == ["second/dense", "last"]
+    assert studied(model, x, digital=["first/inner"]).names == [
+        "first/dense",
+        "second/dense",
+        "last",
+    ]
+    assert studied(model, x, digital=["second"]).names == ["first/dense", "last", "first/inner/gru"]
+    stored = ["first/inner/shared", "last"]
+    assert studied(model, x, digital=["second"], only=stored).names == stored
+    with pytest.raises(InputError, match=r"network\.digital.*Did you mean 'second'"):
+        studied(model, x, digital=["secnod"])
+
+
 @pytest.mark.crosssim
 def test_an_lstm_lies_as_in_crosssim(studied, rng):
     from simulator import CrossSimParameters
@@ -186,6 +205,14 @@ def test_named_inputs_are_put_in_the_models_order(studied, rng):
     assert_allclose(one.predict(), model([xb, xa])["y"], atol=1e-6)
     with pytest.raises(InputError, match=r"takes 2 input\(s\) \(b, a\)"):
         studied(model, xa)
+
+
+def test_later_examples_may_have_their_keys_in_another_order(studied, rng):
+    model, inputs, images = subclassed(rng)
+    one = studied(model, images)
+    other = Examples(inputs["image"], None, (inputs["token"],), ("image", "token"))
+    (found,) = one.network.outputs(one.weights[None], one.network.conform(other, "calibration"))
+    assert_array_equal(found.joined, one.raw())
 
 
 def test_a_layers_own_tf_function_does_not_hide_its_products(studied, rng):

@@ -73,9 +73,9 @@ def test_gradients_match_finite_differences(name, build, studied, rng):
     one = studied(model, Examples(x, rng.integers(3, size=19)), kernels=False)
     one.network.chunk = 7
     metric, labels = metrics.CrossEntropy("metrics.0", one.network.head), one.images.labels
-    _, (slope,) = metric_gradients(one.network, [metric], 0.5, one.weights, one.images)
+    (slope,) = metric_gradients(one.network, [metric], 0.5, one.weights, one.images).by_weight
     step = 1e-3 * slope / np.linalg.norm(slope)
-    up, down = (one.raw(one.weights + s) for s in (step, -step))
+    up, down = one.network.outputs(np.add(one.weights, [step, -step]), one.images)
     change = (metric.values(up, labels) - metric.values(down, labels)).mean()
     assert change / 2 == pytest.approx(slope @ step, rel=0.02)
 

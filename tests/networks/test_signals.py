@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from analog_gsa.crossbar import column_spans, spans
+from analog_gsa.networks.data import Examples
 from analog_gsa.networks.keras.backend import keras, tf
 from analog_gsa.networks.signals import NoSignals
 
@@ -124,6 +125,15 @@ def test_products_that_are_not_in_the_order_of_the_examples(how, studied, rng):
     weights, signals = check_signals(one, rng)
     forward = one.network.signals(weights, one.images)
     assert_allclose(forward.layers[0].inputs, signals.layers[0].inputs, atol=1e-6)
+
+
+def test_a_layer_that_short_examples_pass_by_has_no_products(studied, rng):
+    layers = Around(lambda dense, x: dense(x) if x.shape[1] != 2 else x), L.Dense(3)
+    one = studied(keras.Sequential([keras.Input((None, 2)), *layers]), rng.normal(size=(4, 3, 2)))
+    short = Examples(one.images.x[:, :2])
+    found = one.network.signals(one.weights, short, lambda outputs: outputs.joined[None])
+    assert found.outputs.shapes == {"0": (2, 3)}
+    assert [layer.slopes.shape for layer in found.layers] == [(1, 4, 2, 3), (1, 4, 0, 2)]
 
 
 def test_a_layer_in_a_loop_of_tensorflows_is_named(studied, rng):

@@ -3,8 +3,6 @@
 Keras's own layers still run the loop over time, with its masks and directions.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..layers import Parameter
@@ -14,7 +12,7 @@ from .sites import KerasSite, behaves_as
 
 
 class Cell(KerasSite):
-    def __init__(self, cell: Any, name: str) -> None:
+    def __init__(self, cell: keras.Layer, name: str) -> None:
         arrays = {
             f"{name}/{key}": np.array(getattr(cell, key), np.float32)
             for key in ("kernel", "recurrent_kernel")
@@ -24,14 +22,16 @@ class Cell(KerasSite):
         super().__init__(cell, [matrix])
         self._bias = np.array(cell.bias if cell.use_bias else 0, np.float32)
 
-    def _drive(self, multiply: Multiply, x: Any, state: Any) -> Any:
+    def _drive(self, multiply: Multiply, x: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
         return multiply(self.linears[0], tf.concat([x, state], axis=1))
 
-    def _step(self, multiply: Multiply, x: Any, states: list[Any]) -> list[Any]:
+    def _step(self, multiply: Multiply, x: tf.Tensor, states: list[tf.Tensor]) -> list[tf.Tensor]:
         """The next states. The first is the output."""
         return [self.layer.activation(self._drive(multiply, x, states[0]) + self._bias)]
 
-    def call(self, multiply: Multiply, inputs: Any, states: Any, *_: Any, **__: Any) -> Any:
+    def call(
+        self, multiply: Multiply, inputs: tf.Tensor, states: object, *_: object, **__: object
+    ) -> object:
         before = [tf.cast(state, tf.float32) for state in keras.tree.flatten(states)]
         after = self._step(multiply, tf.cast(inputs, tf.float32), before)
         after = [tf.cast(state, self.dtype) for state in after]
@@ -41,7 +41,7 @@ class Cell(KerasSite):
 class LSTMCell(Cell):
     """Columns are the input, forget, candidate and output gates, as in CrossSim."""
 
-    def _step(self, multiply: Multiply, x: Any, states: list[Any]) -> list[Any]:
+    def _step(self, multiply: Multiply, x: tf.Tensor, states: list[tf.Tensor]) -> list[tf.Tensor]:
         gate, activation = self.layer.recurrent_activation, self.layer.activation
         hidden, carry = states
         sums = self._drive(multiply, x, hidden) + self._bias
@@ -57,7 +57,7 @@ class GRUCell(Cell):
     state's are driven in turn.
     """
 
-    def _step(self, multiply: Multiply, x: Any, states: list[Any]) -> list[Any]:
+    def _step(self, multiply: Multiply, x: tf.Tensor, states: list[tf.Tensor]) -> list[tf.Tensor]:
         cell, (hidden,) = self.layer, states
         input_bias, state_bias = self._bias if self._bias.ndim == 2 else (self._bias, 0.0)
         no_input = tf.zeros_like(x)
@@ -72,7 +72,7 @@ class GRUCell(Cell):
         return [update * hidden + (1 - update) * cell.activation(of_input[2] + recalled)]
 
 
-def cell_site(layer: Any, name: str) -> Cell | None:
+def cell_site(layer: keras.Layer, name: str) -> Cell | None:
     """None for a layer of another kind."""
     if behaves_as(layer, keras.layers.LSTMCell):
         return LSTMCell(layer, name)

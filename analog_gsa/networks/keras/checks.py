@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def blaming(source: str, what: str) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def require_usable(model: Any, source: str) -> None:
+def require_usable(model: keras.Model, source: str) -> None:
     """Refuse what can be told without running the model."""
     if keras.backend.backend() != "tensorflow":
         raise InputError(

@@ -6,7 +6,7 @@ and Lambda layers, and no layer's name.
 
 import hashlib
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,13 +14,16 @@ from ..data import Examples
 from .backend import lock, tf
 from .runner import Runner
 
+if TYPE_CHECKING:
+    from tensorflow.core.framework.function_pb2 import FunctionDef
+
 _NAMES = ("shared_name", "token", "tensor_name", "element_name")  # attributes that only label
 
 
 def model_digest(runner: Runner, example: Examples) -> str:
     """SHA-256 of what the model computes on inputs like the one image in `example`."""
 
-    def trace(*tensors: Any) -> list[Any]:
+    def trace(*tensors: tf.Tensor) -> list[tf.Tensor]:
         with runner.session():
             return runner.call(tensors)
 
@@ -38,7 +41,7 @@ def model_digest(runner: Runner, example: Examples) -> str:
     return _digest(definition.node, ends, leaves, library).hex()
 
 
-def _contents(value: Any) -> bytes:
+def _contents(value: tf.Tensor | tf.Variable) -> bytes:
     if value.dtype in (tf.resource, tf.variant):
         return b"handle"
     array = np.asarray(value.numpy())
@@ -47,7 +50,10 @@ def _contents(value: Any) -> bytes:
 
 
 def _digest(
-    nodes: Sequence[Any], ends: list[str], leaves: dict[str, bytes], library: dict[str, Any]
+    nodes: Sequence[tf.compat.v1.NodeDef],
+    ends: list[str],
+    leaves: dict[str, bytes],
+    library: dict[str, "FunctionDef"],
 ) -> bytes:
     """Of the nodes that `ends` depend on, numbered as they are reached from there."""
     digest, by_name = hashlib.sha256(), {node.name: node for node in nodes}
@@ -78,7 +84,7 @@ def _digest(
     return digest.digest()
 
 
-def _attribute(value: Any, library: dict[str, Any]) -> bytes:
+def _attribute(value: tf.compat.v1.AttrValue, library: dict[str, "FunctionDef"]) -> bytes:
     called = [value.func] if value.HasField("func") else value.list.func
     if not called:
         return value.SerializeToString(deterministic=True)

@@ -1,7 +1,6 @@
 """A Sequential or Functional model as a flat list of steps, with its nested models opened."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from .backend import keras
 
@@ -14,7 +13,7 @@ NUMBERED_FIRST = (_L.Dense, _L.Conv1D, _L.Conv2D, _L.DepthwiseConv1D, _L.Depthwi
 class LayerCall:
     """One call of a layer. Values are numbered, and the first are the model's inputs."""
 
-    operation: Any
+    operation: keras.Operation
     name: str
     inputs: list[int]
     outputs: list[int]
@@ -27,7 +26,7 @@ class Graph:
     outputs: list[int]
 
 
-def function_of(model: Any) -> Any:
+def function_of(model: keras.Operation) -> keras.Model | None:
     """The Functional model that does all that `model` does; None if it has code of its own."""
     if not getattr(type(model).call, "__module__", "").startswith("keras."):
         return None
@@ -35,7 +34,7 @@ def function_of(model: Any) -> Any:
     return function if hasattr(function, "_nodes_by_depth") else None
 
 
-def flatten(model: Any) -> Graph:
+def flatten(model: keras.Model) -> Graph:
     """The graph of `model`; without steps if it has none."""
     function = function_of(model)
     if function is None:
@@ -47,7 +46,7 @@ def flatten(model: Any) -> Graph:
 
 
 def _trace(
-    function: Any, inputs: list[int], prefix: str, steps: list[LayerCall], first: int
+    function: keras.Model, inputs: list[int], prefix: str, steps: list[LayerCall], first: int
 ) -> list:
     """Append the steps of `function`, and return its outputs. New values count from `first`."""
     numbers = dict(zip(map(id, function.inputs), inputs, strict=False))

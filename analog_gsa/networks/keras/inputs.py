@@ -1,20 +1,19 @@
 """What a model takes, and fitting examples to it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
 from ..data import Examples
-from .backend import keras, tf
+from .backend import Array, keras, tf
 from .graph import function_of
 
 
 class Inputs:
     """A model built from `keras.Input` declares them. Any other takes what the examples hold."""
 
-    def __init__(self, model: Any, examples: Examples) -> None:
+    def __init__(self, model: keras.Model, examples: Examples) -> None:
         function = function_of(model)
         self._declared = function is not None
         if function is None:
@@ -23,7 +22,7 @@ class Inputs:
             self._shapes = [(None,) * (x.ndim - 1) for x in arrays]
             self._dtypes = [x.dtype.name if x.dtype.kind in "biu" else "float32" for x in arrays]
             unnamed = tuple(range(len(arrays))) if examples.more else 0
-            self._places: Any = {name: k for k, name in enumerate(self._names)} or unnamed
+            self._places: object = {name: k for k, name in enumerate(self._names)} or unnamed
             return
         tensors, structure = function.inputs, function.input
         self._shapes = [tuple(tensor.shape[1:]) for tensor in tensors]
@@ -32,9 +31,12 @@ class Inputs:
         places = {id(tensor): k for k, tensor in enumerate(tensors)}
         self._places = keras.tree.map_structure(lambda tensor: places[id(tensor)], structure)
         if isinstance(structure, dict) and len(structure) == len(tensors):
-            self._names = sorted(structure, key=lambda key: keras.tree.flatten(self._places[key]))
+            self._names = sorted(
+                structure,
+                key=lambda key: [places[id(x)] for x in keras.tree.flatten(structure[key])],
+            )
 
-    def packed(self, arrays: Sequence[Any]) -> Any:
+    def packed(self, arrays: Sequence[Array]) -> object:
         """One array per input, as the model's one argument."""
         tensors = [tf.convert_to_tensor(x) for x in arrays]
         if self._declared:

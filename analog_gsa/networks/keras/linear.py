@@ -4,12 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ..layers import Parameter
-from .backend import keras, tf
+from .backend import Array, keras, tf
 
 
 @dataclass(eq=False)
@@ -42,7 +41,7 @@ class Linear(ABC):
         self.kernel = (self.weights * scale).astype(np.float32).reshape(self.kernel.shape)
 
     @abstractmethod
-    def multiply(self, x: Any, kernel: Any) -> Any:
+    def multiply(self, x: tf.Tensor, kernel: Array) -> tf.Tensor:
         """The product of `x` with `kernel` in place of its own."""
 
     @abstractmethod
@@ -53,13 +52,13 @@ class Linear(ABC):
         """
 
     @abstractmethod
-    def _new_layer(self, **options: Any) -> Any:
+    def _new_layer(self, **options: object) -> keras.Layer:
         """An unbuilt Keras layer for this product."""
 
-    def _keras_kernel(self, kernel: Any) -> Any:
+    def _keras_kernel(self, kernel: Array) -> tf.Tensor:
         return kernel
 
-    def bare_layer(self) -> Any:
+    def bare_layer(self) -> keras.Layer:
         """A new Keras layer that computes this product, without bias or activation."""
         layer = self._new_layer(use_bias=False, dtype="float32", name=self.name.replace("/", "."))
         layer.build((None, *self.input_shape[1:]))
@@ -67,11 +66,11 @@ class Linear(ABC):
         return layer
 
 
-Multiply = Callable[[Linear, Any], Any]
+Multiply = Callable[[Linear, tf.Tensor], tf.Tensor]
 """How a pass computes a crossbar's product with a float32 tensor."""
 
 
-def without_errors(linear: Linear, x: Any) -> Any:
+def without_errors(linear: Linear, x: tf.Tensor) -> tf.Tensor:
     return linear.multiply(x, linear.kernel)
 
 
@@ -85,13 +84,13 @@ def kernels_in(weights: tf.Tensor, analog: Sequence[Linear]) -> dict[Linear, tf.
 class Matrix(Linear):
     """Takes (vectors, rows). oneDNN's product of a matrix with more axes corrupts memory."""
 
-    def multiply(self, x: Any, kernel: Any) -> Any:
+    def multiply(self, x: tf.Tensor, kernel: Array) -> tf.Tensor:
         return tf.matmul(x, kernel)
 
     def vectors(self, x: np.ndarray, places: Sequence[int]) -> np.ndarray:
         return x[:, None]
 
-    def _new_layer(self, **options: Any) -> Any:
+    def _new_layer(self, **options: object) -> keras.Layer:
         return keras.layers.Dense(self.kernel.shape[1], **options)
 
 
@@ -143,14 +142,14 @@ class Convolution(Windowed):
     def groups(self) -> int:
         return self.group_count
 
-    def multiply(self, x: Any, kernel: Any) -> Any:
+    def multiply(self, x: tf.Tensor, kernel: Array) -> tf.Tensor:
         if self.groups == 1:
             return keras.ops.conv(x, kernel, **_options(self.sliding))
         # One by one, because grouped convolutions have no gradient on a CPU.
         pairs = zip(*(tf.split(v, self.groups, axis=-1) for v in (x, kernel)), strict=True)
         return tf.concat([keras.ops.conv(*pair, **_options(self.sliding)) for pair in pairs], -1)
 
-    def _new_layer(self, **options: Any) -> Any:
+    def _new_layer(self, **options: object) -> keras.Layer:
         *window, _, filters = self.kernel.shape
         kind = getattr(keras.layers, f"Conv{len(window)}D")
         return kind(filters, tuple(window), groups=self.groups, **_options(self.sliding), **options)
@@ -166,10 +165,10 @@ class Depthwise(Windowed):
     def weights(self) -> np.ndarray:
         return self.kernel.reshape(-1, 1, math.prod(self.kernel.shape[-2:]))
 
-    def multiply(self, x: Any, kernel: Any) -> Any:
+    def multiply(self, x: tf.Tensor, kernel: Array) -> tf.Tensor:
         return keras.ops.depthwise_conv(x, kernel, **_options(self.sliding))
 
-    def _new_layer(self, **options: Any) -> Any:
+    def _new_layer(self, **options: object) -> keras.Layer:
         *window, _, multiplier = self.kernel.shape
         kind = getattr(keras.layers, f"DepthwiseConv{len(window)}D")
         return kind(tuple(window), depth_multiplier=multiplier, **_options(self.sliding), **options)
@@ -189,19 +188,19 @@ class Transposed(Windowed):
         sources[position, targets[position, source]] = source
         return sources
 
-    def _keras_kernel(self, kernel: Any) -> Any:
+    def _keras_kernel(self, kernel: Array) -> tf.Tensor:
         return keras.ops.swapaxes(kernel, -1, -2)
 
-    def multiply(self, x: Any, kernel: Any) -> Any:
+    def multiply(self, x: tf.Tensor, kernel: Array) -> tf.Tensor:
         options = _options(self.sliding) | {"output_padding": self.output_padding}
         return keras.ops.conv_transpose(x, self._keras_kernel(kernel), **options)
 
-    def _new_layer(self, **options: Any) -> Any:
+    def _new_layer(self, **options: object) -> keras.Layer:
         *window, _, filters = self.kernel.shape
         kind = getattr(keras.layers, f"Conv{len(window)}DTranspose")
         options |= _options(self.sliding) | {"output_padding": self.output_padding}
         return kind(filters, tuple(window), **options)
 
 
-def _options(sliding: Sliding) -> dict[str, Any]:
+def _options(sliding: Sliding) -> dict[str, object]:
     return vars(sliding) | {"data_format": "channels_last"}

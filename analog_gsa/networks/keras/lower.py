@@ -1,7 +1,6 @@
 """From a Keras graph to the lane kernels."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from ..lanes.builder import Builder, Kernels, LaneValue, Unsupported, Weights
 from .backend import keras
@@ -70,7 +69,9 @@ class _KerasLowering:
             return builder.flatten(x)
         return self._pool(layer, x)
 
-    def _activate(self, x: LaneValue, activation: Any, is_head: bool) -> LaneValue:
+    def _activate(
+        self, x: LaneValue, activation: Callable[..., object], is_head: bool
+    ) -> LaneValue:
         if activation is _ACTIVATIONS.relu:
             return self._builder.relu(x)
         cut_off = is_head and activation in (_ACTIVATIONS.softmax, _ACTIVATIONS.sigmoid)
@@ -78,7 +79,7 @@ class _KerasLowering:
             return x
         raise Unsupported
 
-    def _product(self, layer: Any, x: LaneValue) -> LaneValue:
+    def _product(self, layer: keras.Layer, x: LaneValue) -> LaneValue:
         site = self._survey.sites[id(layer)]
         assert isinstance(site, FeedForward)
         (linear,) = site.linears
@@ -92,7 +93,7 @@ class _KerasLowering:
             x = self._builder.pad(x, (*rows, *columns))
         return self._builder.convolution(x, weights, layer.kernel_size, layer.strides)
 
-    def _pool(self, layer: Any, x: LaneValue) -> LaneValue:
+    def _pool(self, layer: keras.Layer, x: LaneValue) -> LaneValue:
         builder, kind = self._builder, type(layer)
         if kind in (_L.MaxPooling2D, _L.AveragePooling2D) and layer.padding == "valid":
             largest = kind is _L.MaxPooling2D

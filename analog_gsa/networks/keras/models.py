@@ -2,11 +2,11 @@
 
 import hashlib
 from pathlib import Path
-from typing import Any
 
 from ..._bundled_files import bundled
 from .. import downloads
 from ..torch_file import read_state_dict
+from .backend import keras
 from .files.reader import read_model
 from .packing import pack, unpack
 from .resnet import build_resnet14
@@ -14,7 +14,7 @@ from .resnet import build_resnet14
 __all__ = ["load_model", "pack", "unpack"]
 
 
-def load_model(name: str, data_dir: Path | None) -> tuple[Any, str]:
+def load_model(name: str, data_dir: Path | None) -> tuple[keras.Model, str]:
     """The Keras model for "satellite", "resnet14" or a path, and its file's SHA-256."""
     if name == "resnet14":
         path = downloads.obtain(downloads.RESNET14, data_dir)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -41,7 +40,7 @@ class KerasNetwork:
 
     def __init__(
         self,
-        model: Any,
+        model: keras.Model,
         source: str,
         examples: Examples,
         options: NetworkOptions = NetworkOptions(),  # noqa: B008 (it is frozen)
@@ -61,7 +60,7 @@ class KerasNetwork:
             checks.require_faithful(runner, self._survey, few, expected, source)
 
         linears = self._survey.linears
-        digital = notes.left_out(linears, options)
+        digital = notes.left_out(runner, self._survey, options)
         self._analog = [linear for linear in linears if linear not in digital]
         self.layers = [
             AnalogLayer(number, one.name, one.weights, one.groups, parameters=one.parameters)
@@ -225,7 +224,7 @@ class KerasNetwork:
     def signal_ranges(self, images: Examples) -> list[SignalRange]:
         ranges = dict.fromkeys(self._analog, SignalRange(0.0, 0.0, 0.0))
 
-        def watch(linear: Linear, x: Any) -> Any:
+        def watch(linear: Linear, x: tf.Tensor) -> tf.Tensor:
             y = without_errors(linear, x)
             if seen := ranges.get(linear):
                 ranges[linear] = SignalRange(
@@ -242,7 +241,7 @@ class KerasNetwork:
         with lock:
             products = {one: convert(k, one.bare_layer()) for k, one in enumerate(self._analog)}
 
-        def multiply(linear: Linear, x: Any) -> Any:
+        def multiply(linear: Linear, x: tf.Tensor) -> tf.Tensor:
             if linear in products:
                 return tf.cast(products[linear](x), tf.float32)
             return without_errors(linear, x)

@@ -1,8 +1,7 @@
 """Which layers are analog, and why the others are not."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 from ...errors import InputError, suggest
 from ..layers import LayerNote
@@ -13,20 +12,37 @@ from .runner import Runner, sublayers
 from .survey import ModelSurvey
 
 
-def find_number(names: Sequence[str], key: str, where: str) -> int:
-    """The number of the layer with this name or number."""
+def find_number(names: Sequence[str], key: str, where: str, others: Iterable[str] = ()) -> int:
+    """The number of the layer with this name or number. An error may suggest `others` too."""
     named = {name: number for number, name in enumerate(names)}
     known = {str(number): number for number in range(len(names))} | named
     if key not in known:
+        choices = dict.fromkeys([*named, *others])
         raise InputError(
             f"{where}: there is no layer '{key}' that a crossbar can hold. "
-            f"{suggest(key, named)} Numbers run from 0 to {len(names) - 1}."
+            f"{suggest(key, choices)} Numbers run from 0 to {len(names) - 1}."
         )
     return known[key]
 
 
-def left_out(linears: Sequence[Linear], options: NetworkOptions) -> dict[Linear, str]:
+def _crossbars_under(runner: Runner, survey: ModelSurvey) -> dict[str, set[Linear]]:
+    """For each layer that holds crossbars at any depth, all of them, also those that it shares."""
+
+    def under(layer: keras.Layer) -> set[Linear]:
+        own = survey.sites[id(layer)].linears if id(layer) in survey.sites else []
+        return set(own).union(*map(under, sublayers(layer)))
+
+    found = {name.rstrip("/"): under(layer) for name, layer in runner.layers.items()}
+    for linear in survey.linears:  # a layer that two models share may be named after the other
+        parts = linear.name.split("/")
+        for depth in range(1, len(parts)):
+            found.setdefault("/".join(parts[:depth]), set()).add(linear)
+    return {name: linears for name, linears in found.items() if linears}
+
+
+def left_out(runner: Runner, survey: ModelSurvey, options: NetworkOptions) -> dict[Linear, str]:
     """The crossbars that stay digital, each with the reason."""
+    linears, holders = survey.linears, _crossbars_under(runner, survey)
     names = [linear.name for linear in linears]
     reasons = {}
     if options.only is not None:
@@ -37,9 +53,11 @@ def left_out(linears: Sequence[Linear], options: NetworkOptions) -> dict[Linear,
             )
         reasons = {x: "digital in the stored run" for x in linears if x.name not in options.only}
     for key in options.digital:
-        inside = [linear for linear in linears if linear.name.startswith(f"{key}/")]
-        for linear in inside or [linears[find_number(names, key, "network.digital")]]:
-            reasons[linear] = "left out by network.digital"
+        inside = holders.get(key) or {linears[find_number(names, key, "network.digital", holders)]}
+        for linear in inside:
+            # Earlier releases left a shared layer analog if it was named after another holder.
+            if options.only is None or linear.name not in options.only:
+                reasons[linear] = "left out by network.digital"
     if len(reasons) == len(linears):
         raise InputError("network.digital leaves no analog layer. Take one off that list.")
     return reasons
@@ -86,6 +104,6 @@ def describe(
     return notes
 
 
-def _own_shapes(layer: Any) -> list[tuple[int, ...]]:
+def _own_shapes(layer: keras.Layer) -> list[tuple[int, ...]]:
     inner = {id(variable) for sublayer in sublayers(layer) for variable in sublayer.weights}
     return [tuple(variable.shape) for variable in layer.weights if id(variable) not in inner]

@@ -7,7 +7,6 @@ custom class to be registered and to have a configuration. Here the objects trav
 import io
 import pickle
 from collections.abc import Callable
-from typing import Any
 
 import cloudpickle
 
@@ -21,7 +20,7 @@ _DROPPED = ("optimizer", "history", "train_function", "test_function", "predict_
 
 
 class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> object:
         kind = type(value)
         if isinstance(value, (keras.Operation, keras.Metric, keras.Loss)):
             state = dict(vars(value))
@@ -31,18 +30,20 @@ class _Pickler(cloudpickle.Pickler):
             state = {k: v for k, v in state.items() if not k.startswith("_self_")}  # checkpoints'
             return object.__new__, (kind,), state, None, None, _restore
         if kind.__module__.startswith("keras.") and kind.__name__.startswith("Tracked"):
-            plain: Callable[[Any], Any] = next(t for t in (list, dict, set) if isinstance(value, t))
+            plain: Callable[..., object] = next(
+                t for t in (list, dict, set) if isinstance(value, t)
+            )
             return plain, (plain(value),)
         if kind.__name__ == "DynamicBackend":  # of preprocessing layers; it recurses while empty
             return object.__new__, (kind,), vars(value), None, None, _restore
         return super().reducer_override(value)
 
 
-def _restore(target: Any, state: dict[str, Any]) -> None:
+def _restore(target: object, state: dict[str, object]) -> None:
     vars(target).update(state)
 
 
-def pack(model: Any) -> bytes:
+def pack(model: keras.Model) -> bytes:
     """The model with its weights and the code of its custom layers, for `unpack`."""
     buffer = io.BytesIO()
     try:
@@ -56,7 +57,7 @@ def pack(model: Any) -> bytes:
     return buffer.getvalue()
 
 
-def unpack(packed: bytes) -> Any:
+def unpack(packed: bytes) -> keras.Model:
     """The model that `pack` was given. This runs its code, so never pass it a file's contents."""
     try:
         with lock:

@@ -1,17 +1,16 @@
 """The real numbers that a quantized kernel stands for."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from .backend import tf
+from .backend import keras, tf
 from .runner import Overrides, overridden
 
 _ROWS_AT_ONCE = 1024
 
 
-def float_matrix(layer: Any, inputs: tuple[int, ...], columns: int) -> np.ndarray:
+def float_matrix(layer: keras.Layer, inputs: tuple[int, ...], columns: int) -> np.ndarray:
     """A dense or einsum layer's kernel as float32 (rows, columns). It sums over axes `inputs`.
 
     Each release of Keras packs codes and scales in its own way, so the layer itself is asked: it

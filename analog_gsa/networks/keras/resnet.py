@@ -1,17 +1,17 @@
 """CrossSim's ResNet-14 for CIFAR-10, rebuilt in Keras from its PyTorch state dict."""
 
-from typing import Any
-
 import numpy as np
 
 from .backend import keras
 
 
-def build_resnet14(state: dict[str, np.ndarray]) -> Any:
+def build_resnet14(state: dict[str, np.ndarray]) -> keras.Model:
     """Layers keep their state-dict names, and the model returns logits."""
     layers = keras.layers
 
-    def convolve(x: Any, conv: str, norm: str, stride: int = 1, epsilon: float = 1e-5) -> Any:
+    def convolve(
+        x: keras.KerasTensor, conv: str, norm: str, stride: int = 1, epsilon: float = 1e-5
+    ) -> keras.KerasTensor:
         kernel = state[f"{conv}.weight"].transpose(2, 3, 1, 0)
         bias = [state[f"{conv}.bias"]] if f"{conv}.bias" in state else []
         padding = "same"

@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
 
 from .backend import Array, keras, lock, tf
 from .inputs import Inputs
 
-Overrides = Sequence[tuple[Any, str, Any]]
+Overrides = Sequence[tuple[keras.Layer, str, object]]
 """(layer, attribute, value)."""
 
 
@@ -17,7 +16,7 @@ def overridden(overrides: Overrides) -> Iterator[None]:
     """Set attributes for a while, unseen by Keras's tracking of them."""
     with lock, ExitStack() as undo:
         for layer, name, value in overrides:
-            attributes: dict[str, Any] = layer.__dict__
+            attributes: dict[str, object] = layer.__dict__
             if name in attributes:
                 undo.callback(attributes.__setitem__, name, attributes[name])
             else:
@@ -26,19 +25,19 @@ def overridden(overrides: Overrides) -> Iterator[None]:
         yield
 
 
-def sublayers(layer: Any) -> list[Any]:
+def sublayers(layer: keras.Layer) -> list[keras.Layer]:
     """The layers that `layer` holds itself."""
     if isinstance(layer, keras.Model):
         return list(layer.layers)
     return layer._flatten_layers(include_self=False, recursive=False)  # noqa: SLF001 (no public way)
 
 
-def named_layers(model: Any) -> dict[str, Any]:
+def named_layers(model: keras.Model) -> dict[str, keras.Layer]:
     """Every layer at any depth, once, as `outer/inner`. A lone cell takes its layer's name."""
-    named: dict[str, Any] = {}
+    named: dict[str, keras.Layer] = {}
     seen = set()
 
-    def visit(layer: Any, path: str) -> None:
+    def visit(layer: keras.Layer, path: str) -> None:
         if id(layer) in seen:
             return
         seen.add(id(layer))
@@ -82,7 +81,7 @@ def _unrolled(
 class Runner:
     """Holds the model's variables as they are now: no pass changes them, or sees later changes."""
 
-    def __init__(self, model: Any, inputs: Inputs) -> None:
+    def __init__(self, model: keras.Model, inputs: Inputs) -> None:
         self.model, self.inputs = model, inputs
         self.layers = named_layers(model)
         self._values = [(v, tf.convert_to_tensor(v.value)) for v in model.variables]

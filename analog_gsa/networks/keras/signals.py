@@ -67,11 +67,16 @@ class _Recorded:
         probes = [back(probe) for probe in directions(outputs)] if directions else []
         found: dict[Linear, list[LayerSignals]] = {linear: [] for linear in self._analog}
         for call, linear in enumerate(self._calls):
-            vectors = linear.vectors(shown[call], shown[calls + call][1:-1])
+            vectors = linear.vectors(shown[call], shown[calls + call][1:-1].tolist())
             inputs = vectors.reshape(count, -1, vectors.shape[-1])
             slopes = np.array([probe[call] for probe in probes], np.float32)
             shape = len(probes), *inputs.shape[:2], linear.columns
             found[linear].append(LayerSignals(inputs, slopes.reshape(shape)))
+        for linear in self._analog:
+            if not found[linear]:  # the model's code passes it by for inputs of this shape
+                rows = linear.kernel.size * linear.groups // linear.columns
+                slopes = np.zeros((len(probes), count, 0, linear.columns), np.float32)
+                found[linear] = [LayerSignals(np.zeros((count, 0, rows), np.float32), slopes)]
         return Signals(outputs, [_all_calls(found[linear]) for linear in self._analog])
 
 

@@ -18,7 +18,7 @@ SEPARABLE = (_L.SeparableConv1D, _L.SeparableConv2D)
 TRANSPOSED = (_L.Conv1DTranspose, _L.Conv2DTranspose, _L.Conv3DTranspose)
 
 
-def behaves_as(layer: Any, *kinds: type) -> bool:
+def behaves_as(layer: keras.Layer, *kinds: type) -> bool:
     """Whether `layer` is of one of these classes, and overrides nothing that it computes with."""
     methods = ("call", "convolution_op")
     return any(
@@ -31,22 +31,22 @@ def behaves_as(layer: Any, *kinds: type) -> bool:
 class KerasSite(ABC):
     """A layer and its crossbars."""
 
-    def __init__(self, layer: Any, linears: list[Linear]) -> None:
+    def __init__(self, layer: keras.Layer, linears: list[Linear]) -> None:
         self.layer, self.linears = layer, linears
         self.dtype: str = layer.compute_dtype
         """Of what `call` returns. Products are float32."""
-        self.folded: Any = None
+        self.folded: keras.layers.BatchNormalization | None = None
         """The batch normalization that is folded in."""
 
     @abstractmethod
-    def call(self, multiply: Multiply, *args: Any, **kwargs: Any) -> Any:
+    def call(self, multiply: Multiply, *args: Any, **kwargs: Any) -> object:
         """What the layer's own `call` returns in inference."""
 
 
 class FeedForward(KerasSite):
     """Products, and then a digital bias and activation."""
 
-    def __init__(self, layer: Any, linears: list[Linear]) -> None:
+    def __init__(self, layer: keras.Layer, linears: list[Linear]) -> None:
         super().__init__(layer, linears)
         self.activation = layer.activation or keras.activations.linear
         self.channel_axis = 1 if getattr(layer, "data_format", "") == "channels_first" else -1
@@ -55,9 +55,9 @@ class FeedForward(KerasSite):
         self.bias = np.array(np.zeros(self.columns) if bias is None else bias, np.float32)
 
     @abstractmethod
-    def _product(self, multiply: Multiply, x: Any) -> Any: ...
+    def _product(self, multiply: Multiply, x: tf.Tensor) -> tf.Tensor: ...
 
-    def call(self, multiply: Multiply, inputs: Any, *_: Any, **__: Any) -> Any:
+    def call(self, multiply: Multiply, inputs: tf.Tensor, *_: object, **__: object) -> tf.Tensor:
         x = tf.cast(inputs, tf.float32)
         if self.channel_axis == 1:  # TensorFlow's CPU convolutions want the channels last
             x = keras.ops.moveaxis(x, 1, -1)
@@ -68,7 +68,7 @@ class FeedForward(KerasSite):
             y = keras.ops.moveaxis(y, -1, 1)
         return tf.cast(self.activation(y), self.dtype)
 
-    def can_fold(self, norm: Any, shape: tuple[int, ...]) -> bool:
+    def can_fold(self, norm: keras.layers.BatchNormalization, shape: tuple[int, ...]) -> bool:
         """Whether `norm` scales whole columns, given the shape of this layer's output."""
         return (
             self.activation is keras.activations.linear
@@ -76,7 +76,7 @@ class FeedForward(KerasSite):
             and self.bias.shape == (shape[self.channel_axis],) == (self.columns,)
         )
 
-    def fold(self, norm: Any) -> None:
+    def fold(self, norm: keras.layers.BatchNormalization) -> None:
         mean, variance = (np.array(v, float) for v in (norm.moving_mean, norm.moving_variance))
         scale = (np.array(norm.gamma) if norm.scale else 1) / np.sqrt(variance + norm.epsilon)
         self.linears[-1].scale_columns(scale)
@@ -88,14 +88,14 @@ class FeedForward(KerasSite):
 class Projection(FeedForward):
     """A dense layer, or an einsum that sums its input's last axes against its kernel's first."""
 
-    def __init__(self, layer: Any, name: str, shape: tuple[int, ...], summed: int) -> None:
+    def __init__(self, layer: keras.Layer, name: str, shape: tuple[int, ...], summed: int) -> None:
         self._inputs, self._outputs = shape[:summed], shape[summed:]
         kernel = float_matrix(layer, self._inputs, math.prod(self._outputs))
         super().__init__(layer, [Matrix(name, kernel, (Parameter.in_order(name, shape),))])
         if getattr(layer, "bias", None) is None:
             self.bias = np.zeros(self._outputs, np.float32)
 
-    def _product(self, multiply: Multiply, x: Any) -> Any:
+    def _product(self, multiply: Multiply, x: tf.Tensor) -> tf.Tensor:
         leading = keras.ops.shape(x)[: -len(self._inputs)]
         y = multiply(self.linears[0], tf.reshape(x, (-1, math.prod(self._inputs))))
         return tf.reshape(y, (*leading, *self._outputs))
@@ -104,7 +104,7 @@ class Projection(FeedForward):
 class Convolutions(FeedForward):
     """One convolution, or the two of a separable layer."""
 
-    def _product(self, multiply: Multiply, x: Any) -> Any:
+    def _product(self, multiply: Multiply, x: tf.Tensor) -> tf.Tensor:
         if self.layer.padding == "causal":
             before = self.layer.dilation_rate[0] * (self.layer.kernel_size[0] - 1)
             x = tf.pad(x, [[0, 0], [before, 0], [0, 0]])
@@ -113,7 +113,7 @@ class Convolutions(FeedForward):
         return x
 
 
-def feed_forward_site(layer: Any, name: str) -> FeedForward | None:
+def feed_forward_site(layer: keras.Layer, name: str) -> FeedForward | None:
     """None for a layer of another kind."""
     if behaves_as(layer, _L.Dense):
         rows = layer.input_spec.axes[-1]
@@ -136,7 +136,7 @@ def _summed_axes(equation: str) -> int:
     return summed if plain and summed < len(kernel) else 0
 
 
-def _einsum_shape(layer: Any) -> tuple[int, ...]:
+def _einsum_shape(layer: keras.Layer) -> tuple[int, ...]:
     """The kernel's. Quantization may store it packed into another shape."""
     if not layer.quantization_mode:
         return tuple(layer.kernel.shape)
@@ -146,8 +146,8 @@ def _einsum_shape(layer: Any) -> tuple[int, ...]:
     return tuple(twin.kernel.shape)
 
 
-def _convolutions(layer: Any, name: str) -> list[Linear]:
-    def array(variable: Any, name: str) -> tuple[str, np.ndarray, tuple[Parameter]]:
+def _convolutions(layer: keras.Layer, name: str) -> list[Linear]:
+    def array(variable: keras.Variable, name: str) -> tuple[str, np.ndarray, tuple[Parameter]]:
         kernel = np.array(variable, np.float32)
         return name, kernel, (Parameter.in_order(name, kernel.shape),)
 

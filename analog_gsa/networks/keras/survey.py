@@ -5,13 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from ..data import Examples
 from ..network import Head
 from .backend import Array, keras, tf
 from .cells import cell_site
-from .graph import NUMBERED_FIRST, flatten
+from .graph import NUMBERED_FIRST, LayerCall, flatten
 from .linear import Linear, Multiply, without_errors
 from .outputs import output_names
 from .runner import Overrides, Runner, sublayers, tensors_in
@@ -22,9 +21,9 @@ _HEADS: dict[str, Head] = {"Softmax": "softmax", "Sigmoid": "sigmoid"}
 
 @dataclass
 class _Call:
-    layer: Any
-    given: Any
-    returned: Any
+    layer: keras.Layer
+    given: tf.Tensor
+    returned: object
 
 
 class ModelSurvey:
@@ -71,7 +70,7 @@ class ModelSurvey:
                 outputs = [_logits(outputs[0], self.head)]
             return [tf.cast(output, tf.float32) for output in outputs]
 
-    def _first_steps(self) -> list[Any]:
+    def _first_steps(self) -> list[LayerCall]:
         return [step for step in self.graph.steps if type(step.operation) in NUMBERED_FIRST]
 
     def _find_sites(self) -> dict[int, KerasSite]:
@@ -85,7 +84,7 @@ class ModelSurvey:
             sites[id(step.operation)].dtype = "float32"
         return sites
 
-    def _site_overrides(self, make_call: Callable[[KerasSite], Any]) -> Overrides:
+    def _site_overrides(self, make_call: Callable[[KerasSite], object]) -> Overrides:
         overrides = []
         for site in self.sites.values():
             call = make_call(site)
@@ -98,15 +97,15 @@ class ModelSurvey:
         calls: list[_Call] = []
         results: list[object] = []
 
-        def watched(layer: Any, call: Callable[..., Any]) -> Callable[..., Any]:
-            def record(*args: Any, **kwargs: Any) -> Any:
+        def watched(layer: keras.Layer, call: Callable[..., object]) -> Callable[..., object]:
+            def record(*args: object, **kwargs: object) -> object:
                 returned = call(*args, **kwargs)
                 calls.append(_Call(layer, next(iter((*args, *kwargs.values()))), returned))
                 return returned
 
             return record
 
-        def measure(linear: Linear, x: Any) -> Any:
+        def measure(linear: Linear, x: tf.Tensor) -> tf.Tensor:
             y = without_errors(linear, x)
             linear.input_shape = tuple(x.shape)
             linear.products = max(linear.products, _size(y) // y.shape[-1])
@@ -120,14 +119,14 @@ class ModelSurvey:
                 method = "quantized_call" if layer.quantization_mode else "call"
                 overrides.append((layer, method, watched(layer, getattr(layer, method))))
 
-        def trace(*tensors: Any) -> None:
+        def trace(*tensors: tf.Tensor) -> None:
             with self._runner.session(overrides):
                 results.append(self._runner.returned(tensors))
 
         tf.function(trace, autograph=False).get_concrete_function(*map(tf.constant, example.inputs))
         return calls, results[0]
 
-    def _fold(self, calls: list[_Call], outputs: list[Any]) -> None:
+    def _fold(self, calls: list[_Call], outputs: list[tf.Tensor]) -> None:
         """Exact where normalization alone reads a layer's output, and each runs only once."""
         uses = Counter(id(call.layer) for call in calls)
         readers = Counter(id(call.given) for call in calls) + Counter(map(id, outputs))
@@ -144,20 +143,20 @@ class ModelSurvey:
                 site.fold(norm)
 
 
-def _one_reader(inputs: Any, **_: Any) -> Any:
+def _one_reader(inputs: tf.Tensor, **_: object) -> tf.Tensor:
     """Stands in for normalization, so that any second operation on its input is another's."""
     return tf.identity(inputs)
 
 
-def _size(value: Any) -> int:
+def _size(value: tf.Tensor) -> int:
     return math.prod(side or 1 for side in value.shape) if tf.is_tensor(value) else 1
 
 
-def _is_row(outputs: list[Any]) -> bool:
+def _is_row(outputs: list[tf.Tensor]) -> bool:
     return len(outputs) == 1 and tf.is_symbolic_tensor(outputs[0]) and outputs[0].shape.rank == 2
 
 
-def _last_operation(tensor: Any) -> Any:
+def _last_operation(tensor: tf.Tensor) -> tf.Operation:
     """The operation that makes a traced tensor's values."""
     operation = tensor.op
     while operation.type in ("Identity", "Cast", "Reshape"):
@@ -167,7 +166,7 @@ def _last_operation(tensor: Any) -> Any:
     return operation
 
 
-def _logits(output: Any, head: Head) -> Any:
+def _logits(output: tf.Tensor, head: Head) -> tf.Tensor:
     """What went into the last softmax or sigmoid."""
     if tf.is_symbolic_tensor(output):
         return _last_operation(output).inputs[0]

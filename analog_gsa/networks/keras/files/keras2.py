@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import h5py
 import numpy as np
@@ -10,12 +9,13 @@ import numpy as np
 from ..backend import keras
 from .keras2_layers import make_layer
 from .operators import Operator
-from .settings import Config, Unreadable
+from .settings import Config, Saved, Unreadable
 
 _CONSTANT = "_CONSTANT_VALUE"  # in the place of a layer's name, before a plain value
+_Results = dict[str, list[list[keras.KerasTensor]]]  # by layer, call and output
 
 
-def text_of(value: Any) -> str:
+def text_of(value: object) -> str:
     """An HDF5 attribute, which older files hold as bytes."""
     return value.decode() if isinstance(value, bytes) else str(value)
 
@@ -24,17 +24,18 @@ class Keras2Model:
     """`model` is the Keras 3 model for a Keras 2 configuration, as yet without its weights."""
 
     def __init__(self, config: Config) -> None:
-        self._members: dict[int, list[Any]] = {}  # per model, its layers in the file's order
+        self._members: dict[int, list[keras.Layer]] = {}
+        """Per model, its layers in the file's order."""
         self.model = self._layer(_decoded(config))
 
-    def _layer(self, saved: Config) -> Any:
+    def _layer(self, saved: Config) -> keras.Layer:
         if saved["class_name"] == "Sequential":
             return self._sequential(saved)
         if saved["class_name"] in ("Functional", "Model"):
             return self._functional(saved["config"])
         return make_layer(saved, self._layer)
 
-    def _sequential(self, saved: Config) -> Any:
+    def _sequential(self, saved: Config) -> keras.Layer:
         config = saved["config"]
         if isinstance(config, list):  # before Keras 2.2.3
             config = {"layers": config}
@@ -52,8 +53,8 @@ class Keras2Model:
         self._members[id(model)] = layers
         return model
 
-    def _functional(self, config: Config) -> Any:
-        results: dict[str, list[list[Any]]] = defaultdict(list)  # by layer, call and output
+    def _functional(self, config: Config) -> keras.Model:
+        results: _Results = defaultdict(list)
         layers, waiting = {}, []
         for entry in config["layers"]:
             if entry["class_name"] == "InputLayer":
@@ -92,7 +93,7 @@ class Keras2Model:
         for (name, arrays), in_turn in zip(saved, layers, strict=True):
             self._assign(by_name.get(name.replace("/", "_"), in_turn), arrays)
 
-    def _assign(self, layer: Any, arrays: list[np.ndarray]) -> None:
+    def _assign(self, layer: keras.Layer, arrays: list[np.ndarray]) -> None:
         """Keras 2 stores all of a layer's trainable weights first, at any depth."""
         leaves = list(self._leaves(layer))
         ordered = [variable for leaf in leaves for variable in leaf.trainable_weights]
@@ -110,7 +111,7 @@ class Keras2Model:
             if isinstance(leaf, keras.layers.Normalization):
                 leaf.finalize_state()
 
-    def _leaves(self, layer: Any) -> Iterator[Any]:
+    def _leaves(self, layer: keras.Layer) -> Iterator[keras.Layer]:
         if isinstance(layer, keras.layers.TimeDistributed):
             yield from self._leaves(layer.layer)
         elif id(layer) in self._members:
@@ -123,14 +124,14 @@ class Keras2Model:
 class _Wiring:
     """Resolves Keras 2's references to tensors: [layer, call, output] and perhaps keywords."""
 
-    def __init__(self, results: dict[str, list[list[Any]]], names: set[str], uses: Any) -> None:
+    def __init__(self, results: _Results, names: set[str], uses: Saved) -> None:
         self._results, self._names = results, names
         # A nested model's calls count from 0 or from 1, depending on how it was built.
         self._first_call: dict[str, int] = {}
         for name, call, *_ in self._references(uses):
             self._first_call[name] = min(call, self._first_call.get(name, 1))
 
-    def _is_reference(self, part: Any) -> bool:
+    def _is_reference(self, part: Saved) -> bool:
         return (
             isinstance(part, list)
             and len(part) in (3, 4)
@@ -138,7 +139,7 @@ class _Wiring:
             and (part[0] == _CONSTANT or (part[0] in self._names and isinstance(part[1], int)))
         )
 
-    def _references(self, part: Any) -> Iterator[list[Any]]:
+    def _references(self, part: Saved) -> Iterator[list[Saved]]:
         if self._is_reference(part):
             if part[0] != _CONSTANT:
                 yield part
@@ -147,13 +148,13 @@ class _Wiring:
             for item in part.values() if isinstance(part, dict) else part:
                 yield from self._references(item)
 
-    def is_ready(self, node: Any) -> bool:
+    def is_ready(self, node: Saved) -> bool:
         return all(
             call - self._first_call[name] < len(self._results[name])
             for name, call, *_ in self._references(node)
         )
 
-    def filled(self, part: Any, keywords: Config | None = None) -> Any:
+    def filled(self, part: Saved, keywords: Config | None = None) -> Saved:
         """`part` with tensors for its references. Their keywords are added to `keywords`."""
         if self._is_reference(part):
             name, call, output, *more = part
@@ -168,7 +169,7 @@ class _Wiring:
             return type(part)(self.filled(item, keywords) for item in part)
         return part
 
-    def call(self, layer: Any, node: Any) -> Any:
+    def call(self, layer: keras.Layer, node: Saved) -> object:
         keywords: Config = {}
         given = self.filled(node, keywords)
         if isinstance(layer, Operator):
@@ -184,7 +185,7 @@ class _Wiring:
         return layer(given, **{key: value for key, value in keywords.items() if value is not None})
 
 
-def _decoded(part: Any) -> Any:
+def _decoded(part: Saved) -> Saved:
     """JSON with the values that Keras 2 had to wrap."""
     if isinstance(part, list):
         return [_decoded(item) for item in part]
@@ -202,12 +203,12 @@ def _decoded(part: Any) -> Any:
     return {key: _decoded(item) for key, item in part.items()}
 
 
-def _input(config: Config) -> Any:
+def _input(config: Config) -> keras.KerasTensor:
     shape, name = config["batch_input_shape"], config["name"].replace("/", "_")
     return keras.Input(batch_shape=shape, dtype=config.get("dtype"), name=name)
 
 
-def _unwrapped(value: Any) -> Any:
+def _unwrapped(value: Saved) -> Saved:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 

@@ -1,12 +1,12 @@
 """The Keras 3 layer that computes what a Keras 2 layer did."""
 
 from collections.abc import Callable
-from typing import Any
 
 from ..backend import keras, tf
 from .operators import OPERATOR_LAYERS, make_operator
 from .settings import (
     Config,
+    Saved,
     Unreadable,
     arguments_of,
     for_inference,
@@ -27,7 +27,7 @@ _OBSOLETE = {
 _ACTIVATION_KEYS = ("activation", "recurrent_activation")
 
 
-def make_layer(saved: Config, inner: Callable[[Config], Any]) -> Any:
+def make_layer(saved: Config, inner: Callable[[Config], keras.Layer]) -> keras.Layer:
     """`inner` makes the layers and models that this one wraps."""
     class_name, config = saved["class_name"].rpartition(">")[2], saved["config"]
     name = config["name"].replace("/", "_") if "name" in config else None  # Keras 3 forbids "/"
@@ -61,7 +61,7 @@ def make_layer(saved: Config, inner: Callable[[Config], Any]) -> Any:
     return layer
 
 
-def _pass_masks_on(layer: Any) -> None:
+def _pass_masks_on(layer: keras.Layer) -> None:
     """In Keras 2 a mask outlives a recurrent layer; in some releases of Keras 3 it does not."""
     layers = keras.layers
     if isinstance(layer, layers.Bidirectional):
@@ -70,7 +70,7 @@ def _pass_masks_on(layer: Any) -> None:
         layer.supports_masking = True
 
 
-def _settings(kind: Any, config: Config) -> Config:
+def _settings(kind: type, config: Config) -> Config:
     layers = keras.layers
     settings = {key: value for key, value in for_inference(config).items() if key not in _OBSOLETE}
     settings = without_unused(settings, kind)
@@ -92,12 +92,12 @@ def _settings(kind: Any, config: Config) -> Config:
 
 
 @keras.saving.register_keras_serializable("analog_gsa")
-def keras2_hard_sigmoid(x: Any) -> Any:
+def keras2_hard_sigmoid(x: tf.Tensor) -> tf.Tensor:
     """Keras 3's function of this name has a slope of 1/6."""
     return tf.clip_by_value(0.2 * x + 0.5, 0, 1)
 
 
-def _activation(saved: Any, layer: object) -> Any:
+def _activation(saved: Saved, layer: object) -> Callable[..., object]:
     if isinstance(saved, dict) and saved["class_name"] != "function":  # a layer, such as LeakyReLU
         return make_layer(saved, lambda _: None)
     name = saved["config"] if isinstance(saved, dict) else saved

@@ -7,10 +7,9 @@ writes or runs anything.
 import inspect
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 from ..backend import keras, tf
-from .settings import Config, Unreadable
+from .settings import Config, Saved, Unreadable
 
 OPERATOR_LAYERS = ("TFOpLambda", "SlicingOpLambda", "TensorFlowOpLayer")
 
@@ -29,8 +28,8 @@ _GRAPH_OPERATIONS = {
 }
 
 
-def _index(tensor: Any, slice_spec: Any, var: None = None) -> Any:
-    def part(saved: Any) -> Any:
+def _index(tensor: tf.Tensor, slice_spec: Saved, var: None = None) -> tf.Tensor:
+    def part(saved: Saved) -> object:
         is_slice = isinstance(saved, dict)
         return slice(saved["start"], saved["stop"], saved["step"]) if is_slice else saved
 
@@ -38,7 +37,7 @@ def _index(tensor: Any, slice_spec: Any, var: None = None) -> Any:
     return tensor[tuple(map(part, slice_spec)) if several else part(slice_spec)]
 
 
-_OPERATORS: dict[str, Callable[..., Any]] = {
+_OPERATORS: dict[str, Callable[..., tf.Tensor]] = {
     "__operators__.add": lambda x, y: x + y,
     "__operators__.eq": lambda self, other: self == other,
     "__operators__.ne": lambda self, other: self != other,
@@ -49,18 +48,18 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 class Operator(keras.Layer):
     """A function of tensors and constants. It is connected once, and passes on no mask."""
 
-    def __init__(self, function: Callable[..., Any], name: str | None) -> None:
+    def __init__(self, function: Callable[..., tf.Tensor], name: str | None) -> None:
         super().__init__(name=name, autocast=False)
         self._function = function
 
-    def connect(self, first: Any, keywords: Config) -> Any:
+    def connect(self, first: object, keywords: Config) -> object:
         """Call it on symbolic tensors, which may be anywhere among its arguments."""
         keywords.pop("name", None)
         arguments = (first, keywords)
         leaves = tf.nest.flatten(arguments)
         places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, keras.KerasTensor)]
 
-        def apply(tensors: list[Any]) -> Any:
+        def apply(tensors: list[tf.Tensor]) -> tf.Tensor:
             given = dict(zip(places, tensors, strict=True))
             filled = [given.get(k, leaf) for k, leaf in enumerate(leaves)]
             first, keywords = tf.nest.pack_sequence_as(arguments, filled)
@@ -69,7 +68,7 @@ class Operator(keras.Layer):
         self._apply = apply
         return self([leaves[k] for k in places])
 
-    def call(self, tensors: list[Any]) -> Any:
+    def call(self, tensors: list[tf.Tensor]) -> tf.Tensor:
         return self._apply(tensors)
 
 
@@ -86,7 +85,7 @@ def make_operator(class_name: str, config: Config, name: str | None) -> Operator
     return Operator(function, name)
 
 
-def _function(symbol: str) -> Callable[..., Any] | None:
+def _function(symbol: str) -> Callable[..., tf.Tensor] | None:
     plain = symbol.removeprefix("compat.v1.")
     family, _, member = plain.partition(".")
     in_family = family in _FAMILIES and member.isidentifier() and not member.startswith("_")
@@ -95,7 +94,7 @@ def _function(symbol: str) -> Callable[..., Any] | None:
     return reduce(lambda module, part: getattr(module, part, None), symbol.split("."), tf)
 
 
-def _graph_operation(config: Config) -> Callable[..., Any] | None:
+def _graph_operation(config: Config) -> Callable[..., tf.Tensor] | None:
     """TensorFlow 2.0 to 2.3 saved a node of the graph, and its constant inputs by position."""
     node = config["node_def"]
     if node["op"] not in _GRAPH_OPERATIONS:
@@ -107,7 +106,7 @@ def _graph_operation(config: Config) -> Callable[..., Any] | None:
         return None
     constants = sorted((int(place), value) for place, value in config["constants"].items())
 
-    def apply(tensors: Any) -> Any:
+    def apply(tensors: object) -> tf.Tensor:
         inputs = tf.nest.flatten(tensors)
         for place, value in constants:
             inputs.insert(place, value)

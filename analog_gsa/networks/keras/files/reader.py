@@ -7,7 +7,6 @@ import tempfile
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import h5py
 
@@ -20,7 +19,7 @@ from .settings import Unreadable, for_inference, holds_code, own_layer, without_
 _SAVE_AGAIN = "Save the whole model with model.save('name.keras')"
 
 
-def read_model(path: Path) -> Any:
+def read_model(path: Path) -> keras.Model:
     """The model in a .keras or HDF5 file. The contents tell which, not the name."""
     try:
         with lock, warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as tmp:
@@ -43,7 +42,7 @@ def read_model(path: Path) -> Any:
         ) from None
 
 
-def _read_archive(path: Path, scratch: Path) -> Any:
+def _read_archive(path: Path, scratch: Path) -> keras.Model:
     with zipfile.ZipFile(path) as archive:
         if not {"config.json", "metadata.json"} <= set(archive.namelist()):
             raise Unreadable(f"this archive holds no Keras model. {_SAVE_AGAIN}.")
@@ -62,7 +61,7 @@ def _read_archive(path: Path, scratch: Path) -> Any:
     return keras.saving.load_model(scratch / "model.keras", compile=False, safe_mode=True)
 
 
-def _read_hdf5(path: Path, scratch: Path) -> Any:
+def _read_hdf5(path: Path, scratch: Path) -> keras.Model:
     with h5py.File(path) as file:
         if "model_config" not in file.attrs:
             raise Unreadable(f"it holds weights at most, and no architecture. {_SAVE_AGAIN}.")
@@ -84,7 +83,7 @@ def _numbers(version: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", version)[:3]))
 
 
-def _mended(part: Any, version: tuple[int, ...]) -> Any:
+def _mended(part: object, version: tuple[int, ...]) -> object:
     """A Keras 3 configuration with only what inference needs, and this Keras can read."""
     if isinstance(part, list):
         return [_mended(item, version) for item in part]
@@ -101,7 +100,8 @@ def _mended(part: Any, version: tuple[int, ...]) -> Any:
     return {key: _mended(value, version) for key, value in part.items()}
 
 
-def _is_own_function(function: Any) -> bool:
+def _is_own_function(function: object) -> bool:
     """Whether a Lambda only names a function, such as keras.ops.square, for Keras to look up."""
-    named = isinstance(function, dict) and function.get("class_name") == "function"
-    return named and function.get("module") != "builtins"
+    if not isinstance(function, dict):
+        return False
+    return function.get("class_name") == "function" and function.get("module") != "builtins"

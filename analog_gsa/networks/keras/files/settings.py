@@ -1,12 +1,13 @@
 """Which of a layer's saved settings inference can do without."""
 
 import inspect
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..backend import keras
 
-Config = dict[str, Any]
-"""A part of Keras's own JSON."""
+Saved: TypeAlias = Any
+"""A value in Keras's own JSON, whose shape depends on the layer and on the release."""
+Config = dict[str, Saved]
 
 _TRAINING_ENDS = ("_initializer", "_regularizer", "_constraint")
 _TRAINING_KEYS = ("renorm_clipping", "renorm_momentum")
