@@ -3,6 +3,7 @@
 No framework is imported here: data that came from one has loaded it already.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeGuard
 
@@ -25,6 +26,7 @@ def is_array(value: object) -> bool:
 
 
 def _array(value: Any, what: str) -> np.ndarray:
+    """`value` is anything of the user's, such as a tensor of a framework that is not imported."""
     if is_a(value, "torch", "Tensor"):
         value = value.detach().cpu().to_dense()
         narrow = value.is_floating_point() and value.element_size() < 4
@@ -158,6 +160,14 @@ def joined(batches: Sequence[Examples]) -> Examples:
     """Batches that are `matching`, as one. Sequences are padded as their collator pads them."""
     first = batches[0]
     masks = [mask for batch in batches if (mask := batch.mask) is not None]
+
+    if len({mask.shape[1] for mask in masks}) > 1 and all(mask.all() for mask in masks):
+        warnings.warn(
+            "The batches differ in length and none shows how it would be padded, so zeros were "
+            f"added on the right. That is exact for a model that heeds its '{MASK_NAME}'. If yours "
+            "looks for its padding token or at the last position, give larger batches.",
+            stacklevel=2,
+        )
 
     def join(arrays: Sequence[np.ndarray], are_labels: bool = False) -> np.ndarray:
         if len({values.shape[1:] for values in arrays}) == 1:

@@ -143,7 +143,7 @@ def _read(data: Any, wanted: Selection) -> Examples:
     if is_a(data, "keras", "PyDataset"):
         return _from_keras(data, wanted)
     if _is_batch(data):
-        return gather([wanted.of(as_examples(data))], None)
+        return wanted.of(as_examples(data))
     indexed = hasattr(data, "__getitem__") and isinstance(data, Sized)
     if indexed and (is_a(data, "torch", "Dataset") or not isinstance(data, Iterable)):
         return wanted.of_indexed(

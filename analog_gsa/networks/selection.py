@@ -1,6 +1,7 @@
 """Which examples to keep, of a set that can be indexed or one that can only be read through."""
 
 import hashlib
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from .batches import joined, matching
 from .data import Examples
 
 ENDLESS = "data: it does not end. Say how many examples to take, with data.count."
+_EMPTY = "data: it holds no examples. If it is an iterator that was read before, make a new one."
 _MOST_BATCHES = 100_000
 """An iterator that has no length, and goes on for longer, is taken to be endless."""
 
@@ -40,6 +42,8 @@ class Selection:
 
     def of(self, examples: Examples) -> Examples:
         """A copy of the selected ones."""
+        if not len(examples):
+            raise InputError(_EMPTY)
         first = np.arange(len(examples))[: self.first]
         return examples[np.concatenate([first, self.drawn_rows(len(examples))])]
 
@@ -47,12 +51,8 @@ class Selection:
         self, available: int, read: Callable[[Iterable[int]], Iterable[Examples]]
     ) -> Examples:
         """`read` gives the batches that hold some rows. No other row is read."""
-        parts = []
-        if self.first != 0 or not available:
-            parts.append(gather(read(range(available)), self.first))
-        if rows := self.drawn_rows(available).tolist():
-            parts.append(gather(read(rows), None))
-        return joined([matching(part, parts[0], "a later example") for part in parts])
+        start = _first(read(range(available)), self.first)
+        return gather(itertools.chain(start, read(self.drawn_rows(available).tolist())), None)
 
     def of_batches(self, batches: Iterable[Examples]) -> Examples:
         """Reads to the end if any are to be drawn, and holds little more than what it returns.
@@ -82,6 +82,14 @@ class Selection:
         return gather([*start, *drawn], None)
 
 
+def _first(batches: Iterable[Examples], most: int | None) -> Iterator[Examples]:
+    """The batches up to example `most`. None is read beyond it."""
+    remaining = iter(batches)
+    while most != 0 and (batch := next(remaining, None)) is not None:
+        yield batch[:most]
+        most = None if most is None else max(most - len(batch), 0)
+
+
 def _checked(batches: Iterable[Examples]) -> Iterator[Examples]:
     """The batches, each of which can be joined to the first."""
     first, count = None, 0
@@ -95,20 +103,16 @@ def gather(batches: Iterable[Examples], most: int | None, may_be_endless: bool =
     """The first `most` examples. Each batch is copied, as a loader may reuse its memory."""
     parts: list[Examples] = []
     count = size = 0
-    for batch in _checked(batches):
+    for batch in _checked(_first(batches, most)):
         parts.append(batch[np.arange(len(batch))])
         count, size = count + len(batch), size + sum(values.nbytes for values in batch.arrays)
-        if most is not None and count >= most:
-            break
         if may_be_endless and most is None and len(parts) > _MOST_BATCHES:
             raise InputError(ENDLESS)
         if len(parts) % 16 == 0:
             _memory.require(2 * size, f"data: the first {count:,} examples", "Set data.count")
     if not count:
-        raise InputError(
-            "data: it holds no examples. If it is an iterator that was read before, make a new one."
-        )
-    return joined(parts)[:most]
+        raise InputError(_EMPTY)
+    return joined(parts)
 
 
 def by_hash(examples: Examples) -> Examples:

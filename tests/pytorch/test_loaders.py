@@ -157,6 +157,17 @@ def test_batches_of_different_lengths_are_padded_as_their_collator_would(left):
     assert_array_equal(found.arrays, list(whole.values()))
 
 
+def test_padding_that_no_batch_shows_is_guessed_with_a_warning():
+    with pytest.warns(UserWarning, match="zeros were added on the right"):
+        assert read_examples([collated([1]), collated([2])]).x.tolist() == [[1, 0], [1, 2]]
+
+
+def test_drawn_examples_show_how_to_pad_the_first_ones():
+    loader = tud.DataLoader([1, 1, 2, 2, 3, 4], 2, collate_fn=lambda rows: collated(rows, True))
+    found = read_examples(loader, 4, drawn=2)[:4]
+    assert_array_equal(found.x, collated([1, 1, 2, 2, 4], left=True)["input_ids"][:4])
+
+
 def test_padding_that_is_not_safe_is_refused():
     short, long = collated([1, 2]), collated([3, 4])
     cases = {

@@ -45,6 +45,11 @@ def load(tmp_path):
         ("layers:\n  0: {Rmax: 5}", "line 5: .*layer '0'.*below Rmax"),
         ("screen: {sigmas: 4, fdr: 0.1}", "line 5: .*not both"),
         ("inference: crosssim\nmethod: gradient", "line 6: .*method: binned"),
+        ("metrics: {kind: accuracy, output: -1}", "line 5: .*an output's name"),
+        ("metrics: {kind: accuracy, class_axis: frist}", "line 5: .*'first'"),
+        ("metrics: {kind: mean_output, class_axis: last}", "line 5: .*no effect"),
+        ("verify: {adc_bits: 1}", "line 5: verify.adc_bits: one bit"),
+        ("verify: {read_cost: 2, read_time: 1e-6}", "line 5: .*not both"),
         ("seed: !!python/name:os.getcwd", "line 5: the tag"),
         ("layers: &a {b: *a}", "without end"),
     ],
@@ -64,6 +69,13 @@ def test_numbers_as_people_type_them(load):
     experiment = load(BASE + "samples: 5e4\nseed: 010\nbatch_size: 1_000\ndevice: {Rmax: 1e6}")
     assert (experiment.samples, experiment.seed, experiment.batch_size) == (50_000, 10, 1000)
     assert experiment.device.Rmax == 1e6
+
+
+@pytest.mark.parametrize(("typed", "meant"), [("1", 1), ("'1'", 1), ("1.0", 1), ("aux", "aux")])
+def test_an_output_is_a_number_however_it_is_typed_or_else_a_name(typed, meant, load):
+    assert (
+        load(BASE + f"metrics: {{kind: mean_output, output: {typed}}}").metrics[0].output == meant
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
