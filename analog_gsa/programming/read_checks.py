@@ -52,6 +52,11 @@ def checked_reads(
     if not len(retargeter.cells_to_read):
         return CheckedReads(conductances, [])
     expected = retargeter.expected_reads
+    if conductances.shape != expected.mean.shape:
+        raise InputError(
+            f"{name} has shape {conductances.shape}. Give {expected.mean.shape}: a row for each of "
+            f"{', '.join(expected.device_names)}, and a column for each cell that is read."
+        )
     given = _GivenReads(expected, conductances, name, place or (lambda _: name))
     given.require_numbers()
 
@@ -62,7 +67,8 @@ def checked_reads(
     unusable = [fault for fault in columns if fault.is_unusable]
     _require_this_network(expected, levelled, unusable, name)
     if gain.is_clear and gain_error is None:
-        warnings.append(_unexplained_gain(gain.value, name))
+        warnings.append(_unexplained_gain(gain, name))
+        gain_error = "chip" if gain.undoes_bias else "reader"
 
     if gain.value != 1 and gain_error != "chip":
         conductances = conductances / gain.value
@@ -191,9 +197,14 @@ def _gain_and_columns(
     return gain, columns
 
 
-def _unexplained_gain(gain: float, name: str) -> str:
-    finding = f"{name}: the reads are {gain:.3g} times what their targets should give."
-    if abs(gain - 1) > _LARGE_GAIN_ERROR:
+def _unexplained_gain(gain: CommonGain, name: str) -> str:
+    finding = f"{name}: the reads are {gain.value:.3g} times what their targets should give."
+    if gain.undoes_bias:
+        return (
+            f"{finding} They lie on their targets, so this chip is taken to lack the device's "
+            f"bias, and they are used as read. {_SAY_WHICH}"
+        )
+    if abs(gain.value - 1) > _LARGE_GAIN_ERROR:
         raise InputError(f"{finding} Check the read voltage and the unit. {_SAY_WHICH}")
     return (
         f"{finding} That gain is taken to be the reader's, and is removed, since answering an "

@@ -93,7 +93,7 @@ class Retargeter:
     @cached_property
     def expected_reads(self) -> ExpectedReads:
         """What the checks hold a read-back against. It is worked out once for all chips."""
-        return ExpectedReads(self._errors, self.cells_to_read, self.read_noise)
+        return ExpectedReads(self.layers, self._errors, self.cells_to_read, self.read_noise)
 
     def read_errors(self, readback: np.ndarray) -> np.ndarray:
         """How far from its target each cell reads, in effective conductance."""

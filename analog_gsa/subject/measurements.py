@@ -93,7 +93,7 @@ def _read(path: str) -> _Measurements:
     if len(far_out := measured.far_out_reads(target, programmed)):
         worst = far_out[np.abs(programmed - target)[far_out].argmax()]
         notes.append(
-            f"{columns.place(rows[worst])}: {1e6 * programmed[worst]:.3g} µS was read at a target "
+            f"{columns.place(rows[worst])}: {1e6 * programmed[worst]:,.5g} µS was read at a target "
             f"of {1e6 * target[worst]:.3g} µS. {len(far_out):,} of {len(target):,} reads lie far "
             "from the others at their target, as stuck cells do. Errors are drawn as normal, with "
             "a bias and a spread that include those reads. Remove any that are misreads."

@@ -78,7 +78,9 @@ def _find(source: TableSource, required: Sequence[str], optional: Sequence[str])
         if found:
             where[name] = found[0]
         elif name in required:
-            raise InputError(f"{source.path} has no column '{name}'. {suggest(name, source.names)}")
+            spare = [title for k, title in enumerate(source.names) if k not in where.values()]
+            hint = suggest(name, spare) if spare else f"It needs {', '.join(required)}."
+            raise InputError(f"{source.path} has no column '{name}'. {hint}")
     return where
 
 

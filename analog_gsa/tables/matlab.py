@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import TypeAlias
 
 import h5py
 import numpy as np
@@ -10,7 +11,7 @@ from ..errors import InputError
 from .binary import Arrays, Sliceable
 from .names import bare, folded
 
-_Stored = np.ndarray | h5py.Dataset
+_Stored: TypeAlias = np.ndarray | h5py.Dataset
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

@@ -10,6 +10,7 @@ from analog_gsa import InputError
 from analog_gsa.hardware.builtin import BuiltinSampler
 from analog_gsa.hardware.cores.registry import core_named
 from analog_gsa.hardware.device import Device
+from analog_gsa.hardware.measured import MeasuredCurve
 from analog_gsa.networks.layers import AnalogLayer, Parameter
 from analog_gsa.programming.device_errors import DeviceErrors, tabulate
 from analog_gsa.programming.read_checks import checked_reads
@@ -154,7 +155,10 @@ def test_a_dead_row_and_a_raised_column_are_named_and_answered():
     reads[0, bench.line(1, "column", 1)] += 0.15
     checked = bench.check(reads)
     (said,) = checked.warnings
-    assert "layer 0, row 7 reads next to nothing" in said and "layer 1, column 1 reads too high" in said
+    assert (
+        "layer 0, row 7 reads next to nothing" in said
+        and "layer 1, column 1 reads too high" in said
+    )
     assert checked.conductances is reads
 
 
@@ -232,6 +236,18 @@ def test_devices_that_rest_on_their_targets_are_no_gain(rng):
     assert bench.check(reads).conductances is reads
 
 
+def test_a_chip_without_the_devices_bias_is_taken_as_read(rng):
+    curve = MeasuredCurve("t.csv", [0, 16e-6], [0, -0.8e-6], [0.2e-6] * 2, [99, 99])
+    device = Device(model="measured", measurements="t.csv", Rmin=62_500, Rmax=1e9, core="offset")
+    bench = Bench("measured", device=device.model_copy(update={"curve": curve}))
+    assert not bench.check(bench.reads()).warnings
+    reads = bench.targets + 0.0125 * rng.normal(size=bench.targets.shape)
+    checked = bench.check(reads)
+    assert checked.conductances is reads and "lack the device's bias" in checked.warnings[0]
+    removed = bench.check(reads, gain_error="reader").conductances
+    assert_allclose(removed, 0.95 * reads, rtol=0.005)
+
+
 def test_a_large_gain_needs_the_users_word():
     bench = Bench("balanced")
     for gain in (0.5, 4):
@@ -241,6 +257,12 @@ def test_a_large_gain_needs_the_users_word():
         assert_allclose(checked.conductances, bench.reads(), rtol=0.015)
     with pytest.raises(InputError, match="gain_error is 'adc'"):
         bench.check(bench.reads(), gain_error="adc")
+
+
+def test_reads_of_another_shape_are_refused():
+    bench = Bench("balanced", [(9, 3)])
+    with pytest.raises(InputError, match=r"chip has shape \(1, 24\)\. Give \(2, 24\)"):
+        bench.check(bench.reads()[:1])
 
 
 def test_a_gain_and_a_dead_column_are_told_apart():

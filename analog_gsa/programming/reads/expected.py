@@ -1,10 +1,12 @@
 """What the cells that a plan reads should read, on the device that the plan was made for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...crossbar import spans
+from ...networks.layers import AnalogLayer
 from ...results.tables import cell_table
 from ..device_errors import DeviceErrors
 
@@ -83,10 +85,16 @@ class ExpectedReads:
     subtracts, so a gain on all its devices is the same gain on its signal.
     """
 
-    def __init__(self, errors: DeviceErrors, cells: np.ndarray, read_noise: float) -> None:
+    def __init__(
+        self,
+        layers: Sequence[AnalogLayer],
+        errors: DeviceErrors,
+        cells: np.ndarray,
+        read_noise: float,
+    ) -> None:
         targets, with_reading = errors.targets, 1 + read_noise**2
-        self.layers, self.device_names = errors.layers, targets.core.device_names
-        self.places = cell_table(errors.layers, cells)
+        self.layers, self.device_names = layers, targets.core.device_names
+        self.places = cell_table(layers, cells)
         self.g_max = targets.g_max[cells]
         self.sample = np.random.default_rng(0).permutation(len(cells))[:_SAMPLE]
         """Some of the cells, for medians that would be slow on all."""
@@ -97,7 +105,7 @@ class ExpectedReads:
         self.mean = self.targets + bias
         self.deviation = np.sqrt(with_reading * variance + _RESOLUTION**2)
         widest = np.sqrt(with_reading * errors.table.variance.max(axis=1), dtype=np.float32)
-        layer_ends = [span.stop for span in spans(errors.layers)]
+        layer_ends = [span.stop for span in spans(layers)]
         self.widest_deviation = widest[np.searchsorted(layer_ends, cells, side="right")]
         """(m,): the largest that the cell's device has at any target."""
 

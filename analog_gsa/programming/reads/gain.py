@@ -17,6 +17,8 @@ class CommonGain:
     value: float = 1.0
     is_clear: bool = False
     """Whether neither chance nor a few stuck cells can explain its distance from 1."""
+    undoes_bias: bool = False
+    """Whether it brings the reads onto their targets, as a chip without the bias would read."""
 
 
 def common_gain(
@@ -56,7 +58,10 @@ def common_gain(
         at_rest = float(expected.signal_at_rest @ wanted) / size
     too_low = max(value, of_all) < min(1.0, at_rest) - margin
     too_high = min(value, of_all) > max(1.0, at_rest) + margin
-    return CommonGain(value, too_low or too_high) if too_low or too_high or always else CommonGain()
+    if not (too_low or too_high):
+        return CommonGain(value) if always else CommonGain()
+    unbiased = float(expected.signal_of(expected.targets) @ wanted) / size
+    return CommonGain(value, is_clear=True, undoes_bias=abs(value - unbiased) < margin)
 
 
 def _rest_on_their_targets(expected: ExpectedReads, reads: np.ndarray) -> bool:

@@ -57,7 +57,7 @@ def _dead(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list
     chance = 1 / (1 + np.exp(shortfall.clip(0, 30)))  # logistic, for tails heavier than normal
     evidence = lines.sums(-np.log(chance + _WILD_SHARE) * (shortfall > 0)) * is_low
     faults = []
-    for k in np.flatnonzero(evidence.sum(axis=0) > _PROOF):
+    for k in np.flatnonzero(evidence.sum(axis=0) > _PROOF).tolist():
         devices = " and ".join(np.array(expected.device_names)[is_low[:, k]])
         finding = f"reads next to nothing in {devices}, as a dead or unconnected line does"
         faults.append(_fault(lines, k, finding, is_unusable=True))
@@ -89,7 +89,7 @@ def _astray(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> li
     log_ratio = (log_ratio + np.log(own_variance / variance)) / 2  # of a sound cell to a faulty one
     odds = (1 - _WILD_SHARE) * np.exp(log_ratio.clip(-30, 30)) + _WILD_SHARE
     faults = []
-    for k in np.flatnonzero(lines.sums(-np.log(odds)) > _PROOF):
+    for k in np.flatnonzero(lines.sums(-np.log(odds)) > _PROOF).tolist():
         slope = 1 + tilt[k]
         if not is_lost[k] and shift[k] ** 2 > min(usual[k], mean_square[k]) / 2:
             size, side = abs(shift[k]) / np.sqrt(usual[k]), "high" if shift[k] > 0 else "low"
