@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Annotated, Literal, Union, get_args, get_origin, get_type_hints, is_typeddict
+from typing import Annotated, Union, get_args, get_origin, get_type_hints, is_typeddict
 
 import numpy as np
 import pytest
@@ -60,8 +60,6 @@ def as_plain(kind, nested):
         return dict
     if origin is Annotated:
         return as_plain(arguments[0], nested)
-    if origin is Literal:
-        return type(arguments[0])
     if origin in (Union, UnionType):
         return either(as_plain(choice, nested) for choice in arguments)
     if origin in (list, tuple):

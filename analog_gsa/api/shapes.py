@@ -4,7 +4,7 @@ These types let an editor complete and check a key. At run time every one is a p
 `NotRequired` key is absent where it does not apply. docs/outputs.md has more on each figure.
 """
 
-from typing import Any, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 import numpy as np
 
@@ -211,6 +211,15 @@ class PrecisionDict(TypedDict):
     read_noise: float
     relaxation: float
     read_cost: float
+    adc_bits: NotRequired[int]
+    dac_bits: NotRequired[int]
+    adc_range: NotRequired[float]
+    unsigned_inputs: NotRequired[bool]
+    corrections: NotRequired[Literal["gain", "offset", "none"]]
+    repeats: NotRequired[int]
+    write_time: NotRequired[float]
+    read_time: NotRequired[float]
+    product_time: NotRequired[float]
 
 
 class PlanSummaryDict(TypedDict):
@@ -418,6 +427,24 @@ class VerifyKeys(TypedDict, total=False):
     """How far devices move after programming, as a share of Gmax."""
     read_cost: float | None
     """What a read costs, where a write costs 1."""
+    adc_bits: int | None
+    """The bits of the converter that reads a product; 0 for none."""
+    dac_bits: int | None
+    """The bits of the converter that drives a product's inputs; 0 for none."""
+    adc_range: float | None
+    """The range of the converter that reads a product."""
+    unsigned_inputs: bool | None
+    """Whether the chip takes only inputs that are not negative."""
+    corrections: Literal["gain", "offset", "none"] | None
+    """Which digital corrections the chip can apply to a column."""
+    repeats: int | None
+    """How often each product is measured."""
+    write_time: float | None
+    """How long a write takes."""
+    read_time: float | None
+    """How long a read takes, in place of `read_cost`."""
+    product_time: float | None
+    """How long a product takes."""
 
 
 class ExplainKeys(TypedDict, total=False):

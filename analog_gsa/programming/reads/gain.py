@@ -61,7 +61,10 @@ def common_gain(
     if not (too_low or too_high):
         return CommonGain(value) if always else CommonGain()
     unbiased = float(expected.signal_of(expected.targets) @ wanted) / size
-    return CommonGain(value, is_clear=True, undoes_bias=abs(value - unbiased) < margin)
+    from_targets = np.square(reads - expected.targets).sum(where=usable)
+    from_fit = np.square(reads - value * expected.mean).sum(where=usable)
+    undoes_bias = abs(value - unbiased) < margin and from_targets < 1.1 * from_fit
+    return CommonGain(value, is_clear=True, undoes_bias=bool(undoes_bias))
 
 
 def _rest_on_their_targets(expected: ExpectedReads, reads: np.ndarray) -> bool:
