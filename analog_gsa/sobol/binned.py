@@ -8,8 +8,9 @@ import numpy as np
 from .. import _memory
 from . import checks
 from .bins import Bins, BinsState
-from .estimator import Start
+from .estimator import Footprint, Start
 from .indices import binned_result
+from .lookup import GUIDE_BYTES_PER_BIN
 from .moments import Moments
 from .partition import FINE
 from .result import MainEffect, SobolResult
@@ -52,10 +53,20 @@ class BinnedSobol:
         """Choose the edges from `sample` (n, inputs), without counting its rows."""
         return cls(Bins.from_sample(sample, streamed_bins(bins, partition), partition), partition)
 
+    @staticmethod
+    def footprint(start: Start) -> Footprint:
+        bins = streamed_bins(start.bins, start.partition)
+        edges, sums = 8 * (bins - 1), 32 * bins * start.outputs
+        # Finding a value's bin takes a few numbers, and a table where the edges are uneven.
+        lookup = 36 if start.partition == "equidistant" else 36 + GUIDE_BYTES_PER_BIN * bins
+        return Footprint(
+            starting=edges + 4 * start.initial_samples,
+            state=edges + sums + lookup,
+            result=8 * 12 * start.outputs,  # seven columns for each output, five of them twice
+        )
+
     @classmethod
     def start(cls, start: Start) -> Self:
-        bins = streamed_bins(start.bins, start.partition)
-        require_memory(len(start.centres), start.outputs, bins, 4 * start.initial_samples)
         return cls.from_sample(start.draw(start.initial_samples), start.bins, start.partition)
 
     @property

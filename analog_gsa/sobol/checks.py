@@ -1,15 +1,14 @@
 """Checks of the arrays that estimators are given. They run before any state changes."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .accumulate import all_finite
 from .moments import Moments
 
 
-def column_names(table: Any) -> tuple[str, ...] | None:
+def column_names(table: ArrayLike) -> tuple[str, ...] | None:
     """The names in a DataFrame or Series; None for an array."""
     if hasattr(table, "columns"):
         return tuple(str(name) for name in table.columns)
@@ -17,7 +16,7 @@ def column_names(table: Any) -> tuple[str, ...] | None:
     return None if name is None else (str(name),)
 
 
-def in_order(table: Any, known: tuple[str, ...] | None, label: str) -> Any:
+def in_order(table: ArrayLike, known: tuple[str, ...] | None, label: str) -> ArrayLike:
     """`table` with its columns in the order of earlier batches."""
     names = column_names(table)
     if names is None or known is None or names == known or not hasattr(table, "columns"):
@@ -29,13 +28,13 @@ def in_order(table: Any, known: tuple[str, ...] | None, label: str) -> Any:
             "Give every batch the same columns."
         )
     place = {name: k for k, name in enumerate(names)}
-    return table.iloc[:, [place[name] for name in known]]
+    return table.iloc[:, [place[name] for name in known]]  # type: ignore[union-attr]
 
 
-def as_floats(values: Any, label: str) -> np.ndarray:
+def as_floats(values: ArrayLike, label: str) -> np.ndarray:
     """`values` itself if it is a float32 or float64 array, else a float64 copy."""
     if np.ma.is_masked(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.asarray(values, np.float64).filled(np.nan)
     try:
         array = np.asarray(values)
         if array.dtype.kind == "c":

@@ -24,6 +24,18 @@ class Start:
     initial_samples: int
 
 
+@dataclass(frozen=True)
+class Footprint:
+    """The memory that an estimator takes, in bytes for each input."""
+
+    starting: int
+    """At its peak while it is made."""
+    state: int
+    """From its first samples on."""
+    result: int
+    """Beside the state, at the peak of working out the indices."""
+
+
 class State(Protocol):
     """A dataclass of arrays and numbers, which can be stored or sent to another process."""
 
@@ -39,9 +51,13 @@ class Estimator(Protocol):
     def state_bytes(self, outputs: int) -> int:
         """The size of its state once it has seen samples."""
 
+    @staticmethod
+    def footprint(start: Start) -> Footprint:
+        """What the estimator that `start` describes will take."""
+
     @classmethod
     def start(cls, start: Start) -> Self:
-        """An empty estimator, or an error if it would not fit in memory."""
+        """An empty estimator."""
 
     def update(self, x: np.ndarray, y: np.ndarray, gradient: np.ndarray | None = None) -> None:
         """Add samples: x (n, inputs), y (n, outputs), and dy/dx (n, outputs, inputs) if needed."""

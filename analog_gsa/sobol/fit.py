@@ -1,17 +1,21 @@
 """Quadratic main effects, and the test of them on fresh samples."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .moments import inverse
 
+INPUTS_AT_A_TIME = 2**13
+"""So few that the temporaries stay in the cache, whatever the network's size."""
+
 LEAST_EXPLAINED = 0.1
 """Main effects that explain less of the variance than this say next to nothing about it."""
 
 
 @dataclass(frozen=True)
-class Fit:
+class Quadratics:
     """Main effects `a z + b (z² - m2) / 2`, z = x - mean. `a` and `b` are (outputs, inputs)."""
 
     mean: np.ndarray
@@ -22,6 +26,11 @@ class Fit:
     """The derivative of each main effect's variance with respect to its `a`."""
     by_b: np.ndarray
 
+    def effects(self, x: np.ndarray) -> np.ndarray:
+        """Each main effect's value at `x` (inputs,): (outputs, inputs)."""
+        z = x - self.mean
+        return self.a * z + self.b * (z * z - self.m2) / 2
+
     def influence(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """One sample's pull on each main effect's variance, (outputs, inputs), up to a constant.
 
@@ -30,13 +39,32 @@ class Fit:
         """
         z = x - self.mean
         residual = gradient - self.a - self.b * z
-        effect = self.a * z + self.b * (z * z - self.m2) / 2
-        return (self.by_a + self.by_b * z * inverse(self.m2)) * residual + effect**2
+        return (self.by_a + self.by_b * z * inverse(self.m2)) * residual + self.effects(x) ** 2
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All inputs' main effects, as an estimator's sums give them at the time of asking.
+
+    They are worked out for a stretch of inputs at a time, because holding all of them would add a
+    third to the memory of those sums.
+    """
+
+    inputs: int
+    quadratics_of: Callable[[slice], Quadratics]
+
+    def parts(self) -> Iterator[tuple[slice, Quadratics]]:
+        """Each stretch of inputs, with its main effects."""
+        for first in range(0, self.inputs, INPUTS_AT_A_TIME):
+            part = slice(first, first + INPUTS_AT_A_TIME)
+            yield part, self.quadratics_of(part)
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         """The sum of all main effects, (n, outputs), for `x` (n, inputs)."""
-        rows = (row - self.mean for row in x)
-        return np.array([(self.a * z + self.b * (z * z - self.m2) / 2).sum(axis=1) for z in rows])
+        by_part = [
+            [fitted.effects(row[part]).sum(axis=1) for row in x] for part, fitted in self.parts()
+        ]
+        return np.sum(by_part, axis=0)
 
 
 @dataclass(frozen=True)

@@ -10,66 +10,18 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from .. import _memory, _threads
-from .._simd import kernel, prefetch
+from .. import _threads
 from ..errors import InputError
 from . import checks
-from .estimator import Start
-from .fit import Fit
+from .estimator import Footprint, Start
+from .fit import INPUTS_AT_A_TIME, Fit, Quadratics
+from .gradient_sums import GRADIENT_POWERS, INPUT_POWERS, SQUARE_POWERS, add_samples
 from .moments import Moments, inverse, recentre
 from .result import MainEffect, SobolResult
 
-_INPUTS_AT_A_TIME = 2**13  # so that the temporaries stay in the cache, whatever the network's size
-_BLOCK = 128
-
-
-@kernel
-def _add(
-    x: np.ndarray,
-    g: np.ndarray,
-    origin: np.ndarray,
-    xs: np.ndarray,
-    gs: np.ndarray,
-    ggs: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    # A block's sums are copied with the inputs last, so that the loop over inputs vectorizes.
-    at, block = np.uintp, np.empty((18, _BLOCK))
-    for output in range(g.shape[1]):
-        for left in range(start, stop, _BLOCK):
-            width = min(_BLOCK, stop - left)
-            for j in range(width):
-                for p in range(9):
-                    block[p, j] = xs[left + j, p]
-                    if p < 6:
-                        block[9 + p, j] = gs[output, left + j, p]
-                    if p < 3:
-                        block[15 + p, j] = ggs[output, left + j, p]
-            for r in range(len(x)):
-                for j in range(0, width, 16):  # rows lie too far apart for the processor to guess
-                    prefetch(x, (r + 2) * x.shape[1] + left + j)
-                    prefetch(g, ((r + 2) * g.shape[1] + output) * x.shape[1] + left + j)
-                for j in range(width):
-                    i = at(left + j)
-                    z, power = np.float64(x[r, i]) - origin[i], 1.0
-                    slope = term = np.float64(g[r, output, i])
-                    for p in range(9):
-                        block[p, j] += power
-                        power *= z
-                    for p in range(6):
-                        block[9 + p, j] += term
-                        if p < 3:
-                            block[15 + p, j] += term * slope
-                        term *= z
-            for j in range(width):
-                for p in range(9):
-                    if output == 0:
-                        xs[left + j, p] = block[p, j]
-                    if p < 6:
-                        gs[output, left + j, p] = block[9 + p, j]
-                    if p < 3:
-                        ggs[output, left + j, p] = block[15 + p, j]
+_ALL_POWERS = (INPUT_POWERS, GRADIENT_POWERS, SQUARE_POWERS)
+_POWERS_OF_A_FIT = (5, 2, 1)
+"""A fit needs the input's moments up to the fourth, and the means of g and g z."""
 
 
 class _Central(NamedTuple):
@@ -77,11 +29,11 @@ class _Central(NamedTuple):
 
     mean: np.ndarray
     m: np.ndarray
-    """Of z**p: (9, inputs)."""
+    """Of z**p: (powers, inputs)."""
     g: np.ndarray
-    """Of g z**p: (6, outputs, inputs)."""
+    """Of g z**p: (powers, outputs, inputs)."""
     gg: np.ndarray
-    """Of g² z**p: (3, outputs, inputs)."""
+    """Of g² z**p: (powers, outputs, inputs)."""
 
 
 @dataclass(frozen=True)
@@ -111,16 +63,21 @@ class GradientSobol:
 
     def __init__(self, origin: np.ndarray, outputs: int) -> None:
         inputs = len(origin)
-        _memory.require(72 * inputs * (1 + outputs), f"{inputs:,} inputs", "Use fewer outputs")
-        self.origin = np.asarray(origin, np.float64)
-        self.xs = np.zeros((inputs, 9))
-        self.gs = np.zeros((outputs, inputs, 6))
-        self.ggs = np.zeros((outputs, inputs, 3))
+        self.origin = checks.as_floats(origin, "The origin")
+        self.xs = np.zeros((inputs, INPUT_POWERS))
+        self.gs = np.zeros((outputs, inputs, GRADIENT_POWERS))
+        self.ggs = np.zeros((outputs, inputs, SQUARE_POWERS))
         self.moments: Moments | None = None
 
     @classmethod
     def start(cls, start: Start) -> Self:
         return cls(start.centres, start.outputs)
+
+    @staticmethod
+    def footprint(start: Start) -> Footprint:
+        sums = INPUT_POWERS + start.outputs * (GRADIENT_POWERS + SQUARE_POWERS)
+        # A result has five columns for each output, and the mean squared gradient is a sixth.
+        return Footprint(starting=0, state=8 * sums, result=8 * 6 * start.outputs)
 
     def state_bytes(self, outputs: int) -> int:
         return sum(array.nbytes for array in (self.origin, self.xs, self.gs, self.ggs))
@@ -132,11 +89,7 @@ class GradientSobol:
         for label, values in (("x", x), ("y", y), ("The gradient", gradient)):
             checks.require_finite(values.reshape(len(x), -1), label)
         self._count(Moments.of(y.astype(np.float64)))
-        _threads.split(
-            lambda i, j: _add(x, gradient, self.origin, self.xs, self.gs, self.ggs, i, j),
-            len(self.origin),
-            grain=1024,
-        )
+        add_samples(x, gradient, self.origin, self.xs, self.gs, self.ggs)
 
     def spawn(self) -> Self:
         return type(self)(self.origin, len(self.gs))
@@ -153,10 +106,12 @@ class GradientSobol:
     def _count(self, moments: Moments) -> None:
         self.moments = moments if self.moments is None else self.moments + moments
 
-    def _central(self, part: slice) -> _Central:
+    def _central(self, part: slice, powers: tuple[int, int, int] = _ALL_POWERS) -> _Central:
+        """`powers` says how many of each kind of mean are wanted."""
         count = self.xs[0, 0]
         offset = self.xs[part, 1] / count
-        means = [sums / count for sums in (self.xs[part], self.gs[:, part], self.ggs[:, part])]
+        kinds = zip((self.xs, self.gs, self.ggs), powers, strict=True)
+        means = [sums[..., part, :wanted] / count for sums, wanted in kinds]
         for values in means:
             recentre(values, offset)
         m, g, gg = (np.ascontiguousarray(np.moveaxis(values, -1, 0)) for values in means)
@@ -170,35 +125,41 @@ class GradientSobol:
         found = np.empty((rows, *self.gs.shape[:2]))
 
         def work(start: int, stop: int) -> None:
-            for first in range(start, stop, _INPUTS_AT_A_TIME):
-                part = slice(first, min(first + _INPUTS_AT_A_TIME, stop))
+            for first in range(start, stop, INPUTS_AT_A_TIME):
+                part = slice(first, min(first + INPUTS_AT_A_TIME, stop))
                 for row, values in zip(found, function(self._central(part)), strict=True):
                     row[:, part] = values
 
-        _threads.split(work, len(self.origin), grain=_INPUTS_AT_A_TIME)
+        _threads.split(work, len(self.origin), grain=INPUTS_AT_A_TIME)
         return found
 
     def fit(self) -> Fit:
-        mean, m2, *by_output = self._per_input(6, _coefficients)
-        return Fit(mean[0], m2[0], *by_output)
+        return Fit(len(self.origin), self._quadratics)
+
+    def _quadratics(self, part: slice) -> Quadratics:
+        central = self._central(part, _POWERS_OF_A_FIT)
+        m2, m3, m4 = central.m[2:]
+        a, b = central.g[0], central.g[1] * inverse(m2)
+        by_a, by_b = 2 * a * m2 + b * m3, a * m3 + b * (m4 - m2**2) / 2
+        return Quadratics(central.mean, m2, a, b, by_a, by_b)
 
     def main_effect(self, index: int, output: int, seen: np.ndarray | None = None) -> MainEffect:
         assert self.moments is not None
-        coefficients = _coefficients(self._central(slice(index, index + 1)))
-        mean, m2, a, b = (values[..., 0] for values in coefficients[:4])
-        likely_ends = mean + 2.5 * np.sqrt(m2) * np.array([-1, 1])
+        fitted = self._quadratics(slice(index, index + 1))
+        likely_ends = fitted.mean + 2.5 * np.sqrt(fitted.m2) * np.array([-1, 1])
         counts, edges = np.histogram(np.asarray(likely_ends if seen is None else seen, float), 20)
-        z = (edges[:-1] + edges[1:]) / 2 - mean
+        middles = (edges[:-1] + edges[1:]) / 2
         return MainEffect(
             left=edges[:-1],
             right=edges[1:],
-            share=np.zeros(len(z)) if seen is None else counts / counts.sum(),
-            mean=self.moments.mean[output] + a[output] * z + b[output] * (z * z - m2) / 2,
+            share=np.zeros(len(middles)) if seen is None else counts / counts.sum(),
+            mean=self.moments.mean[output] + fitted.effects(middles)[output],
         )
 
     def mean_square(self, variance: np.ndarray) -> np.ndarray:
         (product,) = self._per_input(1, lambda central: (central.gg[0] * central.m[2],))
-        return product.T * inverse(variance)
+        product *= inverse(variance)[:, None]
+        return product.T
 
     def result(
         self,
@@ -210,17 +171,24 @@ class GradientSobol:
         signal = checks.signal_variance(self.moments, noise_variance, output_names, lenient)
         assert self.moments is not None
         n = self.moments.count
-        partial, spread, p_value = self._per_input(3, lambda c: _partial_variances(*c[1:], n))
-        index = partial.T * inverse(signal)
+        per_signal, varies = inverse(signal)[:, None], signal[:, None] > 0
         # All of an output's indices share the error of their denominator.
-        shared_error = self.moments.variance_error * inverse(signal)
-        error = np.hypot(np.sqrt(spread.T) * inverse(signal), index * shared_error)
+        shared_error = self.moments.variance_error[:, None] * per_signal
+
+        def columns(central: _Central) -> tuple[np.ndarray, ...]:
+            partial, spread, p_value = _partial_variances(central.m, central.g, central.gg, n)
+            index = partial * per_signal
+            error = np.hypot(np.sqrt(spread) * per_signal, index * shared_error)
+            reach = 1.96 * error
+            return index, error, index - reach, index + reach, np.where(varies, p_value, 1.0)
+
+        index, error, low, high, p_value = self._per_input(5, columns)
         return SobolResult(
-            first_order=index,
-            standard_error=error,
-            ci_low=index - 1.96 * error,
-            ci_high=index + 1.96 * error,
-            p_value=np.where(signal > 0, p_value.T, 1.0),
+            first_order=index.T,
+            standard_error=error.T,
+            ci_low=low.T,
+            ci_high=high.T,
+            p_value=p_value.T,
             samples=n,
             mean=self.moments.mean,
             variance=signal,
@@ -230,13 +198,6 @@ class GradientSobol:
 
     def state(self) -> GradientState:
         return GradientState(self.origin, self.xs, self.gs, self.ggs, self.moments)
-
-
-def _coefficients(central: _Central) -> tuple[np.ndarray, ...]:
-    """The fields of `Fit`."""
-    m2, m3, m4 = central.m[2:5]
-    a, b = central.g[0], central.g[1] * inverse(m2)
-    return central.mean, m2, a, b, 2 * a * m2 + b * m3, a * m3 + b * (m4 - m2**2) / 2
 
 
 def _partial_variances(
@@ -249,8 +210,8 @@ def _partial_variances(
     qaa, qab, qbb = m[2], m[3] / 2, (m[4] - m[2] ** 2) / 4
     plain = a * a * qaa + 2 * a * b * qab + b * b * qbb
     # Means of e z**p and e² z**p for the residual e = g - a - b z give C, the covariance of (a, b).
-    e = [g[p] - a * m[p] - b * m[p + 1] for p in range(6)]
-    ee = [gg[p] - a * (g[p] + e[p]) - b * (g[p + 1] + e[p + 1]) for p in range(3)]
+    e = [g[p] - a * m[p] - b * m[p + 1] for p in range(GRADIENT_POWERS)]
+    ee = [gg[p] - a * (g[p] + e[p]) - b * (g[p + 1] + e[p + 1]) for p in range(SQUARE_POWERS)]
     caa, cab, cbb = (ee[p] * per_m2**p / max(n - 2, 1) for p in range(3))
     # Squaring adds trace(Q C). Taking it off equals taking each product across independent
     # halves, averaged over every way to halve the samples.

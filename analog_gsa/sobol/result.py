@@ -2,13 +2,12 @@
 
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from ..errors import InputError
-from .screen import STRONG_SKEW, Null, Screen, benjamini_hochberg
+from .screen import STRONG_SKEW, Null, PerOutput, Screen, benjamini_hochberg
 
 
 @dataclass(frozen=True)
@@ -39,9 +38,9 @@ class SobolResult:
     p_value: np.ndarray
     """For the hypothesis that the input has no effect."""
     samples: int
-    mean: Any
-    variance: Any
-    skewness: Any
+    mean: PerOutput
+    variance: PerOutput
+    skewness: PerOutput
     names: tuple[str, ...] | None = None
     """The columns of `x`, if it was a DataFrame."""
     output_names: tuple[str, ...] | None = None
@@ -119,7 +118,7 @@ class SobolResult:
 
 def first_output(result: SobolResult) -> SobolResult:
     """`result` without the output axis, for a one-dimensional `y`."""
-    changes: dict[str, Any] = {}
+    changes: dict[str, PerOutput] = {}
     for name, value in vars(result).items():
         if isinstance(value, np.ndarray):
             changes[name] = value[:, 0] if value.ndim == 2 else float(value[0])

@@ -1,16 +1,21 @@
 """Which indices stand out from noise. Each rule takes one output's arrays, of shape (inputs,)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.special import chdtrc
-from scipy.stats import false_discovery_control
 
 FEWEST_NEGATIVES = 30
 """With fewer negative estimates than this, their spread is uncertain by more than 13%."""
 
 STRONG_SKEW = 2.0
+
+PerOutput: TypeAlias = Any
+"""One value if `y` is one-dimensional, and else an array with one for each output.
+
+No static type says that, and a union would make every caller narrow it.
+"""
 
 
 @dataclass(frozen=True)
@@ -23,16 +28,16 @@ class Screen:
 
     retained: np.ndarray
     """Boolean mask of the inputs kept."""
-    threshold: Any
+    threshold: PerOutput
     """k times sigma. Where each input has its own test, the smallest index kept (NaN if none)."""
-    retained_sum: Any
-    expected_false: Any
+    retained_sum: PerOutput
+    expected_false: PerOutput
     """How many of those kept are expected to be inert, at most."""
-    sigma: Any
+    sigma: PerOutput
     """The noise scale of a zero index."""
-    sigma_source: Any
+    sigma_source: PerOutput
     """"negative estimates", "theory" or "standard errors"."""
-    retained_sums: dict[int, Any]
+    retained_sums: dict[int, PerOutput]
     """The sum that the k-sigma rule would keep, for k = 3, 4 and 5."""
     notes: tuple[str, ...]
 
@@ -67,4 +72,14 @@ class Null:
 
 
 def benjamini_hochberg(p_value: np.ndarray, rate: float) -> np.ndarray:
-    return false_discovery_control(p_value) <= rate
+    """Which inputs pass at this false discovery rate.
+
+    This is SciPy's `false_discovery_control(p_value) <= rate`, without its sorted copies of all
+    the p-values, which would set the peak of a large study's memory.
+    """
+    candidates = p_value[p_value <= rate]
+    candidates.sort()
+    adjusted = np.arange(1.0, len(candidates) + 1)
+    np.divide(len(p_value), adjusted, out=adjusted)
+    adjusted *= candidates
+    return p_value <= candidates.max(where=adjusted <= rate, initial=-1.0)

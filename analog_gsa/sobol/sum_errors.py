@@ -14,7 +14,7 @@ from .fit import Fit
 from .moments import inverse
 from .result import SobolResult
 
-_LENGTHS = 200
+_LENGTHS = 200  # a byte can number them
 
 
 @dataclass(frozen=True)
@@ -42,26 +42,37 @@ class SumErrorMeter:
     """Takes samples that the estimator has not seen."""
 
     def __init__(self, fit: Fit, result: SobolResult) -> None:
-        self._fit, self._result = fit, result
+        # Of the result, only these figures are kept, so that its large arrays can be freed.
+        self._fit, self._samples = fit, result.samples
+        self._mean, self._variance = result.mean, result.variance
         index = result.first_order.T
-        self._order = np.argsort(-index, axis=1, kind="stable")
         self._lengths = np.unique(np.geomspace(1, index.shape[1], _LENGTHS).round().astype(int))
-        self._sums = self._over_the_largest(index)
+        by_rank = np.repeat(
+            np.arange(len(self._lengths), dtype=np.uint8), np.diff(self._lengths, prepend=0)
+        )
+        self._shortest = np.empty(index.shape, np.uint8)
+        """Per output and input, the place in `_lengths` of the shortest list that holds it."""
+        for shortest, indices in zip(self._shortest, index, strict=True):
+            shortest[np.argsort(-indices, kind="stable")] = by_rank
+        self._sums = sum(self._over_the_largest(index[:, part], part) for part, _ in fit.parts())
         self._pulls: list[np.ndarray] = []
 
-    def _over_the_largest(self, values: np.ndarray) -> np.ndarray:
-        """Sums (outputs, lengths) of `values` (outputs, inputs)."""
-        ordered = np.take_along_axis(values, self._order, axis=1)
-        return np.add.reduceat(ordered, np.r_[0, self._lengths[:-1]], axis=1).cumsum(axis=1)
+    def _over_the_largest(self, values: np.ndarray, part: slice) -> np.ndarray:
+        """What `values` (outputs, inputs in `part`) add to each list's sum: (outputs, lengths)."""
+        pairs = zip(self._shortest[:, part], values, strict=True)
+        return np.cumsum([np.bincount(*pair, len(self._lengths)) for pair in pairs], axis=1)
 
     def add(self, x: np.ndarray, y: np.ndarray, noise: np.ndarray, gradient: np.ndarray) -> None:
         """As `Estimator.update`. `noise` (n, outputs) is the variance with which `y` is seen."""
-        on_denominators = (y - self._result.mean) ** 2 - noise
-        for inputs, slopes, on_denominator in zip(x, gradient, on_denominators, strict=True):
-            on_numerator = self._over_the_largest(self._fit.influence(inputs, slopes))
-            on_ratio = on_numerator - self._sums * on_denominator[:, None]
-            self._pulls.append(on_ratio * inverse(self._result.variance)[:, None])
+        on_numerators = np.zeros((*y.shape, len(self._lengths)))
+        for part, fitted in self._fit.parts():
+            for pull, inputs, slopes in zip(on_numerators, x, gradient, strict=True):
+                influence = fitted.influence(inputs[part], slopes[:, part])
+                pull += self._over_the_largest(influence, part)
+        on_denominators = (y - self._mean) ** 2 - noise
+        on_ratios = on_numerators - self._sums * on_denominators[..., None]
+        self._pulls.extend(on_ratios * inverse(self._variance)[:, None])
 
     def errors(self) -> SumErrors:
-        errors = np.std(self._pulls, axis=0, ddof=1) / np.sqrt(self._result.samples)
+        errors = np.std(self._pulls, axis=0, ddof=1) / np.sqrt(self._samples)
         return SumErrors(self._lengths, errors, len(self._pulls))

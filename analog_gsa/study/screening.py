@@ -18,7 +18,14 @@ _DRAWN = 4
 
 def drawn_inputs(index: np.ndarray) -> np.ndarray:
     """The top inputs, whose main effects the report draws."""
-    return best_first(index)[:_DRAWN]
+    return leading(index, _DRAWN)
+
+
+def leading(index: np.ndarray, count: int) -> np.ndarray:
+    """`best_first(index)[:count]`, without the time and the memory of sorting them all."""
+    count = min(count, len(index))
+    candidates = np.flatnonzero(index >= np.partition(index, -count)[-count])
+    return candidates[best_first(index[candidates])[:count]]
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,12 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
     experiment, tally = study.experiment, checkpoint.tally
     result = tally.result(checkpoint.output_names)
     meter = SumErrorMeter(fit, result)
-    for batch in _following(study, tally.count):
-        assert batch.gradients is not None
-        meter.add(batch.x, batch.records.y, batch.records.noise, batch.gradients)
-        yield 0
     top = np.unique([drawn_inputs(index) for index in result.first_order.T])
+    mean, variance, sums = result.mean, result.variance, result.first_order.sum(axis=0)
+    del result  # its arrays would otherwise be held beside each batch
+    for following in _following(study, tally.count):
+        _measure(meter, study.realize(following))
+        yield 0
     total, step = experiment.gradient.check_samples, min(8, study.batch_limit)
     predicted, actual = np.empty((2, total, len(study.subject.metrics)))
     conductances = np.empty((total, len(top)), np.float32)
@@ -31,14 +32,13 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
         stop = min(start + step, total)
         seeds = Stream.CHECK.seeds(experiment.seed, range(start, stop))
         x = study.subject.sampler.draw(seeds)
-        predicted[start:stop] = result.mean + fit.predict(x)
+        predicted[start:stop] = mean + fit.predict(x)
         actual[start:stop] = study.subject.scores(
             study.subject.inference.drawn(seeds, x, study.subject.examples), study.subject.examples
         )
         conductances[start:stop] = x[:, top]
         yield stop
-    sums = result.first_order.sum(axis=0)
-    denominator_error = Moments.of(tally.records.y).variance_error * inverse(result.variance)
+    denominator_error = Moments.of(tally.records.y).variance_error * inverse(variance)
     checkpoint.check = SelfCheck(
         samples=tally.count,
         verdicts=list(map(self_check, predicted.T, actual.T, sums, abs(sums) * denominator_error)),
@@ -49,9 +49,14 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
     )
 
 
-def _following(study: Study, samples: int) -> Iterator[Batch]:
-    """The realizations that would follow a run's last, for the errors of sums."""
+def _measure(meter: SumErrorMeter, batch: Batch) -> None:
+    assert batch.gradients is not None
+    meter.add(batch.x, batch.records.y, batch.records.noise, batch.gradients)
+
+
+def _following(study: Study, samples: int) -> Iterator[range]:
+    """Batches of the realizations that would follow a run's last, for the errors of sums."""
     end = samples + min(study.experiment.gradient.check_samples, samples)
     step = min(16 * _threads.count(), study.batch_limit)
     for start in range(samples, end, step):
-        yield study.realize(range(start, min(start + step, end)))
+        yield range(start, min(start + step, end))

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from .. import _threads
 from ..experiment.schema import Experiment
 from ..hardware.sampler import Sampler
-from ..sobol.estimator import Estimator, Start
+from ..sobol.estimator import Estimator
 from ..sobol.methods import METHODS, StoredState
 from ..sobol.result import SobolResult
-from ..subject.streams import Stream
+from .memory import require_memory, start_of
 from .study import Batch, Records, Study
 
 _BATCH_SECONDS = 2.0  # how long a stop request or the progress bar may have to wait
@@ -37,16 +37,12 @@ class Tally:
 
     @classmethod
     def begin(cls, experiment: Experiment, sampler: Sampler) -> "Tally":
-        """An empty tally. Any bin edges come from the first realizations, not yet evaluated."""
-        start = Start(
-            centres=sampler.targets.effective,
-            outputs=len(experiment.metrics),
-            draw=lambda count: sampler.draw(Stream.STUDY.seeds(experiment.seed, range(count))),
-            bins=experiment.estimator.bins,
-            partition=experiment.estimator.partition,
-            initial_samples=experiment.estimator.initial_samples,
-        )
-        return cls(METHODS[experiment.method].start(start))
+        """An empty tally, or an error if the study would not fit in memory.
+
+        Any bin edges come from the first realizations, not yet evaluated.
+        """
+        require_memory(experiment, sampler)
+        return cls(METHODS[experiment.method].start(start_of(experiment, sampler)))
 
     def spawn(self) -> "Tally":
         return Tally(self.estimator.spawn())

@@ -1,40 +1,103 @@
-"""Memory at 11 million weights: ResNet-18's shape, untrained, in PyTorch.
+"""Peak memory beside what the memory guard counts, on untrained ResNets in PyTorch.
 
 Neither the study's memory nor the plan's grows with the number of samples or calibration images,
-so both are kept short.
+so both are kept short. The guard leaves out the libraries and the data, so the peak of the same
+command on a network of a thousand weights is taken off before the two are compared.
 """
 
+import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
 
 import torch
+import yaml
+from torch import nn
 
-from ..torch_models import resnet18
+from analog_gsa import _threads
+from analog_gsa.results.folder import RunFolder
+from analog_gsa.study.memory import study_bytes
+from analog_gsa.study.resuming import reopen
+from analog_gsa.subject.supplied import Supplied
+
+from ..torch_models import ResNet
 from .timing import Row, command, fresh_folder
 from .workflow import STUDY, as_pytorch
 
-_SHORT = ("samples=40", "gradient.check_samples=20", "data.count=32", "metrics=cross_entropy")
+_SHORT = (
+    "samples=24",
+    "gradient.check_samples=20",
+    "data.count=8",
+    "data.subset=null",
+    "metrics=cross_entropy",
+)
+_THREE_METRICS = "metrics=[cross_entropy, {kind: mean_output, output: 0}, accuracy]"
+_BINNED = ("method=binned", "estimator.bins=10", "estimator.initial_samples=50")
+
+_BUILDER = """from benchmarks.torch_models import ResNet
 
 
-def rows() -> Iterator[Row]:
-    folder = fresh_folder("resnet18")
+def build():
+    return ResNet({widths})
+"""
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    widths: tuple[int, ...] = (32, 64, 128, 256)
+    threads: int = 2
+    keys: Sequence[str] = ()
+
+
+CASES = (
+    Case("Gradient study"),
+    Case("Gradient study", threads=8),
+    Case("Gradient study of three metrics", keys=[_THREE_METRICS]),
+    Case("Binned study with 10 bins", keys=_BINNED),
+    Case("Gradient study", widths=(64, 128, 256, 512)),
+)
+_TINY = Case("Libraries and data", widths=(4,))
+
+
+def _run(case: Case, folder: Path) -> tuple[float, float]:
+    """Seconds and peak GB of the case's study, from its start to its report."""
     torch.manual_seed(0)
-    torch.save(resnet18().state_dict(), folder / "weights.pth")
-    flags = as_pytorch("resnet18", (folder / "weights.pth").resolve())
-    flags += [f"--set={pair}" for pair in _SHORT]
-    steps = {
-        "Gradient study, 40 realizations, start to report": (
-            *STUDY,
-            *flags,
-            "--out",
-            folder / "run",
-        ),
-        "`plan --cells 1000`, 100 calibration images": (
-            *("plan", folder / "run", "--cells", 1000),
-            "--set=plan.count=100",
-        ),
-    }
-    for work, words in steps.items():
-        seconds, peak = command(*words)
-        yield work, f"{seconds:.0f} s, {peak:.2f} GB", "", ""
+    model: nn.Module = ResNet(case.widths)
+    torch.save(model.state_dict(), folder / "weights.pth")
+    (folder / "network.py").write_text(_BUILDER.format(widths=case.widths), encoding="utf-8")
+    network = {"model": f"{folder}/network.py:build", "weights": f"{folder}/weights.pth"}
+    keys = [*_SHORT, *case.keys, f"network={yaml.safe_dump(network, default_flow_style=True)}"]
+    flags = [*as_pytorch("resnet18", None), *(f"--set={pair}" for pair in keys)]
+    with mock.patch.dict(os.environ, NUMBA_NUM_THREADS=str(case.threads)):
+        return command(*STUDY, *flags, "--out", folder / "run")
+
+
+def _row(work: str, weights: int, measured: tuple[float, float], base: float, counted: int) -> Row:
+    seconds, peak = measured
+    own = (peak - base) * 1e9
+    return (
+        f"{work}, {weights / 1e6:.1f} million weights",
+        f"{seconds:.0f} s, {peak:.2f} GB; {own / weights:.0f} bytes a weight",
+        f"the guard counts {counted / weights:.0f}",
+        f"{own / counted:.2f} of the count",
+    )
+
+
+def rows(cases: Sequence[Case] = CASES) -> Iterator[Row]:
+    _run(_TINY, fresh_folder("large").resolve())  # compiling the kernels takes memory too
+    _, base = _run(_TINY, fresh_folder("large").resolve())
+    yield _TINY.name, f"{base:.2f} GB", "", ""
+    for case in cases:
+        folder = fresh_folder("large").resolve()
+        measured = _run(case, folder)
+        subject = reopen(RunFolder(folder / "run"), {}, Supplied()).subject
+        with mock.patch.object(_threads, "count", return_value=case.threads):
+            counted = study_bytes(subject.experiment, subject.sampler)
+        weights = len(subject.targets)
+        yield _row(f"{case.name} on {case.threads} threads", weights, measured, base, counted)
+    seconds, peak = command("plan", folder / "run", "--cells", 1000, "--set=plan.count=100")
+    yield "`plan --cells 1000`, 100 calibration images", f"{seconds:.0f} s, {peak:.2f} GB", "", ""
     shutil.rmtree(folder)

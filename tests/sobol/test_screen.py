@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.stats import false_discovery_control
 
 from analog_gsa import InputError, StreamingSobol
 from analog_gsa.sobol.analytic import ishigami, polynomial, standard_problems
+from analog_gsa.sobol.screen import benjamini_hochberg
 
 
 def estimate(x, y, **options):
@@ -117,3 +119,10 @@ def test_adaptive_bins_lose_less_than_fixed_ones(rng):
         misses.append([own - estimate(x, y, partition=p).first_order[1] for p in schemes])
     adaptive, *fixed = np.mean(misses, axis=0)
     assert abs(adaptive) < min(fixed)
+
+
+@pytest.mark.parametrize("power", [0.5, 1, 2, 20])
+def test_the_false_discovery_rule_is_scipys(power, rng):
+    p_value = (rng.random(5000) ** power).round(4)
+    expected = false_discovery_control(p_value) <= 0.05
+    assert np.array_equal(benjamini_hochberg(p_value, 0.05), expected)

@@ -1,0 +1,78 @@
+"""The memory that a whole study takes at its peak, from its first sample to its report.
+
+What grows with the number of weights is counted. The framework, the data and one pass's
+activations are not; the limit leaves half of the memory for them. `benchmarks.speed.large` sets
+this count beside the measured peak.
+"""
+
+from .. import _memory, _threads
+from ..experiment.schema import Experiment
+from ..hardware.sampler import Sampler
+from ..sobol.estimator import Start
+from ..sobol.methods import METHODS
+from ..subject.streams import Stream
+
+# Bytes for each weight.
+_NETWORK = 40
+"""The model and its copies, and each weight's scale, range and effective target."""
+_PER_DEVICE = 20
+"""A device's target, as a share and in siemens, and the distribution of its error."""
+_PER_THREAD = 16
+"""A realization in the making: its conductances, its weights and the framework's copy of them."""
+_PER_THREAD_AND_GRADIENT = 16
+"""A metric's gradient on its way from the framework's arrays into the batch."""
+_SCREENING = 24
+"""The sorted p-values of one output, and then the sorted indices."""
+
+_BATCH_BYTES = 2**27
+
+
+def start_of(experiment: Experiment, sampler: Sampler) -> Start:
+    """What the experiment's estimator is made from."""
+    return Start(
+        centres=sampler.targets.effective,
+        outputs=len(experiment.metrics),
+        draw=lambda count: sampler.draw(Stream.STUDY.seeds(experiment.seed, range(count))),
+        bins=experiment.estimator.bins,
+        partition=experiment.estimator.partition,
+        initial_samples=experiment.estimator.initial_samples,
+    )
+
+
+def study_bytes(experiment: Experiment, sampler: Sampler) -> int:
+    """The peak, on as many threads as this process uses.
+
+    Checkpoints are written from the estimator's own arrays, and the tables after it is freed, so
+    neither adds to the peak.
+    """
+    method, threads = METHODS[experiment.method], _threads.count()
+    devices, weights = sampler.targets.conductances.shape
+    estimator = method.footprint(start_of(experiment, sampler))
+    gradients = len(experiment.metrics) if method.needs_gradients else 0
+
+    realization = 4 * (1 + gradients) * weights
+    batch = min(experiment.batch_size, max(_BATCH_BYTES // realization, 2 * threads))
+    per_thread = (_PER_THREAD + _PER_THREAD_AND_GRADIENT * gradients) * weights
+    sampling = batch * realization + min(threads, batch) * per_thread
+    summarizing = (estimator.result + _SCREENING) * weights
+
+    running = estimator.state * weights + max(sampling, summarizing)
+    return (_NETWORK + _PER_DEVICE * devices) * weights + max(estimator.starting * weights, running)
+
+
+def require_memory(experiment: Experiment, sampler: Sampler) -> None:
+    """Refuse a study that would not fit."""
+    metrics, threads = len(experiment.metrics), _threads.count()
+    ways = ["more layers under network.digital"]
+    if not METHODS[experiment.method].needs_gradients:
+        ways += ["'method: gradient'", "fewer estimator.bins and estimator.initial_samples"]
+    if metrics > 1:
+        ways.append("fewer metrics")
+    if threads > 1:
+        ways.append("fewer threads (NUMBA_NUM_THREADS)")
+    _memory.require(
+        study_bytes(experiment, sampler),
+        f"A {experiment.method} study of {len(sampler.targets):,} weights and {metrics} "
+        f"metric(s) on {threads} thread(s)",
+        f"Use {', or '.join(ways)}",
+    )
