@@ -41,12 +41,28 @@ def index_histogram(entry: OutputSummary, index: np.ndarray) -> Figure:
     axes.hist(
         index, warp.inverted().transform(np.linspace(ends[0], ends[1], 71)).tolist(), log=True
     )
-    if entry.threshold is not None:
+    if _is_cut(entry, index):
+        assert entry.threshold is not None
         label = f"threshold {entry.threshold:.3g}"
         axes.axvline(entry.threshold, color=ORANGE, ls="--", label=label)
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1))
     axes.set(xlabel="first-order index", ylabel="inputs")
     return figure
+
+
+def _is_cut(entry: OutputSummary, index: np.ndarray) -> bool:
+    """Whether the list was cut at its threshold.
+
+    Where each input has its own test, the threshold is only the smallest index that passed. It may
+    be negative, and larger indices may have failed.
+    """
+    if entry.threshold is None or entry.threshold <= 0:
+        return False
+    if entry.threshold == entry.limits.get("min_index"):
+        return True
+    if entry.rule == "fdr" and not entry.limits:
+        return False
+    return np.count_nonzero(index > entry.threshold) <= entry.retained
 
 
 def top_indices(table: Table, labels: list[str]) -> Figure:

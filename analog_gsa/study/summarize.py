@@ -10,6 +10,7 @@ from ..results.summary import CheckFigures, LayerFigures, OutputSummary, Summary
 from ..sobol.fit import Agreement
 from ..sobol.result import MainEffect
 from .checkpoint import Checkpoint
+from .list_warnings import with_list_warnings
 from .screening import Screening
 
 _BINS = 50
@@ -45,7 +46,7 @@ def summarize(checkpoint: Checkpoint) -> Results:
         outputs=summaries,
         settings=experiment.settings(),
     )
-    return Results(
+    results = Results(
         summary,
         outputs,
         checkpoint.layers,
@@ -53,6 +54,7 @@ def summarize(checkpoint: Checkpoint) -> Results:
         provenance.tilings,
         provenance.measured,
     )
+    return with_list_warnings(results)
 
 
 def _screened(

@@ -13,6 +13,7 @@ from ...results.records import plain
 from ...results.results import Histogram, Results
 from ...results.summary import Summary
 from ...tables.source import Options
+from ..list_warnings import with_list_warnings
 from ..screening import Screening
 from .estimate import estimate_table, sum_warnings
 from .sums import Groups, group_sums, members_of
@@ -52,4 +53,4 @@ def analyze(
         outputs=entries,
         settings=settings.settings() | {"files": list(map(str, files))} | plain(vars(options)),
     )
-    return Results(summary, outputs, input_names=list(found.inputs))
+    return with_list_warnings(Results(summary, outputs, input_names=list(found.inputs)))
