@@ -4,9 +4,10 @@ import argparse
 
 from analog_gsa.report.style import styled
 
-from . import calibration, paper
+from . import calibration, layer_intervals, paper
 
-STUDIES = {study.__name__: study for study in (*paper.STUDIES, *calibration.STUDIES)}
+MODULES = (paper, calibration, layer_intervals)
+STUDIES = {study.__name__: study for module in MODULES for study in module.STUDIES}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(STUDIES)}")

@@ -1,7 +1,7 @@
 """Section 4 of Portone et al."""
 
 import warnings
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 
@@ -16,13 +16,22 @@ PAGE = "studies.md"
 SIZES = (1000, 10_000, 100_000)
 
 
-def estimate(x: np.ndarray, y: np.ndarray, **options: Any) -> SobolResult:
+class Options(TypedDict, total=False):
+    """The arguments of `StreamingSobol`."""
+
+    bins: int
+    partition: str
+    edges: np.ndarray | None
+    initial_samples: int
+
+
+def estimate(x: np.ndarray, y: np.ndarray, **options: Unpack[Options]) -> SobolResult:
     estimator = StreamingSobol(**options)
     estimator.update(x, y)
     return estimator.result()
 
 
-def replicates(problem: Problem, n: int, count: int, **options: Any) -> np.ndarray:
+def replicates(problem: Problem, n: int, count: int, **options: Unpack[Options]) -> np.ndarray:
     """Indices (count, inputs). Replicate k has the same samples whatever the options."""
     samples = (problem.sample(n, np.random.default_rng([n, k])) for k in range(count))
     return np.array([estimate(x, y, **options).first_order for x, y in samples])
@@ -49,9 +58,12 @@ def initialization() -> None:
             axes.set(title=f"{name}, {scheme}", xlabel="bin", ylim=(0, 4500))
         problem = polynomial(name)
         for offset, per_bin in ((-0.17, 2), (0.17, 50)):
-            options = {"bins": bins, "initial_samples": per_bin * bins}
+            initial = per_bin * bins
             second = [
-                replicates(problem, 10_000, count, partition=s, **options)[:, 1] for s in schemes
+                replicates(problem, 10_000, count, bins=bins, partition=s, initial_samples=initial)[
+                    :, 1
+                ]
+                for s in schemes
             ]
             column[3].violinplot(second, np.arange(3) + offset, widths=0.3)
         column[3].axhline(problem.first_order[1], color="black", ls="--", lw=1)

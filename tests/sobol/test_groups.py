@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
+from analog_gsa.sobol.analytic_layers import HEAVY, LIKE_RESNET, RARE_FAILURES
 from analog_gsa.sobol.groups import group_indices, squared_difference
 
 G = np.array([0, 1, 4.5, 9, 99, 99])
@@ -59,6 +60,31 @@ def test_intervals_cover(case, rng):
         for _ in range(600)
     ]
     assert (abs(np.mean(covered, axis=0) - 0.95) < 3.5 * (0.95 * 0.05 / 600) ** 0.5).all()
+
+
+@pytest.mark.parametrize("network", [LIKE_RESNET, RARE_FAILURES], ids=lambda one: one.name)
+def test_intervals_cover_on_a_skewed_output_with_subset_noise(network, rng):
+    repeats = 400
+    held, widths = network.coverage(240, repeats, rng, images=32)
+    assert held.mean() > 0.92 and held.min() > 0.92 - 2 * (0.92 * 0.08 / repeats) ** 0.5
+    if network is LIKE_RESNET:  # and not by being wide: under 1.5 times a normal interval
+        squares = (network.squares(240, 32, rng) for _ in range(100))
+        values = [[found.value for found in group_indices(*one)] for one in squares]
+        assert (widths < 1.5 * 3.92 * np.std(values, axis=0)).all()
+
+
+def test_the_coverage_studys_exact_indices_are_those_of_its_samples(rng):
+    for found, exact in zip(
+        group_indices(*HEAVY.squares(30_000, 32, rng)), HEAVY.exact(), strict=True
+    ):
+        assert (abs(found.value - exact) < found.high - found.low).all()  # four standard errors
+
+
+def test_an_inert_group_and_a_single_varying_sample_give_finite_intervals():
+    a_b = np.r_[1.0, np.zeros(19)]
+    closed, total = group_indices(a_b, np.c_[np.zeros(20), a_b], np.c_[a_b, np.zeros(20)])
+    for found in (closed, total):
+        np.testing.assert_allclose([found.low, found.value, found.high], [[0, 1]] * 3, atol=1e-12)
 
 
 def test_the_subsets_noise_is_removed_exactly(rng):

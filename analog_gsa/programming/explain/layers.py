@@ -70,11 +70,12 @@ class LayerSampler:
         on_a, on_exact, on_b, *by_layer = self._values(chips(), images)
         a_c, b_c, gain = [], [], []
         for on_c, on_mended in zip(by_layer[::2], by_layer[1::2], strict=True):
-            a_c.append(squared_difference(on_a, on_c, population))
-            b_c.append(squared_difference(on_b, on_c, population))
+            a_c.append(float(squared_difference(on_a, on_c, population)))
+            b_c.append(float(squared_difference(on_b, on_c, population)))
             gain.append(on_mended.mean() - on_a.mean())
         shift = (on_a.mean() + on_b.mean()) / 2 - on_exact.mean()
-        return LayerSample(shift, squared_difference(on_a, on_b, population), a_c, b_c, gain)
+        a_b = float(squared_difference(on_a, on_b, population))
+        return LayerSample(shift, a_b, a_c, b_c, gain)
 
     def _values(self, chips: Iterator[Programmed], images: Examples) -> list[np.ndarray]:
         """The metric per image, for each chip.
