@@ -7,9 +7,11 @@ import pytest
 from analog_gsa import InputError, analyze_table, run_experiment
 from analog_gsa.programming.explain.layers import LayerSampler
 from analog_gsa.report import page
+from analog_gsa.results.hdf5 import load_tree
 
 torch = pytest.importorskip("torch")
 QUIET = {"progress": False}
+SAMPLES, REMEDY_SAMPLES = 800, 100
 
 
 class TwoBranches(torch.nn.Module):
@@ -49,21 +51,36 @@ def start(tmp_path, rng):
 def test_layers_and_remedies_match_their_exact_values(start, monkeypatch):
     monkeypatch.setattr(page, "MOST_ILLUSTRATED", 1)
     run = start()
-    found = run.explain(samples=400, subset=4, remedy_samples=100, **QUIET)
+    found = run.explain(samples=SAMPLES, subset=300, remedy_samples=REMEDY_SAMPLES, **QUIET)
     assert json.loads((run.folder / "explanation.json").read_text()) == found
     layers = {layer["layer_name"]: layer for layer in found["layers"]}
     # The errors of `loud` are three times as large, and the layers do not interact.
     for name, share in (("quiet", 0.1), ("loud", 0.9)):
-        for index in ("closed", "total"):
-            assert (
-                abs(layers[name][index] - share) < np.ptp(layers[name][f"{index}_interval"]) < 0.5
-            )
+        for index, squared in (("closed", 1 - share), ("total", share)):
+            # Each is a ratio of the mean squares of two normal differences. The upper is a part
+            # of the lower, with the share `squared` of its variance.
+            error = 2 * squared * np.sqrt((1 - squared) / SAMPLES)
+            assert abs(layers[name][index] - share) < 4 * error
+            width = np.ptp(layers[name][f"{index}_interval"])
+            assert width == pytest.approx(2 * 1.96 * error, rel=0.3)
     assert layers["loud"]["peak_over_rms"] == pytest.approx(3 / np.sqrt(1208 / 1200))
     remedies = {remedy["change"]: remedy for remedy in found["remedies"]}
-    left = {"scaling: column": 0.2, "weight_percentile: 99": 0.2, "digital: [loud]": 0.1}
-    for change, share in left.items():
-        ratio = remedies[change]["std"] / remedies["none"]["std"]
-        assert ratio == pytest.approx(share**0.5, rel=4 / 100**0.5)
+    # All remedies see the same errors. With q and l the two layers' errors at one scale, the
+    # output is q + 3 l as it is, q + l once the outlier sets no scale, and q with `loud` digital.
+    stored = load_tree(run.folder / "explain.h5")["0"]["changes"]
+    errors = {name: np.subtract(one["values"], one["nominal"]) for name, one in stored.items()}
+    quiet = errors["digital: [loud]"]
+    loud = (errors["none"] - quiet) / 3
+    # The logarithm of a ratio of two independent deviations has variance 1 / n.
+    assert abs(np.log(loud.std() / quiet.std())) < 4 / np.sqrt(REMEDY_SAMPLES)
+    expected = {
+        "none": quiet + 3 * loud,
+        "scaling: column": quiet + loud,
+        "weight_percentile: 99": quiet + loud,
+        "digital: [loud]": quiet,
+    }
+    for change, values in expected.items():
+        assert remedies[change]["std"] == pytest.approx(values.std(ddof=1), rel=1e-3)
     assert remedies["digital: [loud]"]["digital_weights"] == 1200
     text = (run.folder / "report.html").read_text()
     assert "(loud) has a part in" in text and "sets the scale" in text

@@ -290,17 +290,30 @@ def test_the_note_on_sigma_shows_only_under_the_sigma_rule(tmp_path, rng):
     assert "k-sigma" not in warnings("fdr", 0.05)
 
 
-def test_a_gradient_run_gives_its_sum_an_interval_that_holds_a_longer_runs(small, tmp_path):
-    def gradient_run(name, samples, seed):
-        keys = {**small, "data.subset": None, "screen.top": 10, "gradient.check_samples": 100}
-        options = {"out": tmp_path / name, "samples": samples, "seed": seed, "progress": False}
-        return run_experiment("satellite-gradient", overrides=keys, **options)
-
-    short, long = gradient_run("short", 400, 0), gradient_run("long", 3600, 1)
-    (low, high), (long_low, long_high) = (
-        run.summary["outputs"]["amplitude"]["retained_sum_interval"] for run in (short, long)
-    )
-    assert low < long_high and long_low < high
-    # Nine times the samples; each width is itself known to about 15%.
-    assert np.log(high / low) / np.log(long_high / long_low) == pytest.approx(3, rel=0.6)
-    assert f"{low:.0%}" in (short.folder / "report.html").read_text(encoding="utf-8")
+def test_a_gradient_run_gives_its_sum_the_interval_that_theory_does(tmp_path):
+    torch = pytest.importorskip("torch")
+    samples, checks, x = 1500, 750, np.tile(1 / np.sqrt(np.arange(1, 41, dtype="f4")), (4, 1))
+    net = torch.nn.Linear(40, 1, bias=False)
+    torch.nn.init.ones_(net.weight)
+    settings = {
+        "device": {"model": "state-independent", "alpha": 0.01, "clip_conductance": False},
+        "metrics": {"kind": "mean_output", "output": 0},
+        "simulator": "builtin",
+        "method": "gradient",
+        "samples": samples,
+        "gradient": {"check_samples": checks},
+        "screen": {"top": 5},
+    }
+    run = run_experiment(settings, model=net, data=x, out=tmp_path / "run", progress=False)
+    (entry,) = run.summary["outputs"].values()
+    low, high = entry["retained_sum_interval"]
+    # The output is a sum of normal terms, and a realization pulls on the list's sum by the listed
+    # terms' squares, less that sum times the output's square.
+    shares = (x[0] ** 2 / (x[0] ** 2).sum())[:5]
+    exact = shares.sum()
+    error = np.sqrt(2 * (exact**2 + (1 - 2 * exact) * (shares**2).sum()) / samples)
+    assert abs(entry["retained_sum"] - exact) < 4 * error
+    # The pull's kurtosis is at most 15, that of a squared normal, which bounds the width's error.
+    width_error = np.hypot(np.sqrt(14 / (4 * checks)), error / exact)
+    assert np.log(high / low) == pytest.approx(2 * 1.96 * error / exact, rel=3 * width_error)
+    assert f"{low:.0%}" in (run.folder / "report.html").read_text(encoding="utf-8")
