@@ -5,7 +5,6 @@ are not there stays as it is.
 """
 
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +22,6 @@ from analog_gsa.results.tables import cell_table
 from analog_gsa.results.verification import ALL_WEIGHTS, NO_WEIGHTS
 
 from .publish import publish, save_figure, table
-
-_Text = Callable[[Results, Results], str]
 
 PAGE = "results.md"
 HEADINGS = (
@@ -118,20 +115,12 @@ def _subsets(part: Results, full: Results, gradient: Results) -> None:
     publish(PAGE, "subsets", text)
 
 
-def _comparison(study: str, binned: Results, gradient: Results, agreement: _Text) -> None:
+def _comparison(study: str, binned: Results, gradient: Results) -> None:
     paper = PAPER[study] + [""] * (len(HEADINGS) - len(PAPER[study]))
     rows = zip(HEADINGS, paper, _column(binned), _column(gradient), strict=True)
     names = [f"`{run.summary.name}`" for run in (binned, gradient)]
-    publish(PAGE, study, f"{table(('', 'Paper', *names), rows)}\n\n{agreement(binned, gradient)}")
-
-
-def _top_hundred(binned: Results, gradient: Results) -> str:
-    top = best_first(_index(gradient))[:100]
-    return (
-        f"Of the gradient run's top 100, {_shared(binned, top)} are in the binned run's top 100, "
-        f"and {_agreeing(gradient, binned, top)} have indices that agree within their joint 95% "
-        "error."
-    )
+    figures = table(("", "Paper", *names), rows)
+    publish(PAGE, study, f"{figures}\n\n{_top_weights(binned, gradient)}")
 
 
 def _top_weights(binned: Results, gradient: Results) -> str:
@@ -229,12 +218,9 @@ def main(parent: Path) -> None:
         folders = [RunFolder(parent / name) for name in names]
         return [one.results() for one in folders] if all(f.has(RESULTS) for f in folders) else []
 
-    for study, binned, agreement in (
-        ("satellite", "satellite", _top_hundred),
-        ("cifar10", "cifar10-subsets", _top_weights),
-    ):
+    for study, binned in (("satellite", "satellite"), ("cifar10", "cifar10-subsets")):
         if runs := results(binned, f"{study}-gradient"):
-            _comparison(study, runs[0], runs[1], agreement)
+            _comparison(study, runs[0], runs[1])
         _verification(study, RunFolder(parent / f"{study}-gradient"))
         _explanation(study, RunFolder(parent / f"{study}-gradient"))
     if runs := results("cifar10-subsets", "cifar10-gradient"):
