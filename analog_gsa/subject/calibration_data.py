@@ -85,9 +85,11 @@ def _like_the_studied(subject: Subject, examples: Examples, name: str) -> Exampl
     names, wanted = subject.data.input_names, len(subject.examples.inputs)
     by_name = wanted > 1 and bool(names and examples.names)
     if len(examples.inputs) != wanted or (by_name and sorted(examples.names) != sorted(names)):
+        given = ", ".join(examples.names) or f"{len(examples.inputs)} unnamed array(s)"
+        studied = ", ".join(names) or f"{wanted} unnamed array(s)"
         raise InputError(
-            f"The inputs of {name} are {', '.join(examples.names) or len(examples.inputs)}, and "
-            f"those of the study's data are {', '.join(names) or wanted}. Give the same ones."
+            f"The inputs of {name} are {given}, and those of the study's data are {studied}. "
+            "Give the same ones."
         )
     if by_name:
         examples = examples.in_order(names)

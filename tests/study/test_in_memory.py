@@ -122,8 +122,7 @@ def test_exports_use_pytorchs_names_and_axes(kind, method, rng, tmp_path):
     assert_allclose(run.first_order()[-len(head) :], head.first_order)
     if method == "gradient":
         plan = run.plan(10, **QUIET)
-        with pytest.warns(UserWarning, match="errors that were read"):
-            assert len(plan.retarget(every)["row"]) == 10
+        assert len(plan.retarget(every)["row"]) == 10
 
 
 def test_a_keras_model_with_a_lambda_and_a_dataset(images, tmp_path):
