@@ -16,9 +16,11 @@ BLOCK = re.compile(r"```(python|text)\n(.*?)```", re.DOTALL)
 NUMBER = re.compile(r"(?<![\w.])(\d+(?:\.\d+)?)(%?)")
 WEIGHT = re.compile(r"(?m)^\w+\.weight [\d:]+ ")
 
-# Another processor trains slightly other weights, and so is another draw of the realizations.
-POINTS, SHARE = 1.0, 0.15
-"""How far an accuracy may be off, in points; and any estimate from the indices, as a share."""
+# Another processor trains slightly other weights, so the figures differ as another seed's would.
+# Between AVX2, AVX-512 and CrossSim's sampler, accuracies differed by up to 1.2 points, the
+# deviation and the counts by 18%, the indices' sum by 29%, and single indices by 41%.
+ACCURACY_POINTS = 2.0
+DEVIATION_SHARE, COUNT_SHARE, SUM_SHARE, INDEX_SHARE = 0.25, 0.25, 0.4, 0.6
 
 
 def run_page(page, names):
@@ -46,22 +48,24 @@ def output_lines(page):
     return WEIGHT.sub("weight ", output).splitlines()
 
 
+def allowance(number):
+    """How far the figure that `NUMBER` has matched on the page may be off."""
+    value, is_percent, is_whole = float(number[1]), bool(number[2]), "." not in number[1]
+    before, after = number.string[: number.start()], number.string[number.end() :]
+    if after.startswith((" cells", " weights")):  # the network's size, or what was asked for
+        return 0
+    if before.endswith("± "):
+        return DEVIATION_SHARE * value
+    if is_percent:
+        return SUM_SHARE * value if is_whole else ACCURACY_POINTS
+    return max(COUNT_SHARE * value, 2) if is_whole else INDEX_SHARE * value
+
+
 def agree(line, shown):
     if NUMBER.sub("#", line).split() != NUMBER.sub("#", shown).split():
         return False
-    for found, expected in zip(NUMBER.finditer(line), NUMBER.finditer(shown), strict=True):
-        value, after = float(expected[1]), shown[expected.end() :]
-        if after.startswith((" cells", " weights")):  # the network's size, or what was asked for
-            allowed = 0
-        elif expected[2] and "." in expected[1]:
-            allowed = min(POINTS, SHARE * value)
-        elif "." in expected[1]:
-            allowed = SHARE * value
-        else:
-            allowed = max(SHARE * value, 2)
-        if abs(float(found[1]) - value) > allowed + 1e-9:
-            return False
-    return True
+    pairs = zip(NUMBER.finditer(line), NUMBER.finditer(shown), strict=True)
+    return all(abs(float(new[1]) - float(old[1])) <= allowance(old) for new, old in pairs)
 
 
 def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
@@ -82,10 +86,10 @@ def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
     ("shown", "wrong"),
     [
         ("plan   40 cells: 90.4%", "plan   40 cells: 88.0%"),
-        ("with them 87.7% ± 3.4%", "with them 87.7% ± 4.2%"),
+        ("with them 87.7% ± 3.4%", "with them 87.7% ± 4.4%"),
         ("57 of 1352 weights: 38%", "57 of 1353 weights: 38%"),
-        ("57 of 1352 weights: 38%", "57 of 1352 weights: 48%"),
-        ("weight 0.022", "weight 0.011"),
+        ("57 of 1352 weights: 38%", "57 of 1352 weights: 19%"),
+        ("weight 0.022", "weight 0.044"),
         ("passed: True", "passed: False"),
     ],
 )
