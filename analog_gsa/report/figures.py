@@ -62,7 +62,7 @@ def _is_cut(entry: OutputSummary, index: np.ndarray) -> bool:
         return True
     if entry.rule == "fdr" and not entry.limits:
         return False
-    return np.count_nonzero(index > entry.threshold) <= entry.retained
+    return int(np.count_nonzero(index > entry.threshold)) <= entry.retained
 
 
 def top_indices(table: Table, labels: list[str]) -> Figure:

@@ -211,7 +211,10 @@ def test_a_differentiable_function_serves_the_gradient_method(own_study, tmp_pat
         ({"data": {"source": "data.npz", "images_key": "image"}}, "Did you mean 'images'"),
         ({"data": {"source": "flat.npy"}}, r"line 4: .*the model takes \(6, 6, 2\)"),
         ({"data": {"source": "bare.npy"}}, "needs labels"),
-        ({"data": {"source": "bare.npy", "labels": "flat.npy"}}, "labels have 7 columns"),
+        (
+            {"data": {"source": "bare.npy", "labels": "flat.npy"}},
+            r"does not suit labels of shape \(7,\)",
+        ),
         ({"data": {"source": "data.npz", "preprocess": {"divide": [1, 2, 3]}}}, "cannot divide"),
         ({"metrics": [{"kind": "mean_output", "output": 4}]}, "from 0 to 3"),
         ({"metrics": [{"function": "mine.py:bad"}]}, "raised ZeroDivisionError"),
