@@ -1,7 +1,7 @@
 """Find the few weights of an analog neural network that deserve precise programming."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._version import __version__ as __version__
 from .errors import InputError
@@ -13,28 +13,42 @@ if TYPE_CHECKING:
         init_experiment,
         list_studies,
         load_run,
+        make_plan,
         run_experiment,
     )
+    from .api.plan import Plan
+    from .api.run import Run
+    from .programming.chips.chip import Chip
     from .sobol.streaming import StreamingSobol
 
 __all__ = [
+    "Chip",
     "InputError",
+    "Plan",
+    "Run",
     "StreamingSobol",
     "analyze_table",
     "check_experiment",
     "init_experiment",
     "list_studies",
     "load_run",
+    "make_plan",
     "run_experiment",
 ]
 
+_HOMES = {
+    "Chip": ".programming.chips.chip",
+    "Plan": ".api.plan",
+    "Run": ".api.run",
+    "StreamingSobol": ".sobol.streaming",
+}
 
-def __getattr__(name: str) -> Any:
+
+def __getattr__(name: str) -> object:
     """Names are imported on first use, so that `--help` waits for neither NumPy nor Numba."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = ".sobol.streaming" if name == "StreamingSobol" else ".api.functions"
-    return getattr(import_module(home, __name__), name)
+    return getattr(import_module(_HOMES.get(name, ".api.functions"), __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -9,12 +9,14 @@ from datetime import timedelta
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from .errors import printable
+
 _LINE_SECONDS = 15.0
 
 
 def say(message: str, shown: bool) -> None:
     if shown:
-        print(message, file=sys.stderr, flush=True)
+        print(printable(message), file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -40,3 +42,17 @@ def progress(label: str, start: int, total: int, shown: bool) -> Iterator[Callab
     with Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bar:
         task = bar.add_task(status(start), total=total, completed=start)
         yield lambda done: bar.update(task, completed=done, description=status(done))
+
+
+@contextmanager
+def counting(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    """As `progress`, but its function is called with how many more are done."""
+    done = 0
+    with progress(label, 0, total, shown) as show:
+
+        def advance(more: int) -> None:
+            nonlocal done
+            done += more
+            show(done)
+
+        yield advance

@@ -2,8 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A rectangle of a layer's weights whose columns all see the same input lines.
+
+    Most layers are one block. A grouped convolution has one per group, and a GRU has three.
+    """
+
+    rows: np.ndarray
+    """The crossbar's row for each of the block's, (depth,)."""
+    columns: slice
+    """Of the crossbar."""
+    part: tuple[slice, slice]
+    """Its place in the layer's weights, as a table that is `stride` wide."""
+    stride: int
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """A view (..., depth, width) of its part of `values` (..., the layer's weights)."""
+        return values.reshape(*values.shape[:-1], -1, self.stride)[..., *self.part]
+
+    def numbers(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Its weights' numbers within the layer, (depth, width), or those in some of its rows."""
+        down, across = (np.arange(part.start, part.stop) for part in self.part)
+        return self.stride * down[rows, None] + across
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,30 +69,66 @@ class Crossbar:
     def cells(self, which: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of every weight, or of the weights numbered in `which`."""
         positions, inputs, columns = self.weights.shape
-        which = np.arange(self.size) if which is None else which
-        position, channel, column = np.unravel_index(which, self.weights.shape)
-        group = column // (columns // self.groups)
-        row = (group * inputs + channel) * positions + position
+        which = np.arange(self.size) if which is None else np.asarray(which)
+        depth = which // columns
+        column = which - depth * columns
+        row = np.arange(positions * inputs).reshape(inputs, positions).T.ravel()[depth]
+        if self.groups > 1:
+            row = row + column // (columns // self.groups) * (positions * inputs)
         if self.gru:
             hidden = columns // 3
             column = column + hidden * ((row >= inputs - hidden) & (column >= 2 * hidden))
         return row, column
 
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """Each weight is in one of them."""
+        positions, inputs, columns = self.weights.shape
+        depth, width = positions * inputs, columns // self.groups
+        parts = [(slice(0, depth), slice(c, c + width)) for c in range(0, columns, width)]
+        if self.gru:
+            hidden = columns // 3
+            new_gate = slice(2 * hidden, columns)
+            parts = [
+                (slice(0, depth), slice(0, 2 * hidden)),
+                (slice(0, depth - hidden), new_gate),
+                (slice(depth - hidden, depth), new_gate),
+            ]
+        blocks = []
+        for down, across in parts:
+            rows, left = self.cells(np.arange(down.start, down.stop) * columns + across.start)
+            own_columns = slice(int(left[0]), int(left[0]) + across.stop - across.start)
+            blocks.append(Block(rows, own_columns, (down, across), columns))
+        return blocks
+
+    def spread_out(self, values: np.ndarray) -> np.ndarray:
+        """One value per weight as a table (rows, columns), with 0 where a cell holds no weight."""
+        table = np.zeros(self.shape, values.dtype)
+        for block in self.blocks:
+            table[block.rows, block.columns] = block.of(values)
+        return table
+
+    def per_weight(self, by_row: np.ndarray, by_column: np.ndarray) -> np.ndarray:
+        """For each weight, the product of its row's entry and its column's."""
+        values = np.empty(self.size, np.result_type(by_row, by_column))
+        for block in self.blocks:
+            np.multiply(by_row[block.rows, None], by_column[block.columns], out=block.of(values))
+        return values
+
     def weights_at(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         """The inverse of `cells`; -1 for a cell that holds no weight."""
         positions, inputs, columns = self.weights.shape
-        _, channel, position = np.unravel_index(row, (self.groups, inputs, positions))
-        own_column = np.where(column < columns, column, column - columns // 3)
-        number = np.ravel_multi_index((position, channel, own_column), self.weights.shape)
+        depths = np.arange(positions * inputs).reshape(positions, inputs).T.ravel()
+        first_of_row = np.tile(depths * columns, self.groups)[row]
+        if self.groups == 1 and not self.gru:
+            return first_of_row + column
+        number = first_of_row + np.where(column < columns, column, column - columns // 3)
         its_row, its_column = self.cells(number)
         return np.where((its_row == row) & (its_column == column), number, -1)
 
     def matrix(self) -> np.ndarray:
         """The weights as CrossSim takes them, which is transposed: (columns, rows)."""
-        matrix = np.zeros(self.shape[::-1], np.float32)
-        row, column = self.cells()
-        matrix[column, row] = self.weights.ravel()
-        return matrix
+        return np.ascontiguousarray(self.spread_out(self.weights.ravel()).T, np.float32)
 
 
 def spans(crossbars: Sequence[Crossbar]) -> list[slice]:

@@ -1,11 +1,23 @@
 """Errors that users can mend themselves."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+# Control characters but the line feed, and those that turn the direction of writing.
+_UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """`text` with whatever a terminal would obey, such as an escape code, spelled out."""
+    return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 class InputError(ValueError):
     """Bad input. The message names the place and the fix; the command line prints only that."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class Stopped(KeyboardInterrupt):

@@ -11,10 +11,13 @@ from collections.abc import Iterator
 from analog_gsa.experiment.schema import VerifySection
 from analog_gsa.hardware.device import DeviceKeys
 from analog_gsa.programming import statistics
-from analog_gsa.programming.chip import Process
-from analog_gsa.programming.planning.planner import Planner
-from analog_gsa.programming.rankings import RANKINGS, Evidence
-from analog_gsa.programming.trial import Outcome, Recipe, Trial, planned, precise_list
+from analog_gsa.programming.chips.process import Process
+from analog_gsa.programming.planning.design import Request
+from analog_gsa.programming.planning.planner import plan_for
+from analog_gsa.programming.procedures.plans import ladder_of
+from analog_gsa.programming.procedures.procedure import Evidence, Ladder
+from analog_gsa.programming.procedures.registry import WAYS
+from analog_gsa.programming.trial import Outcome, Trial
 from analog_gsa.programming.verify import BUDGETS
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.study.current import results_of
@@ -36,14 +39,17 @@ class Comparison:
     def __init__(self, subject: Subject) -> None:
         self.subject, self.better = subject, subject.metrics[0].better
         self.budgets = [round(share * len(subject.targets)) for share in BUDGETS]
-        self.planner = Planner(subject, 0, None, shown=True)
 
     def settings(self, **keys: float) -> VerifySection:
         return self.subject.experiment.verify.model_copy(update=keys)
 
-    def measure(self, recipes: list[Recipe], settings: VerifySection) -> list[Outcome]:
-        trial = Trial(Process(self.subject, settings), 0, shown=False)
-        return trial.measure(recipes, Stream.VERIFY, [self.subject.examples])
+    def measure(self, ladder: Ladder, budgets: list[int], settings: VerifySection) -> list[Outcome]:
+        process = Process(self.subject, settings)
+        lists = [ladder.order[: ladder.length_within(budget)] for budget in budgets]
+        procedures = [ladder.procedure(process, cells) for cells in lists]
+        return Trial(process, 0, shown=False).measure(
+            procedures, Stream.VERIFY, [self.subject.examples]
+        )
 
     def shown(self, outcome: Outcome) -> str:
         spread = statistics.spread(outcome.main)
@@ -54,16 +60,13 @@ class Comparison:
     def against_lists(self, evidence: Evidence) -> Iterator[list[str]]:
         lists = {}
         for name in RIVALS:
-            order = RANKINGS[name](evidence)
-            recipes = [precise_list(order[:budget]) for budget in self.budgets]
-            lists[name] = self.measure(recipes, self.settings())
+            lists[name] = self.measure(WAYS[name].ladder(evidence), self.budgets, self.settings())
             yield [f"`{name}` list", *map(self.shown, lists[name])]
         for noise in READ_NOISES:
             settings = self.settings(read_noise=noise)
-            plan = self.planner.plan(settings, self.budgets[-1])
-            recipes = [planned(plan, plan.length_within(size), noise) for size in self.budgets]
+            plan = plan_for(self.subject, 0, Request(self.budgets[2]), settings, None, shown=True)
             row = [f"Plan, read noise {noise:g} σ"]
-            for k, outcome in enumerate(self.measure(recipes, settings)):
+            for k, outcome in enumerate(self.measure(ladder_of(plan), self.budgets, settings)):
                 losses = [
                     f" **behind `{name}` on the {statistic}**"
                     for name, rivals in lists.items()
@@ -74,10 +77,10 @@ class Comparison:
 
     def variant(self, label: str, cells: int, by: str = "cell", **keys: float) -> list[str]:
         settings = self.settings(**keys)
-        plan = self.planner.plan(settings, cells, by=by)
+        plan = plan_for(self.subject, 0, Request(cells, by=by), settings, None, shown=True)
         length = plan.summary.cells
-        (outcome,) = self.measure([planned(plan, length, settings.read_noise)], settings)
-        counts = [f"{count:,.0f}" for count in (outcome.writes, outcome.reads)]
+        (outcome,) = self.measure(ladder_of(plan), [length], settings)
+        counts = [f"{count:,.0f}" for count in (outcome.spent.writes, outcome.spent.reads)]
         return [
             label,
             f"{length:,}",
@@ -95,7 +98,6 @@ class Comparison:
         scaled = self.subject.with_devices(
             [one.overridden(by_column) for one in self.subject.devices]
         )
-        del self.planner  # its blocks are large
         yield Comparison(scaled).variant("With `scaling: column`", cells)
 
 
@@ -103,11 +105,12 @@ if __name__ == "__main__":
     folder = RunFolder.open(sys.argv[1])
     results, subject, name = (
         results_of(folder),
-        reopen(folder, {}, Supplied()).subject,
+        reopen(folder, {}, Supplied()),
         folder.path.name,
     )
     comparison = Comparison(subject)
-    rows = comparison.against_lists(Evidence(folder, results, results.output_name(None), subject))
+    process = Process(subject, subject.experiment.verify)
+    rows = comparison.against_lists(Evidence(folder, results, results.output_name(None), process))
     headings = ["Cells", *(f"{budget:,}" for budget in comparison.budgets)]
     publish("results.md", f"plans-{name}", table(headings, rows))
     if len(sys.argv) > 2:

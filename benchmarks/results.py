@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from analog_gsa.programming.rankings import PLAN
+from analog_gsa.programming.procedures.registry import PLAN
 from analog_gsa.report.style import styled
 from analog_gsa.report.verification import verdict
 from analog_gsa.report.verification_figures import cost_curves, verification_curves

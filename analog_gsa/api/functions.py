@@ -3,19 +3,31 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Literal, Unpack, cast
 
 from ..errors import InputError
 from ..experiment.reader import bundled_studies, load_experiment, write_example
+from ..experiment.schema import IN_MEMORY
+from ..networks.loaders import read_calibration
+from ..results.atomic import finish_replacing
 from ..results.description import Description
-from ..results.folder import RunFolder
+from ..results.folder import STATE, RunFolder
 from ..results.lock import claimed
-from ..results.records import Tree, plain
+from ..results.records import plain
 from ..study.current import results_of
+from .arguments import public
+from .plan import Plan
+from .requests import chip_settings, request_for, under
 from .run import Run
 from .settings import ExperimentLike, resolve, supplied_again
+from .shapes import DescriptionDict, StudyDict, VerifyKeys
+
+_FEW_EXAMPLES = 16
 
 
+@public
 def run_experiment(
     path_or_name: ExperimentLike,
     *,
@@ -68,10 +80,9 @@ def run_experiment(
     from ..study.loop import run_study
     from ..study.summarize import summarize
 
-    plain_name = re.sub(r"[^\w.-]+", "-", experiment.name).strip(".-")[:100] or "study"
-    folder = RunFolder.at(out or Path("runs") / plain_name)
+    folder = RunFolder.at(out or _usual_folder(experiment.name))
     cluster = connect(workers, scheduler) if workers or scheduler else None
-    with claimed(folder.path, resume=True):
+    with claimed(folder.path, resume=folder.has(STATE)):
         results = summarize(
             run_study(experiment, source, supplied, folder, cluster=cluster, progress=progress)
         )
@@ -79,23 +90,101 @@ def run_experiment(
     return Run(folder, results, supplied)
 
 
+def _usual_folder(name: str) -> Path:
+    return Path("runs") / (re.sub(r"[^\w.-]+", "-", name).strip(".-")[:100] or "study")
+
+
+@public
+def make_plan(
+    path_or_name: ExperimentLike,
+    cells: int | None = None,
+    *,
+    model: object = None,
+    data: object = None,
+    metric: object = None,
+    calibration: object = None,
+    out: str | os.PathLike | None = None,
+    target: str | float | None = None,
+    by: Literal["cell", "row"] = "cell",
+    rounds: int | None = None,
+    probes: int | None = None,
+    output: str | None = None,
+    seed: int | None = None,
+    overrides: Mapping[str, object] | None = None,
+    data_dir: str | os.PathLike | None = None,
+    progress: bool = True,
+    **keys: Unpack[VerifyKeys],
+) -> Plan:
+    """Make a programming plan with no study and no labels, and write its folder.
+
+    The arguments are those of `run_experiment` and `Run.plan`. The folder is `out`, or
+    runs/NAME-plan; a plan that is there already is replaced. With `calibration`, no `data` is
+    needed until the plan is verified: `load_run(plan.folder, model=..., data=...).verify()`.
+    """
+    given = {**(overrides or {}), **under("plan", {"rounds": rounds, "probes": probes})}
+    given |= {} if seed is None else {"seed": seed}
+    experiment, source, supplied = resolve(
+        path_or_name,
+        given,
+        data_dir,
+        model=model,
+        data=data,
+        metric=metric,
+        data_may_follow=calibration is not None,
+    )
+    only_calibration = (
+        calibration is not None and data is None and experiment.data.source == IN_MEMORY
+    )
+    if only_calibration and target is not None:
+        raise InputError("--target needs images to score the plan on. Give `data` as well.")
+    settings = chip_settings(experiment.verify, keys, source.name)
+    request = request_for(experiment.plan, cells, target, by)
+    folder = RunFolder.at(out or _usual_folder(f"{experiment.name}-plan"))
+    if folder.has(STATE):
+        raise InputError(
+            f"{folder.path} holds a study. Plan for that with `analog-gsa plan {folder.path}`, or "
+            "give another --out."
+        )
+
+    from ..programming.planning.planner import plan_for
+    from ..report.files import write_plan
+    from ..subject.stored import results_without_study
+    from ..subject.subject import Subject
+
+    examples = None if calibration is None else read_calibration(calibration, experiment.plan.count)
+    supplied = replace(supplied, labels_optional=True)
+    if only_calibration and examples:  # a few of them show the network what it takes
+        supplied = replace(supplied, images=examples[:_FEW_EXAMPLES], only_calibration=True)
+    finish_replacing(folder.path)
+    with claimed(folder.path, resume=folder.has_plan_alone):
+        with source.locating():
+            subject = Subject(experiment, supplied)
+        results = results_without_study(subject)
+        number = results.output_number(results.output_name(output))
+        plan = plan_for(subject, number, request, settings, examples, progress)
+        write_plan(folder, results, plan, fresh=True)
+    return Plan(folder, plan)
+
+
+@public
 def load_run(
     folder: str | os.PathLike, *, model: object = None, data: object = None, metric: object = None
 ) -> Run:
     """Open a run folder, finished or not. Nothing in it changes.
 
     To verify, plan or explain a run that was given its `model`, `data` or `metric` from Python,
-    give the same again.
+    give the same again. A plan that was made without a study can be verified on any `data`.
     """
     opened = RunFolder.open(folder)
     results = results_of(opened)
     if model is None and data is None and metric is None:
         return Run(opened, results)
-    opened.require_checkpoint()
+    opened.require_network()
     supplied = supplied_again(results.experiment, model=model, data=data, metric=metric)
     return Run(opened, results, supplied)
 
 
+@public
 def check_experiment(
     path_or_name: ExperimentLike,
     *,
@@ -104,25 +193,30 @@ def check_experiment(
     metric: object = None,
     overrides: Mapping[str, object] | None = None,
     data_dir: str | os.PathLike | None = None,
-) -> Tree:
+) -> DescriptionDict:
     """Load an experiment without running it, and return what `analog-gsa check` prints."""
     in_memory = {"model": model, "data": data, "metric": metric}
-    return plain(describe_experiment(path_or_name, overrides or {}, data_dir, **in_memory))
+    description = describe_experiment(path_or_name, overrides or {}, data_dir, **in_memory)
+    return cast(DescriptionDict, plain(description))
 
 
 def describe_experiment(
     given: ExperimentLike,
     overrides: Mapping[str, object],
     data_dir: str | os.PathLike | None,
-    **in_memory: object,
+    *,
+    model: object = None,
+    data: object = None,
+    metric: object = None,
 ) -> Description:
-    resolved = resolve(given, overrides, data_dir, **in_memory)
+    resolved = resolve(given, overrides, data_dir, model=model, data=data, metric=metric)
 
     from ..study.study import prepare  # only now, so that a bad file fails at once
 
     return prepare(*resolved).subject.describe()
 
 
+@public
 def analyze_table(
     files: str | os.PathLike | Sequence[str | os.PathLike],
     *,
@@ -171,12 +265,13 @@ def analyze_table(
     return Run(folder, results)
 
 
-def list_studies() -> list[Tree]:
+def list_studies() -> list[StudyDict]:
     """The bundled studies: each one's `name`, `description` and `samples`."""
     studies = [load_experiment(path)[0] for path in bundled_studies().values()]
-    return [study.model_dump(include={"name", "description", "samples"}) for study in studies]
+    return [StudyDict(name=s.name, description=s.description, samples=s.samples) for s in studies]
 
 
+@public
 def init_experiment(path: str | os.PathLike, *, template: str | None = None) -> None:
     """Write an experiment file to start from: a bundled study, or one for your own network."""
     write_example(Path(path).expanduser(), template)

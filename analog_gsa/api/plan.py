@@ -2,47 +2,137 @@
 
 import os
 import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Unpack, cast
 
 import numpy as np
 
-from ..errors import InputError
+from ..corrections import Corrections
+from ..errors import InputError, printable
+from ..experiment.schema import VerifySection
+from ..programming.chips.bench import Bench
+from ..programming.chips.chip import Chip
+from ..programming.chips.wiring import Wiring
+from ..programming.procedures.plans import PlanProcedures
+from ..programming.read_checks import GainError
 from ..programming.retarget import Retargeter
 from ..report.wording import plan_lines
-from ..results import plan as stored
 from ..results.folder import RunFolder
-from ..results.records import Tree, plain
-from ..results.tables import Table
+from ..results.plan import StoredPlan
+from ..results.records import plain
+from ..results.tables import Table, cell_table, device_columns
+from .arguments import for_caller, public
+from .requests import chip_settings
+from .shapes import CellColumns, PlanSummaryDict, TargetColumns, VerifyKeys
+
+
+@dataclass(frozen=True)
+class PlanLayer:
+    """One analog layer, as a chip's driver needs to know it."""
+
+    number: int
+    """What `Chip.write` and `Chip.multiply` get as `layer`, and the key of its correction."""
+    name: str
+    """As in the `layer_name` column of the exports."""
+    rows: int
+    columns: int
+    g_max: float
+    """The largest conductance of a device, in siemens."""
+    adc_range: float | None
+    """The largest product, in siemens, that the plan expects the ADC to convert."""
 
 
 class Plan:
-    """Which cells to write last, which to read first, and how to get from the one to the other.
+    """How to program a chip. `make_plan` and `Run.plan` return one.
 
     Its tables are columns by name, ready for `pandas.DataFrame`: `layer`, `row`, `column`, and
     each device's conductance in siemens (`g_plus` and `g_minus` on a balanced core).
     """
 
-    def __init__(self, folder: RunFolder, plan: stored.StoredPlan) -> None:
+    def __init__(self, folder: RunFolder, plan: StoredPlan) -> None:
         self._folder, self._plan = folder, plan
+        self._procedures: dict[VerifySection, PlanProcedures] = {}
 
     def __repr__(self) -> str:
-        return "\n".join(plan_lines(self._plan.summary))
+        return printable("\n".join(plan_lines(self._plan.summary)))
 
     @property
-    def summary(self) -> Tree:
+    def folder(self) -> Path:
+        """The folder that holds it, which `load_run` opens."""
+        return self._folder.path
+
+    @property
+    def summary(self) -> PlanSummaryDict:
         """What plan.json holds."""
-        return plain(self._plan.summary)
+        return cast(PlanSummaryDict, plain(self._plan.summary))
 
-    def cells(self, top: int | None = None) -> Table:
-        """The cells to write last, best first, with their targets before any shift."""
-        retargeter = self._retargeter(top, None)
-        cells = retargeter.cells
-        return retargeter.table(cells, retargeter.targets.conductances[:, cells])
+    @property
+    def layers(self) -> list[PlanLayer]:
+        """The analog layers, by rising number."""
+        found, inputs = [], self._plan.inputs
+        for k, mapped in enumerate(self._wiring.mapped):
+            layer, given = mapped.layer, self._plan.summary.precision.adc_range
+            adc_range = (given or inputs[k].adc_range) * mapped.g_max if inputs else None
+            name = layer.parameters[0].name
+            found.append(PlanLayer(layer.number, name, *layer.shape, mapped.g_max, adc_range))
+        return found
 
-    def reads(self, top: int | None = None) -> Table:
+    @public
+    def program(
+        self,
+        chip: Chip,
+        *,
+        top: int | None = None,
+        gain_error: GainError | None = None,
+        **keys: Unpack[VerifyKeys],
+    ) -> Corrections:
+        """Write every cell of a blank chip, and return each layer's digital corrections.
+
+        A layer then computes `gain * ((x * input_gain) @ G) + offset + bias`. Products or reads
+        that do not fit their targets give a warning, or an `InputError` if they cannot be this
+        network's.
+
+        Parameters
+        ----------
+        chip
+            Your driver. A plan without rounds also needs it to have a `read` method.
+        top
+            Another number of precise cells than the plan's own.
+        gain_error
+            For a plan without rounds: which is off, if all reads have a common gain.
+        keys
+            How this chip is read, where that differs from what the plan was made for.
+        """
+        if gain_error and self._plan.rounds:
+            raise InputError("gain_error is for a plan that reads single devices. Leave it out.")
+        procedure = self._procedures_for(keys).of_length(self._plan.length_for(top), gain_error)
+        return self._drive(chip, procedure.program)
+
+    @public
+    def calibrate(self, chip: Chip, **keys: Unpack[VerifyKeys]) -> Corrections:
+        """New corrections for a chip that holds the network already, such as one that has drifted.
+
+        Nothing is written. A plan of rounds takes its last probes again, and any other plan the
+        products of the usual calibration.
+        """
+        return self._drive(chip, self._procedures_for(keys).calibrate)
+
+    @public
+    def cells(self, top: int | None = None) -> CellColumns:
+        """The precise cells, best first, with their targets before any shift."""
+        cells = self._plan.order[: self._plan.length_for(top)]
+        devices = {name: g[cells] for name, g in device_columns(self._wiring.targets).items()}
+        return cast(CellColumns, cell_table(self._plan.layers, cells) | devices)
+
+    @public
+    def reads(self, top: int | None = None) -> CellColumns:
         """The cells to read, with the targets that they are written to."""
-        return self._retargeter(top, None).table_of_reads()
+        return cast(CellColumns, self._retargeter(top, None).table_of_reads())
 
+    @public
     def retarget(
         self,
         readback: object,
@@ -50,36 +140,55 @@ class Plan:
         *,
         top: int | None = None,
         read_noise: float | None = None,
+        gain_error: GainError | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
-    ) -> Table:
+    ) -> TargetColumns:
         """New targets for the plan's cells, as `analog-gsa retarget`; written to `out` if given.
 
         `readback` is a file; or a mapping, DataFrame or structured array with the columns of
         `reads()`; or a matrix of those columns. The result has one more column, `at_limit`, which
-        marks the targets that hit the device's range.
+        marks the targets that hit the device's range. If all reads have a common gain,
+        `gain_error` says whether the "reader" or the "chip" is off.
         """
-        from ..programming import readback as reading  # PyArrow is slow to load
-        from ..report.export import write_targets
+        from ..programming.readback import load_readback  # PyArrow is slow to load
+        from ..report.export import write_cells
 
-        retargeter = self._retargeter(top, read_noise)
-        devices = retargeter.targets.core.device_names
-        if isinstance(readback, str | os.PathLike):
-            if out and Path(out).resolve() == Path(readback).resolve():
-                raise InputError(f"{out} is the read-back. Write the targets to another file.")
-            table = reading.read_file(readback, devices, encoding, decimal)
-        else:
-            table = reading.from_arrays(readback, devices)
-        conductances = reading.conductances_for(retargeter, self._plan.layers, table)
-        targets, at_limit = retargeter.new_targets(conductances)
+        retargeter, is_file = (
+            self._retargeter(top, read_noise),
+            isinstance(readback, str | os.PathLike),
+        )
+        if out and is_file and Path(out).resolve() == Path(str(readback)).resolve():
+            raise InputError(f"{out} is the read-back. Write the targets to another file.")
+        checked = load_readback(
+            retargeter, readback, encoding=encoding, decimal=decimal, gain_error=gain_error, top=top
+        )
+        targets, at_limit = retargeter.new_targets(checked.conductances)
         result = retargeter.table(retargeter.cells, targets)
         if out is not None:
-            write_targets(self._folder, Path(out).expanduser(), result)
-        for message in (*reading.surprise(retargeter, conductances), *_limits(result, at_limit)):
-            warnings.warn(message, stacklevel=2)
-        return result | {"at_limit": at_limit}
+            write_cells(self._folder, Path(out).expanduser(), result)
+        _warn([*checked.warnings, *_limits(result, at_limit)], stacklevel=4)
+        return cast(TargetColumns, result | {"at_limit": at_limit})
+
+    @cached_property
+    def _wiring(self) -> Wiring:
+        return Wiring(self._plan.layers, self._plan.targets.restore(), self._plan.tilings)
+
+    def _procedures_for(self, keys: VerifyKeys) -> PlanProcedures:
+        settings = chip_settings(self._plan.summary.precision, keys, str(self.folder))
+        if settings not in self._procedures:
+            self._procedures[settings] = PlanProcedures(self._plan, self._wiring, settings)
+        return self._procedures[settings]
+
+    def _drive(self, chip: Chip, steps: Callable[[Bench], Corrections]) -> Corrections:
+        bench = Bench(chip, self._wiring)
+        try:
+            return steps(bench)
+        finally:
+            _warn(bench.warnings, stacklevel=5)
 
     def _retargeter(self, top: int | None, read_noise: float | None) -> Retargeter:
+        self._plan.require_reads()
         if read_noise is None:
             read_noise = self._plan.summary.precision.read_noise
         if not 0 <= read_noise < np.inf:
@@ -91,6 +200,11 @@ def open_plan(folder: str | os.PathLike) -> Plan:
     """A run folder's plan, without reading its results."""
     opened = RunFolder.open(folder)
     return Plan(opened, opened.require_plan())
+
+
+def _warn(messages: Iterable[str], stacklevel: int) -> None:
+    for message in messages:
+        warnings.warn(printable(for_caller(message)), stacklevel=stacklevel)
 
 
 def _limits(table: Table, at_limit: np.ndarray) -> list[str]:

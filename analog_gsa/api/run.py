@@ -6,32 +6,41 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, Unpack, cast
 
 import numpy as np
 
 from ..errors import InputError
-from ..experiment.reader import Source, validate
-from ..experiment.schema import Experiment, VerifySection
-from ..networks.loaders import read_examples
-from ..programming.rankings import PLAN, SOBOL, Evidence, require_known
-from ..report.export import Limits, export, export_sums
+from ..networks.loaders import read_calibration
+from ..programming.procedures.procedure import Evidence
+from ..programming.procedures.registry import PLAN, SOBOL, require_known
+from ..report.export import Limits, export, export_sums, write_cells
 from ..report.findings import Findings
 from ..results.folder import RunFolder
 from ..results.lock import claimed
-from ..results.records import Tree, plain
+from ..results.records import plain
 from ..results.results import Results
 from ..results.tables import Table, in_framework_order, index_table
 from ..study.current import results_of
 from ..subject.supplied import Supplied
+from .arguments import public
 from .plan import Plan, open_plan
+from .requests import chip_settings, plan_section, request_for, under
+from .shapes import (
+    ExplainKeys,
+    ExplanationDict,
+    PriorityColumns,
+    SummaryDict,
+    VerificationDict,
+    VerifyKeys,
+)
 
 if TYPE_CHECKING:
     from ..subject.subject import Subject
 
 
 class Run:
-    """A study's results. `run_experiment`, `load_run` and `analyze_table` return one."""
+    """A run folder. `run_experiment`, `load_run` and `analyze_table` return one."""
 
     def __init__(
         self, folder: RunFolder, results: Results, supplied: Supplied | None = None
@@ -51,47 +60,66 @@ class Run:
         return self._folder.path
 
     @cached_property
-    def summary(self) -> Tree:
+    def summary(self) -> SummaryDict:
         """What summary.json holds."""
-        return plain(self._results.summary)
+        return cast(SummaryDict, plain(self._results.summary))
 
     @property
-    def verification(self) -> list[Tree]:
+    def verification(self) -> list[VerificationDict]:
         """What verification.json holds; empty until `verify` has run."""
-        return plain(self._folder.verification())
+        return cast(list[VerificationDict], plain(self._folder.verification()))
 
+    @public
     def first_order(self, output: str | None = None) -> np.ndarray:
         """Every input's index, in input order. Without `output`, for the first output."""
         results = self._results
         index = results.arrays(results.output_name(output)).columns.first_order
         return in_framework_order(results.layers, index)
 
-    def priority(self, output: str | None = None) -> Table:
+    @public
+    def priority(self, output: str | None = None) -> PriorityColumns:
         """The columns of priority.csv for one output, ready for `pandas.DataFrame`."""
         name = self._results.output_name(output)
-        return index_table(self._results, name, self._results.arrays(name).listed())
+        listed = self._results.arrays(name).listed()
+        return cast(PriorityColumns, index_table(self._results, name, listed))
 
+    @public
     def export(
         self,
         path: str | os.PathLike,
         *,
         output: str | None = None,
-        ranking: str = SOBOL,
+        ranking: str | None = None,
         top: int | None = None,
         fraction: float | None = None,
         min_index: float | None = None,
         variance_share: float | None = None,
         sum_by: str | None = None,
+        reads: bool = False,
     ) -> int:
-        """Write a list as .csv, .json or .npz masks, as `analog-gsa export`. Returns its length."""
-        if output is None and ranking == PLAN and (plan := self._folder.plan_summary()):
-            output = plan.output
-        evidence = Evidence(self._folder, self._results, self._results.output_name(output))
+        """Write a list as .csv, .json or .npz masks, as `analog-gsa export`. Returns its length.
+
+        By default that is the priority list, or the plan's cells where there is no study. With
+        `reads`, it is the cells that the plan, or its `top` cells, must have read.
+        """
         limits = Limits(top, fraction, min_index, variance_share)
+        if reads:
+            if ranking not in (None, PLAN) or sum_by or limits != Limits(top):
+                raise InputError("--reads lists what the plan reads, and takes only --top.")
+            table = cast(Table, self.stored_plan().reads(top))
+            write_cells(self._folder, Path(path), table, "reads")
+            return len(table["row"])
+        ranking = ranking or (SOBOL if self._results.has_indices else PLAN)
+        name = (
+            self._planned_output(output) if ranking == PLAN else self._results.output_name(output)
+        )
+        evidence = Evidence(self._folder, self._results, name)
         if sum_by is not None:
+            self._results.require_indices()
             return export_sums(evidence, Path(path), sum_by, ranking, limits)
         return export(evidence, Path(path), ranking, limits)
 
+    @public
     def report(self) -> Path:
         """Write the summary, tables and page afresh, as `analog-gsa report`. Returns the page."""
         from ..report.files import write_all
@@ -99,6 +127,7 @@ class Run:
         self._refresh()
         return write_all(self._folder, self._results)
 
+    @public
     def reanalyze(
         self,
         out: str | os.PathLike,
@@ -111,12 +140,14 @@ class Run:
         from ..study.reanalyze import Reanalysis
         from ..study.summarize import summarize
 
+        self._results.require_indices()
         reanalysis, folder = Reanalysis(self._folder, overrides or {}), RunFolder.at(out)
         with claimed(folder.path, resume=False):
             results = summarize(reanalysis.write(folder, progress))
             write_all(folder, results)
         return Run(folder, results, self._supplied)
 
+    @public
     def verify(
         self,
         *,
@@ -125,93 +156,123 @@ class Run:
         ranking: str | None = None,
         data_dir: str | os.PathLike | None = None,
         progress: bool = True,
-        **keys: float | None,
-    ) -> list[Tree]:
-        """Measure what the rankings and the plan buy, as `analog-gsa verify`.
+        **keys: Unpack[VerifyKeys],
+    ) -> list[VerificationDict]:
+        """Measure what each way of programming buys, and its cost, as `analog-gsa verify`.
 
         `keys` are those of the experiment's `verify`, such as `samples` and `factor`. With
-        `target`, a mean or "std=VALUE", it searches for the shortest list instead. Returns the new
-        entries of `verification`.
+        `target`, a mean or "std=VALUE", it searches each way for the fewest precise cells that
+        reach it, and marks the cheapest. Returns the new entries of `verification`.
         """
+        from ..programming.chips.process import Process
         from ..programming.search import Target
-        from ..programming.verify import Verification, merged, rankings_to_search
+        from ..programming.verify import Verification, merged
+        from ..report.files import write_page
 
         goal = None if target is None else Target.parse(target)
         with self._working():
-            plan = self._folder.plan()
-            name = self._results.output_name(output or (plan.summary.output if plan else None))
-            plan = plan if plan and plan.summary.output == name else None
-            require_known(ranking or SOBOL, self._results)
-            settings = self._precision(keys, plan.summary.precision if plan else None)
-            searched = rankings_to_search(ranking, settings, plan)
-            evidence = Evidence(self._folder, self._results, name, self._study(data_dir))
-            verification = Verification(evidence, settings, plan, progress)
-            rows = verification.search(searched, goal) if goal else verification.curves()
+            name, plan = self._planned_output(output), self._folder.plan_summary()
+            if ranking:
+                require_known(ranking, self._results)
+            usual = self._results.experiment.verify
+            if plan and plan.output == name:
+                usual = plan.precision.model_copy(update={"samples": usual.samples})
+            settings = chip_settings(usual, keys, str(self.folder))
+            process = Process(self._subject(data_dir), settings)
+            verification = Verification(
+                Evidence(self._folder, self._results, name, process), progress
+            )
+            rows = verification.search(ranking, goal) if goal else verification.curves()
             self._folder.save_verification(merged(self._folder.verification(), rows))
-        return plain(rows)
+            if not self._results.has_indices:
+                self._note_the_data(process.subject)
+            write_page(self._folder, self._results)
+        return cast(list[VerificationDict], plain(rows))
 
+    @public
     def plan(
         self,
         cells: int | None = None,
         *,
         target: str | float | None = None,
-        by: str = "cell",
+        by: Literal["cell", "row"] = "cell",
+        rounds: int | None = None,
+        probes: int | None = None,
         output: str | None = None,
         calibration: object = None,
         overrides: Mapping[str, object] | None = None,
         data_dir: str | os.PathLike | None = None,
         progress: bool = True,
-        **keys: float | None,
+        **keys: Unpack[VerifyKeys],
     ) -> Plan:
-        """Choose the cells that are written last, as `analog-gsa plan`, and store the plan.
+        """Make a programming plan, as `analog-gsa plan`, and store it in place of any other.
 
-        `calibration` is images to fit it on, in any form that `run_experiment` takes as `data`.
-        `keys` are those of the experiment's `verify`, and `overrides` those of its `plan`.
+        Parameters
+        ----------
+        cells
+            How many cells are precise: by default 0.5% of the weights, or none with `rounds`.
+        target
+            Instead, the fewest that reach this mean, or "std=VALUE".
+        by
+            Whether a plan without rounds chooses single cells or whole rows.
+        rounds, probes
+            Write every cell once, in so many rounds, and read each through so many products.
+        calibration
+            Images to fit it on, in any form that `run_experiment` takes as `data`.
+        overrides, keys
+            Values for the experiment's `plan`, by dotted key, and for its `verify`.
         """
-        from ..programming.planning.planner import Planner, check_request
-        from ..programming.search import Target
-        from ..report.files import write_plan_tables
+        from ..programming.planning.planner import check_request, plan_for
+        from ..report.files import write_plan
 
-        goal = None if target is None else Target.parse(target)
+        for key in overrides or {}:
+            if key.split(".")[0] != "plan":
+                raise InputError(f"--set {key}: only the keys under 'plan' can change here.")
+        overrides = {**(overrides or {}), **under("plan", {"rounds": rounds, "probes": probes})}
         with self._working():
-            check_request(cells, goal, by, overrides or {}, self._results.summary.inputs)
-            number = self._results.output_number(self._results.output_name(output))
-            settings, study = self._precision(keys, None), self._study(data_dir, overrides)
-            most = study.experiment.plan.count
-            images = None if calibration is None else read_examples(calibration, most)
-            planner = Planner(study, number, images, progress)
-            plan = planner.plan(settings, None if cells is None else int(cells), goal, by)
-            verified = self._folder.verification()
-            if any(row.ranking == PLAN for row in verified):  # they describe the plan before
-                self._folder.save_verification([row for row in verified if row.ranking != PLAN])
-            self._folder.save_plan(plan)
-            write_plan_tables(self._folder, self._results, plan)
+            results, name = self._results, str(self.folder)
+            request = request_for(
+                plan_section(results.experiment, overrides, name), cells, target, by
+            )
+            check_request(request, results.summary.inputs)
+            number = results.output_number(results.output_name(output))
+            settings = chip_settings(results.experiment.verify, keys, name)
+            subject = self._subject(data_dir, overrides)
+            most = subject.experiment.plan.count
+            examples = None if calibration is None else read_calibration(calibration, most)
+            plan = plan_for(subject, number, request, settings, examples, progress)
+            write_plan(self._folder, results, plan)
         return Plan(self._folder, plan)
 
+    @public
     def stored_plan(self) -> Plan:
         """The plan that `plan` last made."""
         return open_plan(self.folder)
 
+    @public
     def explain(
         self,
         *,
         output: str | None = None,
         data_dir: str | os.PathLike | None = None,
         progress: bool = True,
-        **keys: int | None,
-    ) -> Tree:
+        **keys: Unpack[ExplainKeys],
+    ) -> ExplanationDict:
         """Each layer's part in the variance, and remedies, as `analog-gsa explain`.
 
         `keys` are those of the experiment's `explain`. Returns what explanation.json holds.
         """
         from ..programming.explain.explainer import Explainer
+        from ..report.files import write_page
 
+        self._results.require_indices()
         with self._working():
             name = self._results.output_name(output)
-            study = self._study(data_dir, _under("explain", keys))
-            explanation = Explainer(study, self._folder, self._results, name, progress).explain()
+            subject = self._subject(data_dir, under("explain", keys))
+            explanation = Explainer(subject, self._folder, self._results, name, progress).explain()
             self._folder.save_explanation(explanation)
-        return plain(explanation)
+            write_page(self._folder, self._results)
+        return cast(ExplanationDict, plain(explanation))
 
     def _refresh(self) -> None:
         """The run may have gone on since it was opened."""
@@ -220,39 +281,36 @@ class Run:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        """Hold the folder while something is added to it, and then bring its report up to date."""
-        from ..report.files import write_all, write_page
+        """Hold the folder while something is added to it. Its tables are brought up to date."""
+        from ..report.files import write_all
 
-        self._folder.require_checkpoint()
+        self._folder.require_network()
         with claimed(self.folder, resume=True):
             written = self._folder.has_current_results()
             self._refresh()
             yield
-            (write_page if written else write_all)(self._folder, self._results)
+            if not written:
+                write_all(self._folder, self._results)
 
-    def _precision(
-        self, keys: Mapping[str, float | None], planned_for: VerifySection | None
-    ) -> VerifySection:
-        """The run's `verify` keys, or those that its plan was made for, with `keys` on top."""
-        settings = self._results.experiment.settings()
-        if planned_for:
-            settings["verify"] = {"samples": settings["verify"]["samples"]}
-            settings["verify"] |= planned_for.precision_keys()
-        overrides = _under("verify", keys)
-        if {"verify.factor", "verify.tolerance"} <= overrides.keys():
-            raise InputError("Give --factor or --tolerance, not both.")
-        source = Source(str(self.folder), {}, tuple(overrides))
-        return validate(settings, overrides, source, None, Experiment).verify
+    def _planned_output(self, output: str | None) -> str:
+        """`output`, or else the plan's, or else the first."""
+        plan = None if output else self._folder.plan_summary()
+        return self._results.output_name(plan.output if plan else output)
 
-    def _study(
+    def _subject(
         self, data_dir: str | os.PathLike | None, overrides: Mapping[str, object] | None = None
     ) -> "Subject":
         from ..study.resuming import reopen
+        from ..subject.stored import reopen_without_study
 
         supplied = replace(self._supplied, data_dir=Path(data_dir) if data_dir else None)
-        return reopen(self._folder, overrides or {}, supplied).subject
+        if self._results.has_indices:
+            return reopen(self._folder, overrides or {}, supplied)
+        return reopen_without_study(self._folder, self._results, overrides or {}, supplied)
 
+    def _note_the_data(self, subject: "Subject") -> None:
+        """Without a study, a folder learns only now what its plan is scored on."""
+        from ..subject.stored import results_without_study
 
-def _under(section: str, keys: Mapping[str, float | None]) -> dict[str, float]:
-    """Keyword arguments as overrides of one section's keys."""
-    return {f"{section}.{key}": plain(value) for key, value in keys.items() if value is not None}
+        self._folder.save_results(results_without_study(subject))
+        self._refresh()

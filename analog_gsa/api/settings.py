@@ -35,8 +35,12 @@ def resolve(
     model: object = None,
     data: object = None,
     metric: object = None,
+    data_may_follow: bool = False,
 ) -> tuple[Experiment, Source, Supplied]:
-    """`model`, `data` and `metric` take the place of whatever the settings name."""
+    """`model`, `data` and `metric` take the place of whatever the settings name.
+
+    With `data_may_follow`, settings that name no data are taken to get it from Python later.
+    """
     lines: Lines = {}
     if isinstance(given, Mapping):
         settings, name, folder = {"name": "study", **_as_settings(given)}, "The settings", Path()
@@ -48,7 +52,9 @@ def resolve(
         override(settings, key, _as_typed(value))
     if model is not None:
         _use_model(settings, model, bundled_images=data is None)
-    if data is not None:
+    section = settings.get("data")
+    names_data = isinstance(section, dict) and section.get("source") is not None
+    if data is not None or (data_may_follow and not names_data):
         _replace_keys(settings, "data", ("labels", "images_key", "labels_key"), "source")
         if not settings["data"].get("shuffle"):  # then it is that of the satellite scenes
             settings["data"].pop("seed", None)

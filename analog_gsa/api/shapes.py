@@ -157,6 +157,11 @@ class CostDict(TypedDict):
     """Of the writes that verifying every cell would take; None if that takes none."""
     share: float | None
     """Of the writes and reads that verifying every cell would take, weighed by `read_cost`."""
+    products: NotRequired[float]
+    seconds: NotRequired[float]
+    """The time for these writes, reads and products."""
+    whole_seconds: NotRequired[float]
+    """That time, and the time to write each device once."""
 
 
 class TargetDict(TypedDict):
@@ -186,7 +191,7 @@ class VerificationDict(SpreadDict):
     screened_list: bool
     factor: float | None
     """None where precision is write-verify's."""
-    precision: NotRequired[dict[str, int | float]]
+    precision: NotRequired[dict[str, bool | int | float | str]]
     """The keys of `verify` that describe writing and reading."""
     cost: NotRequired[CostDict]
     samples: int
@@ -196,6 +201,10 @@ class VerificationDict(SpreadDict):
     behind: NotRequired[dict[str, list[str]]]
     """For a plan: the rankings that beat it at this budget, with the statistics."""
     target: NotRequired[TargetDict]
+    beats_calibration: NotRequired[list[str]]
+    quoted: NotRequired[bool]
+    """Whether this is its ranking's own length."""
+    warnings: NotRequired[list[str]]
 
 
 # Plan.summary
@@ -246,6 +255,12 @@ class PlanSummaryDict(TypedDict):
     precision: PrecisionDict
     target: NotRequired[TargetDict]
     warnings: list[str]
+    rounds: NotRequired[int]
+    probes: NotRequired[int]
+    products: NotRequired[int]
+    prediction_images: NotRequired[int]
+    """How many calibration images were held back to predict the losses on."""
+    damping: NotRequired[float]
 
 
 # Run.explain
@@ -333,6 +348,7 @@ class DescriptionDict(TypedDict):
     simulator: str
     inference: str
     warnings: list[str]
+    notes: list[str]
 
 
 class StudyDict(TypedDict):
@@ -432,19 +448,19 @@ class VerifyKeys(TypedDict, total=False):
     dac_bits: int | None
     """The bits of the converter that drives a product's inputs; 0 for none."""
     adc_range: float | None
-    """The range of the converter that reads a product."""
+    """The largest product that the ADC converts, in units of Gmax; by default fitted."""
     unsigned_inputs: bool | None
     """Whether the chip takes only inputs that are not negative."""
     corrections: Literal["gain", "offset", "none"] | None
     """Which digital corrections the chip can apply to a column."""
     repeats: int | None
-    """How often each product is measured."""
+    """How often each probe is taken; by default as often as its read noise needs."""
     write_time: float | None
-    """How long a write takes."""
+    """Seconds to write one device."""
     read_time: float | None
-    """How long a read takes, in place of `read_cost`."""
+    """Seconds to read one device, in place of `read_cost`."""
     product_time: float | None
-    """How long a product takes."""
+    """Seconds for one product of a layer."""
 
 
 class ExplainKeys(TypedDict, total=False):

@@ -11,7 +11,8 @@ import typer
 from typer import Option
 
 from .._version import __version__
-from ..errors import InputError
+from ..api.arguments import on_command_line
+from ..errors import InputError, printable
 from . import chips, studies
 
 app = typer.Typer(
@@ -72,7 +73,8 @@ def main() -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:
-        app(_spread_lists(words) if words[:1] == ["analyze"] else words, prog_name="analog-gsa")
+        with on_command_line():
+            app(_spread_lists(words) if words[:1] == ["analyze"] else words, prog_name="analog-gsa")
     except (InputError, OSError, MemoryError) as error:
-        print(f"Error: {str(error) or 'out of memory'}", file=sys.stderr)
+        print(printable(f"Error: {str(error) or 'out of memory'}"), file=sys.stderr)
         sys.exit(2)

@@ -1,69 +1,114 @@
 """The commands that take a finished run toward a chip."""
 
 import warnings
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal, cast
 
 from typer import Argument, Option
 
+from ..errors import InputError
 from .options import (
+    AdcBits,
+    Corrections,
     DataDir,
     Decimal,
     Encoding,
     Factor,
+    GainError,
     OutFile,
     Output,
     ReadNoise,
     Relaxation,
+    Repeats,
     RunFolder,
     Samples,
     Settings,
     Tolerance,
     Tries,
+    UnsignedInputs,
     count_option,
 )
-from .shared import findings_in, overrides_from, stoppable
+from .shared import chip_keys, findings_in, show, stoppable
 
 
 def plan(
-    folder: RunFolder,
+    source: Annotated[
+        str,
+        Argument(
+            metavar="RUN|EXPERIMENT", help="A run folder; or an experiment, to skip the study."
+        ),
+    ],
     cells: Annotated[
-        int | None, count_option("The budget; by default 0.5% of the weights.")
+        int | None,
+        count_option("Precise cells; by default 0.5% of the weights, or none in rounds."),
     ] = None,
     target: Annotated[
         str | None,
         Option(metavar="VALUE", help="Find the shortest plan with this mean, or with std=VALUE."),
     ] = None,
     by: Annotated[str, Option(metavar="cell|row", help="What the chip writes at once.")] = "cell",
+    rounds: Annotated[
+        int | None, count_option("Write every cell once, in so many rounds; 3 serves well.")
+    ] = None,
+    probes: Annotated[
+        int | None, count_option("Products per layer and round; by default 16.")
+    ] = None,
     samples: Samples = None,
     factor: Factor = None,
     tolerance: Tolerance = None,
     tries: Tries = None,
     read_noise: ReadNoise = None,
     relaxation: Relaxation = None,
+    adc_bits: AdcBits = None,
+    unsigned_inputs: UnsignedInputs = None,
+    corrections: Corrections = None,
+    repeats: Repeats = None,
     output: Output = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="For an experiment; by default runs/NAME-plan.")
+    ] = None,
     settings: Settings = None,
     data_dir: DataDir = None,
 ) -> None:
-    """Choose the cells that are written last, to cancel the errors of the others."""
-    from ..api.functions import load_run
+    """Plan how to write a chip so that its cells cancel one another's errors.
+
+    This runs the Python files that the run folder or the experiment names.
+    """
+    from ..api.functions import load_run, make_plan
     from ..report.terminal import show_plan
 
-    load_run(folder).plan(
-        cells,
-        target=target,
-        by=by,
-        output=output,
-        overrides=overrides_from(settings),
-        data_dir=data_dir,
+    keys, overrides = chip_keys(
+        settings,
         samples=samples,
         factor=factor,
         tolerance=tolerance,
         tries=tries,
         read_noise=read_noise,
         relaxation=relaxation,
+        adc_bits=adc_bits,
+        unsigned_inputs=unsigned_inputs,
+        corrections=corrections,
+        repeats=repeats,
     )
-    show_plan(findings_in(folder))
+    is_folder = Path(source).expanduser().is_dir()
+    if is_folder and out:
+        raise InputError(
+            f"--out is for an experiment. The plan for {source} goes into that folder."
+        )
+    make = load_run(source).plan if is_folder else partial(make_plan, source, out=out)
+    made = make(
+        cells,
+        target=target,
+        by=cast(Literal["cell", "row"], by),
+        rounds=rounds,
+        probes=probes,
+        output=output,
+        overrides=overrides,
+        data_dir=data_dir,
+        **keys,
+    )
+    show_plan(findings_in(made.folder))
 
 
 def retarget(
@@ -72,6 +117,7 @@ def retarget(
     file: OutFile,
     top: Annotated[int | None, count_option("For the plan's best N cells, as exported.")] = None,
     read_noise: ReadNoise = None,
+    gain_error: GainError = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
 ) -> None:
@@ -80,12 +126,18 @@ def retarget(
 
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         targets = open_plan(folder).retarget(
-            readback, file, top=top, read_noise=read_noise, encoding=encoding, decimal=decimal
+            readback,
+            file,
+            top=top,
+            read_noise=read_noise,
+            gain_error=cast(Literal["reader", "chip"] | None, gain_error),
+            encoding=encoding,
+            decimal=decimal,
         )
     for warning in caught or ():
-        print(f"Warning: {warning.message}")
+        show(f"Warning: {warning.message}")
     at_limit = targets["at_limit"]
-    print(f"Wrote {len(at_limit):,} targets to {file}; {at_limit.sum():,} hit the device's range.")
+    show(f"Wrote {len(at_limit):,} targets to {file}; {at_limit.sum():,} hit the device's range.")
 
 
 def verify(
@@ -96,34 +148,53 @@ def verify(
     tries: Tries = None,
     read_noise: ReadNoise = None,
     relaxation: Relaxation = None,
+    adc_bits: AdcBits = None,
+    unsigned_inputs: UnsignedInputs = None,
+    corrections: Corrections = None,
+    repeats: Repeats = None,
     read_cost: Annotated[float | None, Option(help="Of a read, in writes; by default 1.")] = None,
+    write_time: Annotated[float | None, Option(help="Seconds to write one device.")] = None,
+    read_time: Annotated[float | None, Option(help="Seconds to read one device.")] = None,
+    product_time: Annotated[float | None, Option(help="Seconds for one product.")] = None,
     target: Annotated[
         str | None,
-        Option(metavar="VALUE", help="Find the cheapest list with this mean, or with std=VALUE."),
+        Option(metavar="VALUE", help="Find the cheapest way to this mean, or to std=VALUE."),
     ] = None,
     ranking: Annotated[
         str | None, Option(metavar="NAME", help="What --target searches along.")
     ] = None,
     output: Output = None,
+    settings: Settings = None,
     data_dir: DataDir = None,
 ) -> None:
-    """Measure what the lists and the plan buy, and what they cost."""
+    """Measure what the lists, calibration and the plan buy, and what they cost.
+
+    This runs the Python files that the run folder names.
+    """
     from ..api.functions import load_run
     from ..report.terminal import show_verification
 
-    added = load_run(folder).verify(
-        output=output,
-        target=target,
-        ranking=ranking,
-        data_dir=data_dir,
+    keys, others = chip_keys(
+        settings,
         samples=samples,
         factor=factor,
         tolerance=tolerance,
         tries=tries,
         read_noise=read_noise,
         relaxation=relaxation,
+        adc_bits=adc_bits,
+        unsigned_inputs=unsigned_inputs,
+        corrections=corrections,
+        repeats=repeats,
         read_cost=read_cost,
+        write_time=write_time,
+        read_time=read_time,
+        product_time=product_time,
     )
+    for key in others:
+        raise InputError(f"--set {key}: only the keys under 'verify' can change here.")
+    run = load_run(folder)
+    added = run.verify(output=output, target=target, ranking=ranking, data_dir=data_dir, **keys)
     findings = findings_in(folder)
     show_verification(findings, findings.verification[-len(added) :])
 
@@ -140,7 +211,10 @@ def explain(
     output: Output = None,
     data_dir: DataDir = None,
 ) -> None:
-    """Find which layers make the network sensitive, why, and what would help."""
+    """Find which layers make the network sensitive, why, and what would help.
+
+    This runs the Python files that the run folder names.
+    """
     from ..api.functions import load_run
     from ..report.terminal import show_explanation
 

@@ -32,7 +32,7 @@ DataDir = Annotated[
 ]
 Output = Annotated[str | None, Option(metavar="NAME", help="Which output; by default the first.")]
 Ranking = Annotated[
-    str, Option(metavar="NAME", help="sobol, plan, curvature, magnitude or random.")
+    str | None, Option(metavar="NAME", help="sobol, plan, curvature, magnitude or random.")
 ]
 OutFile = Annotated[Path, Option("-o", "--out", metavar="FILE", help=".csv, .json or .npz.")]
 Encoding = Annotated[str | None, Option(help="Of text files, such as cp1252.")]
@@ -48,4 +48,15 @@ ReadNoise = Annotated[
 ]
 Relaxation = Annotated[
     float | None, Option(help="An error that comes after programming, as a share of Gmax.")
+]
+AdcBits = Annotated[int | None, count_option("Of the ADC that products pass; by default 8.")]
+UnsignedInputs = Annotated[
+    bool | None, Option("--unsigned-inputs", help="The chip takes no negative input.")
+]
+Corrections = Annotated[
+    str | None, Option(metavar="gain|offset|none", help="The digital steps that each column has.")
+]
+Repeats = Annotated[int | None, count_option("How often a probe is taken; by default as needed.")]
+GainError = Annotated[
+    str | None, Option(metavar="reader|chip", help="Which is off, if all reads have a gain.")
 ]

@@ -4,13 +4,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import typer
 
-from ..errors import Stopped
+from ..errors import Stopped, printable
 
 if TYPE_CHECKING:
+    from ..api.shapes import VerifyKeys
     from ..report.findings import Findings
 
 
@@ -22,6 +23,21 @@ def stoppable() -> Iterator[None]:
     except Stopped as stop:
         print(stop, file=sys.stderr)
         raise typer.Exit(128 + stop.signal) from None
+
+
+def show(line: str) -> None:
+    print(printable(line))
+
+
+def chip_keys(
+    settings: list[str] | None, **flags: object
+) -> tuple["VerifyKeys", dict[str, object]]:
+    """The keys of `verify`, from flags and from `--set`; and whatever else was set."""
+    overrides, keys = overrides_from(settings), {}
+    for key in [key for key in overrides if key.startswith("verify.")]:
+        keys[key.removeprefix("verify.")] = overrides.pop(key)
+    keys |= {name: value for name, value in flags.items() if value is not None}
+    return cast("VerifyKeys", keys), overrides
 
 
 def overrides_from(settings: list[str] | None) -> dict[str, object]:

@@ -18,7 +18,7 @@ from .options import (
     Settings,
     count_option,
 )
-from .shared import overrides_from, show_folder, stoppable
+from .shared import overrides_from, show, show_folder, stoppable
 
 
 def run(
@@ -69,10 +69,13 @@ def export(
     fraction: Annotated[float | None, Option(help="The best share of all weights.")] = None,
     min_index: Annotated[float | None, Option(help="Only indices of at least this.")] = None,
     variance_share: Annotated[float | None, Option(help="Enough to explain this share.")] = None,
-    ranking: Ranking = "sobol",
+    ranking: Ranking = None,
     sum_by: Annotated[
         str | None, Option(metavar="PART", help="Sum the indices by row, column, tile or layer.")
     ] = None,
+    reads: Annotated[
+        bool, Option("--reads", help="The cells that the plan, or its --top N, must have read.")
+    ] = False,
     output: Output = None,
 ) -> None:
     """Write the priority list, or per-layer masks."""
@@ -87,8 +90,9 @@ def export(
         min_index=min_index,
         variance_share=variance_share,
         sum_by=sum_by,
+        reads=reads,
     )
-    print(f"Wrote {count:,} entries to {file}")
+    show(f"Wrote {count:,} entries to {file}")
 
 
 def reanalyze(folder: RunFolder, out: NewFolder, settings: Settings = None) -> None:
@@ -169,7 +173,7 @@ def init(
     from ..api.functions import init_experiment
 
     init_experiment(file, template=template)
-    print(f"Wrote {file}. Edit it, then: analog-gsa check {file}")
+    show(f"Wrote {file}. Edit it, then: analog-gsa check {file}")
 
 
 def check(experiment: ExperimentName, settings: Settings = None, data_dir: DataDir = None) -> None:

@@ -12,7 +12,7 @@ Marks = dict[str, str | int | float | bool]
 
 # These change no realization and no sum, so a run may resume with other values.
 _FREE = {"name", "description", "samples", "screen", "verify", "plan", "explain", "simulator"}
-_FREE |= {"batch_size", "snapshot_every", "checkpoint_seconds"}
+_FREE |= {"batch_size", "snapshot_every", "checkpoint_seconds", "tables"}
 _SECTION_OF_METHOD = {"binned": "estimator", "gradient": "gradient"}
 _UNSET = "unset"
 

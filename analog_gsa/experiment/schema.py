@@ -321,6 +321,7 @@ class Experiment(Analysis):
     verify: VerifySection = Field(default_factory=lambda: VerifySection.model_validate({}))
     plan: PlanSection = Field(default_factory=lambda: PlanSection.model_validate({}))
     explain: ExplainSection = Field(default_factory=lambda: ExplainSection.model_validate({}))
+    tables: Literal["csv", "parquet"] = "csv"
     batch_size: Whole = Field(500, ge=1)
     snapshot_every: Whole | None = Field(None, ge=10)
     checkpoint_seconds: Number = Field(60.0, ge=0)

@@ -89,7 +89,9 @@ class DeviceKeys(Section):
     read_noise: ReadNoise | None = None
     parasitics: Parasitics | None = None
     crosssim_json: File | None = None
-    scaling: Literal["layer", "column"] | None = None
+    scaling: Literal["layer", "column", "fitted"] | None = None
+    row_scaling: bool | None = None
+    calibration: Literal["none", "offset", "gain"] | None = None
     weight_percentile: Number | None = Field(None, le=100)
     core: Literal["balanced", "offset", "bit-sliced"] | None = None
     slices: Whole | None = Field(None, ge=2, le=MOST_WEIGHT_BITS)

@@ -57,10 +57,27 @@ class DeviceErrors:
     def of_weights(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance (n,) of the error in effective conductance, as first written."""
         mean, variance = self.of_devices(self.targets.conductances[:, cells], cells)
-        weight_mean, weight_variance = np.zeros((2, len(cells)))
-        at_zero = self.targets.effective_of(np.zeros_like(mean), cells)
+        return self._combined(mean, variance, cells)
+
+    def in_layer(self, k: int, conductances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `of_weights`, in float32, for cells of layer k that are written to `conductances`."""
+        table, first = self.table, spans(self.layers)[k].start
+        mean, variance = (
+            np.interp(conductances, table.conductance[k], values[k]).astype(np.float32)
+            for values in (table.mean, table.variance)
+        )
+        mean, variance = self._combined(mean, variance, np.array([first]))
+        return mean.astype(np.float32), variance.astype(np.float32)
+
+    def _combined(
+        self, mean: np.ndarray, variance: np.ndarray, cells: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From devices' errors (devices, n) to weights'. One of `cells` may stand for all."""
+        weight_mean, weight_variance = np.zeros((2, mean.shape[1]))
+        nothing = np.zeros((len(mean), len(cells)), np.float32)
+        at_zero = self.targets.effective_of(nothing, cells)
         for device in range(len(mean)):
-            one_device = np.zeros_like(mean)
+            one_device = nothing.copy()
             one_device[device] = 1
             slope = self.targets.effective_of(one_device, cells) - at_zero
             weight_mean += slope * mean[device]

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -253,20 +252,3 @@ def _weight_numbers(layers: Sequence[AnalogLayer], readback: Readback) -> np.nda
             "this is not another network's read-back."
         )
     return cells
-
-
-def conductances_for(
-    retargeter: Retargeter, layers: Sequence[AnalogLayer], readback: Readback
-) -> np.ndarray:
-    """Superseded by `load_readback`."""
-    rows = _rows_of(retargeter.cells_to_read, layers, readback, None)
-    reads = readback.siemens[:, rows] / retargeter.targets.g_max[retargeter.cells_to_read]
-    checked = checked_reads(retargeter, reads, readback.name, lambda k: readback.place(rows[k]))
-    for message in checked.warnings:
-        warnings.warn(message, stacklevel=3)
-    return checked.conductances
-
-
-def surprise(retargeter: Retargeter, conductances: np.ndarray) -> list[str]:
-    """Superseded by `load_readback`."""
-    return []

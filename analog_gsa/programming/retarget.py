@@ -27,6 +27,7 @@ class ColumnShift:
 
 def column_shifts(plan: StoredPlan, length: int) -> list[ColumnShift]:
     """For the first `length` cells of the plan's order."""
+    assert plan.factors
     factors, shifts = plan.factors, []
     starts = np.cumsum(factors.depth) - factors.depth
     for first in np.unique(factors.first[:length]):

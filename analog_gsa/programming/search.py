@@ -1,7 +1,6 @@
-"""Finding the shortest list or plan that reaches a target."""
+"""Finding the procedure with the fewest precise cells that reaches a target."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -9,9 +8,9 @@ import numpy as np
 
 from .._progress import say
 from ..errors import InputError
-from ..results.plan import StoredPlan
 from ..subject.streams import Stream
-from .trial import Recipe, Trial, planned, precise_list
+from .procedures.procedure import Ladder
+from .trial import Trial
 
 _RESOLUTION = 50  # a length is found to one part in this many; anything finer would be noise
 
@@ -39,38 +38,25 @@ class Target:
         return bool(direction * (values.mean() - self.value) >= 0)
 
 
-@dataclass(frozen=True)
-class Ladder:
-    """Ever longer beginnings of one order of weights."""
-
-    order: np.ndarray
-    recipe: Callable[[int], Recipe]
-    """From a length that `length_within` gave."""
-    length_within: Callable[[int], int]
-    """The longest beginning that fits a budget of weights."""
-
-    @classmethod
-    def of_ranking(cls, order: np.ndarray) -> "Ladder":
-        return cls(order, lambda length: precise_list(order[:length]), lambda budget: budget)
-
-    @classmethod
-    def of_plan(cls, plan: StoredPlan, read_noise: float) -> "Ladder":
-        return cls(plan.order, lambda length: planned(plan, length, read_noise), plan.length_within)
-
-
 def shortest(trial: Trial, ladder: Ladder, target: Target) -> tuple[int, bool]:
     """The least length that reaches `target`, and whether any does; else the whole length."""
 
     @cache
     def values_at(length: int) -> np.ndarray:
-        images = trial.process.subject.examples
-        (outcome,) = trial.measure([ladder.recipe(length)], Stream.SEARCH, [images])
+        procedure = ladder.procedure(trial.process, ladder.order[:length])
+        (outcome,) = trial.measure([procedure], Stream.SEARCH, [trial.process.subject.examples])
+        if outcome.refusal:
+            raise outcome.refusal
         mean, std = outcome.main.mean(), outcome.main.std(ddof=1)
         say(f"{length:,} weights: mean {mean:.4g}, standard deviation {std:.3g}", trial.shown)
         return outcome.main
 
     longest = len(ladder.order)
     direction = trial.direction(values_at(0), values_at(longest))
+    if not trial.process.subject.metrics[trial.output].better and ladder.works_without_cells:
+        # Its mean may be as good with no cell as with all, which then shows no direction.
+        nominal = trial.process.subject.nominal[trial.output]
+        direction = int(np.sign(nominal - target.value))
 
     def reaches(budget: int) -> bool:
         return target.is_reached(values_at(ladder.length_within(budget)), direction)

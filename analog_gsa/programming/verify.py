@@ -1,197 +1,188 @@
-"""Measuring what lists and plans buy, and what they cost, on fresh realizations."""
+"""Measuring what each procedure buys, and what it costs, on fresh chips."""
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._progress import say
 from ..errors import InputError
-from ..experiment.schema import VerifySection
 from ..networks.data import Examples
-from ..results.plan import StoredPlan
-from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Cost, Measurement, TargetOutcome
+from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement, TargetOutcome
 from ..sobol.screen import benjamini_hochberg
+from ..subject.contents import is_among
 from ..subject.streams import Stream
 from . import statistics
-from .chip import Chip, Process
-from .rankings import BASELINES, PLAN, RANKINGS, SOBOL, Evidence
-from .search import Ladder, Target, shortest
-from .trial import Outcome, Trial, precise_list
+from .chips.simulated import Specimen, Spent
+from .cost import Prices
+from .procedures.lists import PreciseList
+from .procedures.procedure import Budgets, Evidence, Ladder, Procedure, Unavailable
+from .procedures.registry import CALIBRATION, CURVATURE, SOBOL, WAYS
+from .search import Target, shortest
+from .trial import Outcome, Trial, handle
 
 BUDGETS = (0.001, 0.003, 0.01, 0.03, 0.1)
 """Shares of all weights."""
 
-_NOTHING = np.arange(0)
 
-_Key = tuple[str, int]
-"""A list's ranking and length."""
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    """One procedure that is measured."""
+
+    ranking: str
+    budget: int
+    """The number of precise weights at which it is compared with others."""
+    procedure: Procedure
+    unseen: Examples | None
+    is_own: bool = False
 
 
 class Verification:
-    """Of one output. `plan` is that output's, if it has one."""
+    """Of one output."""
 
-    def __init__(
-        self, evidence: Evidence, settings: VerifySection, plan: StoredPlan | None, shown: bool
-    ) -> None:
-        assert evidence.subject is not None
-        self._evidence, self._subject, self._plan = evidence, evidence.subject, plan
-        self._settings, self._size = settings, len(evidence.subject.targets)
-        self._arrays = evidence.results.arrays(evidence.output)
-        self._process = Process(evidence.subject, settings)
+    def __init__(self, evidence: Evidence, shown: bool) -> None:
+        assert evidence.process is not None
+        self._evidence, self._process = evidence, evidence.process
+        self._subject, self._settings = evidence.process.subject, evidence.process.settings
+        self._size = len(self._subject.targets)
         self._trial = Trial(self._process, evidence.results.output_number(evidence.output), shown)
+        self._none = self._bound(NO_WEIGHTS, 0)
+        self._outcomes: dict[_Entry, Outcome] = {}
 
     def curves(self) -> list[Measurement]:
-        """Every ranking, and the plan, at several budgets."""
-        listed, budgets = self._arrays.listed(), self._budgets()
-        lists = {(NO_WEIGHTS, 0): _NOTHING, (ALL_WEIGHTS, self._size): np.arange(self._size)}
-        for name, order in self._orders(list(RANKINGS)).items():
-            lists |= {(name, budget): order[:budget] for budget in budgets}
-        if len(listed):
-            lists[SOBOL, len(listed)] = listed
-        outcomes = self._outcomes(lists)
-        none, every = outcomes[NO_WEIGHTS, 0], outcomes[ALL_WEIGHTS, self._size]
-        rows = []
-        for (name, budget), outcome in outcomes.items():
-            row = self._row(name, lists[name, budget], outcome, none)
-            if name in RANKINGS:
-                row = replace(row, screened_list=budget == len(listed))
-            if name in RANKINGS and name != SOBOL:
-                beats = self._wins(outcome, outcomes[SOBOL, budget], none, every)
-                row = replace(row, beats_sobol=beats)
-            rows.append(row)
-        return rows + self._plan_curve(outcomes)
+        """Every way of programming, at several budgets."""
+        ladders = self._ladders(WAYS)
+        quoted = {len(ladder.own) for ladder in ladders.values()} - {0}
+        budgets = sorted(quoted | {max(1, round(share * self._size)) for share in BUDGETS})
+        every = self._bound(ALL_WEIGHTS, self._size)
+        entries = [self._none, every]
+        for name, ladder in ladders.items():
+            entries += self._entries(name, ladder, budgets)
+        reference = SOBOL if SOBOL in ladders else CURVATURE
+        judge = _Judge(self._trial, self._outcomes, self._none, every)
+        # A ranking that knows nothing of the output gets more budgets only if it holds its own.
+        first = quoted | {budgets[-1]}
+        later = [e for e in entries if _budgets_of(e) is Budgets.FEWER and e.budget not in first]
+        self._measure([entry for entry in entries if entry not in later])
+        contenders = {e.ranking for e in self._outcomes if not judge.is_beaten(e, reference)}
+        self._measure([entry for entry in later if entry.ranking in contenders])
+        return [judge.compared(self._row(e), e) for e in entries if e in self._outcomes]
 
-    def _outcomes(self, lists: dict[_Key, np.ndarray]) -> dict[_Key, Outcome]:
-        """Of the lists, in their order.
+    def search(self, ranking: str | None, target: Target) -> list[Measurement]:
+        """Per ranking: find the length on one set of chips, and measure it on another.
 
-        A baseline is measured at the budgets that the report quotes, and at the largest. If the
-        Sobol' ranking beats it at all of those, its other budgets are left out.
+        Without a `ranking`, that is done for all but those that know nothing of the output.
         """
-        first = self._quoted_budgets() | {self._budgets()[-1]}
-        found = self._measure(lists, [k for k in lists if k[0] not in BASELINES or k[1] in first])
-        none, every = found[NO_WEIGHTS, 0], found[ALL_WEIGHTS, self._size]
-        contenders = {
-            name
-            for (name, budget), outcome in found.items()
-            if name in BASELINES
-            and (
-                self._wins(outcome, found[SOBOL, budget], none, every)
-                or not self._wins(found[SOBOL, budget], outcome, none, every)
-            )
-        }
-        if more := [key for key in lists if key[0] in contenders and key not in found]:
-            found |= self._measure(lists, more)
-        return {key: found[key] for key in lists if key in found}
-
-    def _measure(self, lists: dict[_Key, np.ndarray], keys: list[_Key]) -> dict[_Key, Outcome]:
-        recipes = [precise_list(lists[key]) for key in keys]
-        measured = self._trial.measure(recipes, Stream.VERIFY, self._image_sets())
-        return dict(zip(keys, measured, strict=True))
-
-    def search(self, rankings: list[str], target: Target) -> list[Measurement]:
-        """Per ranking: find the length on one set of realizations, and measure it on another."""
-        orders = self._orders([name for name in rankings if name != PLAN], len(rankings) > 1)
-        ladders = {name: Ladder.of_ranking(order) for name, order in orders.items()}
-        if PLAN in rankings and self._plan:
-            ladders[PLAN] = Ladder.of_plan(self._plan, self._settings.read_noise)
-        rows = []
+        if ranking:
+            ladders = {ranking: self._ladder(ranking)}
+        else:
+            ladders = self._ladders(n for n in WAYS if WAYS[n].budgets is not Budgets.FEWER)
+        outcomes = {}
         for name, ladder in ladders.items():
             length, reached = shortest(self._trial, ladder, target)
-            recipes = [ladder.recipe(length), precise_list(_NOTHING)]
-            outcome, none = self._trial.measure(recipes, Stream.VERIFY, self._image_sets(name))
-            row = self._row(name, ladder.order[:length], outcome, none)
-            rows.append(replace(row, target=TargetOutcome(target.statistic, target.value, reached)))
+            procedure = ladder.procedure(self._process, ladder.order[:length])
+            entry = _Entry(name, length, procedure, self._unseen(ladder))
+            outcomes[entry] = TargetOutcome(target.statistic, target.value, reached)
+        self._measure([self._none, *outcomes])
+        rows = [replace(self._row(e), target=outcomes[e]) for e in outcomes if e in self._outcomes]
         return _with_cheapest_marked(rows) if len(rows) > 1 else rows
 
-    def _quoted_budgets(self) -> set[int]:
-        """The lengths of the priority list and of the plan."""
-        return {len(self._arrays.listed()), self._plan.summary.cells if self._plan else 0} - {0}
+    def _bound(self, name: str, cells: int) -> _Entry:
+        return _Entry(name, cells, PreciseList(np.arange(cells)), self._subject.held_out)
 
-    def _budgets(self) -> list[int]:
-        shares = {max(1, round(share * self._size)) for share in BUDGETS}
-        return sorted(shares | self._quoted_budgets())
+    def _ladder(self, name: str) -> Ladder:
+        ladder = WAYS[name].ladder(self._evidence)
+        ladder.procedure(self._process, ladder.own)  # so that whatever it lacks shows now
+        return ladder
 
-    def _orders(self, names: list[str], may_leave_out: bool = True) -> dict[str, np.ndarray]:
-        orders = {}
+    def _ladders(self, names: Iterable[str]) -> dict[str, Ladder]:
+        ladders = {}
         for name in names:
             try:
-                orders[name] = RANKINGS[name](self._evidence)
+                ladders[name] = self._ladder(name)
+            except Unavailable:
+                continue
             except InputError as error:
-                if not may_leave_out:
-                    raise
-                say(f"Leaving out the {name} ranking. {error}", True)
-        return orders
+                say(f"Leaving out {WAYS[name].noun}. {error}", True)
+        return ladders
 
-    def _image_sets(self, ranking: str = SOBOL) -> list[Examples]:
-        """The study's images, and then any that the ranking has not seen."""
-        subject = self._subject
-        if subject.held_out:
-            return [subject.examples, subject.held_out]
-        seen = self._plan.summary.study_images_seen if self._plan and ranking == PLAN else 0
-        return [subject.examples, subject.examples[seen:]] if seen else [subject.examples]
-
-    def _plan_curve(self, lists: dict[_Key, Outcome]) -> list[Measurement]:
-        if self._plan is None:
-            return []
-        plan, ladder = self._plan, Ladder.of_plan(self._plan, self._settings.read_noise)
-        fitting = [budget for budget in self._budgets() if budget <= len(plan.order)]
+    def _entries(self, name: str, ladder: Ladder, budgets: list[int]) -> list[_Entry]:
+        if WAYS[name].budgets is Budgets.OWN:
+            budgets = [len(ladder.own)] if len(ladder.own) or not len(ladder.order) else []
+        elif ladder.works_without_cells:
+            budgets = [0, *budgets]
         # Two budgets may hold the same whole rows; the smaller is the fair one to compare at.
-        budget_of = {plan.length_within(budget): budget for budget in reversed(fitting)}
-        lengths = sorted(budget_of.keys() - {0})
-        recipes = [ladder.recipe(length) for length in lengths]
-        outcomes = self._trial.measure(recipes, Stream.VERIFY, self._image_sets(PLAN))
-        none, every = lists[NO_WEIGHTS, 0], lists[ALL_WEIGHTS, self._size]
-        rows = []
-        for length, outcome in zip(lengths, outcomes, strict=True):
-            rivals = {
-                name: rival
-                for (name, budget), rival in lists.items()
-                if name in RANKINGS and budget == budget_of[length]
-            }
-            losses = {name: self._wins(one, outcome, none, every) for name, one in rivals.items()}
-            row = replace(
-                self._row(PLAN, plan.order[:length], outcome, none),
-                beats_sobol=self._wins(outcome, rivals[SOBOL], none, every),
-                whole_plan=length == plan.summary.cells,
-                behind={name: lost for name, lost in losses.items() if lost},
-            )
-            rows.append(row)
-        return rows
+        fitting = [budget for budget in reversed(budgets) if budget <= len(ladder.order)]
+        budget_of = {ladder.length_within(budget): budget for budget in fitting}
+        unseen, entries = self._unseen(ladder), []
+        for length, budget in sorted(budget_of.items()):
+            if length or (ladder.works_without_cells and not budget):
+                procedure = ladder.procedure(self._process, ladder.beginning(length))
+                entries.append(_Entry(name, budget, procedure, unseen, length == len(ladder.own)))
+        return entries
 
-    def _wins(self, ours: Outcome, rival: Outcome, none: Outcome, every: Outcome) -> list[str]:
-        direction = self._trial.direction(none.main, every.main)
-        has_own_direction = self._subject.metrics[self._trial.output].better != 0
-        lists_gain_nothing = self._settings.factor == 1 and self._settings.tolerance is None
-        precision_moves_mean = "mean" in statistics.wins(every.main, none.main, direction)
-        if not (precision_moves_mean or (has_own_direction and lists_gain_nothing)):
-            direction = 0  # so that no ranking wins on the mean by chance
-        return statistics.wins(ours.main, rival.main, direction)
+    def _unseen(self, ladder: Ladder) -> Examples | None:
+        """The held-out examples that it has not seen; or else the study's, if it saw some."""
+        subject = self._subject
+        if ladder.fitted_on is None:
+            return subject.held_out
+        hashes = ladder.fitted_on(self._process)
+        if subject.held_out:
+            is_new = ~is_among(subject.held_out, hashes)
+            if is_new.any():
+                return subject.held_out if is_new.all() else subject.held_out[is_new]
+        is_new = ~is_among(subject.examples, hashes)
+        is_telling = is_new.any() and (subject.held_out or not is_new.all())
+        return subject.examples[is_new] if is_telling and not ladder.saw_the_study else None
 
-    def _row(self, ranking: str, cells: np.ndarray, outcome: Outcome, none: Outcome) -> Measurement:
-        settings = self._settings
-        fall, fall_interval = statistics.variance_fall(outcome.main, none.main)
+    def _measure(self, entries: list[_Entry]) -> None:
+        for key in dict.fromkeys(id(entry.unseen) for entry in entries):
+            alike = [entry for entry in entries if id(entry.unseen) == key]
+            scored = [self._subject.examples, *filter(None, [alike[0].unseen])]
+            outcomes = self._trial.measure([e.procedure for e in alike], Stream.VERIFY, scored)
+            for entry, outcome in zip(alike, outcomes, strict=True):
+                if outcome.refusal is None:
+                    self._outcomes[entry] = outcome
+                else:
+                    say(f"Leaving out {WAYS[entry.ranking].noun}. {outcome.refusal}", True)
+
+    def _row(self, entry: _Entry) -> Measurement:
+        settings, outcome, way = self._settings, self._outcomes[entry], WAYS.get(entry.ranking)
+        fall, fall_interval = statistics.variance_fall(
+            outcome.main, self._outcomes[self._none].main
+        )
+        cells, devices = entry.procedure.cells, self._subject.targets.conductances.size
+        is_list, mark = (way.is_list, way.mark) if way else (True, None)
         return Measurement(
             **vars(statistics.spread(outcome.main)),
             output=self._evidence.output,
-            ranking=ranking,
+            ranking=entry.ranking,
             weights=len(cells),
             variance_fall=fall,
             variance_fall_interval=fall_interval,
-            predicted_variance_fall=None if ranking == PLAN else self._predicted_fall(cells),
-            held_out=statistics.spread(outcome.values[1]) if len(outcome.values) > 1 else None,
-            screened_list=False,
+            predicted_variance_fall=self._predicted_fall(cells) if is_list else None,
+            held_out=statistics.spread(outcome.values[1]) if entry.unseen else None,
+            screened_list=mark == "screened_list" and entry.is_own and self._has_indices,
+            whole_plan=entry.is_own if mark == "whole_plan" else None,
+            quoted=entry.is_own or None,
             factor=settings.factor if settings.tolerance is None else None,
             precision=settings.precision_keys(),
-            cost=self._cost(outcome),
+            cost=Prices.of(settings).cost(outcome.spent, self._verifying_all, devices),
             samples=settings.samples,
             run_samples=self._evidence.results.summary.samples,
+            warnings=_summed_up(outcome),
         )
+
+    @property
+    def _has_indices(self) -> bool:
+        return self._evidence.results.has_indices
 
     def _predicted_fall(self, cells: np.ndarray) -> float | None:
         """From the indices, which holds only where all of a precise weight's error is divided."""
         settings = self._settings
-        if settings.tolerance is not None or settings.relaxation or self._subject.sampler.drifts:
+        is_divided = settings.tolerance is None and not settings.relaxation
+        if not is_divided or self._subject.sampler.drifts or not self._has_indices:
             return None
         explained = 1.0 if len(cells) == self._size else min(self._real_indices[cells].sum(), 1.0)
         return float(explained * (1 - settings.factor**-2))
@@ -199,45 +190,76 @@ class Verification:
     @cached_property
     def _real_indices(self) -> np.ndarray:
         """Summed over a long list, the indices that are mere noise would swamp the real ones."""
-        columns = self._arrays.columns
+        columns = self._evidence.results.arrays(self._evidence.output).columns
         return columns.first_order.clip(0) * benjamini_hochberg(columns.p_value, 0.05)
 
-    def _cost(self, outcome: Outcome) -> Cost:
-        all_writes, all_reads = self._cost_of_everything
-        read_cost = self._settings.read_cost
-        ours, whole = outcome.writes + read_cost * outcome.reads, all_writes + read_cost * all_reads
-        return Cost(
-            writes=outcome.writes,
-            reads=outcome.reads,
-            write_share=outcome.writes / all_writes if all_writes else None,
-            share=ours / whole if whole else None,
-        )
+    @cached_property
+    def _verifying_all(self) -> Spent:
+        """Over so many cells, one chip gives the mean."""
+        (seed,) = Stream.VERIFY.seeds(self._subject.experiment.seed, [0])
+        return handle(Specimen(self._process, seed), PreciseList(np.arange(self._size))).spent
+
+
+def _budgets_of(entry: _Entry) -> Budgets | None:
+    return WAYS[entry.ranking].budgets if entry.ranking in WAYS else None
+
+
+def _summed_up(outcome: Outcome) -> list[str] | None:
+    if not outcome.warnings:
+        return None
+    chips = f"{len(outcome.warnings):,} of the {len(outcome.main):,} chips"
+    return [f"{chips} gave warnings. The first: {outcome.warnings[0][0]}"]
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Says which procedure beats which, on the same chips and beyond their sampling error."""
+
+    trial: Trial
+    outcomes: dict[_Entry, Outcome]
+    none: _Entry
+    every: _Entry
+
+    def compared(self, row: Measurement, entry: _Entry) -> Measurement:
+        if entry.ranking not in WAYS:
+            return row
+        if entry.ranking != SOBOL and (sobol := self._at(SOBOL, entry.budget)):
+            row = replace(row, beats_sobol=self._wins(entry, sobol))
+        if entry.is_own and entry.ranking != CALIBRATION and (usual := self._at(CALIBRATION, 0)):
+            row = replace(row, beats_calibration=self._wins(entry, usual))
+        if WAYS[entry.ranking].is_list:
+            return row
+        lists = {name: self._at(name, entry.budget) for name in WAYS if WAYS[name].is_list}
+        losses = {name: self._wins(rival, entry) for name, rival in lists.items() if rival}
+        return replace(row, behind={name: lost for name, lost in losses.items() if lost})
+
+    def is_beaten(self, entry: _Entry, ranking: str) -> bool:
+        """Whether `ranking` is better at the same budget in some way, and worse in none."""
+        rival = self._at(ranking, entry.budget)
+        return bool(rival and self._wins(rival, entry) and not self._wins(entry, rival))
+
+    def _at(self, ranking: str, budget: int) -> _Entry | None:
+        return next((e for e in self.outcomes if (e.ranking, e.budget) == (ranking, budget)), None)
+
+    def _wins(self, ours: _Entry, rival: _Entry) -> list[str]:
+        return statistics.wins(self.outcomes[ours].main, self.outcomes[rival].main, self._direction)
 
     @cached_property
-    def _cost_of_everything(self) -> tuple[float, float]:
-        """The writes and reads of verifying every cell. Over so many, one chip gives the mean."""
-        (seed,) = Stream.VERIFY.seeds(self._subject.experiment.seed, [0])
-        programmed = Chip(self._process, seed).with_precise(np.arange(self._size))
-        return programmed.writes, programmed.reads
-
-
-def rankings_to_search(
-    ranking: str | None, settings: VerifySection, plan: StoredPlan | None
-) -> list[str]:
-    """The one that is named. Else the Sobol' ranking, with its rivals where costs can differ."""
-    if ranking == PLAN and plan is None:
-        raise InputError("This output has no plan to search along. Run `analog-gsa plan` first.")
-    if ranking:
-        return [ranking]
-    if plan is None and settings.tolerance is None:
-        return [SOBOL]
-    return [SOBOL, "curvature", *([PLAN] if plan else [])]
+    def _direction(self) -> int:
+        """0 where no procedure can be better on the mean, so that none wins there by chance."""
+        trial, settings = self.trial, self.trial.process.settings
+        none, every = self.outcomes[self.none].main, self.outcomes[self.every].main
+        direction = trial.direction(none, every)
+        has_own_direction = trial.process.subject.metrics[trial.output].better != 0
+        lists_gain_nothing = settings.factor == 1 and settings.tolerance is None
+        precision_moves_mean = "mean" in statistics.wins(every, none, direction)
+        return direction * (precision_moves_mean or (has_own_direction and lists_gain_nothing))
 
 
 def _with_cheapest_marked(rows: list[Measurement]) -> list[Measurement]:
     def price(row: Measurement) -> tuple[float, int]:
         assert row.cost
-        return row.cost.share or 0.0, row.weights
+        return row.cost.seconds or 0.0, row.weights
 
     reaching = [row for row in rows if row.target and row.target.reached]
     cheapest = min(reaching, key=price, default=None)
@@ -248,11 +270,11 @@ def _with_cheapest_marked(rows: list[Measurement]) -> list[Measurement]:
 
 
 def merged(old: list[Measurement], new: list[Measurement]) -> list[Measurement]:
-    """New measurements replace the old ones on the same subject: curves, or one search."""
+    """New measurements replace the old ones of the same kind: curves, or one search."""
 
-    def subject(row: Measurement) -> tuple[object, ...]:
+    def kind(row: Measurement) -> tuple[object, ...]:
         search = (row.ranking, row.target.statistic, row.target.value) if row.target else ()
         return row.output, *search
 
-    replaced = set(map(subject, new))
-    return [row for row in old if subject(row) not in replaced] + new
+    replaced = set(map(kind, new))
+    return [row for row in old if kind(row) not in replaced] + new

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..programming.rankings import PLAN, RANKINGS, SOBOL, Evidence, require_known
+from ..programming.procedures.procedure import Evidence
+from ..programming.procedures.registry import SOBOL, WAYS, require_known
 from ..results.atomic import replacing, write_text
 from ..results.folder import RunFolder
 from ..results.lists import shorten
@@ -49,10 +50,10 @@ class Limits:
 def _choose(evidence: Evidence, ranking: str, limits: Limits) -> np.ndarray:
     length = limits.length(evidence.results.summary.inputs)
     require_known(ranking, evidence.results)
-    arrays = evidence.results.arrays(evidence.output)
     if limits.min_index or limits.variance_share:
         if ranking != SOBOL:
             raise InputError("--min-index and --variance-share apply to the sobol ranking alone.")
+        arrays = evidence.results.arrays(evidence.output)
         chosen, unmet = shorten(
             arrays.columns.first_order,
             arrays.significant,
@@ -63,17 +64,8 @@ def _choose(evidence: Evidence, ranking: str, limits: Limits) -> np.ndarray:
         if unmet:
             raise InputError(f"{unmet[0]} Ask for a smaller --variance-share.")
         return chosen
-    if ranking == PLAN:
-        plan = evidence.folder.require_plan()
-        if plan.summary.output != evidence.output:
-            raise InputError(
-                f"The plan is for '{plan.summary.output}'. Make one for '{evidence.output}' with "
-                f"`analog-gsa plan {evidence.folder.path} --output {evidence.output}`."
-            )
-        return plan.order[: plan.length_for(length)]
-    if ranking == SOBOL and length is None:
-        return arrays.listed()
-    return RANKINGS[ranking](evidence)[: length or len(arrays.listed())]
+    ladder = WAYS[ranking].ladder(evidence)
+    return ladder.own if length is None else ladder.order[: ladder.length_for(length)]
 
 
 def _write_masks(results: Results, path: Path, chosen: np.ndarray) -> None:
@@ -148,12 +140,12 @@ def _write_rows(
         write_text(path, to_json({"format_version": FORMAT_VERSION, **header, key: as_rows(table)}))
 
 
-def write_targets(folder: RunFolder, path: Path, table: Table) -> None:
-    """Write what `retarget` found, in the format of `path`'s suffix."""
+def write_cells(folder: RunFolder, path: Path, table: Table, key: str = "targets") -> None:
+    """Write cells with their conductances, in the format of `path`'s suffix."""
     folder.require_not_own(path)
     match path.suffix.lower():
         case ".csv" | ".json":
-            _write_rows(path, table, {}, "targets", ascii_only=True)
+            _write_rows(path, table, {}, key, ascii_only=True)
         case ".npz":
             _write_arrays(path, table)
         case _:

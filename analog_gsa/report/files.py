@@ -1,13 +1,25 @@
 """Writing a run folder's tables and page."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from ..programming.procedures.registry import PLAN
 from ..programming.retarget import Retargeter
-from ..results.atomic import write_text
-from ..results.folder import INDICES, PAGE, PLAN_CELLS, PLAN_READS, PRIORITY, RunFolder
+from ..results.atomic import replacing_together, write_text
+from ..results.folder import (
+    CURVATURE,
+    INDICES,
+    PAGE,
+    PLAN_CELLS,
+    PLAN_READS,
+    PLAN_ROUNDS,
+    PRIORITY,
+    VERIFICATION,
+    RunFolder,
+)
 from ..results.lists import best_first
 from ..results.plan import StoredPlan
 from ..results.results import OutputArrays, Results
@@ -29,10 +41,11 @@ def _parts(results: Results, order: Callable[[OutputArrays], np.ndarray]) -> Ite
 def write_all(folder: RunFolder, results: Results) -> Path:
     """Returns the page's path."""
     folder.save_results(results)
-    everything = _parts(results, lambda arrays: best_first(arrays.columns.first_order))
-    listed = _parts(results, OutputArrays.listed)
-    write_csv(folder.path / INDICES, everything, ascii_only=is_ascii(results))
-    write_csv(folder.path / PRIORITY, listed, ascii_only=is_ascii(results))
+    if results.has_indices:
+        everything = _parts(results, lambda arrays: best_first(arrays.columns.first_order))
+        listed = _parts(results, OutputArrays.listed)
+        write_csv(folder.path / INDICES, everything, ascii_only=is_ascii(results))
+        write_csv(folder.path / PRIORITY, listed, ascii_only=is_ascii(results))
     write_page(folder, results)
     return folder.path / PAGE
 
@@ -41,9 +54,33 @@ def write_page(folder: RunFolder, results: Results) -> None:
     write_text(folder.path / PAGE, render(Findings.of(folder, results)))
 
 
-def write_plan_tables(folder: RunFolder, results: Results, plan: StoredPlan) -> None:
-    """The cells that are written last, and those that are read first."""
-    retargeter = Retargeter(plan, plan.summary.cells, plan.summary.precision.read_noise)
-    cells = index_table(results, plan.summary.output, retargeter.cells)
-    write_csv(folder.path / PLAN_CELLS, [cells], ascii_only=is_ascii(results))
-    write_csv(folder.path / PLAN_READS, [retargeter.table_of_reads()], ascii_only=True)
+def write_plan(folder: RunFolder, results: Results, plan: StoredPlan, fresh: bool = False) -> None:
+    """Replace all of a folder's plan, with the page and what was measured of it, or none.
+
+    In a `fresh` folder the subject is new as well, so nothing that was found before stays.
+    """
+    before = Findings(folder, results, [], None, None) if fresh else Findings.of(folder, results)
+    verified = [row for row in before.verification if row.ranking != PLAN]
+    outdated = [PLAN_READS, PLAN_ROUNDS, VERIFICATION, *[CURVATURE] * fresh]
+    with replacing_together(folder.path, outdated) as path:
+        drafts = RunFolder(path)
+        drafts.save_plan(plan)
+        _write_plan_tables(path, results, plan)
+        if verified:
+            drafts.save_verification(verified)
+        if fresh:
+            drafts.save_results(results)
+            drafts.save_experiment(results.experiment)
+        write_text(path / PAGE, render(replace(before, verification=verified, plan=plan.summary)))
+
+
+def _write_plan_tables(path: Path, results: Results, plan: StoredPlan) -> None:
+    """The precise cells; and those that are read, or else each row's round."""
+    summary = plan.summary
+    cells = index_table(results, summary.output, plan.order[: summary.cells])
+    write_csv(path / PLAN_CELLS, [cells], ascii_only=is_ascii(results))
+    if plan.rounds:
+        write_csv(path / PLAN_ROUNDS, [plan.table_of_rounds()], ascii_only=True)
+    else:
+        reads = Retargeter(plan, summary.cells, summary.precision.read_noise).table_of_reads()
+        write_csv(path / PLAN_READS, [reads], ascii_only=True)

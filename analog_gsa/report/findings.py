@@ -23,6 +23,14 @@ class Findings:
             folder, results, folder.verification(), folder.plan_summary(), folder.explanation()
         )
 
+    @property
+    def reported_outputs(self) -> list[str]:
+        """Without a study, only those that have a plan or a verification."""
+        names = self.results.output_names
+        if self.results.has_indices:
+            return names
+        return [name for name in names if self.plan_for(name) or self.verified(name)]
+
     def verified(self, output: str) -> list[Measurement]:
         return [row for row in self.verification if row.output == output]
 

@@ -11,7 +11,7 @@ from .verification import verdict
 def render_summary(findings: Findings) -> str:
     summary = findings.results.summary
     lines = {}
-    for name in summary.outputs:
+    for name in findings.reported_outputs:
         plan, explanation = findings.plan_for(name), findings.explanation_for(name)
         lines[name] = [
             *(explanation_lines(explanation) if explanation else ()),

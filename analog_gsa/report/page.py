@@ -8,12 +8,13 @@ import yaml
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from ..programming.procedures.registry import WAYS
 from ..results.explanation import Explanation
 from ..results.lists import best_first
 from ..results.results import Histogram, OutputArrays, Results
 from ..results.summary import OutputSummary
 from ..results.tables import Table, index_table
-from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
+from ..results.verification import Measurement
 from . import figures, wording
 from .decision import Decision, decision_for
 from .explanation import remedy
@@ -23,7 +24,7 @@ from .layer_figures import layer_indices, measured_devices
 from .style import png, styled
 from .templates import template
 from .verification import verdict
-from .verification_figures import cost_curves, verification_curves
+from .verification_figures import verification_figures
 
 MOST_ILLUSTRATED = 5
 """Outputs beyond these get tables but no figures, which keeps the page small."""
@@ -34,7 +35,8 @@ class _Section:
     """One output's part of the page."""
 
     name: str
-    entry: OutputSummary
+    entry: OutputSummary | None
+    """None where a plan was made without a study."""
     answer: str
     decision: Decision | None
     top: list[dict[str, object]]
@@ -91,29 +93,15 @@ def _index_figures(
     return drawn
 
 
-def _verification_figures(name: str, verified: list[Measurement]) -> dict[str, Figure]:
-    curves = [row for row in verified if row.target is None]
-    if not curves:
-        return {}
-    drawn = {"verification": verification_curves(name, curves)}
-    bounds = {row.ranking: row for row in curves}
-    none, every = bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS]
-    if every.cost and every.cost.share:
-        low, high = none.mean_interval
-        drawn["cost"] = cost_curves(name, curves, "std" if low <= every.mean <= high else "mean")
-    return drawn
-
-
 def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
     results, verified, plan = findings.results, findings.verified(name), findings.plan_for(name)
-    entry, explanation = results.summary.outputs[name], findings.explanation_for(name)
-    top = best_first(results.arrays(name).columns.first_order)[:10]
+    entry, explanation = results.summary.outputs.get(name), findings.explanation_for(name)
+    top = best_first(results.arrays(name).columns.first_order)[:10] if entry else np.arange(0)
     table, pictures = index_table(results, name, top), {}
-    if illustrated and entry.std:
+    if illustrated and (entry is None or entry.std):
         with styled():
-            drawn = _index_figures(findings, name, top, table) | _verification_figures(
-                name, verified
-            )
+            drawn = _index_figures(findings, name, top, table) if entry else {}
+            drawn |= verification_figures(name, verified)
             drawn |= {"why": layer_indices(explanation)} if explanation else {}
             pictures = {key: _embedded(figure) for key, figure in drawn.items()}
     return _Section(
@@ -123,7 +111,7 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
         decision=decision_for(findings, name),
         top=as_rows(table),
         pictures=pictures,
-        maps=len(figures.mapped_layers(entry)),
+        maps=len(figures.mapped_layers(entry)) if entry else 0,
         explanation=explanation,
         why=[remedy(explanation), *explanation.notes] if explanation else [],
         plan=wording.plan_lines(plan) if plan else [],
@@ -134,7 +122,7 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
 
 def render(findings: Findings) -> str:
     summary = findings.results.summary
-    names, measured = enumerate(summary.outputs), findings.results.measured
+    names, measured = enumerate(findings.reported_outputs), findings.results.measured
     with styled():
         devices = {"measured": _embedded(measured_devices(measured))} if measured else {}
     return template("page.html").render(
@@ -145,6 +133,7 @@ def render(findings: Findings) -> str:
         provenance=wording.provenance(summary),
         notes=wording.notes(summary),
         cautions=wording.cautions(findings),
+        headlined=[name for name, way in WAYS.items() if way.title],
         rule_name=wording.rule_name,
         check_outcome=wording.check_outcome,
         settings=yaml.safe_dump(summary.settings, sort_keys=False, allow_unicode=True),

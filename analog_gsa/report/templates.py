@@ -2,7 +2,7 @@
 
 import jinja2
 
-from .wording import percent
+from .wording import duration, percent
 
 
 def _number(value: float | None, digits: int = 3) -> str:
@@ -17,4 +17,5 @@ def template(name: str) -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"count": "{:,.0f}".format, "number": _number, "percent": percent}
+    environment.filters["duration"] = duration
     return environment.get_template(name)

@@ -6,8 +6,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ..errors import printable
 from ..results.description import Description
-from ..results.folder import PAGE, PLAN_CELLS, PLAN_READS
+from ..results.folder import PAGE, PLAN_CELLS, PLAN_READS, PLAN_ROUNDS
 from ..results.results import Results
 from ..results.tables import index_table
 from ..results.verification import Measurement
@@ -18,13 +19,18 @@ from .findings import Findings
 from .verification import verdict
 
 
+def show(*lines: str) -> None:
+    """Lines may hold users' names for things, which must not reach the terminal as commands."""
+    print(printable("\n".join(lines)))
+
+
 def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], text: int = 1) -> None:
     """The first `text` columns are aligned left, the rest right."""
     table = Table(box=box.SIMPLE_HEAD)
     for k, heading in enumerate(headings):
         table.add_column(heading, justify="left" if k < text else "right", overflow="fold")
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(printable, row))
     console = Console(markup=False, highlight=False, emoji=False)
     console.width = console.width if console.is_terminal else 160
     console.print(table)
@@ -32,7 +38,7 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], text: int
 
 def _show_output(results: Results, name: str) -> None:
     entry = results.summary.outputs[name]
-    print(f"\n{wording.answer(results.summary, name)}")
+    show(f"\n{wording.answer(results.summary, name)}")
     if entry.layers:
         layers = [
             (
@@ -58,14 +64,14 @@ def _show_output(results: Results, name: str) -> None:
             for group in entry.groups
         ]
         show_table(("Group", "Inputs", "Sum of indices", "Listed"), groups)
-        print(wording.NO_INTERACTIONS)
-    print(
+        show(wording.NO_INTERACTIONS)
+    show(
         f"{entry.screens[entry.rule].retained:,} pass the screen "
         f"({wording.rule_name(entry, entry.rule)}). Of the {entry.retained:,} listed, up to "
         f"{entry.expected_false:,.1f} are expected to be false."
     )
     if check := entry.check:
-        print(
+        show(
             f"Self-check {wording.check_outcome(check)}: slope {check.slope:.2f}, R² "
             f"{check.r_squared:.2f} against {check.index_sum:.2f} from the indices."
         )
@@ -73,19 +79,21 @@ def _show_output(results: Results, name: str) -> None:
 
 def show_warnings(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        print(f"Warning: {warning}")
+        show(f"Warning: {warning}")
 
 
 def show_run(findings: Findings) -> None:
     summary = findings.results.summary
-    print(wording.provenance(summary), *wording.notes(summary), sep="\n")
+    show(wording.provenance(summary), *wording.notes(summary))
     for name in summary.outputs:
         _show_output(findings.results, name)
+    if findings.plan and not summary.outputs:
+        show(*wording.plan_lines(findings.plan))
     show_warnings(wording.cautions(findings))
-    print(f"Report: {findings.folder.path / PAGE}")
-    if decision := decision_for(findings, next(iter(summary.outputs))):
+    show(f"Report: {findings.folder.path / PAGE}")
+    if decision := decision_for(findings, findings.reported_outputs[0]):
         for what, command in decision.next_steps.items():
-            print(f"{what}: {command}")
+            show(f"{what}: {command}")
 
 
 def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:
@@ -119,17 +127,23 @@ def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:
             )
         )
     show_table(headings, lines)
-    print("Cost is in writes and reads, as a share of verifying every cell.")
-    print(*verdict(rows), f"Report: {findings.folder.path / PAGE}", sep="\n")
+    show("Cost is the time for writes, reads and products, as a share of verifying every cell.")
+    show_warnings(
+        f"{row.ranking}: {line}" for row in rows if row.is_quoted for line in row.warnings or ()
+    )
+    show(*verdict(rows), f"Report: {findings.folder.path / PAGE}")
 
 
 def show_plan(findings: Findings) -> None:
     plan, folder = findings.plan, findings.folder.path
     assert plan
-    print(*wording.plan_lines(plan), sep="\n")
+    show(*wording.plan_lines(plan))
     show_warnings(plan.warnings)
-    print(f"Cells to write last: {folder / PLAN_CELLS}\nCells to read: {folder / PLAN_READS}")
-    print(f"To measure it: analog-gsa verify {folder}")
+    if plan.rounds:
+        show(f"Each row's round: {folder / PLAN_ROUNDS}")
+    else:
+        show(f"Cells to write last: {folder / PLAN_CELLS}", f"Cells to read: {folder / PLAN_READS}")
+    show(f"To measure it: analog-gsa verify {folder}")
 
 
 def show_explanation(findings: Findings) -> None:
@@ -155,7 +169,7 @@ def show_explanation(findings: Findings) -> None:
         for remedy in explanation.remedies
     ]
     show_table(("Remedy", "Without errors", "Mean", "Std"), remedies)
-    print(*explanation_lines(explanation), f"Report: {findings.folder.path / PAGE}", sep="\n")
+    show(*explanation_lines(explanation), f"Report: {findings.folder.path / PAGE}")
 
 
 def show_study(study: Description) -> None:
@@ -174,11 +188,13 @@ def show_study(study: Description) -> None:
             )
         )
     show_table(("Layer", "Name", "Type", "Runs", "Note", "Weights"), rows, text=5)
-    print(wording.digital_share(study.digital, study.weights))
+    show(wording.digital_share(study.digital, study.weights))
     for name, value in study.nominal.items():
-        print(f"{name} without programming errors: {value:.4g}")
+        show(f"{name} without programming errors: {value:.4g}")
+    for note in study.notes:
+        show(note)
     show_warnings(study.warnings)
-    print(
+    show(
         f"{study.name} is valid: {study.weights:,} analog weights, {study.images:,} images, "
         f"{study.samples:,} realizations from {wording.SIMULATORS[study.simulator]}, "
         f"inference by {study.inference}."

@@ -1,4 +1,4 @@
-"""Figures of what lists and plans buy. `rows` are one output's curves, without its searches."""
+"""Figures of what procedures buy. `rows` are one output's curves, without its searches."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from ..programming.rankings import PLAN
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
-from .style import GREY, literal, new_figure
+from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, literal, new_figure
 from .wording import STATISTICS, percent
 
+_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#8c6d31", "#56b4e9", "#e69f00", "black")
 _BOUNDS = {NO_WEIGHTS: ":", ALL_WEIGHTS: "--"}
 
 
@@ -21,12 +21,18 @@ def _draw(
     statistic: str,
     position: Callable[[Measurement], float | None],
 ) -> None:
-    for ranking in dict.fromkeys(row.ranking for row in rows if row.ranking not in _BOUNDS):
+    rankings = dict.fromkeys(row.ranking for row in rows if row.ranking not in _BOUNDS)
+    for number, ranking in enumerate(rankings):
         own = [row for row in rows if row.ranking == ranking and position(row)]
         places = np.array([position(row) for row in own], float)
         values = [row.value(statistic) for row in own]
-        colour = "black" if ranking == PLAN else None
-        (line,) = axes.semilogx(places, values, "o-", ms=3, label=ranking, color=colour)
+        colour = _COLOURS[number % len(_COLOURS)]
+        if not own:  # it has no precise cell, and so no place on this axis
+            level = next(row.value(statistic) for row in rows if row.ranking == ranking)
+            axes.axhline(level, color=colour, ls="-.", lw=1, label=ranking)
+            continue
+        style = "o-" if len(own) > 1 else "D"
+        (line,) = axes.semilogx(places, values, style, ms=3.5, label=ranking, color=colour)
         low, high = np.reshape([row.interval(statistic) for row in own], (-1, 2)).T
         axes.fill_between(places, low, high, color=line.get_color(), alpha=0.13, lw=0)
     for row in rows:
@@ -38,7 +44,7 @@ def _draw(
 
 def _add_legend(figure: Figure) -> None:
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 8))
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5))
 
 
 def verification_curves(name: str, rows: Sequence[Measurement]) -> Figure:
@@ -57,8 +63,21 @@ def cost_curves(name: str, rows: Sequence[Measurement], statistic: str) -> Figur
     _draw(right, rows, statistic, lambda row: row.cost.share if row.cost else None)
     left.set(ylabel=f"{STATISTICS[statistic]} of {literal(name, 18)}")
     left.set(xlabel="writes, as a share of verifying every cell")
-    right.set(xlabel="writes and reads, as a share of verifying every cell")
+    right.set(xlabel="time, as a share of verifying every cell")
     for axes in (left, right):
         axes.xaxis.set_major_formatter(FuncFormatter(lambda share, _: percent(share)))
     _add_legend(figure)
     return figure
+
+
+def verification_figures(name: str, verified: list[Measurement]) -> dict[str, Figure]:
+    curves = [row for row in verified if row.target is None]
+    if not curves:
+        return {}
+    drawn = {"verification": verification_curves(name, curves)}
+    bounds = {row.ranking: row for row in curves}
+    none, every = bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS]
+    if every.cost and every.cost.share:
+        low, high = none.mean_interval
+        drawn["cost"] = cost_curves(name, curves, "std" if low <= every.mean <= high else "mean")
+    return drawn

@@ -1,11 +1,14 @@
 """The sentences that the page, the notebook and the terminal share."""
 
+from ..programming.procedures.registry import noun_of
 from ..results.plan import PlanSummary
 from ..results.summary import CheckFigures, DigitalShare, OutputSummary, Summary
+from ..results.verification import Cost
 from .findings import Findings
 
 SIMULATORS = {"crosssim": "CrossSim", "builtin": "the built-in simulator"}
 STATISTICS = {"mean": "mean", "std": "standard deviation", "p5": "5th percentile"}
+_TIME_UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 NO_INTERACTIONS = (
     "A sum of first-order indices leaves out the interactions of its inputs, so the group may "
     "matter more than its sum."
@@ -17,6 +20,26 @@ def percent(share: float | None) -> str:
     if share is None:
         return "–"
     return f"{share:.0%}" if share >= 0.0995 or share == 0 else f"{100 * share:.2g}%"
+
+
+def capitalized(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def duration(seconds: float | None) -> str:
+    if not seconds:
+        return "–" if seconds is None else "0"
+    size, unit = next((pair for pair in _TIME_UNITS if seconds >= pair[0]), _TIME_UNITS[-1])
+    return f"{float(f'{seconds / size:.3g}'):,g} {unit}"
+
+
+def price(cost: Cost) -> str:
+    """What is spent beyond writing each device once."""
+    counts = {"more writes": cost.writes, "reads": cost.reads, "products": cost.products}
+    spent = ", ".join(f"{count:,.0f} {what}" for what, count in counts.items() if count)
+    time = f", or {duration(cost.seconds)}" if cost.seconds else ""
+    share = f": {percent(cost.share)} of verifying every cell" if cost.share else ""
+    return f"{spent}{time}{share}" if spent else "nothing beyond one write of each device"
 
 
 def rule_name(entry: OutputSummary, rule: str) -> str:
@@ -31,6 +54,8 @@ def check_outcome(check: CheckFigures) -> str:
 
 
 def answer(summary: Summary, output: str) -> str:
+    if output not in summary.outputs:
+        return f"A programming plan for the {summary.inputs:,} weights of {summary.name}."
     entry = summary.outputs[output]
     things = "weights" if entry.layers else "inputs"
     count, total, false = entry.retained, entry.retained_sum, entry.expected_false
@@ -60,6 +85,8 @@ def answer(summary: Summary, output: str) -> str:
 def provenance(summary: Summary) -> str:
     if summary.simulator is None:
         return f"{summary.samples:,} rows from {len(summary.settings['files'])} file(s)."
+    if not summary.outputs:
+        return f"It was made without a study, for devices from {SIMULATORS[summary.simulator]}."
     subset = summary.settings["data"].get("subset")
     images = f"{f'{subset:,} of ' if subset else ''}{summary.images:,} images each"
     return (
@@ -94,16 +121,33 @@ def cautions(findings: Findings) -> list[str]:
     if any(row.run_samples != summary.samples for row in findings.verification):
         found.append("The run has grown since it was verified. Verify it again.")
     found += [line for entry in summary.outputs.values() for line in entry.warnings]
+    for row in findings.verification:
+        if row.is_quoted:
+            found += [f"Verifying {noun_of(row.ranking)}, {line}" for line in row.warnings or ()]
     return found + (findings.plan.warnings if findings.plan else [])
 
 
-def plan_lines(plan: PlanSummary) -> list[str]:
+def _plan_steps(plan: PlanSummary) -> str:
+    if plan.rounds:
+        precise = f"{plan.cells:,} cells are precise" if plan.cells else "No cell is precise"
+        return (
+            f"writes every cell once, in {plan.rounds} round{'s' * (plan.rounds > 1)}, and reads "
+            f"the errors through {plan.products:,} products. {precise}."
+        )
     rows = f" in {plan.rows:,} whole rows" if plan.rows is not None else ""
+    return (
+        f"writes {plan.cells:,} cells{rows} last, after reading the {plan.cells_read:,} other "
+        f"cells of their {plan.columns_read:,} columns."
+    )
+
+
+def plan_lines(plan: PlanSummary) -> list[str]:
+    held = f"{plan.prediction_images:,} of them held back" if plan.prediction_images else "those"
     lines = [
-        f"The plan for {plan.output} writes {plan.cells:,} cells{rows} last, after reading the "
-        f"{plan.cells_read:,} other cells of their {plan.columns_read:,} columns.",
-        f"On {plan.calibration_images:,} calibration images ({plan.calibration}) it predicts that "
-        f"the errors raise the loss by {plan.loss_with:.3g}, instead of {plan.loss_without:.3g}.",
+        f"The plan for {plan.output} {_plan_steps(plan)}",
+        f"It is fitted on {plan.calibration_images:,} images ({plan.calibration}). On {held}, it "
+        f"predicts that the errors raise the loss by {plan.loss_with:.3g}, instead of "
+        f"{plan.loss_without:.3g}.",
     ]
     if target := plan.target:
         goal = f"a {STATISTICS[target.statistic]} of {target.value:g}"

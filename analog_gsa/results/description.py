@@ -21,3 +21,5 @@ class Description:
     simulator: str
     inference: str
     warnings: list[str]
+    notes: list[str]
+    """Such as which of the model's outputs a metric reads."""

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import yaml
 
 from ..errors import InputError
-from .atomic import write_text
+from ..experiment.schema import Experiment
+from .atomic import finish_replacing, write_text
 from .explanation import Explanation
 from .hdf5 import load_tree, save_tree
 from .plan import PlanSummary, StoredPlan
-from .records import plain, rebuild, to_json
+from .records import FORMAT_VERSION, plain, rebuild, to_json
 from .results import Results
 from .verification import Measurement
 
@@ -20,6 +22,7 @@ STATE, RESULTS, SUMMARY = "state.h5", "results.h5", "summary.json"
 INDICES, PRIORITY, PAGE = "indices.csv", "priority.csv", "report.html"
 VERIFICATION, CURVATURE = "verification.json", "curvature.h5"
 PLAN, PLAN_SUMMARY, PLAN_CELLS, PLAN_READS = "plan.h5", "plan.json", "plan.csv", "plan-reads.csv"
+PLAN_ROUNDS, EXPERIMENT = "plan-rounds.csv", "experiment.yaml"
 EXPLANATION, EXPLAIN_STATE = "explanation.json", "explain.h5"
 _TABLES = (
     EXPLANATION,
@@ -30,6 +33,7 @@ _TABLES = (
     PLAN_SUMMARY,
     PLAN_CELLS,
     PLAN_READS,
+    PLAN_ROUNDS,
 )
 
 
@@ -44,8 +48,9 @@ class RunFolder:
 
     @classmethod
     def open(cls, path: str | os.PathLike) -> "RunFolder":
-        """A folder that holds a run or an analysis."""
+        """A folder that holds a run, a plan or an analysis."""
         folder = cls.at(path)
+        finish_replacing(folder.path)
         if not (folder.has(STATE) or folder.has(RESULTS)):
             raise InputError(
                 f"{folder.path} is not a run folder: it has no {STATE}. Give a run's --out."
@@ -61,11 +66,20 @@ class RunFolder:
             raise InputError(f"{path} belongs to the run. Export under another name.")
 
     def require_checkpoint(self) -> None:
-        """Refuse a folder from `analyze`."""
+        """Refuse a folder from `analyze`, or one with a plan and no study."""
         if not self.has(STATE):
             raise InputError(
                 f"{self.path} has no {STATE}. This needs a folder from `analog-gsa run`."
             )
+
+    @property
+    def has_plan_alone(self) -> bool:
+        return self.has(PLAN) and self.has(RESULTS) and not self.has(STATE)
+
+    def require_network(self) -> None:
+        """Refuse a folder from `analyze`."""
+        if not self.has_plan_alone:
+            self.require_checkpoint()
 
     def has_current_results(self) -> bool:
         """Whether results are stored, and the checkpoint has not moved on since."""
@@ -81,6 +95,11 @@ class RunFolder:
     def save_results(self, results: Results) -> None:
         save_tree(self.path / RESULTS, plain(results))
         write_text(self.path / SUMMARY, to_json(results.summary))
+
+    def save_experiment(self, experiment: Experiment) -> None:
+        """With its defaults filled in."""
+        settings = yaml.safe_dump(experiment.settings(), sort_keys=False, allow_unicode=True)
+        write_text(self.path / EXPERIMENT, f"# format_version: {FORMAT_VERSION}\n{settings}")
 
     def verification(self) -> list[Measurement]:
         path = self.path / VERIFICATION

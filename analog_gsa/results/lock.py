@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 
 from ..errors import InputError
-from .folder import STATE
+from .atomic import clear_drafts, finish_replacing
 from .holder import Holder
 
 _LOCK, _NOTE, _TAKEOVER = ".lock", ".holder", ".holder.takeover"
@@ -23,11 +23,12 @@ _LOCKS_ON_ONE_HOST = {"localflock", "nolock", "local_lock=flock", "local_lock=al
 
 @contextmanager
 def claimed(folder: Path, *, resume: bool) -> Iterator[None]:
-    """Hold the folder for this process. It must be new or empty, or with `resume` hold a run."""
+    """Hold the folder for this process. Without `resume`, it must be new or empty."""
     with ExitStack() as held:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            _require_room(folder, resume)
+            if not resume:
+                _require_room(folder)
             has_system_lock = _can_lock(folder)
             if has_system_lock:
                 held.enter_context(_system_lock(folder))
@@ -36,14 +37,14 @@ def claimed(folder: Path, *, resume: bool) -> Iterator[None]:
             raise InputError(
                 f"Cannot use {folder}: {error.strerror}. Give another --out."
             ) from None
-        for draft in folder.glob(f".{STATE}.*.part"):  # left by a process that was killed
-            draft.unlink()
+        finish_replacing(folder)
+        clear_drafts(folder)
         yield
 
 
-def _require_room(folder: Path, resume: bool) -> None:
+def _require_room(folder: Path) -> None:
     taken = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
-    if taken and not (resume and STATE in taken):
+    if taken:
         raise InputError(
             f"{folder} already holds other files, such as {taken[0]}. "
             "Give a new or empty folder with --out."

@@ -1,4 +1,4 @@
-"""A programming plan: the contents of plan.h5, which is all that retargeting needs."""
+"""A programming plan: the contents of plan.h5, which is all that programming a chip needs."""
 
 from dataclasses import dataclass, field
 
@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..experiment.schema import VerifySection
 from ..hardware.cores.registry import core_named
 from ..hardware.targets import Targets
+from ..hardware.tiles import Tiling
 from ..networks.layers import AnalogLayer
 from .records import FORMAT_VERSION
 from .verification import TargetOutcome
@@ -24,14 +25,21 @@ class PlanSummary:
     rows: int | None = None
     columns_read: int = 0
     cells_read: int = 0
+    rounds: int | None = None
+    """None for a plan that reads single devices, like `probes` and `products`."""
+    probes: int | None = None
+    products: int | None = None
     longest: int
     """The most cells that the stored order reaches."""
     loss_without: float
     loss_with: float = 0.0
     calibration: str
     calibration_images: int
+    prediction_images: int | None = None
+    """How many of those were held back from the fit that the losses are predicted for."""
+    damping: float | None = None
     study_images_seen: int
-    """How many of the study's first images served for calibration, for want of others."""
+    """How many of the study's images are among the calibration images."""
     precision: VerifySection
     target: TargetOutcome | None = None
     warnings: list[str] = field(default_factory=list)
@@ -83,32 +91,87 @@ class Factors:
 
 
 @dataclass(frozen=True)
+class RealInputs:
+    """What one layer multiplies when the network runs, as the chip would be given it."""
+
+    vectors: np.ndarray
+    """(n, rows), within ±1. The usual calibration multiplies these."""
+    peak: float
+    """The input, after its row's gain, that 1 stands for."""
+    adc_range: float
+    """The largest product that the ADC converts, in shares of Gmax."""
+
+
+@dataclass(frozen=True)
+class LayerRounds:
+    """How one layer is written in rounds."""
+
+    round_of_row: np.ndarray
+    """(rows,), from 0."""
+    directions: list[np.ndarray]
+    """Per round, the probes (probes, rows) that follow it, before they are fitted to converters."""
+    fishers: list[np.ndarray]
+    """Per block, its damped Fisher matrix. The last row is the offset's."""
+
+
+@dataclass(frozen=True)
 class StoredPlan:
     summary: PlanSummary
     order: np.ndarray
     """Weights, best first. The plan is the first `summary.cells`; so is any length in `stops`."""
     stops: np.ndarray
     """The lengths at which the order may be cut, rising from 0: any, or after whole rows."""
-    factors: Factors
     layers: list[AnalogLayer]
     targets: StoredTargets
     errors: ErrorTable
+    factors: Factors | None = None
+    """A plan that reads single devices has these, and any other has `rounds`."""
+    rounds: list[LayerRounds] | None = None
+    inputs: list[RealInputs] | None = None
+    tilings: list[Tiling] | None = None
+    fitted_on: np.ndarray | None = None
+    """The `content_hashes` of its calibration images."""
+
+    def table_of_rounds(self) -> dict[str, np.ndarray]:
+        """Each crossbar row's `layer` and `row`, and the `round` that writes it, counted from 1."""
+        assert self.rounds
+        sizes = [layer.shape[0] for layer in self.layers]
+        return {
+            "layer": np.repeat([layer.number for layer in self.layers], sizes),
+            "row": np.concatenate([np.arange(size) for size in sizes]),
+            "round": np.concatenate([own.round_of_row for own in self.rounds]) + 1,
+        }
+
+    def require_reads(self) -> None:
+        if self.rounds:
+            raise InputError(
+                "This plan is read by products, in rounds, and reads no single cell. Program a "
+                "chip with `analog-gsa program`, or with plan.program(chip)."
+            )
 
     def length_within(self, budget: int) -> int:
         """The longest plan of at most `budget` cells."""
-        return int(self.stops[np.searchsorted(self.stops, budget, side="right") - 1])
+        return length_within(budget, self.stops)
 
     def length_for(self, top: int | None) -> int:
         """The plan's own length; or with `top`, that of another beginning of its order."""
-        if top is None:
-            return self.summary.cells
-        if top > len(self.order):
-            raise InputError(
-                f"--top is {top:,}, and the plan's order ends after {len(self.order):,} cells. "
-                f"Plan again with --cells {top}."
-            )
-        if top < self.stops[1]:
-            raise InputError(
-                f"--top is {top}; the plan's first step has {self.stops[1]:,} cell(s)."
-            )
-        return self.length_within(top)
+        if top == 0 and not self.rounds:
+            raise InputError("--top is 0, and a plan without rounds needs at least one cell.")
+        return self.summary.cells if top is None else length_for(top, self.stops)
+
+
+def length_within(budget: int, stops: np.ndarray) -> int:
+    """The last of `stops` that is within a budget of cells."""
+    return int(stops[np.searchsorted(stops, budget, side="right") - 1])
+
+
+def length_for(top: int, stops: np.ndarray) -> int:
+    """The same for a user's `top`, which must reach the first step and not pass the last."""
+    if top > stops[-1]:
+        raise InputError(
+            f"--top is {top:,}, and the plan's order ends after {stops[-1]:,} cells. "
+            f"Plan again with --cells {top}."
+        )
+    if top < 0 or (len(stops) > 1 and 0 < top < stops[1]):
+        raise InputError(f"--top is {top}; the plan's first step has {stops[:2][-1]:,} cell(s).")
+    return length_within(top, stops)

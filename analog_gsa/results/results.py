@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError, suggest
+from ..experiment.identity import Marks
 from ..experiment.schema import Experiment
 from ..hardware.measured import MeasuredCurve
 from ..hardware.tiles import Tiling
@@ -74,6 +75,16 @@ class OutputArrays:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """What a folder without a study, and so without a checkpoint, knows of its subject."""
+
+    fingerprint: Marks
+    nominal: list[float | None]
+    """The metrics without programming errors, once there are data to score them on."""
+    data_dir: str | None = None
+
+
+@dataclass(frozen=True)
 class Results:
     """Inputs are the weights of `layers`, one layer after the other, or else `input_names`."""
 
@@ -88,6 +99,34 @@ class Results:
     measured: list[MeasuredCurve] = field(default_factory=list)
     """The devices that come from the user's own measurements."""
     input_names: list[str] = field(default_factory=list)
+    origin: Origin | None = None
+    """Only where a plan was made without a study. There are then no `outputs`."""
+
+    @property
+    def has_indices(self) -> bool:
+        return self.origin is None
+
+    def no_indices(self) -> str:
+        return (
+            f"{self.summary.name} was planned without a study, so it has no Sobol' indices. For "
+            "those, run its experiment into another folder."
+        )
+
+    def require_indices(self) -> None:
+        if not self.has_indices:
+            raise InputError(self.no_indices())
+
+    @property
+    def output_names(self) -> list[str]:
+        if self.has_indices:
+            return list(self.summary.outputs)
+        return [metric.label for metric in self.experiment.metrics]
+
+    def nominal(self, name: str) -> float | None:
+        """An output without programming errors."""
+        if self.origin:
+            return self.origin.nominal[self.output_number(name)]
+        return self.summary.outputs[name].nominal
 
     @cached_property
     def experiment(self) -> Experiment:
@@ -96,13 +135,14 @@ class Results:
 
     def output_name(self, wanted: str | None) -> str:
         """`wanted`, having checked it; by default the first output's name."""
-        names = self.summary.outputs
+        names = self.output_names
         if wanted is not None and wanted not in names:
             raise InputError(f"The run has no output '{wanted}'. {suggest(wanted, names)}")
         return next(iter(names)) if wanted is None else wanted
 
     def output_number(self, name: str) -> int:
-        return list(self.summary.outputs).index(name)
+        return self.output_names.index(name)
 
     def arrays(self, name: str) -> OutputArrays:
+        self.require_indices()
         return self.outputs[self.output_number(name)]

@@ -15,6 +15,7 @@ def sum_table(results: Results, output: str, part: str) -> Table:
     """A row per crossbar row, column, tile or layer, largest sum first."""
     if part not in PARTS:
         raise InputError(f"--sum-by is '{part}'. {suggest(part, PARTS)}")
+    results.require_indices()
     if not results.layers:
         raise InputError("This analysis has no crossbars to sum over. Use `analyze --sum`.")
     if part == "tile" and not results.tilings:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..crossbar import spans
+from ..hardware.targets import Targets
 from ..networks.layers import AnalogLayer, Parameter
 from .results import Results
 
@@ -42,6 +43,11 @@ def cell_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
         number[here] = layer.number
         row[here], column[here] = layer.cells(own)
     return {"layer": number, "row": row, "column": column}
+
+
+def device_columns(targets: Targets) -> Table:
+    """Each device's targets (weights,) in siemens, by its column's name."""
+    return dict(zip(targets.core.device_names, targets.conductances * targets.g_max, strict=True))
 
 
 def _weight_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
@@ -83,11 +89,11 @@ def index_table(results: Results, output: str, chosen: np.ndarray, first_rank: i
         table |= {name: values[chosen] for name, values in results.conductances.items()}
     else:
         table["input"] = np.array(results.input_names, object)[chosen]
-    columns = vars(results.arrays(output).columns)
+    columns = vars(results.arrays(output).columns) if results.has_indices else {}
     return table | {name: values[chosen] for name, values in columns.items() if values is not None}
 
 
 def is_ascii(results: Results) -> bool:
     """Whether all the names that its tables hold are ASCII."""
     arrays = (parameter.name for parameter, _ in parameter_spans(results.layers))
-    return "".join([*results.summary.outputs, *results.input_names, *arrays]).isascii()
+    return "".join([*results.output_names, *results.input_names, *arrays]).isascii()

@@ -38,7 +38,12 @@ class Cost:
     write_share: float | None
     """Of the writes that verifying every cell would take; None if that takes none."""
     share: float | None
-    """Of the writes and reads that verifying every cell would take, weighed by `read_cost`."""
+    """Of the time that verifying every cell would take."""
+    products: float | None = None
+    seconds: float | None = None
+    """The time for these writes, reads and products."""
+    whole_seconds: float | None = None
+    """That time, and the time to write each device once."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class TargetOutcome:
 
 @dataclass(frozen=True, kw_only=True)
 class Measurement(Spread):
-    """One list of weights, on the study's images."""
+    """One procedure, on the study's images."""
 
     format_version: int = FORMAT_VERSION
     output: str
@@ -65,13 +70,21 @@ class Measurement(Spread):
     screened_list: bool
     factor: float | None
     """None where precision is write-verify's."""
-    precision: dict[str, int | float] | None = None
+    precision: dict[str, bool | int | float | str] | None = None
     """The keys of `verify` that describe writing and reading."""
     cost: Cost | None = None
     samples: int
     run_samples: int
     beats_sobol: list[str] | None = None
+    beats_calibration: list[str] | None = None
+    quoted: bool | None = None
+    """Whether this is its ranking's own length."""
     whole_plan: bool | None = None
     behind: dict[str, list[str]] | None = None
     """For a plan: the rankings that beat it at this budget, with the statistics."""
     target: TargetOutcome | None = None
+    warnings: list[str] | None = None
+
+    @property
+    def is_quoted(self) -> bool:
+        return bool(self.quoted or self.screened_list or self.whole_plan)

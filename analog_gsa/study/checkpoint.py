@@ -1,25 +1,20 @@
 """state.h5: all that a run needs to resume, and to report without its network."""
 
-import importlib.metadata
-import platform
 from dataclasses import dataclass, field, fields
 
 import numpy as np
-import yaml
 
-from .._version import __version__
 from ..experiment.identity import Marks
 from ..experiment.schema import Experiment
 from ..hardware.device import Device
 from ..hardware.measured import MeasuredCurve
-from ..hardware.simulators import crosssim_version
 from ..hardware.tiles import Tiling
 from ..networks.layers import AnalogLayer
-from ..results.atomic import write_text
 from ..results.folder import STATE, RunFolder
 from ..results.hdf5 import load_tree, save_tree
-from ..results.records import FORMAT_VERSION, plain, rebuild
+from ..results.records import plain, rebuild
 from ..results.summary import DigitalShare, HistoryPoint
+from ..results.tables import device_columns
 from ..sobol.fit import Agreement
 from ..sobol.sum_errors import SumErrors
 from .study import Study
@@ -41,21 +36,17 @@ class Provenance:
     digital: DigitalShare | None = None
     errorless_layers: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     tilings: list[Tiling] = field(default_factory=list)
     measured: list[MeasuredCurve] = field(default_factory=list)
 
     @classmethod
     def of(cls, study: Study) -> "Provenance":
-        versions = {"analog_gsa": __version__, "python": platform.python_version()}
-        versions |= {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba")}
-        versions |= study.subject.network.versions
-        if study.subject.sampler.name == "crosssim":
-            versions["crosssim"] = str(crosssim_version())
         data_dir, description = study.subject.supplied.data_dir, study.subject.describe()
         return cls(
             simulator=study.subject.sampler.name,
             inference=study.subject.inference.name,
-            versions=versions,
+            versions=study.subject.versions(),
             fingerprint=study.subject.fingerprint.marks,
             images=len(study.subject.examples),
             nominal=study.subject.nominal.tolist(),
@@ -63,6 +54,7 @@ class Provenance:
             digital=description.digital,
             errorless_layers=description.errorless_layers,
             cautions=description.warnings,
+            notes=description.notes,
             tilings=list(study.subject.sampler.tilings or ()),
             measured=list(study.subject.sampler.measured),
         )
@@ -120,14 +112,13 @@ class Checkpoint(_Contents):
             # Poincaré's inequality needs a normal error and the metric's own gradient.
             exact = [not metric.smoothed for metric in study.subject.metrics]
             bounds = np.outer(study.subject.sampler.normal_errors(), exact)
-        siemens = targets.conductances * targets.g_max
         return cls(
             experiment=study.experiment,
             provenance=Provenance.of(study),
             layers=study.subject.layers,
             devices=study.subject.devices,
             effective_targets=targets.effective,
-            conductances=dict(zip(targets.core.device_names, siemens, strict=True)),
+            conductances=device_columns(targets),
             bounds_total_index=bounds,
             tally=Tally.begin(study.experiment, study.subject.sampler),
         )
@@ -147,9 +138,7 @@ class Checkpoint(_Contents):
     def save_with_experiment(self, folder: RunFolder) -> None:
         """Write the state, and then the experiment with its defaults filled in."""
         self.save(folder)
-        settings = yaml.safe_dump(self.experiment.settings(), sort_keys=False, allow_unicode=True)
-        text = f"# format_version: {FORMAT_VERSION}\n{settings}"
-        write_text(folder.path / "experiment.yaml", text)
+        folder.save_experiment(self.experiment)
 
     @property
     def analog_layers(self) -> list[str]:

@@ -2,19 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
-from ..experiment.reader import Source, validate
-from ..experiment.schema import Experiment
-from ..networks.downloads import data_folder
 from ..results.folder import RunFolder
+from ..subject.stored import load_stored
 from ..subject.streams import signatures
+from ..subject.subject import Subject
 from ..subject.supplied import Supplied
 from .checkpoint import Checkpoint, Provenance
-from .study import Study, prepare
+from .memory import require_memory
+from .study import Study
 
 
 def require_same(checkpoint: Checkpoint, study: Study, folder: RunFolder) -> None:
@@ -78,6 +77,7 @@ def _versions(checkpoint: Checkpoint) -> str:
 
 def resume(checkpoint: Checkpoint, study: Study, folder: RunFolder) -> None:
     """Let `checkpoint` go on with `study`'s settings, having checked them."""
+    require_memory(study.experiment, study.subject.sampler)
     require_same(checkpoint, study, folder)
     old = checkpoint.provenance
     checkpoint.provenance = replace(
@@ -86,16 +86,12 @@ def resume(checkpoint: Checkpoint, study: Study, folder: RunFolder) -> None:
     checkpoint.experiment, checkpoint.devices = study.experiment, study.subject.devices
 
 
-def reopen(folder: RunFolder, overrides: Mapping[str, object], supplied: Supplied) -> Study:
-    """The study of a stored run, with its network. `overrides` must not change its numbers."""
+def reopen(folder: RunFolder, overrides: Mapping[str, object], supplied: Supplied) -> Subject:
+    """The subject of a stored run, with its network. `overrides` must not change its numbers."""
     checkpoint = Checkpoint.load(folder)
     provenance = checkpoint.provenance
-    source = Source(str(folder.path / "experiment.yaml"), {}, tuple(overrides))
     settings = checkpoint.experiment.settings() | {"simulator": provenance.simulator}
-    experiment = validate(settings, overrides, source, Path(), Experiment)
     supplied = replace(supplied, only_layers=checkpoint.analog_layers)
-    remembered = provenance.data_dir if Path(provenance.data_dir or "").is_dir() else None
-    supplied = replace(supplied, data_dir=data_folder(supplied.data_dir or remembered))
-    study = prepare(experiment, source, supplied)
-    require_same(checkpoint, study, folder)
-    return study
+    subject = load_stored(folder, settings, overrides, supplied, provenance.data_dir)
+    require_same(checkpoint, Study(subject), folder)
+    return subject

@@ -29,6 +29,7 @@ def summarize(checkpoint: Checkpoint) -> Results:
         summaries[name] = entry
         outputs.append(arrays)
     errorless = ", ".join(provenance.errorless_layers)
+    notes = [f"These layers have no programming error: {errorless}."] if errorless else []
     summary = Summary(
         name=experiment.name,
         method=experiment.method,
@@ -41,7 +42,7 @@ def summarize(checkpoint: Checkpoint) -> Results:
         images=provenance.images,
         seconds=checkpoint.seconds,
         versions=provenance.versions,
-        notes=[f"These layers have no programming error: {errorless}."] if errorless else None,
+        notes=[*notes, *provenance.notes] or None,
         warnings=provenance.cautions or None,
         outputs=summaries,
         settings=experiment.settings(),

@@ -1,9 +1,6 @@
 """The examples that a plan is fitted on. It is scored on others."""
 
-import hashlib
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from ..errors import InputError
 from ..networks import data
@@ -23,35 +20,17 @@ class CalibrationData:
     """In a random order, so that any stretch of them is a fair sample. They have no labels."""
     description: str
     """Where they are from, in words that can follow "2,000 images"."""
-    seen_studied: np.ndarray
-    """The positions among `subject.examples` of those that are calibration examples too."""
-    seen_held_out: np.ndarray
-    """The same among `subject.held_out`."""
     warnings: list[str]
-
-    @property
-    def images(self) -> Examples:
-        return self.examples
-
-    @property
-    def study_images_seen(self) -> int:
-        return len(self.seen_studied)
 
 
 def calibration_for(subject: Subject, given: Examples | None) -> CalibrationData:
     """`given`, or `plan.source`, or else the best examples that the study's own data set has."""
     examples, description = _choose(subject, given)
     examples = replace(examples, labels=None)
-    contents = set(_contents(examples))
-
-    def seen(scored: Examples | None) -> np.ndarray:
-        return np.flatnonzero([one in contents for one in _contents(scored)] if scored else [])
-
-    is_from_elsewhere = given is not None or subject.experiment.plan.source
+    is_given = given is not None or bool(subject.experiment.plan.source)
+    is_from_elsewhere = is_given and not subject.supplied.only_calibration
     warnings = _unlike_the_studied(examples, subject.examples) if is_from_elsewhere else []
-    return CalibrationData(
-        examples, description, seen(subject.examples), seen(subject.held_out), warnings
-    )
+    return CalibrationData(examples, description, warnings)
 
 
 def _choose(subject: Subject, given: Examples | None) -> tuple[Examples, str]:
@@ -95,19 +74,6 @@ def _like_the_studied(subject: Subject, examples: Examples, name: str) -> Exampl
         examples = examples.in_order(names)
     examples = replace(examples, labels=None, names=names or examples.names)
     return subject.network.conform(subject.data.prepared(examples, name), name)
-
-
-def _contents(examples: Examples) -> list[bytes]:
-    """A hash of each example's inputs, whatever their type and however far they are padded."""
-    mask, found = examples.mask, []
-    for row in range(len(examples)):
-        digest = hashlib.sha256()
-        for values in examples.inputs:
-            is_padded = mask is not None and values.shape[:2] == mask.shape
-            real = values[row][mask[row]] if mask is not None and is_padded else values[row]
-            digest.update((np.asarray(real, np.float64) + 0.0).tobytes())  # -0.0 + 0.0 is 0.0
-        found.append(digest.digest())
-    return found
 
 
 def _unlike_the_studied(examples: Examples, studied: Examples) -> list[str]:

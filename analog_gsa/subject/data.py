@@ -45,11 +45,11 @@ class DataSet:
         if section.shuffle:
             self._order = random_rows(available, available, section.seed or 0)
         self._available = available
-        self.count = section.count or available
+        self.count = available if supplied.only_calibration else section.count or available
         """How many images the study has."""
         if self.count > available:
             raise InputError(f"data.count: {self.name} has only {available:,} images. Lower it.")
-        if section.subset and section.subset > self.count:
+        if section.subset and section.subset > self.count and not supplied.only_calibration:
             raise InputError(
                 f"data.subset: there are only {self.count:,} images to draw from. Lower it."
             )

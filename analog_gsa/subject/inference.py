@@ -1,4 +1,4 @@
-"""From conductances to the network's outputs: by exact products, or through CrossSim's circuits."""
+"""From conductances to the network's outputs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..hardware.sampler import Sampler
+from ..corrections import Corrections
+from ..crossbar import spans
 from ..hardware.targets import Targets
 from ..networks.data import Examples
 from ..networks.network import Network
@@ -22,6 +23,8 @@ class Programmed:
     """Any read noise follows from it."""
     conductances: np.ndarray
     """(devices, weights), as shares of Gmax."""
+    corrections: Corrections | None = None
+    """Without them, the gains are those of the mapping, and there are no offsets."""
 
 
 class Inference(Protocol):
@@ -46,30 +49,19 @@ class ExactInference:
         return self._network.outputs(x * self._targets.gain, examples)
 
     def programmed(self, chips: Sequence[Programmed], examples: Examples) -> list[Outputs]:
-        effective = [self._targets.effective_of(chip.conductances) for chip in chips]
-        return self.drawn([], np.array(effective, np.float32), examples)
-
-
-class CircuitInference:
-    """With converters, read noise and parasitics, which are fitted to `examples`."""
-
-    name = "crosssim"
-
-    def __init__(self, network: Network, sampler: Sampler, examples: Examples) -> None:
-        from ..hardware.crosssim.circuits import Circuits
-
-        self._circuits = Circuits(sampler, lambda: network.signal_ranges(examples))
-        self._forward = network.converted(self._circuits.convert)
-        self._circuits.calibrate(lambda: self._forward(examples))
-
-    def drawn(self, seeds: Seeds, x: np.ndarray, examples: Examples) -> list[Outputs]:
-        return [self._outputs(seed, None, examples) for seed in seeds]
-
-    def programmed(self, chips: Sequence[Programmed], examples: Examples) -> list[Outputs]:
-        return [self._outputs(chip.seed, chip.conductances, examples) for chip in chips]
-
-    def _outputs(
-        self, seed: np.random.SeedSequence, conductances: np.ndarray | None, examples: Examples
-    ) -> Outputs:
-        with self._circuits.holding(seed, conductances):
-            return self._forward(examples)
+        layers, targets = self._network.layers, self._targets
+        weights = np.empty((len(chips), len(targets)), np.float32)
+        offsets = np.zeros((len(chips), sum(layer.shape[1] for layer in layers)), np.float32)
+        for k, chip in enumerate(chips):
+            weights[k] = targets.effective_of(chip.conductances)
+            if chip.corrections is None:
+                weights[k] *= targets.gain
+                continue
+            own = [chip.corrections[layer.number] for layer in layers]
+            offsets[k] = np.concatenate([correction.offset for correction in own])
+            for layer, span, correction in zip(layers, spans(layers), own, strict=True):
+                per_share = correction.gain * float(targets.g_max[span.start])
+                weights[k, span] *= layer.per_weight(
+                    correction.input_gain.astype(np.float32), per_share.astype(np.float32)
+                )
+        return self._network.outputs(weights, examples, offsets if offsets.any() else None)

@@ -1,12 +1,16 @@
 """A network on a device, with its data and metrics."""
 
 import copy
+import importlib.metadata
+import platform
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from .. import _threads
+from .._version import __version__
 from ..errors import InputError
 from ..experiment.identity import Fingerprint
 from ..experiment.schema import Experiment
@@ -17,8 +21,9 @@ from ..networks.data import Examples
 from ..networks.layers import AnalogLayer
 from ..networks.outputs import Outputs
 from ..results.description import Description
+from .circuit_inference import CircuitInference
 from .data import DataSet, held_out_end
-from .inference import CircuitInference, ExactInference, Inference, Programmed
+from .inference import ExactInference, Inference, Programmed
 from .metrics import make_metric
 from .network import digital_share, digital_warnings, layer_devices, load_model
 from .streams import Stream
@@ -70,9 +75,25 @@ class Subject:
 
     def _check_metrics(self) -> np.ndarray:
         outputs = self.exact_outputs(self.examples)
-        for metric in self.metrics:
-            metric.check(outputs, self.examples.labels)
-        return self.score(outputs, self.examples)
+        self._has_own_labels = self.supplied.labels_optional and self.examples.labels is None
+        self.examples = self._labelled(self.examples, outputs)
+        nominal = np.full(len(self.metrics), np.nan)
+        for k, metric in enumerate(self.metrics):
+            try:
+                metric.check(outputs, self.examples.labels)
+                nominal[k] = metric.score(outputs, self.examples.labels)
+            except InputError:
+                if not self._has_own_labels:  # else only scoring will fail, which a plan need not
+                    raise
+        return nominal
+
+    def _labelled(self, examples: Examples, outputs: Outputs | None = None) -> Examples:
+        """With the error-free network's answers, where those stand in for labels."""
+        if not self._has_own_labels:
+            return examples
+        outputs = outputs or self.exact_outputs(examples)
+        answers = (metric.own_labels(outputs) for metric in self.metrics)
+        return replace(examples, labels=next((one for one in answers if one is not None), None))
 
     @property
     def layers(self) -> list[AnalogLayer]:
@@ -87,7 +108,7 @@ class Subject:
         """Up to half as many examples again, which no study sees."""
         count = self.data.count
         examples = self.data.stretch(count, held_out_end(count))
-        return examples and self.network.conform(examples, self.data.name)
+        return examples and self._labelled(self.network.conform(examples, self.data.name))
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
@@ -100,9 +121,24 @@ class Subject:
         }
         return Fingerprint.of(self.experiment, contents)
 
+    def versions(self) -> dict[str, str]:
+        """Of the packages that its numbers come from."""
+        versions = {"analog_gsa": __version__, "python": platform.python_version()}
+        versions |= {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba")}
+        versions |= self.network.versions
+        if self.sampler.name == "crosssim":
+            versions["crosssim"] = str(crosssim_version())
+        return versions
+
     def describe(self) -> Description:
         labels = [metric.label for metric in self.experiment.metrics]
         digital = digital_share(self.network)
+        notes = [note for metric in self.metrics for note in metric.notes]
+        if self._has_own_labels and self.examples.labels is not None:
+            notes.append(
+                "The data have no labels, so the metrics are scored against the answers of the "
+                "network without programming errors."
+            )
         return Description(
             name=self.experiment.name,
             samples=self.experiment.samples,
@@ -114,7 +150,8 @@ class Subject:
             nominal=dict(zip(labels, self.nominal.tolist(), strict=True)),
             simulator=self.sampler.name,
             inference=self.inference.name,
-            warnings=[*digital_warnings(digital), *self.sampler.cautions],
+            warnings=[*digital_warnings(digital), *self.sampler.cautions, *self.data.warnings],
+            notes=list(dict.fromkeys(notes)),
         )
 
     def batch_limit(self, copies: int = 1) -> int:
@@ -136,7 +173,7 @@ class Subject:
 
     def score(self, outputs: Outputs, examples: Examples) -> np.ndarray:
         """The metrics (metrics,) of the network's `outputs` on `examples`."""
-        return means(self.example_values(outputs, examples))
+        return np.array([metric.score(outputs, examples.labels) for metric in self.metrics])
 
     def scores(self, outputs: Iterable[Outputs], examples: Examples) -> np.ndarray:
         """The metrics (realizations, metrics) of several realizations' outputs."""

@@ -23,6 +23,10 @@ class Supplied:
     functions: Mapping[str, MetricFunction] = field(default_factory=dict)
     only_layers: list[str] | None = None
     """A stored run's analog layers. Every other layer stays digital."""
+    labels_optional: bool = False
+    """Whether the error-free network's answers may stand in for labels that are missing."""
+    only_calibration: bool = False
+    """Whether `images` are a plan's calibration images, for want of data to score it on."""
 
 
 def not_supplied(key: str, what: str, argument: str) -> InputError:

@@ -93,7 +93,7 @@ def rows(cases: Sequence[Case] = CASES) -> Iterator[Row]:
     for case in cases:
         folder = fresh_folder("large").resolve()
         measured = _run(case, folder)
-        subject = reopen(RunFolder(folder / "run"), {}, Supplied()).subject
+        subject = reopen(RunFolder(folder / "run"), {}, Supplied())
         with mock.patch.object(_threads, "count", return_value=case.threads):
             counted = study_bytes(subject.experiment, subject.sampler)
         weights = len(subject.targets)

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 from analog_gsa import InputError, load_run, run_experiment
 from analog_gsa.crossbar import Crossbar
-from analog_gsa.programming.planning import fisher
-from analog_gsa.programming.planning.cholesky import DAMPING
+from analog_gsa.programming.planning import columns
 from analog_gsa.programming.planning.choosing import choose
+from analog_gsa.programming.planning.design import DAMPINGS
 from analog_gsa.programming.planning.noise import CellNoise
 from analog_gsa.report import page
 
@@ -35,7 +35,7 @@ def test_on_a_linear_layer_the_shifts_are_the_least_squares_solution(
     for column in range(3):
         chosen, others = x[:, after.row[after.column == column]], read.column == column
         left = -x[:, read.row[others]] @ errors[others]
-        ridge = np.diag(np.sqrt(DAMPING * (chosen**2).sum(axis=0)))
+        ridge = np.diag(np.sqrt(DAMPINGS[0] * (chosen**2).sum(axis=0)))
         solution = np.linalg.lstsq(np.vstack([chosen, ridge]), np.r_[left, 0 * ridge[0]])[0]
         assert abs(solution).max() > 1e-7
         assert_allclose(shifts[after.column == column], solution, atol=2e-10)
@@ -81,7 +81,7 @@ def test_each_step_is_the_best_single_cell(rng):
     matrices = g.swapaxes(1, 2) @ g / 200
     scale = np.sqrt(np.einsum("cii->ci", matrices))
     cells = np.arange(16).reshape(8, 2).T
-    blocks = fisher.Blocks(cells, 2, scale, matrices / scale[:, None] / scale[..., None])
+    blocks = columns.Blocks(cells, 2, scale, matrices / scale[:, None] / scale[..., None])
     mean, (readable, unreadable) = rng.normal(0, 0.3, 16), rng.uniform(0.1, 1, (2, 16))
     far = np.full(16, 1e6)
     noise = CellNoise(mean, readable, unreadable, np.full(16, 0.01), np.zeros(16), far, far)
@@ -103,7 +103,7 @@ def test_each_step_is_the_best_single_cell(rng):
 
 def test_wide_layers_are_cut_and_share_blocks_within_the_memory_given(rng):
     layers = [Crossbar(0, "a", np.zeros((1, 600, 40))), Crossbar(1, "b", np.zeros((9, 1, 4)), 2)]
-    sums, size = fisher._empty_sums(layers, 200_000, rng), 600 * 40 + 36
+    sums, size = columns._empty_sums(layers, 200_000, rng), 600 * 40 + 36
     common = rng.normal(size=(2000, 1))
     gradients = (common + rng.normal(size=(2000, size), scale=0.5)).astype("f4")
     for one in sums:
@@ -155,7 +155,7 @@ def test_the_folder_says_what_to_write_and_read(planned, tmp_path, monkeypatch):
     assert run.export(tmp_path / "a.csv", ranking="plan", top=100) == 100
     assert pd.read_csv(tmp_path / "a.csv")[:32].equals(cells)
     assert run.export(tmp_path / "a.csv") == len(run.priority()["rank"])  # still the default
-    with pytest.raises(InputError, match="Plan again with --cells 5000"):
+    with pytest.raises(InputError, match="Plan again with cells=5000"):
         run.export(tmp_path / "a.csv", ranking="plan", top=5000)
 
     monkeypatch.setattr(page, "MOST_ILLUSTRATED", 1)
@@ -188,9 +188,12 @@ def test_a_target_finds_the_shortest_plan_and_the_cheapest_list(linear_run):
     assert [(row["ranking"], row["target"]["cheapest"]) for row in rows] == [
         ("sobol", False),
         ("curvature", False),
+        ("calibration", False),
+        ("sobol+calibration", False),
+        ("curvature+calibration", False),
         ("plan", True),
     ]
-    assert rows[2]["weights"] == summary["cells"]
+    assert rows[-1]["weights"] == summary["cells"]
     assert not run.plan(target=0, calibration=x, **QUIET).summary["target"]["reached"]
     assert "plan" not in {row["ranking"] for row in run.verification}  # that was another plan
 
@@ -213,7 +216,7 @@ def test_calibration_images_are_others_than_those_scored(own_study, tmp_path, rn
     run, own = summary({"source": "data.npz"})
     assert own["study_images_seen"] == 120 and "unseen images" in own["warnings"][0]
     rows = run.verify(samples=5, **QUIET)
-    assert all(bool(row["held_out"]) == (row["ranking"] == "plan") for row in rows)
+    assert all(bool(row["held_out"]) == (row["ranking"] in ("plan", "calibration")) for row in rows)
     np.save(tmp_path / "more.npy", rng.normal(size=(30, 6, 6, 2)))
     given = run.plan(10, overrides={"plan.source": str(tmp_path / "more.npy")}, **QUIET).summary
     assert (given["calibration_images"], given["study_images_seen"]) == (30, 0)
@@ -225,7 +228,7 @@ def test_every_built_in_metric_has_a_plan(own_study, tmp_path):
     device = {"model": "state-independent", "alpha": 0.15}
     run = run_experiment(own_study(metrics=metrics, device=device), out=tmp_path / "run", **QUIET)
     for output in run.summary["outputs"]:
-        summary = run.plan(30, output=output, overrides={"plan.count": 40}, **QUIET).summary
+        summary = run.plan(30, output=output, overrides={"plan.count": 200}, **QUIET).summary
         assert summary["output"] == output and summary["loss_with"] < 0.7 * summary["loss_without"]
 
 

@@ -5,8 +5,8 @@ from scipy import stats
 from analog_gsa.crossbar import Crossbar
 from analog_gsa.hardware.device import Device
 from analog_gsa.hardware.simulators import make_sampler
+from analog_gsa.programming.chips.precision import Factor, WriteVerify
 from analog_gsa.programming.device_errors import DeviceErrors, tabulate
-from analog_gsa.programming.precision import Factor, WriteVerify
 
 ALPHA, WEIGHTS = 0.01, 20_000
 SEED = np.random.SeedSequence(3)
@@ -67,9 +67,24 @@ def test_a_factor_costs_what_the_matching_tolerance_does(errors):
 def test_costs_are_shares_of_verifying_every_cell(linear_run):
     run, _ = linear_run()
     rows = run.verify(samples=5, progress=False)
+    whole = rows[1]["cost"]["seconds"]
     for row in rows:
-        assert row["cost"]["share"] == pytest.approx(row["weights"] / 72)
-        assert row["cost"]["reads"] == pytest.approx(row["cost"]["writes"] + 2 * row["weights"])
+        cost = row["cost"]
+        assert cost["products"] == pytest.approx(256 * ("calibration" in row["ranking"]))
+        assert cost["share"] == pytest.approx(
+            row["weights"] / 72 + cost["products"] * 3.9e-6 / whole
+        )
+        assert cost["reads"] == pytest.approx(cost["writes"] + 2 * row["weights"])
+
+
+def test_times_are_the_users(linear_run):
+    run, _ = linear_run()
+    for row in run.verify(samples=5, write_time=2, read_time=0.5, product_time=7, progress=False):
+        cost = row["cost"]
+        seconds = 2 * cost["writes"] + 0.5 * cost["reads"] + 7 * cost["products"]
+        assert (cost["seconds"], cost["whole_seconds"]) == pytest.approx(
+            (seconds, seconds + 2 * 144)
+        )
 
 
 def test_relaxation_is_not_shrunk(linear_run):

@@ -69,7 +69,8 @@ def test_version_1_verifies_to_the_figures_that_it_holds(tmp_path):
     before = json.loads((folder / "verification.json").read_text())
     assert load_run(folder).verification == before
     (folder / "curvature.h5").unlink()  # so that this ranking is made again too
-    after = load_run(folder).verify(samples=5, progress=False)
+    rows = load_run(folder).verify(samples=5, progress=False)
+    after = [row for row in rows if "calibration" not in row["ranking"]]
     held = {(row["ranking"], row["weights"]): row for row in before}
     left_out = held.keys() - {(row["ranking"], row["weights"]) for row in after}
     assert {ranking for ranking, _ in left_out} <= {"magnitude", "random"}

@@ -9,11 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from .fisher import Blocks
+from .columns import Blocks
 from .noise import CellNoise
-
-DAMPING = 0.02
-"""The share of F's diagonal that is added to it, against fitting the calibration images' noise."""
 
 
 class Factorization:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...results.plan import Factors
-from .cholesky import DAMPING, Factorization
-from .fisher import Blocks
+from .cholesky import Factorization
+from .columns import Blocks
 from .noise import CellNoise
 
 
@@ -21,7 +21,7 @@ class Choice:
 
 
 @dataclass(frozen=True, order=True)
-class _Step:
+class _Pick:
     """A cell, or a row of cells. Steps compare by worth, and the earlier of two equals wins."""
 
     worth: float
@@ -41,7 +41,7 @@ class _Best:
     """The fewest best steps that hold `wanted` cells."""
 
     def __init__(self, wanted: int) -> None:
-        self.steps: list[_Step] = []
+        self.steps: list[_Pick] = []
         self._wanted, self._cells = wanted, 0
 
     @property
@@ -49,7 +49,7 @@ class _Best:
         """What a further step must be worth."""
         return self.steps[0].worth if self._cells >= self._wanted else 0.0
 
-    def add(self, step: _Step) -> None:
+    def add(self, step: _Pick) -> None:
         heapq.heappush(self.steps, step)
         self._cells += len(step.cells)
         while self._cells - len(self.steps[0].cells) >= self._wanted:
@@ -73,7 +73,7 @@ def choose(
     noise: CellNoise,
     wanted: int,
     by_rows: bool,
-    damping: float = DAMPING,
+    damping: float,
 ) -> Choice:
     """The best `wanted` cells, or the rows that hold as many; fewer if no more would gain.
 
@@ -94,11 +94,11 @@ def choose(
                 break
             factorization.take(pivot)
             rows = factorization.rows[:, -1].astype(np.float32)
-            best.add(_Step(worth, -next(count), blocks, pivot, rows))
+            best.add(_Pick(worth, -next(count), blocks, pivot, rows))
     return _as_arrays(sorted(best.steps, reverse=True))
 
 
-def _as_arrays(steps: list[_Step]) -> Choice:
+def _as_arrays(steps: list[_Pick]) -> Choice:
     widths = np.array([len(step.cells) for step in steps], int)
     none = np.arange(0)
     factors = Factors(

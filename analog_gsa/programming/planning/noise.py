@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...crossbar import spans
-from ..chip import Process
+from ..chips.process import Process
 
 _TRIED = 4000
 """Cells per layer that are written precisely, to see what error is left."""

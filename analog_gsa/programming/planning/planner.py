@@ -1,133 +1,149 @@
-"""From a study to its plan, for a budget of cells or for a target."""
+"""From a subject to its plan, for a budget of cells or for a target."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..._progress import counting
 from ...errors import InputError, suggest
 from ...experiment.schema import VerifySection
 from ...networks.data import Examples
+from ...networks.fisher import random_directions
+from ...networks.signals import NoSignals
 from ...results.plan import PlanSummary, StoredPlan, StoredTargets
 from ...results.tables import cell_table
 from ...results.verification import TargetOutcome
-from ...subject.calibration_data import calibration_for
+from ...subject.calibration_data import CalibrationData, calibration_for
+from ...subject.contents import content_hashes, is_among
 from ...subject.streams import Stream
 from ...subject.subject import Subject
-from ..chip import Process
-from ..retarget import Retargeter
-from ..search import Ladder, Target, shortest
+from ..chips.process import Process
+from ..chips.real_inputs import real_inputs
+from ..procedures.plans import PlanProcedures, ladder_of
+from ..procedures.rounds import Rounds
+from ..search import shortest
 from ..trial import Trial
-from ..verify import BUDGETS
-from .choosing import choose
-from .fisher import fisher_blocks
-from .noise import CellNoise, cell_noise
-from .prediction import loss_with_plan, loss_without_plan
+from .by_reads import design_by_reads
+from .by_rounds import design_by_rounds
+from .design import DAMPINGS, Materials, Request
+from .memory import require_memory
 
 UNITS = ("cell", "row")
 _USUAL_SHARE = 0.005
-"""Of all weights: the budget, if neither one nor a target is given."""
-_SPARE_FACTOR_VALUES = 2**24
-"""The order goes on beyond the budget, for `verify` and `--target`, while its factors fit this."""
+"""Of all weights: the budget of a plan without rounds, if neither one nor a target is given."""
+_HELD_BACK = 0.2
+_FEW_IMAGES = 100
 
 
-def check_request(
-    cells: int | None, target: Target | None, by: str, overrides: Iterable[str], weights: int
-) -> None:
-    for key in overrides:
-        if key.split(".")[0] != "plan":
-            raise InputError(f"--set {key}: only the keys under 'plan' can change here.")
-    if by not in UNITS:
-        raise InputError(f"--by is '{by}'. {suggest(by, UNITS)}")
-    if cells is not None and target is not None:
+def check_request(request: Request, weights: int) -> None:
+    cells, fewest = request.cells, 0 if request.rounds else 1
+    if request.by not in UNITS:
+        raise InputError(f"--by is '{request.by}'. {suggest(request.by, UNITS)}")
+    if request.rounds and request.by == "row":
+        raise InputError(
+            "--by row is for a plan without --rounds, as rounds are whole rows already."
+        )
+    if cells is not None and request.target is not None:
         raise InputError("Give --cells or --target, not both.")
-    if cells is not None and not (1 <= cells <= weights and cells == int(cells)):
-        raise InputError(f"--cells is {cells}; give a whole number from 1 to {weights:,}.")
+    if cells is not None and not (fewest <= cells <= weights and cells == int(cells)):
+        raise InputError(f"--cells is {cells}; give a whole number from {fewest} to {weights:,}.")
 
 
-def _one_blas_thread() -> threadpool_limits:
-    """The products are small and many, and BLAS's threads would wait for them by spinning."""
-    return threadpool_limits(1, user_api="blas")
+def plan_for(
+    subject: Subject,
+    output: int,
+    request: Request,
+    settings: VerifySection,
+    calibration: Examples | None,
+    shown: bool,
+) -> StoredPlan:
+    """For the metric numbered `output`, and chips that are written and read as `settings` says."""
+    check_request(request, len(subject.targets))
+    require_memory(subject, bool(request.rounds))
+    process, data = Process(subject, settings), calibration_for(subject, calibration)
+    examples, held = data.examples, max(1, round(_HELD_BACK * len(data.examples)))
+    if len(examples) < 2:
+        raise InputError("A plan needs at least two calibration images, and had better get 1,000.")
+    usual = 0 if request.rounds else max(1, round(_USUAL_SHARE * len(subject.targets)))
+    budget = usual if request.cells is None else int(request.cells)
+    rng = np.random.default_rng(Stream.PLAN.seeds(subject.experiment.seed, [1])[0])
+    # The products are small and many, and BLAS's threads would wait for them by spinning.
+    with threadpool_limits(1, user_api="blas"):
+        blank = _blank(process, output, request, data)
+        with counting("Calibration images", len(examples), shown) as advance:
+            given = Materials(process, output, examples[:-held], examples[-held:], rng, advance)
+            _require_gradients(given)
+            designer = design_by_rounds if request.rounds else design_by_reads
+            design = designer(blank, given, request, budget)
+    plan, outcome = design.plan, None
+    if target := request.target:
+        length, reached = shortest(Trial(process, output, shown), ladder_of(plan), target)
+        outcome = TargetOutcome(target.statistic, target.value, reached)
+    else:
+        length = _length_for_budget(plan, budget, asked=request.cells is not None)
+    summary = replace(
+        _with_counts(plan, process, length),
+        longest=len(plan.order),
+        loss_without=design.loss_without,
+        loss_with=design.loss_with(length),
+        prediction_images=held,
+        damping=design.damping,
+        target=outcome,
+    )
+    warnings = [*_warnings(summary, request), *_overlap(subject, plan), *data.warnings]
+    return replace(plan, summary=replace(summary, warnings=warnings))
 
 
-class Planner:
-    """Makes plans for the metric numbered `output`. Making the planner is what takes the time."""
+def _require_gradients(given: Materials) -> None:
+    subject = given.process.subject
+    directions = random_directions(subject.metrics[given.output], 1, np.random.default_rng(0))
+    few = min(8, subject.network.chunk)
+    try:
+        subject.network.gradients(subject.targets.weights, given.fitting[:few], directions)
+    except InputError as error:
+        raise InputError(f"A plan needs gradients, whatever the run's method. {error}") from None
 
-    def __init__(
-        self, subject: Subject, output: int, calibration: Examples | None, shown: bool
-    ) -> None:
-        self._subject, self._output, self._shown = subject, output, shown
-        _, probe_seed, self._noise_seed = Stream.PLAN.seeds(subject.experiment.seed, range(3))
-        self._calibration = calibration_for(subject, calibration)
-        rng = np.random.default_rng(probe_seed)
-        try:
-            with _one_blas_thread():
-                self._blocks = fisher_blocks(subject, output, self._calibration.images, rng, shown)
-        except InputError as error:
-            raise InputError(
-                f"A plan needs gradients, whatever the run's method. {error}"
-            ) from None
 
-    def plan(
-        self,
-        settings: VerifySection,
-        cells: int | None = None,
-        target: Target | None = None,
-        by: str = "cell",
-    ) -> StoredPlan:
-        """For chips that are written and read as `settings` says."""
-        process = Process(self._subject, settings)
-        noise = cell_noise(process, self._noise_seed)
-        budget = cells or max(1, round(_USUAL_SHARE * len(self._subject.targets)))
-        plan, outcome = self._whole_order(process, noise, budget, by), None
-        if target is None:
-            length = _length_for_budget(plan, budget, asked=cells is not None)
-        else:
-            trial = Trial(process, self._output, self._shown)
-            length, reached = shortest(trial, Ladder.of_plan(plan, settings.read_noise), target)
-            outcome = TargetOutcome(target.statistic, target.value, reached)
-        read = cell_table(plan.layers, Retargeter(plan, length, settings.read_noise).cells_to_read)
-        summary = replace(
-            plan.summary,
-            cells=length,
-            rows=int(np.searchsorted(plan.stops, length)) if by == "row" else None,
-            columns_read=np.unique([read["layer"], read["column"]], axis=1).shape[1],
-            cells_read=len(read["layer"]),
-            loss_with=loss_with_plan(self._blocks, noise, plan, length),
-            target=outcome,
-        )
-        return replace(plan, summary=replace(summary, warnings=_warnings(summary, cells)))
-
-    def _whole_order(self, process: Process, noise: CellNoise, budget: int, by: str) -> StoredPlan:
-        """A plan whose length is not settled yet."""
-        subject, calibration = self._subject, self._calibration
-        deepest = max(blocks.cells.shape[1] for blocks in self._blocks)
-        spare = min(round(max(BUDGETS) * len(subject.targets)), _SPARE_FACTOR_VALUES // deepest)
-        with _one_blas_thread():
-            choice = choose(self._blocks, noise, max(budget, spare), by_rows=by == "row")
-        if not len(choice.order):
-            raise InputError(
-                f"No {by} would lower the loss: the errors that can be read are no larger than "
-                "those of writing again. Allow more precision (--factor), or less --read-noise."
-            )
-        summary = PlanSummary(
-            output=subject.experiment.metrics[self._output].label,
-            by=by,
-            longest=len(choice.order),
-            loss_without=loss_without_plan(self._blocks, noise),
-            calibration=calibration.description,
-            calibration_images=len(calibration.images),
-            study_images_seen=calibration.study_images_seen,
-            precision=process.settings,
-        )
-        targets, errors = StoredTargets.of(subject.targets), process.errors.table
-        return StoredPlan(
-            summary, choice.order, choice.stops, choice.factors, subject.layers, targets, errors
-        )
+def _blank(process: Process, output: int, request: Request, data: CalibrationData) -> StoredPlan:
+    """All that a plan holds before it is designed."""
+    subject, hashes = process.subject, content_hashes(data.examples)
+    try:
+        inputs = real_inputs(subject, process.wiring, data.examples)
+    except NoSignals:
+        if request.rounds:
+            raise
+        inputs = None
+    summary = PlanSummary(
+        output=subject.experiment.metrics[output].label,
+        by=request.by,
+        rounds=request.rounds,
+        probes=request.rounds and request.probes,
+        longest=0,
+        loss_without=0.0,
+        calibration=data.description,
+        calibration_images=len(data.examples),
+        study_images_seen=0
+        if subject.supplied.only_calibration
+        else int(is_among(subject.examples, hashes).sum()),
+        precision=process.settings,
+    )
+    return StoredPlan(
+        summary,
+        order=np.arange(0),
+        stops=np.arange(1),
+        layers=subject.layers,
+        targets=StoredTargets.of(subject.targets),
+        errors=process.errors.table,
+        inputs=inputs,
+        tilings=list(subject.sampler.tilings or ()) or None,
+        fitted_on=hashes,
+    )
 
 
 def _length_for_budget(plan: StoredPlan, budget: int, asked: bool) -> int:
+    if plan.rounds:
+        return plan.length_within(budget)
     first_step = int(plan.stops[1])
     if asked and budget < first_step:
         raise InputError(
@@ -137,14 +153,49 @@ def _length_for_budget(plan: StoredPlan, budget: int, asked: bool) -> int:
     return plan.length_within(max(budget, first_step))
 
 
-def _warnings(summary: PlanSummary, cells: int | None) -> list[str]:
-    found = []
-    if cells is not None and summary.longest < cells:
+def _with_counts(plan: StoredPlan, process: Process, length: int) -> PlanSummary:
+    """Its summary, with what a plan of this length writes and reads."""
+    summary = replace(plan.summary, cells=length)
+    procedure = PlanProcedures(plan, process.wiring, process.settings).of_length(length)
+    if isinstance(procedure, Rounds):
+        return replace(summary, products=procedure.products)
+    read = cell_table(plan.layers, procedure.retargeter.cells_to_read)
+    return replace(
+        summary,
+        rows=int(np.searchsorted(plan.stops, length)) if summary.by == "row" else None,
+        columns_read=np.unique([read["layer"], read["column"]], axis=1).shape[1],
+        cells_read=len(read["layer"]),
+    )
+
+
+def _warnings(summary: PlanSummary, request: Request) -> list[str]:
+    found, images = [], f"{summary.calibration_images:,} calibration images"
+    more = "Give more, with plan.source or `calibration`."
+    if request.cells is not None and summary.longest < request.cells:
         found.append(f"The plan has only {summary.cells:,} cells, as no further one would gain.")
-    if summary.study_images_seen:
+    if summary.loss_with >= summary.loss_without and (summary.cells or summary.rounds):
+        found.append(f"The plan gains nothing on the images that its fit did not see. {more}")
+    elif summary.damping and summary.damping > DAMPINGS[1]:
         found.append(
-            f"The plan was fitted on {summary.study_images_seen:,} of the study's own images, for "
-            "want of others, so judge it by its figures for unseen images. Give plan.source, such "
-            "as training images, to avoid this."
+            f"What was fitted to the {images} held only in part on other images, so the plan is "
+            f"damped by {summary.damping:g}, and cancels less. {more}"
         )
+    elif summary.calibration_images < _FEW_IMAGES:
+        found.append(f"With only {images}, the predicted losses are rough. {more}")
     return found
+
+
+def _overlap(subject: Subject, plan: StoredPlan) -> list[str]:
+    """A warning if the plan has seen images that it will be scored on."""
+    assert plan.fitted_on is not None
+    if subject.supplied.only_calibration:
+        return []
+    held_out = int(is_among(subject.held_out, plan.fitted_on).sum()) if subject.held_out else 0
+    counts = {"studied": plan.summary.study_images_seen, "held-out": held_out}
+    seen = " and ".join(f"{count:,} of the {kind}" for kind, count in counts.items() if count)
+    if not seen:
+        return []
+    return [
+        f"The plan was fitted on {seen} images, so judge it by its figures for unseen images, "
+        "which leave those out. Give others as plan.source, such as training images, to avoid this."
+    ]

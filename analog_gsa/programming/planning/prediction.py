@@ -6,7 +6,7 @@ import numpy as np
 
 from ...results.plan import StoredPlan
 from ..retarget import column_shifts
-from .fisher import Blocks
+from .columns import Blocks
 from .noise import CellNoise
 
 
@@ -28,6 +28,7 @@ def loss_with_plan(
         for blocks in all_blocks
         for c, first in enumerate(blocks.cells[:, 0].tolist())
     }
+    assert plan.factors
     loss = loss_without_plan(all_blocks, noise)
     for shift in column_shifts(plan, length):
         first = int(plan.factors.first[shift.steps[0]])

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import gammainc
 
-from ..hardware.sampler import Sampler
-from ..subject.streams import branch
-from .device_errors import DeviceErrors
+from ...hardware.sampler import Sampler
+from ...subject.streams import branch
+from ..device_errors import DeviceErrors
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,9 @@ class Written:
     writes: np.ndarray
     """Per weight (n,), over all its devices, and counting the first of each."""
     reads: np.ndarray
+
+    def of(self, which: np.ndarray) -> "Written":
+        return Written(self.conductances[:, which], self.writes[which], self.reads[which])
 
 
 class Precision(Protocol):
@@ -94,4 +97,4 @@ class WriteVerify:
 
 
 _RETRIES = 100
-"""A branch of a realization's seed, apart from those in chip.py."""
+"""A branch of a realization's seed, apart from those in simulated.py."""

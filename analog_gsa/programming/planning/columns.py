@@ -1,21 +1,22 @@
 """Each crossbar column's block of the Fisher matrix, in bounded memory.
 
 With errors e in a column's effective conductances, the loss rises by about e' F e / 2, where F is
-the mean of g g' over images, and g is one image's gradient for a random probe.
+the mean of g g' over images, and g is one image's gradient for a random direction.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from ... import _threads
-from ..._progress import progress as progress_bar
 from ...crossbar import Crossbar, spans
 from ...networks.data import Examples
-from ...networks.gradients import loss_directions, metric_gradients, probe_width
+from ...networks.fisher import MEAN_WEIGHT, random_directions
+from ...networks.gradients import metric_gradients, probe_width
+from ...networks.signal_batches import batch_size, in_batches
+from ...networks.signals import NoSignals
 from ...subject.subject import Subject
 
 _BLOCK_VALUES = 2**27
@@ -23,10 +24,8 @@ _BLOCK_VALUES = 2**27
 _DEEPEST = 2304
 """A longer column is cut into pieces, each of which cancels its own errors."""
 _GRADIENT_VALUES = 2**25
-_PROBES = 2
-_MEAN_WEIGHT = 9
-"""For a mean of outputs, the loss is this many parts that mean's own squared change, to one part
-that of the single images' outputs. That keeps a plan from mending the mean at their cost."""
+_DIRECTIONS = 2
+"""Random directions that are sent back for each example."""
 _MIXTURES = 4
 """Random sums of the columns' gradients that each sample adds to a shared block."""
 
@@ -70,6 +69,19 @@ class Blocks:
         own = slice(c, c + 1)
         correlation = self.correlation[own] if len(self.correlation) > 1 else self.correlation
         return Blocks(self.cells[own], self.stride, self.scale[own], correlation)
+
+    def blend(self, other: "Blocks", share: float) -> None:
+        """Take in `other`, which is of this `share` of all the examples."""
+        own, added = self.scale * (1 - share) ** 0.5, other.scale * share**0.5
+        self.scale[:] = np.hypot(own, added)
+        parts = np.array([own, added]) / np.where(self.scale > 0, self.scale, np.inf)
+        if len(self.correlation) < len(self.scale):
+            parts = np.sqrt(np.mean(parts**2, axis=1, keepdims=True))
+        pairs = zip(self.correlation, other.correlation, *parts.astype(np.float32), strict=True)
+        for matrix, other_matrix, own_part, added_part in pairs:
+            matrix *= np.outer(own_part, own_part)
+            matrix += np.outer(added_part, added_part) * other_matrix
+            np.fill_diagonal(matrix, 1)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """F @ vector for each column; `vectors` and the result are (columns, depth)."""
@@ -147,9 +159,7 @@ def patches_of(layers: Sequence[Crossbar], deepest: int) -> list[Patch]:
     return patches
 
 
-def _empty_sums(
-    layers: Sequence[Crossbar], most_values: int, rng: np.random.Generator
-) -> list[_Sums]:
+def _patches_within(layers: Sequence[Crossbar], most_values: int) -> list[tuple[Patch, bool]]:
     """The smallest patches get a block per column, as far as memory goes. The rest share one."""
     deepest = _DEEPEST
     while sum(len(patch.rows) ** 2 for patch in patches_of(layers, deepest)) > most_values:
@@ -161,7 +171,25 @@ def _empty_sums(
     smallest_first = np.argsort(sizes, kind="stable")
     shared = np.empty(len(patches), bool)
     shared[smallest_first] = np.cumsum(sizes[smallest_first]) > most_values
-    return list(map(_Sums, patches, shared.tolist(), rng.spawn(len(patches))))
+    return list(zip(patches, shared.tolist(), strict=True))
+
+
+def block_values(layers: Sequence[Crossbar]) -> int:
+    """How many numbers the blocks of these layers hold."""
+    patches = _patches_within(layers, _BLOCK_VALUES)
+    return sum((1 if shared else len(p.columns)) * len(p.rows) ** 2 for p, shared in patches)
+
+
+def examples_at_once(weights: int) -> int:
+    """So many examples' gradients are added to the sums together."""
+    return min(max(_GRADIENT_VALUES // (_DIRECTIONS * weights), _threads.count()), 256)
+
+
+def _empty_sums(
+    layers: Sequence[Crossbar], most_values: int, rng: np.random.Generator
+) -> list[_Sums]:
+    patches = _patches_within(layers, most_values)
+    return [_Sums(*patch, own) for patch, own in zip(patches, rng.spawn(len(patches)), strict=True)]
 
 
 def _add_to_all(sums: list[_Sums], gradients: np.ndarray) -> None:
@@ -173,34 +201,51 @@ def _add_to_all(sums: list[_Sums], gradients: np.ndarray) -> None:
 
 
 def fisher_blocks(
-    subject: Subject, output: int, images: Examples, rng: np.random.Generator, shown: bool
+    subject: Subject,
+    output: int,
+    examples: Examples,
+    rng: np.random.Generator,
+    advance: Callable[[int], None],
 ) -> list[Blocks]:
-    """The blocks of all columns, for the loss of one metric (see `Metric.probe`)."""
-    network, metric, weights = subject.network, subject.metrics[output], subject.targets.weights
-    width = probe_width(network, metric, weights, images)
-    probes = min(_PROBES, width)  # one output has only one direction
-    signs = rng.choice(np.array([-1, 1], np.int8), (len(images), probes, 1, width))
-    sums = _empty_sums(subject.layers, _BLOCK_VALUES, rng)
-    step = min(max(_GRADIENT_VALUES // (probes * len(weights)), 2 * _threads.count()), 256)
-    gradients = np.empty((step, probes, len(weights)), np.float32)
+    """The blocks of all columns, for the loss of one metric (see `Metric.probe`).
 
-    def differentiate(first: int, start: int, stop: int) -> None:
-        for n in range(first + start, first + stop):
-            found = network.gradients(
-                weights, images[n : n + 1], loss_directions(metric, signs[n])
-            ).by_weight
-            np.multiply(found, subject.targets.gain, out=gradients[n - first])
+    `advance` hears how many more examples are done.
+    """
+    network, metric, targets = subject.network, subject.metrics[output], subject.targets
+    weights, layers = targets.weights, subject.layers
+    count = min(_DIRECTIONS, probe_width(network, metric, weights, examples))
 
-    with progress_bar("Calibration images", 0, len(images), shown) as show:
-        for first in range(0, len(images), step):
-            count = min(step, len(images) - first)
-            _threads.split(partial(differentiate, first), count)
-            _add_to_all(sums, gradients[:count].reshape(-1, len(weights)))
-            show(first + count)
-    samples = len(images) * probes
+    def from_signals(batch: Examples, own_rng: np.random.Generator) -> np.ndarray:
+        signals = network.signals(weights, batch, random_directions(metric, count, own_rng))
+        gradients = np.empty((count, len(batch), len(weights)), np.float32)
+        for layer, span, own in zip(layers, spans(layers), signals.layers, strict=True):
+            for block in layer.blocks:
+                top, bottom = block.rows.min(), block.rows.max() + 1
+                inputs = own.inputs[:, :, top:bottom].swapaxes(1, 2)
+                found = inputs @ own.slopes[..., block.columns]
+                block.of(gradients[..., span])[:] = found[:, :, block.rows - top]
+        gradients *= targets.gain
+        return gradients.reshape(-1, len(weights))
+
+    def from_one_pass(batch: Examples, own_rng: np.random.Generator) -> np.ndarray:
+        found = network.gradients(weights, batch, random_directions(metric, count, own_rng))
+        return found.by_weight * targets.gain
+
+    at_once, sums = examples_at_once(len(weights)), _empty_sums(layers, _BLOCK_VALUES, rng)
+    try:
+        work = from_signals
+        size = min(batch_size(network, weights, examples), at_once // _threads.count() or 1)
+    except NoSignals:
+        work, size = from_one_pass, 1
+    for group in in_batches(work, examples, size, rng, together=max(1, at_once // size)):
+        gradients = np.concatenate(group)
+        group.clear()
+        _add_to_all(sums, gradients)
+        advance(len(gradients) // count)
+    samples = len(examples) * count
     if metric.is_plain_mean:
-        # Its gradient on all the images counts as that many further samples.
-        gradient = metric_gradients(network, [metric], 1.0, weights, images).by_weight
-        _add_to_all(sums, gradient * subject.targets.gain * (_MEAN_WEIGHT * samples) ** 0.5)
-        samples *= 1 + _MEAN_WEIGHT
+        # Its gradient on all the examples counts as that many further samples.
+        gradient = metric_gradients(network, [metric], 1.0, weights, examples).by_weight
+        _add_to_all(sums, gradient * targets.gain * (MEAN_WEIGHT * samples) ** 0.5)
+        samples *= 1 + MEAN_WEIGHT
     return [one.blocks(samples) for one in sums]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..networks.gradients import fisher_diagonal
-from ..subject.streams import Stream
-from ..subject.subject import Subject
+from ...networks.gradients import fisher_diagonal
+from ...subject.streams import Stream
+from ...subject.subject import Subject
 
 _DRAWS = 400
 

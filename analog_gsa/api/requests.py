@@ -1,0 +1,57 @@
+"""From the arguments of `plan` and `verify` to what `programming` takes."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from .._settings import Section
+from ..errors import InputError
+from ..experiment.reader import Source, validate
+from ..experiment.schema import Experiment, PlanSection, VerifySection
+from ..results.records import plain
+
+if TYPE_CHECKING:
+    from ..programming.planning.design import Request
+
+_USUAL_ROUNDS, _USUAL_PROBES = 3, 16
+
+
+class _Handling(Section):
+    verify: VerifySection
+
+
+class _Planning(Section):
+    plan: PlanSection
+
+
+def under(section: str, keys: Mapping[str, object]) -> dict[str, object]:
+    """Keyword arguments as overrides of one section's keys."""
+    return {f"{section}.{key}": plain(value) for key, value in keys.items() if value is not None}
+
+
+def chip_settings(usual: VerifySection, keys: Mapping[str, object], name: str) -> VerifySection:
+    """`usual` with `keys` on top. Errors say that they were set for `name`."""
+    overrides = under("verify", keys)
+    for one, other in (("factor", "tolerance"), ("read_cost", "read_time")):
+        if {f"verify.{one}", f"verify.{other}"} <= overrides.keys():
+            raise InputError(f"Give --{one} or --{other}, not both.".replace("_", "-"))
+    settings = {"verify": usual.model_dump(exclude_none=True)}
+    return validate(settings, overrides, Source(name, {}, tuple(overrides)), None, _Handling).verify
+
+
+def plan_section(experiment: Experiment, overrides: Mapping[str, object], name: str) -> PlanSection:
+    """A stored experiment's, with `overrides` on top. It needs no network, so it fails early."""
+    settings = {"plan": experiment.plan.model_dump(include={"rounds", "probes"}, exclude_none=True)}
+    own = {key: value for key, value in overrides.items() if key in ("plan.rounds", "plan.probes")}
+    return validate(settings, own, Source(name, {}, tuple(own)), None, _Planning).plan
+
+
+def request_for(
+    section: PlanSection, cells: int | None, target: str | float | None, by: str
+) -> "Request":
+    """Giving either `rounds` or `probes` asks for a plan of rounds."""
+    from ..programming.planning.design import Request
+    from ..programming.search import Target
+
+    goal = None if target is None else Target.parse(target)
+    rounds = section.rounds or (_USUAL_ROUNDS if section.probes else None)
+    return Request(cells, goal, by, rounds, section.probes or _USUAL_PROBES)

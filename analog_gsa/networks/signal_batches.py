@@ -1,0 +1,50 @@
+"""Taking many examples' signals a batch at a time, on all threads and in bounded memory."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from .. import _threads
+from .data import Examples
+from .network import Network
+
+Part = TypeVar("Part")
+
+_SIGNAL_VALUES = 5 * 2**22
+"""Float32 values in one batch's signals."""
+_LANES = 16
+
+
+def batch_size(network: Network, weights: np.ndarray, examples: Examples) -> int:
+    """How many examples one call of `signals` should get."""
+    layers = network.signals(weights, examples[:1]).layers
+    values = sum(one.inputs.size + one.inputs.shape[1] * one.slopes.shape[-1] for one in layers)
+    size = max(1, min(_SIGNAL_VALUES // max(values, 1), network.chunk, 256))
+    return size - size % _LANES if size > _LANES else size
+
+
+def in_batches(
+    work: Callable[[Examples, np.random.Generator], Part],
+    examples: Examples,
+    size: int,
+    rng: np.random.Generator,
+    together: int | None = None,
+) -> Iterator[list[Part]]:
+    """`work` on each batch of `size` examples, with a generator of its own.
+
+    Each list has the results for `together` consecutive batches: by default, one per thread.
+    """
+    starts = range(0, len(examples), size)
+    generators, together = rng.spawn(len(starts)), together or _threads.count()
+    parts: dict[int, Part] = {}
+
+    def take(first: int, start: int, stop: int) -> None:
+        for k in range(first + start, first + stop):
+            parts[k] = work(examples[starts[k] : starts[k] + size], generators[k])
+
+    for first in range(0, len(starts), together):
+        count = min(together, len(starts) - first)
+        _threads.split(partial(take, first), count)
+        yield [parts.pop(k) for k in range(first, first + count)]

@@ -1,0 +1,99 @@
+"""What a procedure drives a chip through.
+
+Procedures number cells as weights, and reckon in shares of Gmax. A chip takes rows, columns and
+siemens. The bench translates, and refuses an answer that has not the form asked for.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import InputError
+from ...results.tables import within
+from .chip import Chip, ReadableChip
+from .wiring import Mapped, Wiring
+
+
+class Bench:
+    """Each call of `read` and `multiply` asks for all that the next step needs, in every layer."""
+
+    def __init__(self, chip: Chip, wiring: Wiring) -> None:
+        self.chip, self.wiring = chip, wiring
+        self.warnings: list[str] = []
+        """Sentences on what the chip answered, from the procedure."""
+
+    def warn(self, *sentences: str) -> None:
+        self.warnings += [sentence for sentence in sentences if sentence not in self.warnings]
+
+    def require(self, *methods: str) -> None:
+        """Refuse a chip that lacks one, before anything is written."""
+        for method in methods:
+            if not callable(getattr(self.chip, method, None)):
+                hint = " A plan with rounds reads by products alone." * (method == "read")
+                raise InputError(
+                    f"The chip, a {type(self.chip).__name__}, has no method '{method}', which "
+                    f"this plan needs. Add it, as analog_gsa.Chip describes.{hint}"
+                )
+
+    def write_layer(
+        self, mapped: Mapped, which: np.ndarray, conductances: np.ndarray, precise: bool
+    ) -> None:
+        """Program the weights that `which` numbers within one layer to `conductances`."""
+        if len(which):
+            siemens = np.multiply(conductances, mapped.g_max, dtype=float)
+            self.chip.write(mapped.layer.number, *mapped.layer.cells(which), siemens, precise)
+
+    def write(self, cells: np.ndarray, conductances: np.ndarray, precise: bool) -> None:
+        """Program `cells` (n,), in any layers, to `conductances` (devices, n)."""
+        for mapped in self.wiring.mapped:
+            here, which = within(mapped.span, cells)
+            self.write_layer(mapped, which, conductances[:, here], precise)
+
+    def write_all_but(self, cells: np.ndarray) -> None:
+        """Give every other cell one ordinary write, to the network's own target."""
+        targets = self.wiring.targets
+        is_other = np.ones(len(targets), bool)
+        is_other[cells] = False
+        for mapped in self.wiring.mapped:
+            which = np.flatnonzero(is_other[mapped.span])
+            own = targets.conductances[:, mapped.span].take(which, axis=1)
+            self.write_layer(mapped, which, own, precise=False)
+
+    def read(self, cells: np.ndarray) -> np.ndarray:
+        """The conductances (devices, n) of `cells`."""
+        assert isinstance(self.chip, ReadableChip)
+        devices = len(self.wiring.targets.conductances)
+        conductances = np.empty((devices, len(cells)), np.float32)
+        for mapped in self.wiring.mapped:
+            here, which = within(mapped.span, cells)
+            if len(here):
+                answer = self.chip.read(mapped.layer.number, *mapped.layer.cells(which))
+                siemens = _checked(answer, (devices, len(here)), "read", mapped)
+                with np.errstate(over="ignore"):  # an overflow value is named by the checks
+                    conductances[:, here] = siemens / mapped.g_max
+        return conductances
+
+    def multiply(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Each layer's products (k, columns) with its `inputs` (k, rows), of which k may be 0."""
+        products = []
+        for mapped, own in zip(self.wiring.mapped, inputs, strict=True):
+            shape = len(own), mapped.layer.shape[1]
+            answer = self.chip.multiply(mapped.layer.number, own.copy()) if len(own) else None
+            siemens = _checked(answer, shape, "multiply", mapped) if len(own) else np.zeros(shape)
+            products.append(siemens / mapped.g_max)
+        return products
+
+
+def _checked(answer: object, shape: tuple[int, int], method: str, mapped: Mapped) -> np.ndarray:
+    axes = "(devices, cells)" if method == "read" else "(inputs, columns)"
+    try:
+        values = np.asarray(answer, float)
+        found = "nothing" if answer is None else f"shape {values.shape}"
+    except (TypeError, ValueError):
+        values, found = np.empty(0), f"a {type(answer).__name__}"
+    if values.shape != shape:
+        raise InputError(
+            f"The chip's '{method}' returned {found} for {mapped.title}. Return an array of "
+            f"{axes}, which is {shape} here, and check that it is this layer's."
+        )
+    return values

@@ -1,0 +1,71 @@
+"""The usual calibration: each column's gain and offset, regressed on products of real inputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...corrections import Correction, Corrections
+from ...experiment.schema import VerifySection
+from ...results.plan import ErrorTable, RealInputs
+from .bench import Bench
+from .product_checks import Expectation, checked_products
+from .readout import Readout
+from .wiring import Mapped
+
+
+@dataclass(frozen=True, eq=False)
+class UsualCalibration:
+    """Each sequence has an entry per layer."""
+
+    inputs: Sequence[RealInputs]
+    adc_ranges: Sequence[float]
+    error_variances: Sequence[float]
+    """The largest of a cell's, by which products are judged."""
+    readout: Readout
+
+    @classmethod
+    def of(
+        cls, inputs: Sequence[RealInputs], errors: ErrorTable, settings: VerifySection
+    ) -> "UsualCalibration":
+        adc_ranges = [settings.adc_range or own.adc_range for own in inputs]
+        # Two devices with the largest error, or one on an offset core, where it counts twice.
+        variances = 4 * (errors.variance + errors.mean**2).max(axis=1)
+        return cls(inputs, adc_ranges, variances.tolist(), Readout.of(settings))
+
+    def calibrate(self, bench: Bench) -> Corrections:
+        bench.require("multiply")
+        readout = replace(self.readout, repeats=1)  # so many inputs average the noise themselves
+        applied = [readout.on_dac(own.vectors) for own in self.inputs]
+        products = readout.measure(bench, applied)
+        return {
+            mapped.layer.number: self._fitted(bench, k, mapped, applied[k], products[k])
+            for k, mapped in enumerate(bench.wiring.mapped)
+        }
+
+    def _fitted(
+        self, bench: Bench, k: int, mapped: Mapped, inputs: np.ndarray, products: np.ndarray
+    ) -> Correction:
+        if not len(inputs):
+            return mapped.correction()
+        inputs, adc_range = inputs.astype(np.float32), self.adc_ranges[k]
+        ideal = (inputs @ mapped.layer.spread_out(mapped.ideal())).astype(float)
+        variance = (inputs**2).sum(axis=1, keepdims=True) * self.error_variances[k]
+        variance += self.readout.rounding_variance(inputs, mapped, adc_range) + 1e-12
+        deviation = np.broadcast_to(
+            np.sqrt(variance * (1 + self.readout.read_noise**2)), ideal.shape
+        )
+        # Real inputs are so alike that all of a column's products may share one error.
+        reach = np.abs(inputs).sum(axis=1)
+        expectation = Expectation(ideal, deviation, reach, np.inf, repeats=len(inputs))
+        checked = checked_products(products, expectation, mapped, aged=True)
+        bench.warn(*checked.warnings)
+        counts = np.maximum(checked.usable.sum(axis=0), 1)
+        ideal, products = (np.where(checked.usable, values, 0) for values in (ideal, products))
+        mean_ideal, mean_product = ideal.sum(axis=0) / counts, products.sum(axis=0) / counts
+        trim = np.ones(len(counts))
+        if self.readout.corrections == "gain":
+            centred = (products - mean_product) * checked.usable
+            squares = (centred**2).sum(axis=0)
+            np.divide((centred * ideal).sum(axis=0), squares, out=trim, where=squares > 1e-20)
+        return mapped.correction(trim, (mean_ideal - trim * mean_product) * self.inputs[k].peak)

@@ -1,0 +1,88 @@
+"""How a chip's products are taken: its converters, its noise, and what its inputs can be."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ...experiment.schema import VerifySection
+from .bench import Bench
+from .wiring import Mapped
+
+_USUAL_BITS = 8
+_NOISE_WANTED = 0.25
+"""By default a probe is repeated until its read noise is at most this share of the errors."""
+
+
+@dataclass(frozen=True)
+class Readout:
+    """The keys of `verify` that describe products, with their defaults. 0 bits is no converter."""
+
+    adc_bits: int
+    dac_bits: int
+    unsigned: bool
+    corrections: Literal["gain", "offset", "none"]
+    read_noise: float
+    """Of each device in each product, as a multiple of its programming error."""
+    repeats: int
+
+    @classmethod
+    def of(cls, keys: VerifySection) -> "Readout":
+        enough = max(1, math.ceil((keys.read_noise / _NOISE_WANTED) ** 2))
+        return cls(
+            adc_bits=_USUAL_BITS if keys.adc_bits is None else keys.adc_bits,
+            dac_bits=_USUAL_BITS if keys.dac_bits is None else keys.dac_bits,
+            unsigned=bool(keys.unsigned_inputs),
+            corrections=keys.corrections or "gain",
+            read_noise=keys.read_noise,
+            repeats=keys.repeats or enough,
+        )
+
+    def on_dac(self, inputs: np.ndarray) -> np.ndarray:
+        """The nearest inputs that the chip can apply."""
+        return _rounded(inputs, 1.0, self.dac_bits)
+
+    def through_adc(self, products: np.ndarray, adc_range: float) -> np.ndarray:
+        return _rounded(products, adc_range, self.adc_bits) if self.adc_bits else products
+
+    def parts(self, inputs: np.ndarray) -> list[np.ndarray]:
+        """What is applied for `inputs`: they, or their positive and then their negative part."""
+        if self.unsigned and (inputs < 0).any():
+            return [inputs.clip(0), (-inputs).clip(0)]
+        return [inputs]
+
+    def count(self, inputs: np.ndarray) -> int:
+        """How many products `measure` takes for them."""
+        return len(inputs) * len(self.parts(inputs)) * self.repeats
+
+    def measure(self, bench: Bench, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """As `Bench.multiply`, but for signed inputs on any chip, and averaged over the repeats."""
+        parts = [self.parts(own) for own in inputs]
+        answers = bench.multiply([np.concatenate(own * self.repeats) for own in parts])
+        products = []
+        for own, answer in zip(parts, answers, strict=True):
+            by_repeat = answer.reshape(self.repeats, len(own), len(own[0]), answer.shape[1])
+            first, *negative = by_repeat.mean(axis=0)
+            products.append(first - negative[0] if negative else first)
+        return products
+
+    def rounding_variance(self, inputs: np.ndarray, mapped: Mapped, adc_range: float) -> float:
+        """What the ADC adds to each result of `measure`. Repeats may not lower it."""
+        step = adc_range / _levels(self.adc_bits) if self.adc_bits else 0.0
+        return len(self.parts(inputs)) * len(mapped.tiles) * step**2 / 12
+
+    def noise_variance(self, error_variance: np.ndarray) -> np.ndarray:
+        """What read noise adds to a result that has this variance from programming errors."""
+        return error_variance * (self.read_noise**2 / self.repeats)
+
+
+def _levels(bits: int) -> int:
+    """On each side of zero."""
+    return 2 ** (bits - 1) - 1
+
+
+def _rounded(values: np.ndarray, limit: float, bits: int) -> np.ndarray:
+    values = values.clip(-limit, limit)
+    return np.rint(values * (_levels(bits) / limit)) / _levels(bits) * limit if bits else values

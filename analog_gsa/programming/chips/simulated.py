@@ -1,0 +1,199 @@
+"""A simulated chip: written, read and multiplied with as a real one is, and then left to age."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from ...subject.streams import branch
+from .precision import Written
+from .process import Process
+
+
+class _Draw(IntEnum):
+    """Branches of a realization's seed."""
+
+    READ = 0
+    SECOND_BATCH = 1
+    DRIFT = 2
+    RELAXATION = 3
+    LATER_BATCHES = 4
+    READ_NOISE = 5
+
+
+class _Cell(IntEnum):
+    BLANK = 0
+    ORDINARY = 1
+    """Like `PRECISE`: it has been given a target, and its error is still to be drawn."""
+    PRECISE = 2
+    WRITTEN = 3
+    READ = 4
+
+
+class Specimen:
+    """What lasts of one simulated chip, however it is programmed.
+
+    Every procedure starts from the same specimen, so that they compare in pairs.
+    """
+
+    def __init__(self, process: Process, seed: np.random.SeedSequence) -> None:
+        self.process, self.seed = process, seed
+        self._sampler = process.subject.sampler
+
+    @cached_property
+    def ordinary(self) -> np.ndarray:
+        """All conductances (devices, weights) after one write to the network's own targets."""
+        return self._sampler.write(self.seed, self._sampler.targets.conductances)
+
+    @cached_property
+    def precise(self) -> Written:
+        """The same, if every cell is programmed precisely."""
+        return self.process.precision.write(self.seed, self._sampler.targets.conductances, None)
+
+    @cached_property
+    def first_read_noise(self) -> np.ndarray:
+        return self.process.read_deviation * self._normal(_Draw.READ)
+
+    def aged(self, conductances: np.ndarray) -> np.ndarray:
+        """What comes after programming: no read has seen it, and no precision shrinks it."""
+        if self._sampler.drifts:
+            conductances = self._sampler.age(branch(self.seed, _Draw.DRIFT), conductances)
+        if self.process.settings.relaxation:
+            conductances = (conductances + self._relaxation).clip(0)
+        return conductances
+
+    @cached_property
+    def _relaxation(self) -> np.ndarray:
+        return np.float32(self.process.settings.relaxation) * self._normal(_Draw.RELAXATION)
+
+    def _normal(self, draw: _Draw) -> np.ndarray:
+        rng = np.random.default_rng(branch(self.seed, draw))
+        return rng.standard_normal(self._sampler.targets.conductances.shape, np.float32)
+
+
+@dataclass
+class Spent:
+    """What has been done to a chip. Writes and reads are of single devices."""
+
+    writes: float = 0.0
+    """Beyond one for each device."""
+    reads: float = 0.0
+    products: float = 0.0
+
+
+class SimulatedChip:
+    """A `Chip` that can be read. It starts blank.
+
+    The writes since the last read or product are one batch, whose errors are drawn together. So
+    they do not depend on how the batch was cut into calls. Precise cells draw theirs in `order`,
+    which a procedure knows beforehand. `adc_ranges` are those that it sets, in shares of Gmax.
+    """
+
+    def __init__(self, specimen: Specimen, order: np.ndarray, adc_ranges: Sequence[float]) -> None:
+        self.spent = Spent()
+        self._specimen, self._order, self._adc_ranges = specimen, order, adc_ranges
+        self._process = specimen.process
+        self._mapped, self._targets = self._process.wiring.mapped, self._process.wiring.targets
+        self._index = {one.layer.number: k for k, one in enumerate(self._mapped)}
+        self._held = self._targets.conductances.copy()  # or a cell's target, until it is drawn
+        self._state = np.zeros(len(self._targets), np.int8)
+        self._batches, self._has_open_batch = 0, False
+        self._rng = np.random.default_rng(branch(specimen.seed, _Draw.READ_NOISE))
+
+    def write(
+        self, layer: int, rows: np.ndarray, columns: np.ndarray, targets: np.ndarray, precise: bool
+    ) -> None:
+        cells, g_max = self._cells(layer, rows, columns)
+        self.spent.writes += len(targets) * np.count_nonzero(self._state[cells])
+        for held, siemens in zip(self._held, targets, strict=True):
+            held[cells] = siemens / g_max
+        self._state[cells] = _Cell.PRECISE if precise else _Cell.ORDINARY
+        self._has_open_batch = True
+
+    def read(self, layer: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        self._settle()
+        cells, g_max = self._cells(layer, rows, columns)
+        noise = self._specimen.first_read_noise.take(cells, axis=1)
+        if (self._state[cells] == _Cell.READ).any():
+            noise = self._rng.normal(0, self._process.read_deviation[:, cells])
+        self._state[cells] = _Cell.READ
+        self.spent.reads += noise.size
+        return np.multiply(self._held.take(cells, axis=1) + noise, g_max, dtype=float)
+
+    def multiply(self, layer: int, inputs: np.ndarray) -> np.ndarray:
+        """Exact but for read noise and the converters."""
+        self._settle()
+        k, readout = self._index[layer], self._process.readout
+        mapped = self._mapped[k]
+        assert inputs.min() >= (0 if readout.unsigned else -1) and inputs.max() <= 1
+        effective = self._targets.effective_of(self._held[:, mapped.span], mapped.span)
+        matrix = mapped.layer.spread_out(effective * (self._state[mapped.span] != _Cell.BLANK))
+        applied = readout.on_dac(inputs).astype(np.float32)
+        products = np.zeros((len(inputs), matrix.shape[1]))
+        for rows in mapped.tiles:
+            currents = applied[:, rows] @ matrix[rows]
+            variance = applied[:, rows] ** 2 @ self._process.error_variances[k][rows]
+            noise = self._rng.standard_normal(currents.shape, np.float32) * np.sqrt(variance)
+            currents += readout.read_noise * noise
+            products += readout.through_adc(currents, self._adc_ranges[k])
+        self.spent.products += len(inputs)
+        return products * mapped.g_max
+
+    def running(self) -> np.ndarray:
+        """All conductances (devices, weights) when the network runs."""
+        self._settle()
+        assert self._state.all(), "the procedure has left cells unwritten"
+        return self._specimen.aged(self._held)
+
+    def _cells(self, layer: int, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
+        mapped = self._mapped[self._index[layer]]
+        return mapped.span.start + mapped.layer.weights_at(rows, columns), mapped.g_max
+
+    def _settle(self) -> None:
+        """Draw the errors of the open batch."""
+        if not self._has_open_batch:
+            return
+        is_ordinary, is_precise = self._state == _Cell.ORDINARY, self._state == _Cell.PRECISE
+        precise = self._order[is_precise[self._order]]
+        if len(precise) != np.count_nonzero(is_precise):
+            precise = np.flatnonzero(is_precise)
+        if self._batches:
+            self._draw_later(is_ordinary, precise)
+        else:
+            self._draw_first(is_ordinary, precise)
+        np.putmask(self._state, is_ordinary | is_precise, _Cell.WRITTEN)
+        self._batches, self._has_open_batch = self._batches + 1, False
+
+    def _draw_first(self, is_ordinary: np.ndarray, precise: np.ndarray) -> None:
+        """With the specimen's own random numbers, cell for cell."""
+        specimen = self._specimen
+        if np.array_equal(self._held, self._targets.conductances):
+            np.copyto(self._held, specimen.ordinary, where=is_ordinary)
+            if len(precise):
+                self._hold(precise, specimen.precise.of(precise))
+            return
+        written = self._process.subject.sampler.write(specimen.seed, self._held)
+        np.copyto(self._held, written, where=is_ordinary)
+        self._draw_precise(precise, branch(branch(specimen.seed, _Draw.LATER_BATCHES), 0))
+
+    def _draw_later(self, is_ordinary: np.ndarray, precise: np.ndarray) -> None:
+        seed = branch(branch(self._specimen.seed, _Draw.LATER_BATCHES), self._batches)
+        for k, mapped in enumerate(self._mapped):
+            cells = mapped.span.start + np.flatnonzero(is_ordinary[mapped.span])
+            if len(cells):
+                wanted, sampler = self._held.take(cells, axis=1), self._process.subject.sampler
+                self._held[:, cells] = sampler.write(branch(branch(seed, 0), k), wanted, cells)
+        second = branch(self._specimen.seed, _Draw.SECOND_BATCH)
+        self._draw_precise(precise, second if self._batches == 1 else seed)
+
+    def _draw_precise(self, cells: np.ndarray, seed: np.random.SeedSequence) -> None:
+        if len(cells):
+            wanted = self._held.take(cells, axis=1)
+            self._hold(cells, self._process.precision.write(seed, wanted, cells))
+
+    def _hold(self, cells: np.ndarray, written: Written) -> None:
+        self._held[:, cells] = written.conductances
+        self.spent.writes += float(written.writes.sum()) - written.conductances.size
+        self.spent.reads += float(written.reads.sum())

@@ -1,0 +1,81 @@
+"""A network as it is to lie on a chip. This needs neither its framework nor a simulator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...corrections import Correction, Corrections
+from ...crossbar import spans
+from ...hardware.targets import Targets
+from ...hardware.tiles import Tiling
+from ...networks.layers import AnalogLayer
+
+
+@dataclass(frozen=True, eq=False)
+class Mapped:
+    """One layer on its crossbar.
+
+    A weight is its effective conductance, as a share of Gmax, times its row's and column's gains.
+    """
+
+    layer: AnalogLayer
+    span: slice
+    """Its place among all weights."""
+    g_max: float
+    """Siemens."""
+    row_gain: np.ndarray
+    column_gain: np.ndarray
+    tiles: list[slice]
+    """The stretches of rows whose products are converted apart, and then added."""
+
+    @property
+    def title(self) -> str:
+        return f"layer {self.layer.number} ({self.layer.name})"
+
+    def ideal(self) -> np.ndarray:
+        """The effective conductances (weights,) that would be exact: not rounded, nor clipped."""
+        gains = self.row_gain.astype(np.float32), self.column_gain.astype(np.float32)
+        return self.layer.weights.ravel() / self.layer.per_weight(*gains)
+
+    def correction(
+        self, trim: np.ndarray | float = 1.0, offset: np.ndarray | float = 0.0
+    ) -> Correction:
+        """For products that are to be multiplied by `trim`, and then gain `offset` shares of Gmax.
+
+        By default, that is the mapping's own gains alone.
+        """
+        gain = self.column_gain
+        return Correction(gain * trim / self.g_max, gain * offset, self.row_gain.copy())
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    layers: Sequence[AnalogLayer]
+    targets: Targets
+    tilings: Sequence[Tiling] | None = None
+
+    @cached_property
+    def mapped(self) -> list[Mapped]:
+        found = []
+        for k, (layer, span) in enumerate(zip(self.layers, spans(self.layers), strict=True)):
+            starts = self.tilings[k].row_starts if self.tilings else (0,)
+            tiles = list(map(slice, starts, [*starts[1:], layer.shape[0]]))
+            gains = _row_and_column_gains(layer, self.targets.gain[span])
+            found.append(Mapped(layer, span, float(self.targets.g_max[span.start]), *gains, tiles))
+        return found
+
+    def uncorrected(self) -> Corrections:
+        return {one.layer.number: one.correction() for one in self.mapped}
+
+
+def _row_and_column_gains(layer: AnalogLayer, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two factors of each weight's `gain`. The largest of a block's row gains is 1."""
+    by_row, by_column = np.full(layer.shape[0], np.nan), np.empty(layer.shape[1])
+    for block in layer.blocks:
+        own = block.of(gain)
+        if np.isnan(by_row[block.rows[0]]):  # a GRU's later blocks share the rows of its first
+            by_row[block.rows] = own[:, 0].astype(float) / own[:, 0].max()
+        by_column[block.columns] = own[0] / by_row[block.rows[0]]
+    return by_row, by_column

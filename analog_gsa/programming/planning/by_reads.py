@@ -1,0 +1,57 @@
+"""Designing a plan that reads single devices."""
+
+from dataclasses import replace
+
+from ...errors import InputError
+from ...results.plan import StoredPlan
+from ...subject.streams import Stream
+from ..verify import BUDGETS
+from .choosing import choose
+from .columns import Blocks, fisher_blocks
+from .design import Design, Judgement, Materials, Request, best_damping
+from .noise import cell_noise
+from .prediction import loss_with_plan, loss_without_plan
+
+SPARE_FACTOR_VALUES = 2**24
+"""The order goes on beyond the budget, for `verify` and `--target`, while its factors fit this."""
+
+
+def design_by_reads(blank: StoredPlan, given: Materials, request: Request, budget: int) -> Design:
+    subject = given.process.subject
+    blocks, held_back = (
+        fisher_blocks(subject, given.output, examples, given.rng, given.advance)
+        for examples in (given.fitting, given.held_back)
+    )
+    noise = cell_noise(given.process, Stream.PLAN.seeds(subject.experiment.seed, [2])[0])
+    deepest = max(own.cells.shape[1] for own in blocks)
+    spare = min(round(max(BUDGETS) * len(subject.targets)), SPARE_FACTOR_VALUES // deepest)
+    longest = max(budget, spare)
+
+    def chosen(wanted: int, damping: float) -> StoredPlan:
+        choice = choose(blocks, noise, wanted, request.by == "row", damping)
+        if not len(choice.order):
+            raise InputError(
+                f"No {request.by} would lower the loss: the errors that can be read are no larger "
+                "than those of writing again. Allow more precision (--factor), or less "
+                "--read-noise."
+            )
+        return replace(blank, order=choice.order, stops=choice.stops, factors=choice.factors)
+
+    def loss_of(plan: StoredPlan, length: int, on: list[Blocks]) -> float:
+        length = plan.length_within(max(length, int(plan.stops[1]))) if length else 0
+        return loss_with_plan(on, noise, plan, length)
+
+    without = [loss_without_plan(on, noise) for on in (blocks, held_back)]
+
+    def fit(damping: float) -> tuple[StoredPlan, Judgement]:
+        plan = chosen(budget, damping)
+        losses = (loss_of(plan, budget, on) for on in (blocks, held_back))
+        return plan, Judgement(*(a / (b or 1) for a, b in zip(losses, without, strict=True)))
+
+    damping, judged = best_damping(fit)
+    if request.target:  # the length may turn out to be any
+        judged = chosen(longest, damping)
+    for own, other in zip(blocks, held_back, strict=True):
+        own.blend(other, given.held_back_share)
+    plan = chosen(longest, damping)
+    return Design(plan, without[1], lambda length: loss_of(judged, length, held_back), damping)

@@ -1,0 +1,171 @@
+"""Designing a plan of rounds: each layer's order and probes, and the cells worth precision."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import _threads
+from ...networks.fisher import SharedFisher, shared_fishers
+from ...results.lists import best_first
+from ...results.plan import LayerRounds, StoredPlan
+from ..procedures.rounds import precise_share
+from ..rounds.aiming import Aim
+from ..rounds.layer import BlockSteps, LayerSteps
+from .design import Design, Judgement, Materials, Request, best_damping
+from .layer_rounds import design_layer
+
+_SPARE_SHARE, _MOST_SPARE = 0.01, 2**20
+"""The order of precise cells goes on to this share of the weights, or to so many cells."""
+
+
+@dataclass(frozen=True)
+class _Losses:
+    """The rise in loss that one layer's errors cause."""
+
+    by_cell: np.ndarray
+    """With the rounds: the part of each weight's own error, (weights,)."""
+    from_noise: float
+    """With the rounds: that of the noise in the products."""
+    without: float
+
+    @property
+    def total(self) -> float:
+        return float(self.by_cell.sum(dtype=float)) + self.from_noise
+
+
+class _LayerDesigner:
+    def __init__(self, given: Materials, request: Request, blank: StoredPlan, k: int) -> None:
+        assert blank.inputs
+        process = given.process
+        self._request, self._readout, self._inputs = request, process.readout, blank.inputs[k]
+        self._mapped = mapped = process.wiring.mapped[k]
+        self._aim = Aim(process.errors, k, mapped.span.start)
+        self._adc_range = process.settings.adc_range or self._inputs.adc_range
+        own = process.subject.targets.conductances[:, mapped.span]
+        self._bias, self._variance = process.errors.in_layer(k, own)
+
+    def rounds(self, fishers: list[SharedFisher], damping: float) -> LayerRounds:
+        request, has_offset = self._request, self._readout.corrections != "none"
+        assert request.rounds
+        counts = request.rounds, request.probes
+        return design_layer(
+            self._mapped.layer, fishers, self._inputs.peak, damping, *counts, has_offset
+        )
+
+    def steps(self, rounds: LayerRounds) -> LayerSteps:
+        return LayerSteps(rounds, self._mapped, self._aim, self._readout, self._adc_range)
+
+    def losses(self, steps: LayerSteps, fishers: list[SharedFisher]) -> _Losses:
+        """In the metric of `fishers`, if no target hits the device's range."""
+        by_cell, from_noise, without = np.empty_like(self._variance), 0.0, 0.0
+        for one, fisher in zip(steps.blocks, fishers, strict=True):
+            variance, bias = one.block.of(self._variance), one.block.of(self._bias)
+            shares, matrix = fisher.column_shares, fisher.matrix
+            probes, answers, noise = self._answers(steps, one, variance @ shares)
+            # An error of 1 in row i ends as itself, and as `answers @ probes[:, i]` elsewhere.
+            coupled = matrix @ answers.astype(np.float32)
+            of_answers = answers.T @ coupled
+            own = matrix.diagonal()[:-1]
+            left = own + ((2 * coupled[:-1].T + of_answers @ probes) * probes).sum(axis=0)
+            share_left = (left / np.where(own > 0, own, np.inf)).clip(0).astype(np.float32)
+            one.block.of(by_cell)[:] = share_left[:, None] * fisher.diagonal * variance / 2
+            from_noise += float(of_answers.diagonal() @ noise) / 2
+            of_bias = (bias * (matrix[:-1, :-1] @ bias)).sum(axis=0) @ shares
+            without += float((fisher.diagonal * variance).sum(dtype=float) + of_bias) / 2
+        return _Losses(by_cell, from_noise, without)
+
+    def _answers(
+        self, steps: LayerSteps, one: BlockSteps, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The procedure as a linear map, for a column whose rows' errors have this `variance`.
+
+        Returns all probes (k, depth), how far each product's surprise moves the rows and the
+        offset (depth + 1, k), and the variance of each product's noise (k,).
+        """
+        by_round = [own[:, one.block.rows] for own in steps.probes]
+        probes, counts = np.concatenate(by_round), [len(own) for own in by_round]
+        rounding = [
+            self._readout.rounding_variance(own, self._mapped, self._adc_range)
+            for own in steps.probes
+        ]
+        from_errors = probes**2 @ variance
+        noise = self._readout.noise_variance(from_errors) + np.repeat(rounding, counts)
+        covariance = (probes * variance) @ probes.T + np.diag(noise + 1e-5 * from_errors + 1e-20)
+        answers = np.zeros((len(variance) + 1, len(probes)))
+        for number, taken in enumerate(np.cumsum(counts)):
+            expected = answers[:-1].copy()
+            known = slice(0, taken)
+            expected[:, known] += np.linalg.solve(
+                covariance[known, known], probes[known] * variance
+            ).T
+            if number + 1 < len(counts):
+                shifts = one.shift_matrices[number + 1] @ expected[one.round_of_row <= number]
+                answers[:-1][one.round_of_row == number + 1] = shifts
+        answers[-1] = -one.metric.mean_input @ expected
+        return probes, answers, noise
+
+
+@dataclass(frozen=True)
+class _DesignedLayer:
+    rounds: LayerRounds
+    gains: np.ndarray
+    """What each weight's precision would take off the loss, (weights,), like `unseen_gains`."""
+    unseen_gains: np.ndarray
+    unseen_loss: float
+    unseen_loss_without: float
+    damping: float
+
+
+def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budget: int) -> Design:
+    process, subject = given.process, given.process.subject
+    gains = [(mapped.row_gain, mapped.column_gain) for mapped in process.wiring.mapped]
+    metric, weights = subject.metrics[given.output], subject.targets.weights
+    fitting, held_back = (
+        shared_fishers(subject.network, metric, weights, examples, gains, given.rng, given.advance)
+        for examples in (given.fitting, given.held_back)
+    )
+    designed: dict[int, _DesignedLayer] = {}
+
+    def design(k: int) -> _DesignedLayer:
+        designer = _LayerDesigner(given, request, blank, k)
+
+        def fit(damping: float) -> tuple[_Losses, Judgement]:
+            steps = designer.steps(designer.rounds(fitting[k], damping))
+            seen, unseen = (designer.losses(steps, on[k]) for on in (fitting, held_back))
+            return unseen, Judgement(*(one.total / (one.without or 1) for one in (seen, unseen)))
+
+        damping, unseen = best_damping(fit)
+        for own, other in zip(fitting[k], held_back[k], strict=True):
+            own.blend(other, given.held_back_share)
+        rounds = designer.rounds(fitting[k], damping)
+        losses = designer.losses(designer.steps(rounds), fitting[k])
+        fitting[k] = held_back[k] = []  # their memory is free for the next layer
+        removed = np.float32(1 - precise_share(process.settings, blank.errors.variance[k].mean()))
+        by_cell = removed * losses.by_cell, removed * unseen.by_cell
+        return _DesignedLayer(rounds, *by_cell, unseen.total, unseen.without, damping)
+
+    def work(start: int, stop: int) -> None:
+        designed.update({k: design(k) for k in range(start, stop)})
+
+    _threads.split(work, len(gains))
+    layers = [designed.pop(k) for k in range(len(gains))]
+    spare = min(round(_SPARE_SHARE * len(weights)), _MOST_SPARE)
+    longest = len(weights) // 10 if request.target else spare
+    order = _best(np.concatenate([layer.gains for layer in layers]), max(budget, longest))
+    falls = np.r_[
+        0, np.concatenate([one.unseen_gains for one in layers])[order].cumsum(dtype=float)
+    ]
+    loss, rounds = sum(layer.unseen_loss for layer in layers), [layer.rounds for layer in layers]
+    return Design(
+        replace(blank, order=order, stops=np.arange(len(order) + 1), rounds=rounds),
+        sum(layer.unseen_loss_without for layer in layers),
+        lambda length: float(loss - falls[length]),
+        float(np.median([layer.damping for layer in layers])),
+    )
+
+
+def _best(gains: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` weights that gain anything, best first."""
+    least = np.partition(gains, -count)[-count] if count else np.inf
+    best = np.flatnonzero((gains >= least) & (gains > 0))
+    return best[best_first(gains[best])][:count]

@@ -1,0 +1,79 @@
+"""What the two kinds of plan have in common while they are being made."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from ...networks.data import Examples
+from ...results.plan import StoredPlan
+from ..chips.process import Process
+from ..search import Target
+
+DAMPINGS = (0.02, 0.1, 0.5, 2.5, 15.0, 1000.0)
+"""Shares of F's diagonal that are added to it, against fitting the calibration images' noise."""
+_OVERFIT = 1.1
+
+Fitted = TypeVar("Fitted")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked of a plan."""
+
+    cells: int | None = None
+    target: Target | None = None
+    by: str = "cell"
+    rounds: int | None = None
+    """None for a plan that reads single devices."""
+    probes: int = 16
+
+
+@dataclass(frozen=True)
+class Materials:
+    process: Process
+    output: int
+    fitting: Examples
+    held_back: Examples
+    """The other calibration images. They judge a fit to `fitting`, and then join it."""
+    rng: np.random.Generator
+    advance: Callable[[int], None]
+    """It hears how many more images are done."""
+
+    @property
+    def held_back_share(self) -> float:
+        return len(self.held_back) / (len(self.fitting) + len(self.held_back))
+
+
+@dataclass(frozen=True)
+class Design:
+    """A plan whose length is not settled yet."""
+
+    plan: StoredPlan
+    loss_without: float
+    loss_with: Callable[[int], float]
+    """For a length. Like `loss_without`, it is the rise in loss on the held-back images."""
+    damping: float
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """The share of the loss that a fit leaves, on the images that it saw and on the others."""
+
+    seen: float
+    unseen: float
+
+
+def best_damping(fit: Callable[[float], tuple[Fitted, Judgement]]) -> tuple[float, Fitted]:
+    """Damp a fit more and more, for as long as that helps on the images that it did not see."""
+    damping, (best, judged) = DAMPINGS[0], fit(DAMPINGS[0])
+    for more in DAMPINGS[1:]:
+        if judged.unseen <= _OVERFIT * judged.seen:
+            break
+        other, its = fit(more)
+        if its.unseen > 0.99 * judged.unseen and judged.unseen < 1:
+            break
+        if its.unseen < judged.unseen:
+            damping, best, judged = more, other, its
+    return damping, best

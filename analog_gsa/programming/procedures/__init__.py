@@ -1,0 +1,1 @@
+"""Ways to program a chip. A new one is a file here, and a line in `registry.py`."""

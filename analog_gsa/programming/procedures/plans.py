@@ -1,0 +1,112 @@
+"""A stored plan as a procedure: one that reads single devices, or one of rounds."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...corrections import Corrections
+from ...errors import InputError
+from ...experiment.schema import VerifySection
+from ...results.plan import StoredPlan
+from ...subject.contents import content_hashes
+from ..chips.bench import Bench
+from ..chips.calibration import UsualCalibration
+from ..chips.wiring import Wiring
+from ..read_checks import GainError, checked_reads
+from ..retarget import Retargeter
+from .procedure import Evidence, Ladder, Unavailable
+from .rounds import Rounds, layer_steps, precise_share
+
+if TYPE_CHECKING:
+    from ..chips.process import Process
+
+
+@dataclass(frozen=True, eq=False)
+class ReadAndRetarget:
+    """The plan's cells are written last, to targets that cancel what their columns read."""
+
+    retargeter: Retargeter
+    gain_error: GainError | None = None
+    adc_ranges = ()
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self.retargeter.cells
+
+    def program(self, bench: Bench) -> Corrections:
+        bench.require("write", "read")
+        retargeter = self.retargeter
+        bench.write_all_but(self.cells)
+        reads = bench.read(retargeter.cells_to_read)
+        checked = checked_reads(retargeter, reads, "The chip's reads", gain_error=self.gain_error)
+        bench.warn(*checked.warnings)
+        targets, _ = retargeter.new_targets(checked.conductances)
+        bench.write(self.cells, targets, precise=True)
+        return bench.wiring.uncorrected()
+
+
+class PlanProcedures:
+    """Those of any beginning of a plan's order, for chips that are handled as `settings` says."""
+
+    def __init__(self, plan: StoredPlan, wiring: Wiring, settings: VerifySection) -> None:
+        self._plan, self._settings = plan, settings
+        self._steps = layer_steps(plan, wiring, settings) if plan.rounds else None
+
+    def of_length(
+        self, length: int, gain_error: GainError | None = None
+    ) -> Rounds | ReadAndRetarget:
+        plan, settings = self._plan, self._settings
+        if self._steps is None:
+            return ReadAndRetarget(Retargeter(plan, length, settings.read_noise), gain_error)
+        shares = [precise_share(settings, variance.mean()) for variance in plan.errors.variance]
+        return Rounds(self._steps, plan.order[:length], shares)
+
+    def calibrate(self, bench: Bench) -> Corrections:
+        """For a chip that holds the network already. Nothing is written."""
+        plan, settings = self._plan, self._settings
+        if settings.corrections == "none":
+            raise InputError("With 'corrections: none', a chip has nothing to calibrate.")
+        if self._steps is not None:
+            return Rounds(self._steps, plan.order[:0], ()).calibrate(bench)
+        if plan.inputs is None:
+            raise InputError("This plan holds no inputs to calibrate a chip with. Plan again.")
+        return UsualCalibration.of(plan.inputs, plan.errors, settings).calibrate(bench)
+
+
+def ladder_of(plan: StoredPlan) -> Ladder:
+    @cache
+    def procedures(process: "Process") -> PlanProcedures:
+        return PlanProcedures(plan, process.wiring, process.settings)
+
+    def fitted_on(process: "Process") -> np.ndarray:
+        if plan.fitted_on is not None:
+            return plan.fitted_on
+        # A plan that stores no hashes saw the first of the study's images, if any.
+        return content_hashes(process.subject.examples[: plan.summary.study_images_seen])
+
+    return Ladder(
+        plan.order,
+        lambda process, cells: procedures(process).of_length(len(cells)),
+        plan.order[: plan.summary.cells],
+        plan.stops,
+        fitted_on,
+        works_without_cells=bool(plan.rounds),
+    )
+
+
+def ladder(evidence: Evidence) -> Ladder:
+    if evidence.plan:
+        return ladder_of(evidence.plan)
+    command = f"analog-gsa plan {evidence.folder.path}"
+    if other := evidence.folder.plan_summary():
+        raise Unavailable(
+            f"The plan is for '{other.output}'. Make one for '{evidence.output}' with "
+            f"`{command} --output {evidence.output}`."
+        )
+    raise Unavailable(f"{evidence.folder.path} has no plan. Run `{command}` first.")
+
+
+def title(cells: int) -> str:
+    return f"the plan of {cells:,} cells" if cells else "the plan, with no precise cell"

@@ -1,0 +1,124 @@
+"""What every way of programming a chip has in common."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, Protocol
+
+import numpy as np
+
+from ...corrections import Corrections
+from ...errors import InputError
+from ...results.folder import RunFolder
+from ...results.plan import StoredPlan, length_for, length_within
+from ...results.results import Results
+from ..chips.bench import Bench
+
+if TYPE_CHECKING:
+    from ..chips.process import Process
+
+
+class Procedure(Protocol):
+    """One way to program a chip. The same code drives a simulated chip and a real one."""
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The weights that it programs precisely, best first."""
+
+    @property
+    def adc_ranges(self) -> Sequence[float]:
+        """Per layer, the ADC's range that its products are made for; empty if it takes none."""
+
+    def program(self, bench: Bench) -> Corrections:
+        """Write every cell of a blank chip. Several threads may each be programming one."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a ladder may be made from."""
+
+    folder: RunFolder
+    results: Results
+    output: str
+    process: "Process | None" = None
+    """The network and its devices, which `verify` has and `export` has not."""
+
+    @cached_property
+    def plan(self) -> StoredPlan | None:
+        """The folder's, if it is for this output."""
+        summary = self.folder.plan_summary()
+        return self.folder.plan() if summary and summary.output == self.output else None
+
+    def require_process(self, what: str) -> "Process":
+        if self.process is None:
+            raise InputError(
+                f"{what} of '{self.output}' needs the network. Run "
+                f"`analog-gsa verify {self.folder.path} --output {self.output}` first."
+            )
+        return self.process
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Procedures of one kind, with ever more precise cells."""
+
+    order: np.ndarray
+    """Weights, best first."""
+    procedure: Callable[["Process", np.ndarray], Procedure]
+    """For a beginning of `order`."""
+    own: np.ndarray
+    """The cells of the one that is advised, such as the priority list."""
+    stops: np.ndarray | None = None
+    """The lengths at which the order may be cut, rising from 0; by default any."""
+    fitted_on: Callable[["Process"], np.ndarray] | None = None
+    """The `content_hashes` of any calibration examples that it learns from."""
+    saw_the_study: bool = False
+    """Whether it learns from the studied examples."""
+    works_without_cells: bool = False
+    """Whether its procedure does something with no precise cell."""
+
+    def length_within(self, budget: int) -> int:
+        """That of the longest beginning that fits a budget of weights."""
+        if self.stops is None:
+            return min(budget, len(self.order))
+        return length_within(budget, self.stops)
+
+    def length_for(self, top: int) -> int:
+        """The same for a length that a user asks for."""
+        if self.stops is None and top > len(self.order):
+            raise InputError(f"--top is {top:,}, and this ranking has {len(self.order):,} cells.")
+        return top if self.stops is None else length_for(top, self.stops)
+
+    def beginning(self, length: int) -> np.ndarray:
+        return self.own if length == len(self.own) else self.order[:length]
+
+
+class Budgets(Enum):
+    """Where `verify` measures a ladder."""
+
+    EVERY = auto()
+    FEWER = auto()
+    """At the quoted budgets and the largest, and at every one only if it holds its own there."""
+    OWN = auto()
+
+
+class Unavailable(InputError):
+    """A ladder does not apply to this folder, so it is left out without a word."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Way:
+    """A kind of procedure, as `verify`, the exports and the report know it."""
+
+    ladder: Callable[[Evidence], Ladder]
+    """It raises `InputError` if it lacks something."""
+    noun: str
+    """Such as "the curvature ranking"."""
+    title: Callable[[int], str] | None = None
+    """From its own length to its line in the report's opening table, if it has one there."""
+    budgets: Budgets = Budgets.EVERY
+    is_list: bool = False
+    """Whether it does nothing but make its cells precise."""
+    mark: Literal["screened_list", "whole_plan"] | None = None
+    """The key of verification.json that is true at its own length, beside `quoted`."""

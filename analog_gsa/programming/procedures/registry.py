@@ -1,0 +1,64 @@
+"""Every way to program a chip, by the name that it has as `ranking` in files and commands."""
+
+from ...errors import InputError, suggest
+from ...results.results import Results
+from . import lists, plans
+from .calibration import alone, then_calibrated
+from .procedure import Budgets, Way
+
+SOBOL, CURVATURE, CALIBRATION, PLAN = "sobol", "curvature", "calibration", "plan"
+
+_curvature_list = lists.ranked_by(lists.curvature)
+
+WAYS: dict[str, Way] = {
+    SOBOL: Way(
+        ladder=lists.sobol_list,
+        noun="the Sobol' ranking",
+        title="the list of {:,} precise weights".format,
+        is_list=True,
+        mark="screened_list",
+    ),
+    CURVATURE: Way(
+        ladder=_curvature_list, noun="the curvature ranking", is_list=True, mark="screened_list"
+    ),
+    # These two know nothing of the network's output, so `verify` spends less on them.
+    **{
+        ranking.__name__: Way(
+            ladder=lists.ranked_by(ranking),
+            noun=f"the {ranking.__name__} ranking",
+            budgets=Budgets.FEWER,
+            is_list=True,
+            mark="screened_list",
+        )
+        for ranking in (lists.magnitude, lists.random)
+    },
+    CALIBRATION: Way(
+        ladder=alone,
+        noun="calibration alone",
+        title=lambda _: "the usual calibration alone",
+        budgets=Budgets.OWN,
+    ),
+    "sobol+calibration": Way(
+        ladder=then_calibrated(lists.sobol_list),
+        noun="the Sobol' ranking with calibration",
+        title="the list of {:,} precise weights, then calibration".format,
+        budgets=Budgets.OWN,
+    ),
+    "curvature+calibration": Way(
+        ladder=then_calibrated(_curvature_list),
+        noun="the curvature ranking with calibration",
+        title="a curvature list of {:,} precise weights, then calibration".format,
+        budgets=Budgets.OWN,
+    ),
+    PLAN: Way(ladder=plans.ladder, noun="the plan", title=plans.title, mark="whole_plan"),
+}
+
+
+def require_known(ranking: str, results: Results) -> None:
+    known = list(WAYS) if results.layers else [SOBOL]
+    if ranking not in known:
+        raise InputError(f"There is no ranking '{ranking}' here. {suggest(ranking, known)}")
+
+
+def noun_of(ranking: str) -> str:
+    return WAYS[ranking].noun if ranking in WAYS else f"the {ranking} ranking"

@@ -1,0 +1,94 @@
+"""Programming in rounds: each is read by a few products, and the next makes up for its errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...corrections import Corrections
+from ...experiment.schema import VerifySection
+from ...results.plan import StoredPlan
+from ...results.tables import within
+from ..chips.bench import Bench
+from ..chips.readout import Readout
+from ..chips.wiring import Wiring
+from ..device_errors import DeviceErrors
+from ..rounds.aiming import Aim
+from ..rounds.layer import LayerOnChip, LayerSteps
+
+_NO_CELLS = np.arange(0)
+
+
+def precise_share(settings: VerifySection, device_variance: float) -> float:
+    """The share of a device's error variance that is left when it is programmed precisely."""
+    if settings.tolerance is None:
+        return settings.factor**-2
+    left = settings.read_noise**2 + settings.tolerance**2 / (3 * device_variance + 1e-30)
+    return left / (1 + left)
+
+
+def layer_steps(plan: StoredPlan, wiring: Wiring, settings: VerifySection) -> list[LayerSteps]:
+    """For chips that are read as `settings` says."""
+    assert plan.rounds and plan.inputs
+    errors, readout = DeviceErrors(plan.errors, wiring.layers, wiring.targets), Readout.of(settings)
+    return [
+        LayerSteps(
+            plan.rounds[k],
+            mapped,
+            Aim(errors, k, mapped.span.start),
+            readout,
+            settings.adc_range or plan.inputs[k].adc_range,
+        )
+        for k, mapped in enumerate(wiring.mapped)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Rounds:
+    """Every cell is written once; `cells` are precise."""
+
+    steps: Sequence[LayerSteps]
+    cells: np.ndarray
+    precise_shares: Sequence[float]
+    """Per layer."""
+
+    @property
+    def adc_ranges(self) -> list[float]:
+        return [layer.adc_range for layer in self.steps]
+
+    @property
+    def products(self) -> int:
+        return sum(one.readout.count(probes) for one in self.steps for probes in one.probes)
+
+    def program(self, bench: Bench) -> Corrections:
+        bench.require("write", *["multiply"] * bool(self.products))
+        layers = [
+            LayerOnChip(steps, within(steps.mapped.span, self.cells)[1], share)
+            for steps, share in zip(self.steps, self.precise_shares, strict=True)
+        ]
+        for number in range(len(self.steps[0].probes)):
+            for layer in layers:
+                layer.write(bench, number)
+            self._read(bench, layers, number)
+        return self._corrections(layers)
+
+    def calibrate(self, bench: Bench) -> Corrections:
+        """New corrections for a chip that holds the network already, from the last probes."""
+        bench.require("multiply")
+        layers = [LayerOnChip(steps, _NO_CELLS, 1.0) for steps in self.steps]
+        for layer in layers:
+            layer.assume_written()
+        self._read(bench, layers, -1, aged=True)
+        return self._corrections(layers)
+
+    def _read(
+        self, bench: Bench, layers: Sequence[LayerOnChip], number: int, aged: bool = False
+    ) -> None:
+        probes = [steps.probes[number] for steps in self.steps]
+        products = self.steps[0].readout.measure(bench, probes)
+        for layer, own_probes, own_products in zip(layers, probes, products, strict=True):
+            bench.warn(*layer.observe(own_probes, own_products, aged))
+
+    def _corrections(self, layers: Sequence[LayerOnChip]) -> Corrections:
+        pairs = zip(self.steps, layers, strict=True)
+        return {steps.mapped.layer.number: layer.correction() for steps, layer in pairs}

@@ -1,0 +1,1 @@
+"""The arithmetic of programming in rounds. docs/method.md has the formulae."""

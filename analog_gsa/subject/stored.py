@@ -1,0 +1,105 @@
+"""Loading again the subject that a folder was made for."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from ..errors import InputError, printable
+from ..experiment.identity import Marks
+from ..experiment.reader import Source, validate
+from ..experiment.schema import IN_MEMORY, Experiment
+from ..networks.downloads import data_folder
+from ..results.folder import RunFolder
+from ..results.results import Origin, Results
+from ..results.summary import Summary
+from ..results.tables import device_columns
+from .subject import Subject
+from .supplied import Supplied
+
+NO_STUDY = "none"
+"""The `method` of a folder that holds a plan and no study."""
+
+
+def load_stored(
+    folder: RunFolder,
+    settings: Mapping[str, object],
+    overrides: Mapping[str, object],
+    supplied: Supplied,
+    data_dir: str | None,
+) -> Subject:
+    """From a folder's `settings`. `data_dir` is the one that it remembers, if that still exists."""
+    source = Source(str(folder.path / "experiment.yaml"), {}, tuple(overrides))
+    experiment = validate(dict(settings), overrides, source, Path(), Experiment)
+    for file in python_files(experiment):  # a folder from someone else can name any file
+        print(printable(f"Running {file}, which {folder.path} names."), file=sys.stderr)
+    remembered = data_dir if data_dir and Path(data_dir).is_dir() else None
+    with source.locating():
+        data_folder_now = data_folder(supplied.data_dir or remembered)
+        return Subject(experiment, replace(supplied, data_dir=data_folder_now))
+
+
+def python_files(experiment: Experiment) -> list[str]:
+    """Those that loading it runs."""
+    named = [metric.function for metric in experiment.metrics if metric.function]
+    if experiment.network.is_built_by_function:
+        named.insert(0, experiment.network.model)
+    files = dict.fromkeys(function.rpartition(":")[0] for function in named)
+    return [file for file in files if file != IN_MEMORY]
+
+
+def results_without_study(subject: Subject) -> Results:
+    """What a folder says of its subject, where only a plan is made."""
+    description, data_dir = subject.describe(), subject.supplied.data_dir
+    is_scored = not subject.supplied.only_calibration
+    summary = Summary(
+        name=description.name,
+        method=NO_STUDY,
+        samples=0,
+        complete=True,
+        inputs=description.weights,
+        digital=description.digital,
+        simulator=description.simulator,
+        inference=description.inference,
+        images=description.images if is_scored else None,
+        versions=subject.versions(),
+        notes=description.notes if is_scored else None,
+        warnings=description.warnings or None,
+        outputs={},
+        settings=subject.experiment.settings(),
+    )
+    origin = Origin(
+        _without_data(subject.fingerprint.marks),
+        nominal=[value if is_scored else None for value in description.nominal.values()],
+        data_dir=str(data_dir) if data_dir else None,
+    )
+    return Results(
+        summary,
+        [],
+        subject.layers,
+        device_columns(subject.targets),
+        list(subject.sampler.tilings or ()),
+        list(subject.sampler.measured),
+        origin=origin,
+    )
+
+
+def reopen_without_study(
+    folder: RunFolder, results: Results, overrides: Mapping[str, object], supplied: Supplied
+) -> Subject:
+    """Its plan saw no labels, so any data may score it. The model and device must be its own."""
+    assert results.origin
+    settings = results.experiment.settings() | {"simulator": results.summary.simulator}
+    layers = [layer.name for layer in results.layers]
+    supplied = replace(supplied, only_layers=layers, labels_optional=True)
+    subject = load_stored(folder, settings, overrides, supplied, results.origin.data_dir)
+    now = replace(subject.fingerprint, marks=_without_data(subject.fingerprint.marks))
+    if changed := now.changes_since(results.origin.fingerprint):
+        raise InputError(
+            f"{folder.path} was planned with something else: {changed}. Undo that, or plan again."
+        )
+    return subject
+
+
+def _without_data(marks: Marks) -> Marks:
+    return {key: value for key, value in marks.items() if key != "the data set"}
