@@ -10,6 +10,7 @@ from analog_gsa.networks.data import Examples
 from analog_gsa.networks.loaders import read_calibration
 from analog_gsa.subject import resemblance
 from analog_gsa.subject.calibration_data import calibration_for
+from analog_gsa.subject.contents import content_hashes, is_among
 from analog_gsa.subject.subject import Subject
 
 torch = pytest.importorskip("torch")
@@ -26,6 +27,11 @@ def blobs(rng, count, classes=10):
 
 def rows_of(examples):
     return np.rint(examples.x[:, -1] * 1000).astype(int)
+
+
+def seen(scored, calibration):
+    """The positions among `scored` of the calibration examples."""
+    return np.flatnonzero(is_among(scored, content_hashes(calibration.examples))).tolist()
 
 
 def subject_of(examples, model=None, **settings):
@@ -65,7 +71,7 @@ def test_the_first_rows_of_a_sorted_set_are_taken_with_a_warning(sorted_subject)
     assert len(set(rows)) == 2000 and rows.min() >= 450
     for stretch in np.split(rows, 10):  # each misses a class with a chance below 1%
         assert set(stretch // 600) == set(range(10))
-    assert not len(calibration.seen_studied) and not len(calibration.seen_held_out)
+    assert not seen(subject.examples, calibration) and not seen(subject.held_out, calibration)
 
 
 def test_shuffle_draws_from_the_whole_set(sorted_subject):
@@ -101,15 +107,16 @@ def test_calibration_examples_are_recognized_by_content(rng, tmp_path):
         calibration_for(from_file, None),
         calibration_for(subject_of(x, data=data), read_calibration(torch.tensor(x[rows]), 10)),
     ):
-        assert found.seen_studied.tolist() == [3, 17] and found.seen_held_out.tolist() == [5, 19]
+        assert seen(from_file.examples, found) == [3, 17]
+        assert seen(from_file.held_out, found) == [5, 19]
         assert not found.warnings
 
 
 def test_the_studys_own_examples_are_drawn_from_all_of_them(rng):
-    found = calibration_for(subject_of(blobs(rng, 400)), None)
-    assert_array_equal(found.seen_studied, np.sort(rows_of(found.examples)))
-    assert len(found.examples) == 200 and set(found.seen_studied // 40) == set(range(10))
-    assert found.seen_held_out.dtype.kind == "i" and not len(found.seen_held_out)
+    subject = subject_of(blobs(rng, 400))
+    found = calibration_for(subject, None)
+    assert_array_equal(seen(subject.examples, found), np.sort(rows_of(found.examples)))
+    assert len(found.examples) == 200 and set(rows_of(found.examples) // 40) == set(range(10))
 
 
 def test_calibration_examples_of_another_scale_get_a_warning(rng):
@@ -142,6 +149,6 @@ def test_calibration_text_may_have_other_padding_and_another_order_of_keys(rng):
     subject = subject_of({"input_ids": ids, "attention_mask": mask}, Text())
     given = {"attention_mask": mask[5:9, :6], "input_ids": ids[5:9, :6]}
     found = calibration_for(subject, read_calibration(given, 10))
-    assert found.seen_studied.tolist() == [5, 6, 7, 8]
+    assert seen(subject.examples, found) == [5, 6, 7, 8]
     with pytest.raises(InputError, match=r"are input_ids, and .* input_ids, attention_mask"):
         calibration_for(subject, read_calibration({"input_ids": ids}, 10))
