@@ -124,6 +124,7 @@ def test_a_drift_is_noticed_and_its_mend_is_spelled_out():
             ("writes", int),
             ("write_share", float | None),
             ("share", float | None),
+            *((name, float | None, None) for name in ("products", "seconds", "whole_seconds")),
             ("pulses", tuple[int, ...] | None, None),
         ],
     )
