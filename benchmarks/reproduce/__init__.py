@@ -1,0 +1,1 @@
+"""Both studies of Portone et al., beside the figures of their paper."""

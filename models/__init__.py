@@ -1,0 +1,1 @@
+"""The satellite network, and how it is trained."""
