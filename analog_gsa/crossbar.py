@@ -54,6 +54,13 @@ class Crossbar:
     The reset gate scales only the hidden state's share of the new gate, so that share has the
     fourth block to itself. The cells that this leaves empty hold no weight.
     """
+    row_gains: np.ndarray | None = None
+    """With `row_scaling`: what each input (rows,) is multiplied by digitally, before the array.
+
+    The row's weights are divided by the same. The largest gain of each group is 1.
+    """
+    column_limits: np.ndarray | None = None
+    """With `scaling: fitted`: where each column (columns,) is clipped, after that division."""
 
     @property
     def size(self) -> int:

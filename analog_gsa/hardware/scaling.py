@@ -1,4 +1,4 @@
-"""Which weight takes up a device's whole range: `scaling` and `weight_percentile`."""
+"""Which weight takes up a device's whole range: `scaling`, `row_scaling` and clipping."""
 
 from dataclasses import replace
 
@@ -13,6 +13,12 @@ def scaled(crossbar: Crossbar, device: Device) -> tuple[Crossbar, np.ndarray | N
 
     The largest of these weights in size is the one that takes up the range.
     """
+    assert (crossbar.row_gains is not None) == bool(device.row_scaling), "it is fitted first"
+    if crossbar.row_gains is not None:
+        row_gains = crossbar.row_gains[crossbar.cells()[0]].reshape(crossbar.weights.shape)
+        crossbar = replace(crossbar, weights=crossbar.weights / row_gains)
+    if device.scaling == "fitted":
+        return _within_fitted_limits(crossbar, device.weight_percentile)
     by_column = device.scaling == "column"
     if not by_column and device.weight_percentile is None:
         return crossbar, None
@@ -26,6 +32,19 @@ def scaled(crossbar: Crossbar, device: Device) -> tuple[Crossbar, np.ndarray | N
     return replace(crossbar, weights=clipped), None
 
 
+def _within_fitted_limits(
+    crossbar: Crossbar, percentile: float | None
+) -> tuple[Crossbar, np.ndarray]:
+    """A percentile, if there is one, may lower a column's limit further."""
+    assert crossbar.column_limits is not None, "it is fitted first"
+    limits, weights = crossbar.column_limits.copy(), crossbar.weights.ravel()
+    for block in crossbar.blocks if percentile else ():
+        highest = _limits(np.abs(block.of(weights)), percentile)
+        limits[block.columns] = np.minimum(limits[block.columns], highest)
+    shares = (weights / limits[crossbar.cells()[1]]).clip(-1, 1)
+    return replace(crossbar, weights=shares.reshape(crossbar.weights.shape)), limits
+
+
 def _limits(sizes: np.ndarray, percentile: float | None) -> np.ndarray:
     """Per column of `sizes`. Where pruning makes the percentile 0, nothing is clipped."""
     largest = np.maximum(sizes.max(axis=0), np.finfo(float).eps)
@@ -35,6 +54,9 @@ def _limits(sizes: np.ndarray, percentile: float | None) -> np.ndarray:
 
 def weight_gains(crossbar: Crossbar, gain: float, column_gains: np.ndarray | None) -> np.ndarray:
     """`Targets.gain` for one layer (weights,), from the array's `gain` and the digital ones."""
-    if column_gains is None:
-        return np.full(crossbar.size, gain, np.float32)
-    return (gain * column_gains.astype(float))[crossbar.cells()[1]].astype(np.float32)
+    rows, columns = crossbar.shape
+    by_row = np.ones(rows) if crossbar.row_gains is None else crossbar.row_gains
+    by_column = (
+        np.full(columns, gain) if column_gains is None else gain * column_gains.astype(float)
+    )
+    return crossbar.per_weight(by_row.astype(np.float32), by_column.astype(np.float32))

@@ -12,6 +12,7 @@ from ..errors import InputError, Stopped
 from ..experiment.reader import Source
 from ..experiment.schema import Experiment
 from ..results.folder import STATE, RunFolder
+from ..subject.subject import Earlier
 from ..subject.supplied import Supplied
 from .checkpoint import Checkpoint
 from .resuming import resume
@@ -61,7 +62,8 @@ def _open(
         with source.locating():
             return study, Checkpoint.begin(study)
     checkpoint = Checkpoint.load(folder)
-    study = prepare(experiment, source, replace(supplied, only_layers=checkpoint.analog_layers))
+    supplied = replace(supplied, only_layers=checkpoint.analog_layers)
+    study = prepare(experiment, source, supplied, Earlier(checkpoint.layers, experiment.plan))
     with source.locating():
         resume(checkpoint, study, folder)
     return study, checkpoint

@@ -14,7 +14,7 @@ from ..networks.gradients import metric_gradients
 from ..networks.outputs import Outputs
 from ..sobol.methods import METHODS
 from ..subject.streams import Stream, signatures
-from ..subject.subject import Subject, means
+from ..subject.subject import Earlier, Subject, means
 from ..subject.supplied import Supplied
 
 
@@ -121,7 +121,12 @@ class Study:
         return spread / n * (1 - n / population)
 
 
-def prepare(experiment: Experiment, source: Source, supplied: Supplied | None = None) -> Study:
+def prepare(
+    experiment: Experiment,
+    source: Source,
+    supplied: Supplied | None = None,
+    earlier: Earlier | None = None,
+) -> Study:
     """Load an experiment. An error says where in `source` its cause was typed."""
     with source.locating():
-        return Study(Subject(experiment, supplied or Supplied()))
+        return Study(Subject(experiment, supplied or Supplied(), earlier=earlier))

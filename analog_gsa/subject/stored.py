@@ -14,7 +14,7 @@ from ..results.folder import RunFolder
 from ..results.results import Origin, Results
 from ..results.summary import Summary
 from ..results.tables import device_columns
-from .subject import Subject
+from .subject import Earlier, Subject
 from .supplied import Supplied
 
 NO_STUDY = "none"
@@ -27,6 +27,7 @@ def load_stored(
     overrides: Mapping[str, object],
     supplied: Supplied,
     data_dir: str | None,
+    earlier: Earlier,
 ) -> Subject:
     """From a folder's `settings`. `data_dir` is the one that it remembers, if that still exists."""
     source = Source(str(folder.path / "experiment.yaml"), {}, tuple(overrides))
@@ -36,7 +37,7 @@ def load_stored(
     remembered = data_dir if data_dir and Path(data_dir).is_dir() else None
     with source.locating():
         data_folder_now = data_folder(supplied.data_dir or remembered)
-        return Subject(experiment, replace(supplied, data_dir=data_folder_now))
+        return Subject(experiment, replace(supplied, data_dir=data_folder_now), earlier=earlier)
 
 
 def python_files(experiment: Experiment) -> list[str]:
@@ -92,7 +93,8 @@ def reopen_without_study(
     settings = results.experiment.settings() | {"simulator": results.summary.simulator}
     layers = [layer.name for layer in results.layers]
     supplied = replace(supplied, only_layers=layers, labels_optional=True)
-    subject = load_stored(folder, settings, overrides, supplied, results.origin.data_dir)
+    earlier = Earlier(results.layers, results.experiment.plan)
+    subject = load_stored(folder, settings, overrides, supplied, results.origin.data_dir, earlier)
     now = replace(subject.fingerprint, marks=_without_data(subject.fingerprint.marks))
     if changed := now.changes_since(results.origin.fingerprint):
         raise InputError(

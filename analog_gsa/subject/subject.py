@@ -4,7 +4,7 @@ import copy
 import importlib.metadata
 import platform
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from .. import _threads
 from .._version import __version__
 from ..errors import InputError
 from ..experiment.identity import Fingerprint
-from ..experiment.schema import Experiment
+from ..experiment.schema import Experiment, PlanSection
 from ..hardware.device import Device
 from ..hardware.simulators import crosssim_version, make_sampler, resolve_simulator
 from ..hardware.targets import Targets
@@ -23,6 +23,7 @@ from ..networks.outputs import Outputs
 from ..results.description import Description
 from .circuit_inference import CircuitInference
 from .data import DataSet, held_out_end
+from .fitted_scaling import fitted_layers, needs_fit, weight_curvature, with_stored_fits
 from .inference import ExactInference, Inference, Programmed
 from .metrics import make_metric
 from .network import digital_share, digital_warnings, layer_devices, load_model
@@ -32,11 +33,33 @@ from .supplied import Supplied
 _BATCH_BYTES = 2**27
 
 
-class Subject:
-    """What a study, a plan and an explanation each take. Loading it checks that it can run."""
+@dataclass(frozen=True)
+class Earlier:
+    """What a stored run or plan has settled about its chip."""
 
-    def __init__(self, experiment: Experiment, supplied: Supplied) -> None:
+    layers: Sequence[AnalogLayer]
+    plan: PlanSection
+
+
+class Subject:
+    """What a study, a plan and an explanation each take. Loading it checks that it can run.
+
+    A scaling is fitted on the `calibration` examples, or else on the experiment's. With an
+    `earlier` run or plan, its fitted numbers are used, and nothing is fitted again.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        supplied: Supplied,
+        *,
+        calibration: Examples | None = None,
+        earlier: Earlier | None = None,
+    ) -> None:
         self.experiment, self.supplied = experiment, supplied
+        self._given_calibration = calibration
+        self.calibration_section = earlier.plan if earlier else experiment.plan
+        """It names the examples that the mapping is fitted on, and a realization calibrated on."""
         model = load_model(experiment, supplied)
         self.data = DataSet(experiment, supplied, model.framework)
         examples = self.data.stretch(0, self.data.count)
@@ -44,17 +67,26 @@ class Subject:
         self.network = model.open(examples)
         self.examples = self.network.conform(examples, self.data.name)
         """Those that the metrics are scored on."""
-        self._put_on(layer_devices(experiment, self.network))
         self.metrics = [
             make_metric(section, number, self.network, supplied)
             for number, section in enumerate(experiment.metrics)
         ]
-        self.nominal = self._check_metrics()
+        devices, self._has_own_labels = layer_devices(experiment, self.network), False
+        if any(map(needs_fit, devices)):
+            self._settle_metrics()
+        self._put_on(devices, earlier.layers if earlier else ())
+        self.nominal = self._check_metrics(self.exact_outputs(self.examples))
         """The metrics without programming errors."""
 
-    def _put_on(self, devices: list[Device]) -> None:
+    def _put_on(self, devices: list[Device], stored: Sequence[AnalogLayer] = ()) -> None:
         experiment, self.devices = self.experiment, devices
         simulator = resolve_simulator(experiment.simulator, experiment.inference, devices)
+        self.layers = list(self.network.layers)
+        """The analog layers, with any fitted gains and limits."""
+        if any(map(needs_fit, devices)):
+            self.layers = with_stored_fits(self.layers, devices, stored) or fitted_layers(
+                self.layers, devices, simulator, self._curvature
+            )
         self.sampler = make_sampler(simulator, self.layers, devices, requested=experiment.simulator)
         if len(self.sampler.errorless) == len(self.layers):
             raise InputError(
@@ -67,14 +99,35 @@ class Subject:
             else ExactInference(self.network, self.targets)
         )
 
+    @cached_property
+    def _calibration_examples(self) -> Examples:
+        from .calibration_data import calibration_for
+
+        asking = copy.copy(self)
+        asking.experiment = self.experiment.model_copy(update={"plan": self.calibration_section})
+        return calibration_for(asking, self._given_calibration).examples
+
+    @cached_property
+    def _curvature(self) -> np.ndarray:
+        return weight_curvature(self.network, self.metrics, self._calibration_examples)
+
     def with_devices(self, devices: list[Device]) -> "Subject":
         """The same network and examples on other devices, to sample and score but not to store."""
         other = copy.copy(self)
-        other._put_on(devices)  # noqa: SLF001 (another of this class)
+        # A fit depends on the device, so it is kept only where nothing else has changed.
+        same = [
+            layer for layer, a, b in zip(self.layers, self.devices, devices, strict=True) if a == b
+        ]
+        other._put_on(devices, same)  # noqa: SLF001 (another of this class)
         return other
 
-    def _check_metrics(self) -> np.ndarray:
-        outputs = self.exact_outputs(self.examples)
+    def _settle_metrics(self) -> None:
+        """Show them the digital network's outputs, as a fit needs them before any chip exists."""
+        weights = np.concatenate([layer.weights.ravel() for layer in self.network.layers])
+        (outputs,) = self.network.outputs(weights[None], self.examples)
+        copy.copy(self)._check_metrics(outputs)  # noqa: SLF001 (any labels are to be the chip's)
+
+    def _check_metrics(self, outputs: Outputs) -> np.ndarray:
         self._has_own_labels = self.supplied.labels_optional and self.examples.labels is None
         self.examples = self._labelled(self.examples, outputs)
         nominal = np.full(len(self.metrics), np.nan)
@@ -94,10 +147,6 @@ class Subject:
         outputs = outputs or self.exact_outputs(examples)
         answers = (metric.own_labels(outputs) for metric in self.metrics)
         return replace(examples, labels=next((one for one in answers if one is not None), None))
-
-    @property
-    def layers(self) -> list[AnalogLayer]:
-        return list(self.network.layers)
 
     @property
     def targets(self) -> Targets:

@@ -6,6 +6,7 @@ import numpy as np
 from simulator import AnalogCore, CrossSimParameters
 
 from ...crossbar import Crossbar
+from ...errors import InputError
 from ..device import Device
 from ..scaling import scaled
 from .cores import keep_tiles_within
@@ -33,6 +34,8 @@ class Layout:
     """The weight that takes up a device's whole range."""
     column_gains: np.ndarray | None = None
     """What each output (columns,) is multiplied by digitally, after the array."""
+    row_gains: np.ndarray | None = None
+    """What each input (rows,) is multiplied by digitally, before the DAC."""
 
     @classmethod
     def of(
@@ -55,16 +58,23 @@ class Layout:
     def of_crossbar(
         cls, crossbar: Crossbar, device: Device, params: CrossSimParameters
     ) -> "Layout":
+        is_fitted = crossbar.row_gains is not None or crossbar.column_limits is not None
+        if is_fitted and params.core.mapping.weights.percentile != 1:
+            raise InputError(
+                f"device: core.mapping.weights in {device.crosssim_json} sets limits for a whole "
+                "layer, which 'scaling: fitted' and row_scaling cannot keep. Add "
+                "device.weight_percentile (100 clips nothing) to replace them."
+            )
         rows, columns = crossbar.cells()
         on_array, column_gains = scaled(crossbar, device)
         params = params.copy()
         keep_tiles_within(params, device, crossbar.shape)
         layout = cls.of(on_array.matrix(), (columns, rows), params)
-        return replace(layout, column_gains=column_gains)
+        return replace(layout, column_gains=column_gains, row_gains=crossbar.row_gains)
 
     @property
     def gain(self) -> float:
-        """The weight that an effective conductance of 1 stands for, before `column_gains`."""
+        """The weight that an effective conductance of 1 stands for, before the digital gains."""
         return self.limit / self.params.xbar.device.Grange_norm
 
     def gather(self, on_array: np.ndarray) -> np.ndarray:

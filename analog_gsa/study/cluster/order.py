@@ -15,7 +15,8 @@ from ...errors import InputError
 from ...experiment.identity import Marks
 from ...experiment.schema import Experiment
 from ...networks.network import MetricFunction
-from ...subject.subject import Subject
+from ...subject.fitted_scaling import needs_fit
+from ...subject.subject import Earlier, Subject
 from ...subject.supplied import Framework, Supplied, framework_of
 from ..study import Study
 from ..tally import Tally, TallyState
@@ -33,6 +34,8 @@ class Order:
     fingerprint: Marks
     blank: TallyState
     """An empty tally, which carries any bin edges."""
+    earlier: Earlier
+    """So that no worker fits a scaling of its own."""
 
     @classmethod
     def of(cls, study: Study, tally: Tally) -> "Order":
@@ -40,6 +43,7 @@ class Order:
         if model is not None:
             framework = framework_of(model)
             packed_model = framework, _models(framework).pack(model)
+        fitted = study.subject.layers if any(map(needs_fit, study.subject.devices)) else []
         return cls(
             experiment=study.experiment.model_copy(
                 update={"simulator": study.subject.sampler.name}
@@ -49,6 +53,7 @@ class Order:
             packed_functions=_pack_functions(study.subject.supplied.functions),
             fingerprint=study.subject.fingerprint.marks,
             blank=tally.spawn().state(),
+            earlier=Earlier(fitted, study.subject.calibration_section),
         )
 
     def open(self) -> Study:
@@ -60,7 +65,7 @@ class Order:
         functions = _unpack_functions(self.packed_functions)
         try:
             supplied = replace(self.supplied, model=model, functions=functions)
-            study = Study(Subject(self.experiment, supplied))
+            study = Study(Subject(self.experiment, supplied, earlier=self.earlier))
             changed = study.subject.fingerprint.changes_since(self.fingerprint)
         except (InputError, OSError) as error:
             raise InputError(f"it needs the same files at the same paths. {error}") from None

@@ -1,0 +1,87 @@
+"""`scaling: fitted` and `row_scaling`: fitting them to a network on calibration examples."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..crossbar import spans
+from ..errors import InputError
+from ..hardware.device import Device
+from ..hardware.fitting import ErrorCurve, with_column_limits, with_row_gains
+from ..networks.data import Examples
+from ..networks.fisher import shared_fishers
+from ..networks.layers import AnalogLayer
+from ..networks.metric import Metric
+from ..networks.network import Network
+
+_EXAMPLES = 512
+
+
+def needs_fit(device: Device) -> bool:
+    return device.scaling == "fitted" or bool(device.row_scaling)
+
+
+def weight_curvature(network: Network, metrics: Sequence[Metric], examples: Examples) -> np.ndarray:
+    """The loss's second derivative for each weight (weights,), with every metric counting alike.
+
+    It does not depend on the experiment's seed, so that all seeds study the same mapping.
+    """
+    layers, examples = network.layers, examples[:_EXAMPLES]
+    weights = np.concatenate([layer.weights.ravel() for layer in layers])
+    no_gains = [(np.ones(layer.shape[0]), np.ones(layer.shape[1])) for layer in layers]
+    total, own = np.zeros((2, len(weights)))
+    for metric in metrics:
+        rng = np.random.default_rng(0)
+        try:
+            with threadpool_limits(1, user_api="blas"):
+                fishers = shared_fishers(network, metric, weights, examples, no_gains, rng)
+        except InputError as error:
+            raise InputError(
+                "device: 'scaling: fitted' and row_scaling need each layer's inputs and "
+                f"gradients. {error} Otherwise use 'scaling: column' alone."
+            ) from None
+        for layer, span, of_blocks in zip(layers, spans(layers), fishers, strict=True):
+            for block, fisher in zip(layer.blocks, of_blocks, strict=True):
+                block.of(own[span])[:] = fisher.diagonal
+        total += own / (own @ weights**2 or 1)
+    if not np.isfinite(total).all():
+        raise InputError(
+            "device: 'scaling: fitted' and row_scaling need gradients, and those on the "
+            "calibration examples are not finite. Check the examples, or use 'scaling: column'."
+        )
+    return total
+
+
+def fitted_layers(
+    layers: Sequence[AnalogLayer], devices: Sequence[Device], simulator: str, curvature: np.ndarray
+) -> list[AnalogLayer]:
+    """Each layer with the row gains and column limits that its device asks for."""
+    errors_of = cache(lambda device: ErrorCurve.of(device, simulator))
+    fitted = []
+    for layer, device, span in zip(layers, devices, spans(layers), strict=True):
+        own = layer
+        if device.row_scaling:
+            own = with_row_gains(own, curvature[span], device.scaling in ("column", "fitted"))
+        if device.scaling == "fitted":
+            own = with_column_limits(own, curvature[span], errors_of(device))
+        fitted.append(own)
+    return fitted
+
+
+def with_stored_fits(
+    layers: Sequence[AnalogLayer], devices: Sequence[Device], stored: Sequence[AnalogLayer]
+) -> list[AnalogLayer] | None:
+    """None if the stored layers are of another network or mapping, which their folder refuses."""
+    by_name, found = {layer.name: layer for layer in stored}, []
+    for layer, device in zip(layers, devices, strict=True):
+        old = by_name.get(layer.name)
+        if old is None or old.weights.shape != layer.weights.shape or old.shape != layer.shape:
+            return None
+        has = old.row_gains is not None, old.column_limits is not None
+        if has != (bool(device.row_scaling), device.scaling == "fitted"):
+            return None
+        found.append(replace(layer, row_gains=old.row_gains, column_limits=old.column_limits))
+    return found
