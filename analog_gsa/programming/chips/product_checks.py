@@ -131,7 +131,7 @@ def _common_gain(
     error *= max(1.0, float(np.sqrt(misfit.mean())))
     if np.median(misfit) > 9 and signal < np.median(misfit) / 2:
         raise _not_this_layers(mapped, "they have next to nothing in common with them")
-    if abs(slope - 1) < max(4 * error, 0.01):
+    if abs(slope - 1) < max(_SURE * error, 0.02):
         return 1.0
     if not _USUAL_GAINS[0] < slope < _USUAL_GAINS[1]:
         raise _not_this_layers(mapped, f"they are {slope:.2g} times what is expected")

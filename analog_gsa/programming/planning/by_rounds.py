@@ -11,9 +11,11 @@ from ...results.plan import LayerRounds, StoredPlan
 from ..procedures.rounds import precise_share
 from ..rounds.aiming import Aim
 from ..rounds.layer import BlockSteps, LayerSteps
-from .design import Design, Judgement, Materials, Request, best_damping
-from .layer_rounds import design_layer
+from .design import DAMPINGS, Design, Judgement, Materials, Request, best_damping
+from .layer_rounds import damped, order_rows, with_probes
 
+_LEAST_DAMPING = 0.002
+"""All of a layer's columns add to one F, which so needs less damping than a column's own."""
 _SPARE_SHARE, _MOST_SPARE = 0.01, 2**20
 """The order of precise cells goes on to this share of the weights, or to so many cells."""
 
@@ -43,14 +45,17 @@ class _LayerDesigner:
         self._adc_range = process.settings.adc_range or self._inputs.adc_range
         own = process.subject.targets.conductances[:, mapped.span]
         self._bias, self._variance = process.errors.in_layer(k, own)
+        self._order: np.ndarray | None = None
 
     def rounds(self, fishers: list[SharedFisher], damping: float) -> LayerRounds:
-        request, has_offset = self._request, self._readout.corrections != "none"
-        assert request.rounds
-        counts = request.rounds, request.probes
-        return design_layer(
-            self._mapped.layer, fishers, self._inputs.peak, damping, *counts, has_offset
-        )
+        """The order of the rows is found once, as it takes longest and changes least."""
+        layer, rounds = self._mapped.layer, self._request.rounds
+        assert rounds
+        has_offset = self._readout.corrections != "none"
+        matrices = [damped(fisher.matrix, damping, self._inputs.peak) for fisher in fishers]
+        if self._order is None:
+            self._order = order_rows(layer, matrices, self._variance, rounds, has_offset)
+        return with_probes(layer, matrices, self._order, rounds, self._request.probes, has_offset)
 
     def steps(self, rounds: LayerRounds) -> LayerSteps:
         return LayerSteps(rounds, self._mapped, self._aim, self._readout, self._adc_range)
@@ -134,7 +139,7 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
             seen, unseen = (designer.losses(steps, on[k]) for on in (fitting, held_back))
             return unseen, Judgement(*(one.total / (one.without or 1) for one in (seen, unseen)))
 
-        damping, unseen = best_damping(fit)
+        damping, unseen = best_damping(fit, (_LEAST_DAMPING, *DAMPINGS))
         for own, other in zip(fitting[k], held_back[k], strict=True):
             own.blend(other, given.held_back_share)
         rounds = designer.rounds(fitting[k], damping)

@@ -41,11 +41,17 @@ class Factorization:
         """L: (columns, pivots, depth)."""
         return self._rows[:, : len(self.pivots)]
 
+    def cancellable(self) -> np.ndarray:
+        """Twice the loss that each cell could cancel next, with no limit and no error of its own."""
+        return (self._cancellable.clip(0) + self._bias**2) / np.where(
+            self._open, self._diagonal, np.inf
+        )
+
     def gains(self) -> np.ndarray:
         """Twice the fall in expected loss if each cell were chosen next: (columns, depth)."""
         noise = self._noise
         diagonal = np.where(self._open, self._diagonal, np.inf)
-        cancelled = (self._cancellable.clip(0) + self._bias**2) / diagonal
+        cancelled = self.cancellable()
         shift_variance = (cancelled / diagonal - noise.readable).clip(1e-30)
         shift = np.sqrt(shift_variance)
         clipped = _beyond(noise.room_above / shift) + _beyond(noise.room_below / shift)

@@ -1,6 +1,6 @@
 """What the two kinds of plan have in common while they are being made."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -65,10 +65,12 @@ class Judgement:
     unseen: float
 
 
-def best_damping(fit: Callable[[float], tuple[Fitted, Judgement]]) -> tuple[float, Fitted]:
+def best_damping(
+    fit: Callable[[float], tuple[Fitted, Judgement]], dampings: Sequence[float] = DAMPINGS
+) -> tuple[float, Fitted]:
     """Damp a fit more and more, for as long as that helps on the images that it did not see."""
-    damping, (best, judged) = DAMPINGS[0], fit(DAMPINGS[0])
-    for more in DAMPINGS[1:]:
+    damping, (best, judged) = dampings[0], fit(dampings[0])
+    for more in dampings[1:]:
         if judged.unseen <= _OVERFIT * judged.seen:
             break
         other, its = fit(more)

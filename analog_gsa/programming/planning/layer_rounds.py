@@ -6,32 +6,43 @@ import numpy as np
 from scipy import linalg
 
 from ...crossbar import Crossbar
-from ...networks.fisher import SharedFisher
 from ...results.plan import LayerRounds
 from ..rounds.metric import BlockMetric
+from .cholesky import Factorization
+from .columns import Blocks
+from .noise import CellNoise
 
 _RIDGE = 1e-6
 """Of F's mean diagonal. It gives a row that no image drives a place in the order."""
 
 
-def design_layer(
+def order_rows(
     layer: Crossbar,
-    fishers: Sequence[SharedFisher],
-    peak_input: float,
-    damping: float,
+    fishers: Sequence[np.ndarray],
+    variance: np.ndarray,
+    rounds: int,
+    has_offset: bool,
+) -> np.ndarray:
+    """Each crossbar row's round, from its blocks' damped F and its errors' `variance` (weights,)."""
+    round_of_row = np.full(layer.shape[0], -1)
+    for block, fisher in zip(layer.blocks, fishers, strict=True):
+        if round_of_row[block.rows[0]] < 0:  # a GRU's later blocks share the rows of its first
+            centred, by_row = BlockMetric(fisher, has_offset).centred(), block.of(variance).mean(1)
+            round_of_row[block.rows] = _rounds_of_rows(centred, by_row, rounds)
+    return round_of_row
+
+
+def with_probes(
+    layer: Crossbar,
+    fishers: list[np.ndarray],
+    round_of_row: np.ndarray,
     rounds: int,
     probes: int,
     has_offset: bool,
 ) -> LayerRounds:
-    rows = layer.shape[0]
-    round_of_row, directions = np.full(rows, -1), np.zeros((rounds, probes, rows), np.float32)
-    damped = [_damped(fisher.matrix, damping, peak_input) for fisher in fishers]
-    for block, fisher in zip(layer.blocks, damped, strict=True):
-        if round_of_row[block.rows[0]] >= 0:  # a GRU's later blocks share the rows of its first
-            continue
-        metric = BlockMetric(fisher, has_offset)
-        centred = metric.centred()
-        round_of_row[block.rows] = own = _rounds_of_rows(centred, rounds)
+    directions = np.zeros((rounds, probes, layer.shape[0]), np.float32)
+    for block, fisher in list(zip(layer.blocks, fishers, strict=True))[: 1 if layer.gru else None]:
+        centred, own = BlockMetric(fisher, has_offset).centred(), round_of_row[block.rows]
         found = [_cancellable(centred, own <= number, probes) for number in range(rounds - 1)]
         # After the last round only the offset and the gain are left to set.
         mean_input = BlockMetric(fisher, has_offset=True).mean_input
@@ -39,30 +50,37 @@ def design_layer(
         for number, vectors in enumerate(found):
             peaks = np.abs(vectors).max(axis=1, keepdims=True)
             directions[number][: len(vectors), block.rows] = vectors / np.where(peaks, peaks, 1)
-    return LayerRounds(round_of_row, [own[own.any(axis=1)] for own in directions], damped)
+    return LayerRounds(round_of_row, [own[own.any(axis=1)] for own in directions], fishers)
 
 
-def _damped(fisher: np.ndarray, damping: float, peak_input: float) -> np.ndarray:
-    damped, diagonal = fisher.copy(), fisher.diagonal()[:-1]
+def damped(fisher: np.ndarray, damping: float, peak_input: float) -> np.ndarray:
+    result, diagonal = fisher.copy(), fisher.diagonal()[:-1]
     ridge = _RIDGE * diagonal.mean() or 1.0
-    np.fill_diagonal(damped[:-1], diagonal * (1 + damping) + ridge)
+    np.fill_diagonal(result[:-1], diagonal * (1 + damping) + ridge)
     # Where an offset has no effect, as before a softmax, its fit would be rounding errors alone.
     least = (diagonal.max() + ridge) / peak_input**2
-    damped[-1, -1] = max(fisher[-1, -1] * (1 + damping / 10), least)
-    return damped
+    result[-1, -1] = max(fisher[-1, -1] * (1 + damping / 10), least)
+    return result
 
 
-def _rounds_of_rows(centred: np.ndarray, rounds: int) -> np.ndarray:
-    """The first pivots of a Cholesky factorization can cancel most, and so are written last.
+def _rounds_of_rows(centred: np.ndarray, variance: np.ndarray, rounds: int) -> np.ndarray:
+    """The rows that can cancel most of the others' errors are written last.
 
     The rounds' sizes are as the triangular numbers: with three, 60%, 30% and 10% of the rows.
     """
-    depth = len(centred)
-    pivots = linalg.lapack.dpstrf(centred, tol=0)[1] - 1
+    depth, scale = len(centred), np.sqrt(centred.diagonal())
+    column = Blocks(
+        np.arange(depth)[None], 1, scale[None], (centred / scale / scale[:, None])[None]
+    )
+    factorization = Factorization(column, CellNoise.of_variance(variance), damping=0)
     sizes = np.cumsum(np.arange(1, rounds + 1))  # of the last round first
-    ends = np.ceil(depth * np.cumsum(sizes) / sizes.sum() - 1e-9).clip(max=max(depth - 1, 0))
-    round_of_row = np.empty(depth, int)
-    round_of_row[pivots] = rounds - 1 - np.searchsorted(ends[:-1], np.arange(depth), side="right")
+    ends = np.ceil(depth * np.cumsum(sizes[:-1]) / sizes.sum() - 1e-9).clip(max=depth - 1)
+    round_of_row = np.zeros(depth, int)
+    for number, end in zip(range(rounds - 1, 0, -1), ends, strict=True):
+        while len(factorization.pivots) < end:
+            pivot = int(np.where(round_of_row, -1, factorization.cancellable()[0]).argmax())
+            factorization.take(pivot)
+            round_of_row[pivot] = number
     return round_of_row
 
 

@@ -28,6 +28,12 @@ class CellNoise:
     """From the target to the end of the device's range."""
     room_below: np.ndarray
 
+    @classmethod
+    def of_variance(cls, variance: np.ndarray) -> "CellNoise":
+        """For errors that are read exactly, and answered exactly by devices without limits."""
+        none, far = np.zeros(len(variance)), np.full(len(variance), np.inf)
+        return cls(none, variance, none, none, none, far, far)
+
     def at(self, cells: np.ndarray) -> "CellNoise":
         return CellNoise(*(values[cells].astype(float) for values in vars(self).values()))
 
