@@ -158,7 +158,7 @@ def make_plan(
     finish_replacing(folder.path)
     with claimed(folder.path, resume=folder.has_plan_alone):
         with source.locating():
-            subject = Subject(experiment, supplied)
+            subject = Subject(experiment, supplied, calibration=examples)
         results = results_without_study(subject)
         number = results.output_number(results.output_name(output))
         plan = plan_for(subject, number, request, settings, examples, progress)

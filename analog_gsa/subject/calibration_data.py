@@ -1,17 +1,34 @@
 """The examples that a plan is fitted on. It is scored on others."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from ..errors import InputError
+from ..experiment.schema import Experiment
 from ..networks import data
 from ..networks.data import Examples
+from ..networks.network import Network
 from ..networks.selection import random_rows
 from . import resemblance
-from .subject import Subject
+from .data import DataSet
+from .supplied import Supplied
 
 _FEWEST_SPARE = 200
 _LEAST_SHIFT = 0.25
 """Training examples are often augmented, so only a gross difference is worth a warning."""
+
+
+class HasData(Protocol):
+    """What a `Subject` has before it is put on a device."""
+
+    experiment: Experiment
+    supplied: Supplied
+    data: DataSet
+    network: Network
+    examples: Examples
+
+    @property
+    def held_out(self) -> Examples | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +40,7 @@ class CalibrationData:
     warnings: list[str]
 
 
-def calibration_for(subject: Subject, given: Examples | None) -> CalibrationData:
+def calibration_for(subject: HasData, given: Examples | None) -> CalibrationData:
     """`given`, or `plan.source`, or else the best examples that the study's own data set has."""
     examples, description = _choose(subject, given)
     examples = replace(examples, labels=None)
@@ -33,7 +50,7 @@ def calibration_for(subject: Subject, given: Examples | None) -> CalibrationData
     return CalibrationData(examples, description, warnings)
 
 
-def _choose(subject: Subject, given: Examples | None) -> tuple[Examples, str]:
+def _choose(subject: HasData, given: Examples | None) -> tuple[Examples, str]:
     section, source = subject.experiment.plan, subject.data
 
     def drawn(examples: Examples, most: int = section.count) -> Examples:
@@ -59,7 +76,7 @@ def _choose(subject: Subject, given: Examples | None) -> tuple[Examples, str]:
     return drawn(subject.examples, min(usable, section.count)), "of the study's own"
 
 
-def _like_the_studied(subject: Subject, examples: Examples, name: str) -> Examples:
+def _like_the_studied(subject: HasData, examples: Examples, name: str) -> Examples:
     """With the inputs in the order of the study's data, preprocessed and fit for the model."""
     names, wanted = subject.data.input_names, len(subject.examples.inputs)
     by_name = wanted > 1 and bool(names and examples.names)
