@@ -1,9 +1,12 @@
 """From conductances to the network's outputs through CrossSim's circuits."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
+from ..corrections import Corrections
+from ..hardware.converters import Converters
 from ..hardware.sampler import Sampler
 from ..networks.data import Examples
 from ..networks.network import Network
@@ -18,20 +21,46 @@ class CircuitInference:
     name = "crosssim"
 
     def __init__(self, network: Network, sampler: Sampler, examples: Examples) -> None:
-        from ..hardware.crosssim.circuits import Circuits
+        from ..hardware.crosssim.circuits import Circuits, RowScaledRanges
+        from ..hardware.crosssim.signals import SignalRange
 
-        self._circuits = Circuits(sampler, lambda: network.signal_ranges(examples))
+        def ranges() -> Sequence[SignalRange]:
+            watcher = RowScaledRanges.if_needed(sampler)
+            if watcher is None:
+                return network.signal_ranges(examples)
+            network.converted(watcher.convert)(examples)
+            return watcher.seen
+
+        self._circuits = Circuits(sampler, ranges)
         self._forward = network.converted(self._circuits.convert)
         self._circuits.calibrate(lambda: self._forward(examples))
 
     def drawn(self, seeds: Seeds, x: np.ndarray, examples: Examples) -> list[Outputs]:
-        return [self._outputs(seed, None, examples) for seed in seeds]
+        return [self._outputs(seed, None, None, examples) for seed in seeds]
 
     def programmed(self, chips: Sequence[Programmed], examples: Examples) -> list[Outputs]:
-        return [self._outputs(chip.seed, chip.conductances, examples) for chip in chips]
+        return [
+            self._outputs(chip.seed, chip.conductances, chip.corrections, examples)
+            for chip in chips
+        ]
+
+    @cached_property
+    def converters(self) -> list[Converters]:
+        """Those of each analog layer."""
+        return self._circuits.converters()
+
+    def multiply(
+        self, chip: Programmed, index: int, inputs: np.ndarray, noise_seed: np.random.SeedSequence
+    ) -> np.ndarray:
+        """As `Chip.multiply`, on the circuits of the analog layer that is `index` in their list."""
+        return self._circuits.multiply(index, inputs, chip.conductances, chip.seed, noise_seed)
 
     def _outputs(
-        self, seed: np.random.SeedSequence, conductances: np.ndarray | None, examples: Examples
+        self,
+        seed: np.random.SeedSequence,
+        conductances: np.ndarray | None,
+        corrections: Corrections | None,
+        examples: Examples,
     ) -> Outputs:
-        with self._circuits.holding(seed, conductances):
+        with self._circuits.holding(seed, conductances, corrections):
             return self._forward(examples)

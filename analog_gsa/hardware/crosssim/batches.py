@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from simulator import AnalogCore, CrossSimParameters
@@ -26,20 +27,43 @@ def _values_per_vector(params: CrossSimParameters, columns: int, rows: int) -> i
     return max(sizes)
 
 
+@dataclass(frozen=True, eq=False)
+class DigitalSteps:
+    """What is computed around a layer's circuits. Each is left out where it is None."""
+
+    input_gains: np.ndarray | None = None
+    """(rows,), before the DAC."""
+    gains: np.ndarray | None = None
+    """(columns,), after the ADCs."""
+    offsets: np.ndarray | None = None
+    """(columns,), after the gains."""
+
+
 class PiecewiseCore(AnalogCore):
     """Takes its input vectors as the columns of a matrix, so many at a time.
 
     CrossSim's ramp, SAR, pipeline and cyclic ADCs take no more dimensions than that.
     """
 
-    column_gains: np.ndarray | None = None
-    """Digital gains (columns,), which follow the ADCs."""
+    digital = DigitalSteps()
 
     def matvec(self, vec: np.ndarray) -> np.ndarray:
         return self.matmat(vec.reshape(-1, 1))[:, 0]
 
     def matmat(self, mat: np.ndarray) -> np.ndarray:
-        """The products (..., columns, n) for inputs (..., rows, n)."""
+        """The layer's outputs (..., columns, n) for its inputs (..., rows, n)."""
+        steps = self.digital
+        if steps.input_gains is not None:
+            mat = mat * steps.input_gains[:, None]
+        products = self.analog_products(mat)
+        if steps.gains is not None:
+            products *= steps.gains[:, None]
+        if steps.offsets is not None:
+            products += steps.offsets[:, None]
+        return products
+
+    def analog_products(self, mat: np.ndarray) -> np.ndarray:
+        """As `matmat`, from the DAC to the ADCs alone."""
         columns, rows = self.shape
         inputs = self.params.core.mapping.inputs.mvm
         if inputs.clipping and not inputs.percentile:  # CrossSim itself clips only in a DAC
@@ -50,9 +74,24 @@ class PiecewiseCore(AnalogCore):
         step = max(1, _VALUES_AT_ONCE // _values_per_vector(self.params, columns, rows))
         for start in range(0, vectors.shape[1], step):
             products[:, start : start + step] = super().matmat(vectors[:, start : start + step])
-        if self.column_gains is not None:
-            products *= self.column_gains[:, None]
         return np.moveaxis(products.reshape(columns, *batch_last.shape[1:]), (0, 1), (-2, -1))
+
+
+class WatchedCore(PiecewiseCore):
+    """Multiplies exactly, and is the `SignalRange` of its inputs after `row_gains` (rows,)."""
+
+    least_input = peak_input = peak_output = 0.0
+
+    def __init__(self, matrix: np.ndarray, row_gains: np.ndarray | None) -> None:
+        super().__init__(matrix, CrossSimParameters())
+        self._exact, self._row_gains = matrix, 1.0 if row_gains is None else row_gains[:, None]
+
+    def matmat(self, mat: np.ndarray) -> np.ndarray:
+        products, scaled = self._exact @ mat, mat * self._row_gains
+        self.least_input = float(scaled.min(initial=self.least_input))
+        self.peak_input = float(np.abs(scaled).max(initial=self.peak_input))
+        self.peak_output = float(np.abs(products).max(initial=self.peak_output))
+        return products
 
 
 def in_batches(layer: AnalogLayer) -> Callable[..., np.ndarray]:

@@ -8,14 +8,17 @@ from functools import cache
 import numpy as np
 from simulator.algorithms.dnn.analog_layer import AnalogLayer
 
+from ...corrections import Correction, Corrections
 from ...errors import InputError
+from ..converters import Converters
 from ..cores.offset import used_share
 from ..sampler import Sampler
 from . import signals
 from .arrays import CROSSSIM_ERRORS, Layout
-from .batches import PiecewiseCore, in_batches
+from .batches import DigitalSteps, PiecewiseCore, WatchedCore, in_batches
+from .converters import converters_of, input_range
 from .cores import choice_in
-from .frameworks import convert_layer
+from .frameworks import Converted, convert_layer
 from .generator import FIXED_SEED, seeded
 from .sampler import CrossSimSampler, Layer
 from .settings import UNFITTED_RANGE, adc_ranges, has_calibrated_adc, set_adc_ranges
@@ -38,9 +41,13 @@ class _Circuit:
     def hold(self, conductances: np.ndarray) -> None:
         """Take this layer's part of `conductances`, and forget the realizations before."""
         self.core.set_matrix(self.layout.matrix)  # draws the ADCs' mismatch, and sets their ranges
+        self.rewrite(conductances, self.layout.ideal_units)
+
+    def rewrite(self, conductances: np.ndarray, units: Sequence[np.ndarray]) -> None:
+        """As `hold`, but the ADCs stay as they are, and each tile's unit columns get `units`."""
         on_array = self.layout.scatter(conductances[:, self.layer.span])
-        for tile, units in zip(tiles(self.core), self.layout.ideal_units, strict=True):
-            tile.hold(on_array[:, *tile.part], units)
+        for tile, own_units in zip(tiles(self.core), units, strict=True):
+            tile.hold(on_array[:, *tile.part], own_units)
             for array in tile.arrays:
                 if array.circuit_solver_mvm is not None:  # it shortens its steps when they diverge
                     array.circuit_solver_mvm.gamma = self.layout.params.simulation.relaxation_gamma
@@ -50,6 +57,27 @@ class _Circuit:
         for tile in tiles(self.core):
             if tile.unit_columns:
                 tile.hold(tile.read(), self.layer.model.apply_write_error(tile.read_units()))
+
+    @property
+    def per_siemens(self) -> float:
+        """What the circuit puts out for an input of 1 on an effective conductance of 1 siemens."""
+        return (
+            self.layout.gain * _share_in_products(self.layout) * self.layout.params.xbar.device.Rmin
+        )
+
+    def correct(self, correction: Correction | None) -> None:
+        """Set the digital steps. Without a correction, they are the mapping's own gains."""
+        own = _digital_gains(self.layout)
+        if correction is None:
+            self.core.digital = DigitalSteps(_row_gains(self.layout), own)
+            return
+        # The mapping's own gains come back rounded to float32, which is not to move any output.
+        gains, own = correction.gain / self.per_siemens, 1.0 if own is None else own
+        gains = np.where(np.isclose(gains, own, rtol=3e-7, atol=0), own, gains)
+        input_gains = correction.input_gain.astype(np.float32)
+        self.core.digital = DigitalSteps(
+            None if (input_gains == 1).all() else input_gains, gains, correction.offset
+        )
 
     def set_adc_limits(self, limits: Sequence[float]) -> None:
         """One per bit slice. They take effect at the next `hold`."""
@@ -63,8 +91,9 @@ class _Circuit:
 class Circuits:
     """`convert` each layer, then `calibrate` once, then run the network within `holding`.
 
-    `ranges` gives one entry per analog layer, and is called only if needed. Doubts about a file's
-    converter ranges join the sampler's cautions, which are complete after `calibrate`.
+    `ranges` gives one entry per analog layer, with its inputs as they are after any row gains, and
+    is called only if needed. Doubts about a file's converter ranges join the sampler's cautions,
+    which are complete after `calibrate`.
     """
 
     def __init__(self, sampler: Sampler, ranges: Callable[[], Sequence[SignalRange]]) -> None:
@@ -74,6 +103,8 @@ class Circuits:
         self._ranges = cache(ranges)
         self._circuits: dict[int, _Circuit] = {}
         self._doubts: dict[str, list[str]] = {}
+        self._held_seed: np.random.SeedSequence | None = None
+        """That of the chip whose ADCs and unit columns the circuits have."""
 
     def convert(self, index: int, bare_layer: object) -> Callable[..., object]:
         """What computes analog layer `index` on CrossSim, in place of a Keras or PyTorch layer.
@@ -82,15 +113,7 @@ class Circuits:
         """
         layer = self._sampler.layers[index]
         name = layer.crossbar.name
-        try:
-            with seeded(FIXED_SEED):
-                converted = convert_layer(bare_layer)
-                layout = _layout_for(converted.inner, layer)
-        except CROSSSIM_ERRORS as error:
-            raise InputError(
-                f"inference: CrossSim cannot run layer '{name}' ({error}). "
-                "List it under network.digital."
-            ) from None
+        converted, layout = _converted(layer, bare_layer)
         if index not in self._circuits:
             is_recurrent = hasattr(converted.inner, "hidden_size")
             self._circuits[index] = self._build(index, layout, is_recurrent)
@@ -116,7 +139,7 @@ class Circuits:
             refitted_dac or adc_ranges(params)[0] == UNFITTED_RANGE
         )
         limit, rows = None, layout.matrix.shape[1]
-        has_one_gain = layout.column_gains is None
+        has_one_gain = layout.column_gains is None and _row_gains(layout) is None
         if (
             fits_adc
             and has_one_gain
@@ -129,8 +152,8 @@ class Circuits:
             set_adc_ranges(params, [[-(limit or 1.0), limit or 1.0]])
         with _refusing(layer.crossbar.name), seeded(FIXED_SEED):
             core = PiecewiseCore(layout.matrix, params)
-            core.column_gains = _digital_gains(layout)
             circuit = _Circuit(layer, layout, core, fits_adc, limit)
+            circuit.correct(None)
             circuit.hold(self._sampler.targets.conductances)
         return circuit
 
@@ -200,7 +223,10 @@ class Circuits:
 
     @contextmanager
     def holding(
-        self, seed: np.random.SeedSequence, conductances: np.ndarray | None = None
+        self,
+        seed: np.random.SeedSequence,
+        conductances: np.ndarray | None = None,
+        corrections: Corrections | None = None,
     ) -> Iterator[None]:
         """Within this, the layers hold `conductances` (devices, weights), or else `draw`'s.
 
@@ -213,13 +239,89 @@ class Circuits:
         with seeded(seed):
             for _, circuit in sorted(self._circuits.items()):
                 circuit.hold(conductances)
+                circuit.correct(corrections[circuit.layer.crossbar.number] if corrections else None)
             # These come last, since the numbers up to here are those of the weights' own errors.
             targets = self._sampler.targets.conductances
             for _, circuit in sorted(self._circuits.items()):
                 span = circuit.layer.span
                 if not np.array_equal(conductances[:, span], targets[:, span]):
                     circuit.write_unit_columns()
+            self._held_seed = seed
             yield
+
+    def multiply(
+        self,
+        index: int,
+        inputs: np.ndarray,
+        conductances: np.ndarray,
+        seed: np.random.SeedSequence,
+        noise_seed: np.random.SeedSequence,
+    ) -> np.ndarray:
+        """A layer's products (k, columns) in siemens, for `inputs` (k, rows) within ±1.
+
+        The chip is the one that `holding(seed, conductances)` runs the network on, with the same
+        ADCs and unit columns, and with no digital step. Read noise follows from `noise_seed`.
+        """
+        circuit = self._circuits[index]
+        with seeded(noise_seed):
+            if self._held_seed is not seed:
+                with self.holding(seed, conductances):
+                    pass
+            circuit.rewrite(conductances, [tile.read_units() for tile in tiles(circuit.core)])
+            full_scale, _ = input_range(circuit.layout.params, self._ranges()[index])
+            applied = (inputs.T * full_scale).astype(np.float32)
+            name = circuit.layer.crossbar.name
+            with _refusing(name), np.errstate(over="ignore", invalid="ignore"):
+                products = circuit.core.analog_products(applied)
+        return products.T.astype(float) / (full_scale * circuit.per_siemens)
+
+    def converters(self) -> list[Converters]:
+        """Each layer's, after `calibrate`."""
+        targets, ranges = self._sampler.targets, self._ranges()
+        with self.holding(FIXED_SEED, targets.conductances):
+            return [
+                converters_of(circuit.layer, circuit.core, targets, ranges[index])
+                for index, circuit in sorted(self._circuits.items())
+            ]
+
+
+def _converted(layer: Layer, bare_layer: object) -> tuple[Converted, Layout]:
+    try:
+        with seeded(FIXED_SEED):
+            converted = convert_layer(bare_layer)
+            return converted, _layout_for(converted.inner, layer)
+    except CROSSSIM_ERRORS as error:
+        raise InputError(
+            f"inference: CrossSim cannot run layer '{layer.crossbar.name}' ({error}). "
+            "List it under network.digital."
+        ) from None
+
+
+class RowScaledRanges:
+    """Finds the `ranges` of `Circuits` where rows have gains, which a network does not know of.
+
+    `convert` each layer, run the network, and then take them from `seen`.
+    """
+
+    def __init__(self, sampler: CrossSimSampler) -> None:
+        self._layers = sampler.layers
+        with seeded(FIXED_SEED):
+            self.seen = [
+                WatchedCore(layer.crossbar.matrix(), _row_gains(layer.layout))
+                for layer in self._layers
+            ]
+
+    @classmethod
+    def if_needed(cls, sampler: Sampler) -> "RowScaledRanges | None":
+        assert isinstance(sampler, CrossSimSampler)
+        has_row_gains = any(_row_gains(layer.layout) is not None for layer in sampler.layers)
+        return cls(sampler) if has_row_gains else None
+
+    def convert(self, index: int, bare_layer: object) -> Callable[..., object]:
+        converted, _ = _converted(self._layers[index], bare_layer)
+        converted.inner.core = self.seen[index]
+        converted.inner.apply = in_batches(converted.inner)
+        return converted.call
 
 
 @contextmanager
@@ -233,12 +335,21 @@ def _refusing(name: str) -> Iterator[None]:
         ) from None
 
 
-def _digital_gains(layout: Layout) -> np.ndarray | None:
+def _row_gains(layout: Layout) -> np.ndarray | None:
+    return getattr(layout, "row_gains", None)
+
+
+def _share_in_products(layout: Layout) -> float:
     """CrossSim's offset core leaves a level unused, and does not make up for it in its products."""
+    is_offset = choice_in(layout.params).core == "offset"
+    return float(used_share(layout.params.xbar.device.cell_bits)) if is_offset else 1.0
+
+
+def _digital_gains(layout: Layout) -> np.ndarray | None:
     if choice_in(layout.params).core != "offset":
         return layout.column_gains
     gains = np.ones(len(layout.matrix)) if layout.column_gains is None else layout.column_gains
-    return gains / used_share(layout.params.xbar.device.cell_bits)
+    return gains.astype(float) / _share_in_products(layout)
 
 
 def _layout_for(inner: AnalogLayer, layer: Layer) -> Layout:

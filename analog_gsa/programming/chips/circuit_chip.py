@@ -1,0 +1,34 @@
+"""A simulated chip whose products come from CrossSim's circuits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...subject.circuit_inference import CircuitInference
+from ...subject.inference import Programmed
+from .simulated import SimulatedChip, Specimen
+
+
+class CircuitChip(SimulatedChip):
+    """It multiplies through the very circuits that then run the network.
+
+    Their converters keep the ranges that were fitted to the network, whatever a procedure expects.
+    """
+
+    def multiply(self, layer: int, inputs: np.ndarray) -> np.ndarray:
+        """On what has been written so far. A blank cell's devices are at Gmin."""
+        self._settle()
+        circuits = self._process.subject.inference
+        assert isinstance(circuits, CircuitInference)
+        is_written = self._state.astype(bool)
+        held = np.where(is_written, self._held, self._targets.floor)
+        noise_seed = np.random.SeedSequence(int(self._rng.integers(2**63)))
+        self.spent.products += len(inputs)
+        so_far = Programmed(self._specimen.seed, held)
+        return circuits.multiply(so_far, self._index[layer], inputs, noise_seed)
+
+
+def blank_chip(specimen: Specimen, order: np.ndarray, adc_ranges: Sequence[float]) -> SimulatedChip:
+    """One that multiplies in the way that its subject's network is run."""
+    has_circuits = isinstance(specimen.process.subject.inference, CircuitInference)
+    return (CircuitChip if has_circuits else SimulatedChip)(specimen, order, adc_ranges)

@@ -1,0 +1,140 @@
+"""Digital corrections around CrossSim's circuits, and those circuits as a chip."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from analog_gsa.api.settings import resolve
+from analog_gsa.corrections import Correction
+from analog_gsa.programming.chips.bench import Bench
+from analog_gsa.programming.chips.circuit_chip import blank_chip
+from analog_gsa.programming.chips.process import Process
+from analog_gsa.programming.chips.simulated import Specimen
+from analog_gsa.subject.inference import ExactInference, Programmed
+from analog_gsa.subject.subject import Subject
+
+pytestmark = pytest.mark.crosssim
+torch = pytest.importorskip("torch")
+SEED = np.random.SeedSequence(1)
+NOISY = {"model": "state-independent", "alpha": 0.03, "Rmin": 1e4, "Rmax": 1e6}
+CONVERTERS = {"adc_bits": 8, "dac_bits": 8}
+MAPPINGS = [
+    {},
+    {"scaling": "column", "rows_max": 8},
+    {"core": "offset", "cell_bits": 4},
+    {"core": "bit-sliced", "slices": 2, "weight_bits": 7},
+]
+UNIT_COLUMN = {"core": "offset", "offset": "unit-column"}
+WIRES = {"parasitics": {"Rp_row": 20, "Rp_col": 20}}
+
+
+def process_of(model, x, **device):
+    settings = {"device": NOISY | device, "inference": "crosssim", "metrics": "mean_squared_error"}
+    with torch.no_grad():
+        data = (x, model(torch.from_numpy(x)).numpy())
+    experiment, _, supplied = resolve(settings, {}, None, model=model, data=data, metric=None)
+    return Process(Subject(experiment, supplied), experiment.verify)
+
+
+@pytest.fixture
+def cnn(rng):
+    torch.manual_seed(0)
+    nn = torch.nn
+    layers = nn.Conv2d(2, 4, 3, padding=1, groups=2), nn.ReLU(), nn.Flatten(), nn.Linear(36, 3)
+    return nn.Sequential(*layers).eval(), rng.normal(size=(20, 2, 3, 3)).astype("f4")
+
+
+@pytest.fixture
+def dense(rng):
+    torch.manual_seed(0)
+    return torch.nn.Linear(20, 5, bias=False), rng.random((40, 20), dtype="f4")
+
+
+def outputs(inference, subject, *chip):
+    (result,) = inference.programmed([Programmed(SEED, *chip)], subject.examples)
+    return result.joined
+
+
+def written_chip(process):
+    chip = blank_chip(Specimen(process, SEED), np.arange(0), ())
+    Bench(chip, process.wiring).write_all_but(np.arange(0))
+    return chip
+
+
+@pytest.mark.parametrize("mapping", MAPPINGS)
+def test_corrections_act_as_on_exact_products(cnn, mapping, rng):
+    process = process_of(*cnn, **mapping)
+    subject, held = process.subject, process.subject.sampler.draw_devices(SEED)
+    corrections = {
+        number: Correction(
+            own.gain * rng.uniform(0.5, 2, len(own.gain)),
+            rng.normal(size=len(own.gain)),
+            rng.uniform(0.5, 1, len(own.input_gain)),
+        )
+        for number, own in process.wiring.uncorrected().items()
+    }
+    exact = ExactInference(subject.network, subject.targets)
+    for given in (corrections, None):  # the second chip keeps nothing of the first
+        found = outputs(subject.inference, subject, held, given)
+        assert_allclose(found, outputs(exact, subject, held, given), atol=2e-5)
+
+
+@pytest.mark.parametrize("mapping", MAPPINGS)
+def test_the_mappings_own_corrections_change_nothing(cnn, mapping):
+    process = process_of(*cnn, **mapping, **CONVERTERS)
+    subject, held = process.subject, process.subject.sampler.draw_devices(SEED)
+    own = outputs(subject.inference, subject, held, process.wiring.uncorrected())
+    assert_array_equal(own, outputs(subject.inference, subject, held))
+
+
+@pytest.mark.parametrize("mapping", MAPPINGS)
+def test_products_are_in_siemens(cnn, mapping, rng):
+    process = process_of(*cnn, **mapping)
+    chip = written_chip(process)
+    effective = process.subject.targets.effective_of(chip.running())
+    for mapped in process.wiring.mapped:
+        inputs = rng.uniform(-1, 1, (6, mapped.layer.shape[0]))
+        wanted = inputs @ mapped.layer.spread_out(effective[mapped.span]) / 1e4
+        assert_allclose(chip.multiply(mapped.layer.number, inputs), wanted, atol=1e-9)
+    assert chip.spent.products == 12
+
+
+@pytest.mark.parametrize("device", [*MAPPINGS, UNIT_COLUMN, WIRES])
+def test_the_chip_multiplies_as_the_network_then_runs(dense, device):
+    process = process_of(*dense, **device, **CONVERTERS)
+    subject, (mapped,), chip = process.subject, process.wiring.mapped, written_chip(process)
+    (converters,), own = subject.inference.converters, mapped.correction()
+    subject.exact_outputs(subject.examples)  # another chip uses the circuits in between
+    products = chip.multiply(mapped.layer.number, dense[1] * own.input_gain / converters.full_scale)
+    running = outputs(subject.inference, subject, chip.running())
+    assert_allclose(products * converters.full_scale * own.gain, running, atol=1e-5)
+
+
+def test_blank_cells_are_at_gmin(dense):
+    process = process_of(*dense, core="offset", cell_bits=0)
+    chip = blank_chip(Specimen(process, SEED), np.arange(0), ())
+    products = chip.multiply(process.wiring.layers[0].number, np.eye(20))
+    assert_allclose(products, -(1e-4 - 1e-6), rtol=1e-5)
+
+
+def test_the_converters_are_those_that_the_products_show(dense, rng):
+    process = process_of(*dense, adc_bits=6, dac_bits=4)
+    (converters,), chip = process.subject.inference.converters, written_chip(process)
+    assert (converters.unsigned, converters.dac_bits, converters.adc_bits) == (True, 4, 6)
+    assert converters.full_scale == pytest.approx(dense[1].max())
+    is_positive = dense[0].weight.detach().numpy() > 0
+    inputs = np.concatenate([is_positive, rng.random((50, 20))])
+    steps = chip.multiply(process.wiring.layers[0].number, inputs) * 1e4 / converters.adc_range * 31
+    assert_allclose(steps, np.rint(steps), atol=1e-3)
+    assert steps.max() == pytest.approx(31, abs=1e-3)
+
+
+def test_read_noise_is_fresh_in_each_product_and_as_large_as_stated(dense):
+    noise = {"model": "state-independent", "alpha": 0.015}
+    process = process_of(*dense, read_noise=noise, clip_conductance=False)
+    (converters,), chip = process.subject.inference.converters, written_chip(process)
+    assert converters.read_noise == pytest.approx(0.5, rel=0.04)  # 5 standard errors
+    number = process.wiring.layers[0].number
+    first, second = (chip.multiply(number, np.ones((400, 20))) * 1e4 for _ in range(2))
+    # 40 devices in each of two products. 2,000 differences give their deviation to 1.6%.
+    assert np.std(first - second) == pytest.approx(0.015 * 80**0.5, rel=0.08)
