@@ -21,6 +21,7 @@ CONVERTERS = {"adc_bits": 8, "dac_bits": 8}
 MAPPINGS = [
     {},
     {"scaling": "column", "rows_max": 8},
+    {"scaling": "fitted", "row_scaling": True},
     {"core": "offset", "cell_bits": 4},
     {"core": "bit-sliced", "slices": 2, "weight_bits": 7},
 ]
@@ -131,10 +132,28 @@ def test_the_converters_are_those_that_the_products_show(dense, rng):
 
 def test_read_noise_is_fresh_in_each_product_and_as_large_as_stated(dense):
     noise = {"model": "state-independent", "alpha": 0.015}
-    process = process_of(*dense, read_noise=noise, clip_conductance=False)
+    # With Gmin so high, no conductance is cut off at 0.
+    process = process_of(*dense, read_noise=noise, clip_conductance=False, Rmax=5e4)
     (converters,), chip = process.subject.inference.converters, written_chip(process)
     assert converters.read_noise == pytest.approx(0.5, rel=0.04)  # 5 standard errors
     number = process.wiring.layers[0].number
     first, second = (chip.multiply(number, np.ones((400, 20))) * 1e4 for _ in range(2))
     # 40 devices in each of two products. 2,000 differences give their deviation to 1.6%.
     assert np.std(first - second) == pytest.approx(0.015 * 80**0.5, rel=0.08)
+
+
+def test_converters_are_fitted_to_the_inputs_after_their_rows_gains(dense):
+    model, x = dense
+    model.weight.data[:, 0] /= 1000
+    x[:, 0] *= 30
+    process = process_of(model, x, row_scaling=True, **CONVERTERS)
+    subject, row_gain = process.subject, process.wiring.mapped[0].row_gain
+    (converters,) = subject.inference.converters
+    assert converters.full_scale == pytest.approx((x * row_gain).max())
+    assert converters.full_scale < x.max() / 10
+    drawn = subject.sampler.draw([SEED])
+    (found,), (exact,) = (
+        inference.drawn([SEED], drawn, subject.examples)
+        for inference in (subject.inference, ExactInference(subject.network, subject.targets))
+    )
+    assert np.median(abs(found.joined - exact.joined)) < abs(exact.joined).max() / 127

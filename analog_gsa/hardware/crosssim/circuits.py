@@ -69,7 +69,7 @@ class _Circuit:
         """Set the digital steps. Without a correction, they are the mapping's own gains."""
         own = _digital_gains(self.layout)
         if correction is None:
-            self.core.digital = DigitalSteps(_row_gains(self.layout), own)
+            self.core.digital = DigitalSteps(self.layout.row_gains, own)
             return
         # The mapping's own gains come back rounded to float32, which is not to move any output.
         gains, own = correction.gain / self.per_siemens, 1.0 if own is None else own
@@ -139,7 +139,7 @@ class Circuits:
             refitted_dac or adc_ranges(params)[0] == UNFITTED_RANGE
         )
         limit, rows = None, layout.matrix.shape[1]
-        has_one_gain = layout.column_gains is None and _row_gains(layout) is None
+        has_one_gain = layout.column_gains is None and layout.row_gains is None
         if (
             fits_adc
             and has_one_gain
@@ -307,14 +307,14 @@ class RowScaledRanges:
         self._layers = sampler.layers
         with seeded(FIXED_SEED):
             self.seen = [
-                WatchedCore(layer.crossbar.matrix(), _row_gains(layer.layout))
+                WatchedCore(layer.crossbar.matrix(), layer.layout.row_gains)
                 for layer in self._layers
             ]
 
     @classmethod
     def if_needed(cls, sampler: Sampler) -> "RowScaledRanges | None":
         assert isinstance(sampler, CrossSimSampler)
-        has_row_gains = any(_row_gains(layer.layout) is not None for layer in sampler.layers)
+        has_row_gains = any(layer.layout.row_gains is not None for layer in sampler.layers)
         return cls(sampler) if has_row_gains else None
 
     def convert(self, index: int, bare_layer: object) -> Callable[..., object]:
@@ -333,10 +333,6 @@ def _refusing(name: str) -> Iterator[None]:
             f"device: CrossSim fails on layer '{name}' with these settings ({error}). "
             "Change them, or list the layer under network.digital."
         ) from None
-
-
-def _row_gains(layout: Layout) -> np.ndarray | None:
-    return getattr(layout, "row_gains", None)
 
 
 def _share_in_products(layout: Layout) -> float:
