@@ -14,9 +14,11 @@ from ..errors import InputError
 from ..networks.loaders import read_calibration
 from ..programming.procedures.procedure import Evidence
 from ..programming.procedures.registry import PLAN, SOBOL, require_known
-from ..report.export import Limits, export, export_sums, write_cells
+from ..report.export import export, export_sums, write_cells
 from ..report.findings import Findings
 from ..results.folder import RunFolder
+from ..results.grain import with_grain
+from ..results.lists import Limits
 from ..results.lock import claimed
 from ..results.records import plain
 from ..results.results import Results
@@ -96,12 +98,19 @@ class Run:
         variance_share: float | None = None,
         sum_by: str | None = None,
         reads: bool = False,
+        by: Literal["cell", "column", "row"] = "cell",
     ) -> int:
-        """Write a list as .csv, .json or .npz masks, as `analog-gsa export`. Returns its length.
+        """Write a list as .csv, .parquet, .json or .npz masks, as `analog-gsa export`.
 
         By default that is the priority list, or the plan's cells where there is no study. With
-        `reads`, it is the cells that the plan, or its `top` cells, must have read.
+        `reads`, it is the cells that the plan, or its `top` cells, must have read. With `by`,
+        it is whole columns or rows: `top` then counts those, and `fraction` still counts weights.
+        Returns the list's length.
         """
+        if by != "cell" and (reads or sum_by):
+            raise InputError(
+                "--by lists whole columns or rows. Give it without --sum-by or --reads."
+            )
         limits = Limits(top, fraction, min_index, variance_share)
         if reads:
             if ranking not in (None, PLAN) or sum_by or limits != Limits(top):
@@ -117,7 +126,7 @@ class Run:
         if sum_by is not None:
             self._results.require_indices()
             return export_sums(evidence, Path(path), sum_by, ranking, limits)
-        return export(evidence, Path(path), ranking, limits)
+        return export(evidence, Path(path), ranking, limits, by)
 
     @public
     def report(self) -> Path:
@@ -125,6 +134,7 @@ class Run:
         from ..report.files import write_all
 
         self._refresh()
+        self._results = with_grain(self._results)  # which earlier releases did not store
         return write_all(self._folder, self._results)
 
     @public

@@ -1,7 +1,7 @@
 """The commands that find indices, and report or export them."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal, cast
 
 from typer import Argument, Option
 
@@ -76,6 +76,10 @@ def export(
     reads: Annotated[
         bool, Option("--reads", help="The cells that the plan, or its --top N, must have read.")
     ] = False,
+    by: Annotated[
+        str,
+        Option(metavar="cell|column|row", help="List whole columns or rows; --top counts those."),
+    ] = "cell",
     output: Output = None,
 ) -> None:
     """Write the priority list, or per-layer masks."""
@@ -91,8 +95,9 @@ def export(
         variance_share=variance_share,
         sum_by=sum_by,
         reads=reads,
+        by=cast(Literal["cell", "column", "row"], by),
     )
-    show(f"Wrote {count:,} entries to {file}")
+    show(f"Wrote {count:,} entries to {file}" + ("" if by == "cell" else f", in whole {by}s"))
 
 
 def reanalyze(folder: RunFolder, out: NewFolder, settings: Settings = None) -> None:

@@ -24,9 +24,9 @@ from ..results.lists import best_first
 from ..results.plan import StoredPlan
 from ..results.results import OutputArrays, Results
 from ..results.tables import Table, index_table, is_ascii
-from .csv_files import write_csv
 from .findings import Findings
 from .page import render
+from .table_files import write_csv, write_table
 
 _ROWS = 100_000  # at a time, which bounds the memory
 
@@ -42,12 +42,18 @@ def write_all(folder: RunFolder, results: Results) -> Path:
     """Returns the page's path."""
     folder.save_results(results)
     if results.has_indices:
-        everything = _parts(results, lambda arrays: best_first(arrays.columns.first_order))
-        listed = _parts(results, OutputArrays.listed)
-        write_csv(folder.path / INDICES, everything, ascii_only=is_ascii(results))
-        write_csv(folder.path / PRIORITY, listed, ascii_only=is_ascii(results))
+        _write_index_tables(folder, results)
     write_page(folder, results)
     return folder.path / PAGE
+
+
+def _write_index_tables(folder: RunFolder, results: Results) -> None:
+    """Any in the other format, from before the run's `tables` changed, go in the same step."""
+    everything = _parts(results, lambda arrays: best_first(arrays.columns.first_order))
+    listed = _parts(results, OutputArrays.listed)
+    with replacing_together(folder.path, [*INDICES.values(), *PRIORITY.values()]) as path:
+        for names, parts in ((INDICES, everything), (PRIORITY, listed)):
+            write_table(path / names[results.table_format], parts, ascii_only=is_ascii(results))
 
 
 def write_page(folder: RunFolder, results: Results) -> None:

@@ -19,15 +19,18 @@ from .results import Results
 from .verification import Measurement
 
 STATE, RESULTS, SUMMARY = "state.h5", "results.h5", "summary.json"
-INDICES, PRIORITY, PAGE = "indices.csv", "priority.csv", "report.html"
+PAGE = "report.html"
+INDICES = {"csv": "indices.csv", "parquet": "indices.parquet"}
+PRIORITY = {"csv": "priority.csv", "parquet": "priority.parquet"}
+"""Like `INDICES`, by the experiment's `tables`."""
 VERIFICATION, CURVATURE = "verification.json", "curvature.h5"
 PLAN, PLAN_SUMMARY, PLAN_CELLS, PLAN_READS = "plan.h5", "plan.json", "plan.csv", "plan-reads.csv"
 PLAN_ROUNDS, EXPERIMENT = "plan-rounds.csv", "experiment.yaml"
 EXPLANATION, EXPLAIN_STATE = "explanation.json", "explain.h5"
 _TABLES = (
     EXPLANATION,
-    INDICES,
-    PRIORITY,
+    *INDICES.values(),
+    *PRIORITY.values(),
     SUMMARY,
     VERIFICATION,
     PLAN_SUMMARY,
@@ -112,15 +115,16 @@ class RunFolder:
     def save_verification(self, measurements: list[Measurement]) -> None:
         write_text(self.path / VERIFICATION, to_json(measurements))
 
-    def curvature(self, output: int) -> np.ndarray | None:
-        """The curvature ranking's scores (weights,), once they have been computed."""
+    def curvature(self, key: int | str) -> np.ndarray | None:
+        """A curvature ranking's scores (weights,), once they have been computed."""
         if not self.has(CURVATURE):
             return None
-        return load_tree(self.path / CURVATURE, str(output)).get(str(output))
+        return load_tree(self.path / CURVATURE, str(key)).get(str(key))
 
-    def save_curvature(self, output: int, scores: np.ndarray) -> None:
+    def save_curvature(self, key: int | str, scores: np.ndarray) -> None:
+        """`key` begins with the output's number."""
         others = load_tree(self.path / CURVATURE) if self.has(CURVATURE) else {}
-        save_tree(self.path / CURVATURE, others | {str(output): scores})
+        save_tree(self.path / CURVATURE, others | {str(key): scores})
 
     def plan(self) -> StoredPlan | None:
         path = self.path / PLAN

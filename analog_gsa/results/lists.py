@@ -1,10 +1,59 @@
 """Ordering inputs, and cutting the order to a list."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
+
+from ..errors import InputError
+
+_AT_A_TIME = 2**18
+
+
+@dataclass(frozen=True)
+class Limits:
+    """How long a list is. With none given, it is as long as the priority list or the plan."""
+
+    top: int | None = None
+    fraction: float | None = None
+    min_index: float | None = None
+    variance_share: float | None = None
+
+    def length(self, inputs: int) -> int | None:
+        """What `top` or `fraction` asks for, having checked all four."""
+        if self.top is not None and self.fraction is not None:
+            raise InputError("Give --top or --fraction, not both.")
+        if self.top is not None and not 1 <= self.top <= inputs:
+            raise InputError(f"--top is {self.top}; give a number from 1 to {inputs:,}.")
+        shares = {
+            "fraction": self.fraction,
+            "min-index": self.min_index,
+            "variance-share": self.variance_share,
+        }
+        for flag, share in shares.items():
+            if share is not None and not 0 < share <= 1:
+                raise InputError(
+                    f"--{flag} is {share}; give a share above 0 and up to 1, such as 0.01."
+                )
+        return self.top if self.fraction is None else math.ceil(round(self.fraction * inputs, 6))
 
 
 def best_first(score: np.ndarray) -> np.ndarray:
     return np.argsort(-score, kind="stable")
+
+
+def leading(index: np.ndarray, count: int) -> np.ndarray:
+    """`best_first(index)[:count]`, without the time and the memory of sorting them all."""
+    count = min(count, len(index))
+    parts = (index[start : start + _AT_A_TIME] for start in range(0, len(index), _AT_A_TIME))
+    largest = np.concatenate([_largest(part, count) for part in parts])
+    candidates = np.flatnonzero(index >= _largest(largest, count).min())
+    return candidates[best_first(index[candidates])[:count]]
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """In no order."""
+    return values if len(values) <= count else np.partition(values, -count)[-count:].copy()
 
 
 def shorten(

@@ -133,6 +133,11 @@ class Results:
         """The settings of a run that has layers."""
         return Experiment.model_validate(self.summary.settings)
 
+    @property
+    def table_format(self) -> str:
+        """Of the indices and the priority list: "csv" or "parquet"."""
+        return self.summary.settings.get("tables", "csv")
+
     def output_name(self, wanted: str | None) -> str:
         """`wanted`, having checked it; by default the first output's name."""
         names = self.output_names

@@ -37,6 +37,57 @@ class GroupSum:
 
 
 @dataclass(frozen=True)
+class LayersSum:
+    """One layer, or several that are alike or form a block."""
+
+    name: str
+    layers: list[int]
+    weights: int
+    first_order_sum: float
+
+
+@dataclass(frozen=True)
+class LineSum:
+    """One column or row of a layer's crossbar."""
+
+    layer: int
+    layer_name: str
+    number: int
+    weights: int
+    first_order_sum: float
+
+
+@dataclass(frozen=True)
+class LeadingLines:
+    """How much a few of the `count` columns, or rows, hold."""
+
+    count: int
+    leading: int
+    """A hundredth of `count`. The next two figures are of so many lines with the largest sums."""
+    leading_weights: int
+    leading_sum: float
+    top: list[LineSum]
+
+
+@dataclass(frozen=True)
+class Grain:
+    """A large network's indices, summed over its parts. Each list has the largest sum first."""
+
+    first_order_sum: float
+    """Over the whole network."""
+    listed_only: bool
+    """Whether all these sums count only the weights on the list."""
+    layers: list[LayersSum]
+    """The leading ten."""
+    kinds: list[LayersSum]
+    """The same layer of every repeated block, such as `h.*.mlp.c_fc`."""
+    blocks: list[LayersSum]
+    """All layers of one repeated block, such as `h.3`."""
+    columns: LeadingLines
+    rows: LeadingLines
+
+
+@dataclass(frozen=True)
 class HistoryPoint:
     """Both screens at an earlier sample size."""
 
@@ -62,6 +113,8 @@ class CheckFigures:
 
 @dataclass(frozen=True, kw_only=True)
 class OutputSummary:
+    grain: Grain | None = None
+    """Only for a large network."""
     mean: float
     std: float
     skewness: float

@@ -1,14 +1,57 @@
 """First-order indices summed over parts of a crossbar. Such sums leave out interactions."""
 
+from collections.abc import Sequence
+from typing import Literal
+
 import numpy as np
 
-from ..crossbar import spans
+from ..crossbar import Crossbar, spans
 from ..errors import InputError, suggest
 from .lists import best_first
 from .results import Results
 from .tables import Table
 
 PARTS = ("row", "column", "tile", "layer")
+
+Line = Literal["column", "row"]
+
+
+class Lines:
+    """All the columns, or all the rows, of a network's crossbars, one layer after the other."""
+
+    def __init__(self, layers: Sequence[Crossbar], line: Line) -> None:
+        self.line, self._layers, self._spans = line, layers, spans(layers)
+        self._axis = 0 if line == "row" else 1
+        counts = [layer.shape[self._axis] for layer in layers]
+        self.owner = np.repeat(np.arange(len(layers)), counts)
+        """Each line's layer, as its place in `layers`."""
+        self.number = np.concatenate([np.arange(count) for count in counts])
+        """Each line's number within its layer."""
+        self.weights = self.sums(np.broadcast_to(1, self._spans[-1].stop)).astype(int)
+        """How many weights each line holds."""
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Of `values` (weights,) along each line."""
+        by_layer = []
+        for layer, span in zip(self._layers, self._spans, strict=True):
+            sums = np.zeros(layer.shape[self._axis])
+            for block in layer.blocks:
+                own = block.rows if self.line == "row" else block.columns
+                sums[own] += block.of(values[span]).sum(axis=1 - self._axis, dtype=float)
+            by_layer.append(sums)
+        return np.concatenate(by_layer)
+
+    def cells(self, chosen: np.ndarray) -> np.ndarray:
+        """The weights of the `chosen` lines, one line after the other."""
+        found = [np.arange(0)]
+        for owner, number in zip(self.owner[chosen], self.number[chosen], strict=True):
+            layer = self._layers[owner]
+            across = np.arange(layer.shape[1 - self._axis])
+            same = np.full(len(across), number)
+            row, column = (same, across) if self.line == "row" else (across, same)
+            weights = layer.weights_at(row, column)
+            found.append(self._spans[owner].start + weights[weights >= 0])
+        return np.concatenate(found)
 
 
 def sum_table(results: Results, output: str, part: str) -> Table:

@@ -50,6 +50,21 @@ def device_columns(targets: Targets) -> Table:
     return dict(zip(targets.core.device_names, targets.conductances * targets.g_max, strict=True))
 
 
+def mapping_columns(layers: Sequence[AnalogLayer], targets: Targets) -> Table:
+    """`device_columns`, and for a fitted mapping the digital gains of each weight's column and row.
+
+    A weight is `gain * input_gain` times its effective conductance in siemens.
+    """
+    if all(layer.row_gains is None and layer.column_limits is None for layer in layers):
+        return device_columns(targets)
+    input_gain = np.ones(len(targets), np.float32)
+    for layer, span in zip(layers, spans(layers), strict=True):
+        if layer.row_gains is not None:
+            input_gain[span] = layer.row_gains[layer.cells()[0]]
+    gain = targets.gain / input_gain / targets.g_max
+    return device_columns(targets) | {"gain": gain, "input_gain": input_gain}
+
+
 def _weight_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
     name, kernel_index = np.empty((2, len(chosen)), object)
     for parameter, span in parameter_spans(layers):
@@ -91,6 +106,21 @@ def index_table(results: Results, output: str, chosen: np.ndarray, first_rank: i
         table["input"] = np.array(results.input_names, object)[chosen]
     columns = vars(results.arrays(output).columns) if results.has_indices else {}
     return table | {name: values[chosen] for name, values in columns.items() if values is not None}
+
+
+def csv_bytes(
+    layers: Sequence[AnalogLayer], outputs: Sequence[str], devices: int, gradients: bool
+) -> int:
+    """About how large indices.csv will be."""
+    # An index, its error, its interval and its p-value take 17 digits each, and so on.
+    figures = 108 + 28 * gradients + 12 * (1 + devices)
+    total = 0
+    for parameter, span in parameter_spans(layers):
+        places = sum(len(str(side)) + 1 for side in (span.stop, *parameter.shape)) + 12
+        total += parameter.size * sum(
+            figures + places + len(parameter.name) + len(output) + 6 for output in outputs
+        )
+    return total
 
 
 def is_ascii(results: Results) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _memory
 from . import checks
 from .bins import Bins, BinsState
-from .estimator import Footprint, Start
+from .estimator import WHOLE, Detail, Footprint, Start
 from .indices import binned_result
 from .lookup import GUIDE_BYTES_PER_BIN
 from .moments import Moments
@@ -54,7 +54,7 @@ class BinnedSobol:
         return cls(Bins.from_sample(sample, streamed_bins(bins, partition), partition), partition)
 
     @staticmethod
-    def footprint(start: Start) -> Footprint:
+    def footprint(start: Start, detail: Detail = WHOLE) -> Footprint:
         bins = streamed_bins(start.bins, start.partition)
         edges, sums = 8 * (bins - 1), 32 * bins * start.outputs
         # Finding a value's bin takes a few numbers, and a table where the edges are uneven.
@@ -63,6 +63,7 @@ class BinnedSobol:
             starting=edges + 4 * start.initial_samples,
             state=edges + sums + lookup,
             result=8 * 12 * start.outputs,  # seven columns for each output, five of them twice
+            interim=8 * 12 * start.outputs,
         )
 
     @classmethod
@@ -100,6 +101,7 @@ class BinnedSobol:
         noise_variance: np.ndarray | float = 0.0,
         output_names: tuple[str, ...] | None = None,
         lenient: bool = False,
+        detail: Detail = WHOLE,
     ) -> SobolResult:
         signal = checks.signal_variance(self.moments, noise_variance, output_names, lenient)
         assert self.moments is not None
@@ -112,7 +114,7 @@ class BinnedSobol:
     def fit(self) -> None:
         """Bins assume no formula."""
 
-    def mean_square(self, variance: np.ndarray) -> None:
+    def mean_square(self, variance: np.ndarray, kind: type[np.floating] = np.float64) -> None:
         """Bins see no gradients."""
 
     def state(self) -> BinnedState:

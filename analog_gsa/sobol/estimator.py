@@ -34,6 +34,21 @@ class Footprint:
     """From its first samples on."""
     result: int
     """Beside the state, at the peak of working out the indices."""
+    interim: int
+    """The same without intervals and mean squared gradients."""
+
+
+@dataclass(frozen=True)
+class Detail:
+    """How much of a result is needed. An estimator may give more, or save memory."""
+
+    intervals: bool = True
+    """Without them, `ci_low` and `ci_high` may be NaN."""
+    error_type: type[np.floating] = np.float64
+    """Of standard errors and intervals. Indices keep their digits, and p-values their range."""
+
+
+WHOLE = Detail()
 
 
 class State(Protocol):
@@ -52,7 +67,7 @@ class Estimator(Protocol):
         """The size of its state once it has seen samples."""
 
     @staticmethod
-    def footprint(start: Start) -> Footprint:
+    def footprint(start: Start, detail: Detail = WHOLE) -> Footprint:
         """What the estimator that `start` describes will take."""
 
     @classmethod
@@ -74,6 +89,7 @@ class Estimator(Protocol):
         noise_variance: np.ndarray | float = 0.0,
         output_names: tuple[str, ...] | None = None,
         lenient: bool = False,
+        detail: Detail = WHOLE,
     ) -> SobolResult:
         """The indices (inputs, outputs) so far. Changes nothing.
 
@@ -87,7 +103,9 @@ class Estimator(Protocol):
     def fit(self) -> Fit | None:
         """The main effects as a formula, if the estimator assumes one; a study then checks it."""
 
-    def mean_square(self, variance: np.ndarray) -> np.ndarray | None:
+    def mean_square(
+        self, variance: np.ndarray, kind: type[np.floating] = np.float64
+    ) -> np.ndarray | None:
         """Mean squared gradient times input variance, over `variance`: (inputs, outputs)."""
 
     def state(self) -> State: ...

@@ -4,7 +4,7 @@ For independent inputs, the slope of input i's main effect at x is the mean of d
 X_i = x. Fitting `a + b (x - mean)` to it gives a main effect that is exact up to a quadratic.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -13,7 +13,7 @@ import numpy as np
 from .. import _threads
 from ..errors import InputError
 from . import checks
-from .estimator import Footprint, Start
+from .estimator import WHOLE, Detail, Footprint, Start
 from .fit import INPUTS_AT_A_TIME, Fit, Quadratics
 from .gradient_sums import GRADIENT_POWERS, INPUT_POWERS, SQUARE_POWERS, add_samples
 from .moments import Moments, inverse, recentre
@@ -74,10 +74,12 @@ class GradientSobol:
         return cls(start.centres, start.outputs)
 
     @staticmethod
-    def footprint(start: Start) -> Footprint:
+    def footprint(start: Start, detail: Detail = WHOLE) -> Footprint:
         sums = INPUT_POWERS + start.outputs * (GRADIENT_POWERS + SQUARE_POWERS)
-        # A result has five columns for each output, and the mean squared gradient is a sixth.
-        return Footprint(starting=0, state=8 * sums, result=8 * 6 * start.outputs)
+        # Each output has an index, a p-value and an error; then an interval and a mean square.
+        error = np.dtype(detail.error_type).itemsize
+        interim, result = (start.outputs * (16 + errors * error) for errors in (1, 4))
+        return Footprint(starting=0, state=8 * sums, result=result, interim=interim)
 
     def state_bytes(self, outputs: int) -> int:
         return sum(array.nbytes for array in (self.origin, self.xs, self.gs, self.ggs))
@@ -119,15 +121,17 @@ class GradientSobol:
         return _Central(self.origin[part] + offset, m, g, gg)
 
     def _per_input(
-        self, rows: int, function: Callable[[_Central], tuple[np.ndarray, ...]]
-    ) -> np.ndarray:
-        """The `rows` arrays that `function` returns, for all inputs: (rows, outputs, inputs)."""
-        found = np.empty((rows, *self.gs.shape[:2]))
+        self,
+        kinds: Sequence[type[np.floating]],
+        function: Callable[[_Central], tuple[np.ndarray, ...]],
+    ) -> list[np.ndarray]:
+        """The first arrays that `function` returns, one of each kind, as (outputs, inputs)."""
+        found = [np.empty(self.gs.shape[:2], kind) for kind in kinds]
 
         def work(start: int, stop: int) -> None:
             for first in range(start, stop, INPUTS_AT_A_TIME):
                 part = slice(first, min(first + INPUTS_AT_A_TIME, stop))
-                for row, values in zip(found, function(self._central(part)), strict=True):
+                for row, values in zip(found, function(self._central(part)), strict=False):
                     row[:, part] = values
 
         _threads.split(work, len(self.origin), grain=INPUTS_AT_A_TIME)
@@ -156,9 +160,9 @@ class GradientSobol:
             mean=self.moments.mean[output] + fitted.effects(middles)[output],
         )
 
-    def mean_square(self, variance: np.ndarray) -> np.ndarray:
-        (product,) = self._per_input(1, lambda central: (central.gg[0] * central.m[2],))
-        product *= inverse(variance)[:, None]
+    def mean_square(self, variance: np.ndarray, kind: type[np.floating] = np.float64) -> np.ndarray:
+        per_variance = inverse(variance)[:, None]
+        (product,) = self._per_input([kind], lambda c: (c.gg[0] * c.m[2] * per_variance,))
         return product.T
 
     def result(
@@ -167,6 +171,7 @@ class GradientSobol:
         noise_variance: np.ndarray | float = 0.0,
         output_names: tuple[str, ...] | None = None,
         lenient: bool = False,
+        detail: Detail = WHOLE,
     ) -> SobolResult:
         signal = checks.signal_variance(self.moments, noise_variance, output_names, lenient)
         assert self.moments is not None
@@ -180,9 +185,11 @@ class GradientSobol:
             index = partial * per_signal
             error = np.hypot(np.sqrt(spread) * per_signal, index * shared_error)
             reach = 1.96 * error
-            return index, error, index - reach, index + reach, np.where(varies, p_value, 1.0)
+            return index, np.where(varies, p_value, 1.0), error, index - reach, index + reach
 
-        index, error, low, high, p_value = self._per_input(5, columns)
+        errors = [detail.error_type] * (3 if detail.intervals else 1)
+        index, p_value, error, *ends = self._per_input([np.float64, np.float64, *errors], columns)
+        low, high = ends or [np.broadcast_to(np.nan, index.shape)] * 2
         return SobolResult(
             first_order=index.T,
             standard_error=error.T,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from .fit import Fit
+from .fit import INPUTS_AT_A_TIME, Fit
 from .moments import inverse
 from .result import SobolResult
 
@@ -47,13 +47,14 @@ class SumErrorMeter:
         self._mean, self._variance = result.mean, result.variance
         index = result.first_order.T
         self._lengths = np.unique(np.geomspace(1, index.shape[1], _LENGTHS).round().astype(int))
-        by_rank = np.repeat(
-            np.arange(len(self._lengths), dtype=np.uint8), np.diff(self._lengths, prepend=0)
-        )
         self._shortest = np.empty(index.shape, np.uint8)
         """Per output and input, the place in `_lengths` of the shortest list that holds it."""
         for shortest, indices in zip(self._shortest, index, strict=True):
-            shortest[np.argsort(-indices, kind="stable")] = by_rank
+            # Each list's last index tells who is on it, in less memory than all the ranks take.
+            negated_ends = -np.sort(indices)[-self._lengths]
+            for first in range(0, len(indices), INPUTS_AT_A_TIME):
+                part = slice(first, first + INPUTS_AT_A_TIME)
+                shortest[part] = np.searchsorted(negated_ends, -indices[part])
         self._sums = sum(self._over_the_largest(index[:, part], part) for part, _ in fit.parts())
         self._pulls: list[np.ndarray] = []
 

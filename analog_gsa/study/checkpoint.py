@@ -1,6 +1,8 @@
 """state.h5: all that a run needs to resume, and to report without its network."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from functools import partial
 
 import numpy as np
 
@@ -14,11 +16,28 @@ from ..results.folder import STATE, RunFolder
 from ..results.hdf5 import load_tree, save_tree
 from ..results.records import plain, rebuild
 from ..results.summary import DigitalShare, HistoryPoint
-from ..results.tables import device_columns
+from ..results.tables import Table, csv_bytes, mapping_columns
 from ..sobol.fit import Agreement
+from ..sobol.result import SobolResult
 from ..sobol.sum_errors import SumErrors
+from .memory import detail_of
 from .study import Study
 from .tally import Tally, TallyState
+
+_MOST_CSV_BYTES = 1e9
+
+
+def _table_cautions(study: Study) -> list[str]:
+    experiment, subject = study.experiment, study.subject
+    outputs = [metric.label for metric in experiment.metrics]
+    devices = len(subject.targets.conductances)
+    size = csv_bytes(subject.layers, outputs, devices, study.needs_gradients)
+    if experiment.tables != "csv" or size <= _MOST_CSV_BYTES:
+        return []
+    return [
+        f"This run writes about {size / 1e9:,.1f} GB of CSV. With 'tables: parquet' (--set "
+        "tables=parquet) its tables take about a fifth of that. The key may change on resuming."
+    ]
 
 
 @dataclass
@@ -53,7 +72,7 @@ class Provenance:
             data_dir=str(data_dir) if data_dir else None,
             digital=description.digital,
             errorless_layers=description.errorless_layers,
-            cautions=description.warnings,
+            cautions=[*description.warnings, *_table_cautions(study)],
             notes=description.notes,
             tilings=list(study.subject.sampler.tilings or ()),
             measured=list(study.subject.sampler.measured),
@@ -77,7 +96,7 @@ class SelfCheck:
 
 @dataclass(kw_only=True)
 class _Contents:
-    """All but the tally."""
+    """What is held as it is stored."""
 
     experiment: Experiment
     provenance: Provenance
@@ -85,8 +104,6 @@ class _Contents:
     devices: list[Device]
     effective_targets: np.ndarray
     """(weights,), as shares of Gmax."""
-    conductances: dict[str, np.ndarray]
-    """Each device's targets (weights,) in siemens, by its column's name."""
     seconds: float = 0.0
     snapshots: list[list[HistoryPoint]] = field(default_factory=list)
     """Per sample count, a point per metric."""
@@ -99,11 +116,14 @@ class _Contents:
 class _Stored(_Contents):
     samples: int
     tally: TallyState
+    conductances: Table
 
 
 @dataclass(kw_only=True)
 class Checkpoint(_Contents):
     tally: Tally
+    conductances: Callable[[], Table]
+    """Gives `Results.conductances`. While a run samples, they would only repeat its targets."""
 
     @classmethod
     def begin(cls, study: Study) -> "Checkpoint":
@@ -118,7 +138,7 @@ class Checkpoint(_Contents):
             layers=study.subject.layers,
             devices=study.subject.devices,
             effective_targets=targets.effective,
-            conductances=device_columns(targets),
+            conductances=partial(mapping_columns, study.subject.layers, targets),
             bounds_total_index=bounds,
             tally=Tally.begin(study.experiment, study.subject.sampler),
         )
@@ -128,12 +148,30 @@ class Checkpoint(_Contents):
         path = folder.path / STATE
         stored = rebuild(_Stored, load_tree(path), path)
         contents = {entry.name: getattr(stored, entry.name) for entry in fields(_Contents)}
-        return cls(**contents, tally=stored.tally.restore())
+        return cls(**contents, tally=stored.tally.restore(), conductances=stored.conductances.copy)
 
     def save(self, folder: RunFolder) -> None:
         contents = {entry.name: getattr(self, entry.name) for entry in fields(_Contents)}
-        stored = _Stored(**contents, samples=self.tally.count, tally=self.tally.state())
+        stored = _Stored(
+            **contents,
+            samples=self.tally.count,
+            tally=self.tally.state(),
+            conductances=self.conductances(),
+        )
         save_tree(folder.path / STATE, plain(stored))
+
+    def share_arrays(self, study: Study) -> None:
+        """Drop its copies of what `study` holds as well, which must be this run's own study."""
+        self.layers, targets = study.subject.layers, study.subject.targets
+        self.conductances = partial(mapping_columns, self.layers, targets)
+
+    def release_targets(self) -> None:
+        """Keep nothing of the study's devices but their conductances."""
+        self.conductances = self.conductances().copy
+
+    def result(self, intervals: bool = True) -> SobolResult:
+        """The indices so far. Screening them needs no `intervals`, which saves memory."""
+        return self.tally.result(self.output_names, detail_of(self.experiment, intervals))
 
     def save_with_experiment(self, folder: RunFolder) -> None:
         """Write the state, and then the experiment with its defaults filled in."""

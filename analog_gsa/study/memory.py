@@ -5,10 +5,12 @@ activations are not; the limit leaves half of the memory for them. `benchmarks.s
 this count beside the measured peak.
 """
 
+import numpy as np
+
 from .. import _memory, _threads
 from ..experiment.schema import Experiment
 from ..hardware.sampler import Sampler
-from ..sobol.estimator import Start
+from ..sobol.estimator import Detail, Start
 from ..sobol.methods import METHODS
 from ..subject.streams import Stream
 
@@ -37,6 +39,11 @@ def start_of(experiment: Experiment, sampler: Sampler) -> Start:
         partition=experiment.estimator.partition,
         initial_samples=experiment.estimator.initial_samples,
     )
+
+
+def detail_of(experiment: Experiment, intervals: bool = True) -> Detail:
+    """With `tables: parquet` errors keep seven digits, far more than sampling gives them."""
+    return Detail(intervals, np.float32 if experiment.tables == "parquet" else np.float64)
 
 
 def study_bytes(experiment: Experiment, sampler: Sampler) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..experiment.schema import ScreenSection
-from ..results.lists import best_first, shorten
+from ..results.lists import leading, shorten
 from ..results.results import Effect, Histogram, IndexColumns, OutputArrays
 from ..results.summary import HistoryPoint, OutputSummary, ScreenFigures
 from ..sobol.result import MainEffect, SobolResult
@@ -19,13 +19,6 @@ _DRAWN = 4
 def drawn_inputs(index: np.ndarray) -> np.ndarray:
     """The top inputs, whose main effects the report draws."""
     return leading(index, _DRAWN)
-
-
-def leading(index: np.ndarray, count: int) -> np.ndarray:
-    """`best_first(index)[:count]`, without the time and the memory of sorting them all."""
-    count = min(count, len(index))
-    candidates = np.flatnonzero(index >= np.partition(index, -count)[-count])
-    return candidates[best_first(index[candidates])[:count]]
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def take_snapshot(checkpoint: Checkpoint, folder: RunFolder) -> None:
     if count == checkpoint.experiment.samples and not whole:
         return  # the report gives the last point itself
     try:
-        result = checkpoint.tally.result(checkpoint.output_names)
+        result = checkpoint.result(intervals=False)
     except InputError as error:  # an output that has not varied yet may still do so
         say(f"Warning: {error}", count >= 500)
         return

@@ -1,10 +1,12 @@
 """From a run's checkpoint to its results."""
 
+import gc
 from dataclasses import replace
 
 import numpy as np
 
 from ..crossbar import spans
+from ..results.grain import with_grain
 from ..results.results import CheckPoints, Histogram, OutputArrays, Results
 from ..results.summary import CheckFigures, LayerFigures, OutputSummary, Summary
 from ..sobol.fit import Agreement
@@ -18,9 +20,11 @@ _BINS = 50
 
 def summarize(checkpoint: Checkpoint) -> Results:
     experiment, provenance, tally = checkpoint.experiment, checkpoint.provenance, checkpoint.tally
-    result = tally.result(checkpoint.output_names)
+    checkpoint.release_targets()
+    gc.collect()  # the study's network, which the results would otherwise come on top of
+    result = checkpoint.result()
     screening = Screening(result, experiment.screen)
-    mean_squares = tally.estimator.mean_square(result.variance)
+    mean_squares = tally.estimator.mean_square(result.variance, result.standard_error.dtype.type)
     summaries, outputs = {}, []
     for k, name in enumerate(checkpoint.output_names):
         entry, arrays = _screened(checkpoint, screening, k)
@@ -51,11 +55,11 @@ def summarize(checkpoint: Checkpoint) -> Results:
         summary,
         outputs,
         checkpoint.layers,
-        checkpoint.conductances,
+        checkpoint.conductances(),
         provenance.tilings,
         provenance.measured,
     )
-    return with_list_warnings(results)
+    return with_grain(with_list_warnings(results))
 
 
 def _screened(

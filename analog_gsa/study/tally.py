@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .. import _threads
 from ..experiment.schema import Experiment
 from ..hardware.sampler import Sampler
-from ..sobol.estimator import Estimator
+from ..sobol.estimator import WHOLE, Detail, Estimator
 from ..sobol.methods import METHODS, StoredState
 from ..sobol.result import SobolResult
 from .memory import require_memory, start_of
@@ -81,9 +81,11 @@ class Tally:
             self._records = [Records.joined(self._records)]
         return self._records[0]
 
-    def result(self, names: Sequence[str]) -> SobolResult:
+    def result(self, names: Sequence[str], detail: Detail = WHOLE) -> SobolResult:
         noise = self.records.noise.mean(axis=0) if self.count else 0.0
-        return self.estimator.result(noise_variance=noise, output_names=tuple(names), lenient=True)
+        return self.estimator.result(
+            noise_variance=noise, output_names=tuple(names), lenient=True, detail=detail
+        )
 
     def state(self) -> TallyState:
         state = self.estimator.state()
