@@ -1,9 +1,12 @@
 """A subject's own realizations: from their numbers to conductances and metric values."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .. import _threads
 from ..errors import InputError
@@ -95,15 +98,22 @@ class Study:
 
         # Whole realizations per thread: one evaluates while another is in CrossSim's Python code,
         # and a framework cannot keep all cores busy with one small pass.
-        _threads.split(work, n)
+        with threadpool_limits(1, "blas") if subject.calibrator else nullcontext():
+            _threads.split(work, n)  # BLAS's own threads would only compete with these
         return Batch(x, Records(y, noise, signatures(x, subject.targets.effective)), gradients)
 
     def _gradients(self, x: np.ndarray, examples: Examples) -> tuple[Outputs, np.ndarray]:
         """The outputs, and the metrics' gradients with respect to effective conductances `x`."""
         subject, temperature = self.subject, self.experiment.gradient.temperature
         gain = subject.targets.gain
-        found = metric_gradients(subject.network, subject.metrics, temperature, x * gain, examples)
-        return found.outputs, found.by_weight * gain
+        gradients_at = partial(metric_gradients, subject.network, subject.metrics, temperature)
+        if subject.calibrator is None:
+            found = gradients_at(x * gain, examples)
+            return found.outputs, found.by_weight * gain
+        chip = subject.calibrator.calibrated(x * gain)
+        found = gradients_at(chip.weights, examples, chip.offsets)
+        assert found.by_offset is not None
+        return found.outputs, chip.by_held_weight(found.by_weight, found.by_offset) * gain
 
     def _subset(self, index: int) -> Examples:
         examples, size = self.subject.examples, self.experiment.data.subset

@@ -12,6 +12,7 @@ from ..hardware.targets import Targets
 from ..networks.data import Examples
 from ..networks.network import Network
 from ..networks.outputs import Outputs
+from .calibrator import Calibrator
 from .streams import Seeds
 
 
@@ -24,7 +25,7 @@ class Programmed:
     conductances: np.ndarray
     """(devices, weights), as shares of Gmax."""
     corrections: Corrections | None = None
-    """Without them, the gains are those of the mapping, and there are no offsets."""
+    """Without them, it has the gains of the mapping, and any calibration that its device has."""
 
 
 class Inference(Protocol):
@@ -41,12 +42,24 @@ class Inference(Protocol):
 
 
 class ExactInference:
-    def __init__(self, network: Network, targets: Targets) -> None:
+    """With a `calibrator`, every chip that brings no corrections of its own is calibrated."""
+
+    def __init__(
+        self, network: Network, targets: Targets, calibrator: Calibrator | None = None
+    ) -> None:
         self.name = network.engine
-        self._network, self._targets = network, targets
+        self._network, self._targets, self._calibrator = network, targets, calibrator
+
+    def holding(self, weights: np.ndarray, examples: Examples) -> list[Outputs]:
+        """For `weights` (realizations, weights), as they are before any calibration."""
+        if self._calibrator is None:
+            return self._network.outputs(weights, examples)
+        chips = map(self._calibrator.calibrated, weights)
+        trimmed, offsets = zip(*((chip.weights, chip.offsets) for chip in chips), strict=True)
+        return self._network.outputs(np.array(trimmed), examples, np.array(offsets))
 
     def drawn(self, seeds: Seeds, x: np.ndarray, examples: Examples) -> list[Outputs]:
-        return self._network.outputs(x * self._targets.gain, examples)
+        return self.holding(x * self._targets.gain, examples)
 
     def programmed(self, chips: Sequence[Programmed], examples: Examples) -> list[Outputs]:
         layers, targets = self._network.layers, self._targets
@@ -56,6 +69,9 @@ class ExactInference:
             weights[k] = targets.effective_of(chip.conductances)
             if chip.corrections is None:
                 weights[k] *= targets.gain
+                if self._calibrator:
+                    calibrated = self._calibrator.calibrated(weights[k])
+                    weights[k], offsets[k] = calibrated.weights, calibrated.offsets
                 continue
             own = [chip.corrections[layer.number] for layer in layers]
             offsets[k] = np.concatenate([correction.offset for correction in own])

@@ -82,7 +82,13 @@ def layer_devices(experiment: Experiment, network: Network) -> list[Device]:
         if layer.number in own or not layer.analog:
             fault = "has settings twice" if layer.analog else "is also under network.digital"
             raise InputError(f"layers.{key}: layer '{layer.name}' {fault}. Remove one entry.")
-        own[layer.number] = experiment.device.overridden(keys)
+        if keys.calibration is not None:
+            raise InputError(
+                f"layers.{key}.calibration: a chip is calibrated as a whole. Move that key under "
+                "'device'."
+            )
+        of_the_chip = {"calibration": experiment.device.calibration}
+        own[layer.number] = experiment.device.overridden(keys).model_copy(update=of_the_chip)
     devices = [own.get(layer.number, experiment.device) for layer in network.layers]
     return with_measured_curves(devices)
 

@@ -20,6 +20,8 @@ from .supplied import Supplied
 NO_STUDY = "none"
 """The `method` of a folder that holds a plan and no study."""
 
+_DATA_MARKS = ("the data set", "the calibration data")
+
 
 def load_stored(
     folder: RunFolder,
@@ -104,4 +106,4 @@ def reopen_without_study(
 
 
 def _without_data(marks: Marks) -> Marks:
-    return {key: value for key, value in marks.items() if key != "the data set"}
+    return {key: value for key, value in marks.items() if key not in _DATA_MARKS}

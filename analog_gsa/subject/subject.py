@@ -13,7 +13,7 @@ from .. import _threads
 from .._version import __version__
 from ..errors import InputError
 from ..experiment.identity import Fingerprint
-from ..experiment.schema import Experiment, PlanSection
+from ..experiment.schema import Experiment, PlanSection, VerifySection
 from ..hardware.device import Device
 from ..hardware.simulators import crosssim_version, make_sampler, resolve_simulator
 from ..hardware.targets import Targets
@@ -21,6 +21,7 @@ from ..networks.data import Examples
 from ..networks.layers import AnalogLayer
 from ..networks.outputs import Outputs
 from ..results.description import Description
+from .calibrator import Calibrator, Kind
 from .circuit_inference import CircuitInference
 from .data import DataSet, held_out_end
 from .fitted_scaling import fitted_layers, needs_fit, weight_curvature, with_stored_fits
@@ -81,6 +82,13 @@ class Subject:
     def _put_on(self, devices: list[Device], stored: Sequence[AnalogLayer] = ()) -> None:
         experiment, self.devices = self.experiment, devices
         simulator = resolve_simulator(experiment.simulator, experiment.inference, devices)
+        kind = devices[0].calibration
+        if kind in ("offset", "gain") and experiment.inference == "crosssim":
+            raise InputError(
+                "device.calibration: a study calibrates by a formula that knows nothing of "
+                "converters, read noise or wires, so it cannot use 'inference: crosssim'. Remove "
+                "one of them. `analog-gsa verify` measures calibration on any chip."
+            )
         self.layers = list(self.network.layers)
         """The analog layers, with any fitted gains and limits."""
         if any(map(needs_fit, devices)):
@@ -93,11 +101,28 @@ class Subject:
                 "device: no layer has a programming error, so every realization would be the "
                 "same. Give an alpha above 0, or a model that has an error."
             )
+        self.calibrator = self.calibrator_for(kind) if kind in ("offset", "gain") else None
+        """Only on a device that is always calibrated."""
         self.inference: Inference = (
             CircuitInference(self.network, self.sampler, self.examples)
             if experiment.inference == "crosssim"
-            else ExactInference(self.network, self.targets)
+            else ExactInference(self.network, self.targets, self.calibrator)
         )
+
+    def calibrator_for(self, kind: Kind) -> Calibrator:
+        return Calibrator.of(self.network, self.targets.weights, self._calibration_examples, kind)
+
+    def handling(self, settings: VerifySection) -> VerifySection:
+        """`settings`, whose `corrections` are by default those of a calibrated device."""
+        kind = self.devices[0].calibration
+        if self.calibrator is None:
+            return settings
+        if settings.corrections == "none":
+            raise InputError(
+                f"'corrections: none' contradicts 'device.calibration: {kind}', by which every "
+                "chip is calibrated. Leave one of them out."
+            )
+        return settings.model_copy(update={"corrections": settings.corrections or kind})
 
     @cached_property
     def _calibration_examples(self) -> Examples:
@@ -114,11 +139,10 @@ class Subject:
     def with_devices(self, devices: list[Device]) -> "Subject":
         """The same network and examples on other devices, to sample and score but not to store."""
         other = copy.copy(self)
-        # A fit depends on the device, so it is kept only where nothing else has changed.
-        same = [
-            layer for layer, a, b in zip(self.layers, self.devices, devices, strict=True) if a == b
-        ]
-        other._put_on(devices, same)  # noqa: SLF001 (another of this class)
+        # A fit depends on the device, so it is kept only if no more than the calibration changes.
+        kind = {"calibration": devices[0].calibration}
+        is_alike = devices == [device.model_copy(update=kind) for device in self.devices]
+        other._put_on(devices, self.layers if is_alike else ())  # noqa: SLF001 (of this class)
         return other
 
     def _settle_metrics(self) -> None:
@@ -168,6 +192,8 @@ class Subject:
             "the data set": f"sha256 {self.examples.digest()}",
             "the simulator": self.sampler.name + version,
         }
+        if self.calibrator:
+            contents["the calibration data"] = f"sha256 {self._calibration_examples.digest()}"
         return Fingerprint.of(self.experiment, contents)
 
     def versions(self) -> dict[str, str]:

@@ -12,9 +12,9 @@ from ...errors import InputError
 from ...hardware.device import DeviceKeys
 from ...networks.layers import AnalogLayer
 from ...results.explanation import NO_CHANGE, LayerEffect
-from ...subject.inference import Programmed
+from ...subject.inference import ExactInference, Programmed
 from ...subject.streams import Stream
-from ...subject.subject import Subject
+from ...subject.subject import Earlier, Subject
 from .layers import conductances_of
 
 _PERCENTILES = (99.9, 99, 95)
@@ -43,9 +43,9 @@ class Variant:
         for layer, span in zip(subject.layers, spans(subject.layers), strict=True):
             if layer in self.digital:
                 weights[span] = layer.weights.ravel()
-        return subject.score(
-            subject.network.outputs(weights[None], subject.examples)[0], subject.examples
-        )
+        inference = ExactInference(subject.network, subject.targets, subject.calibrator)
+        (outputs,) = inference.holding(weights[None], subject.examples)
+        return subject.score(outputs, subject.examples)
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,23 @@ class Change:
 
 
 def changes_for(subject: Subject, effects: Sequence[LayerEffect]) -> Iterator[Change]:
-    """No change; per-column scaling; clipping; and the leading layers made digital."""
+    """No change; other scalings; clipping; calibration; and the leading layers made digital."""
     yield Change(NO_CHANGE, lambda: Variant(subject))
-    if any(device.scaling != "column" for device in subject.devices):
+    if any(device.scaling not in ("column", "fitted") for device in subject.devices):
         yield Change("scaling: column", partial(_with_keys, subject, {"scaling": "column"}))
     for percentile in _PERCENTILES:
         keys = {"weight_percentile": percentile}
         yield Change(f"weight_percentile: {percentile:g}", partial(_with_keys, subject, keys))
+    if any(device.scaling != "fitted" for device in subject.devices):
+        yield Change("scaling: fitted", partial(_with_keys, subject, {"scaling": "fitted"}))
+    if not all(device.scaling == "fitted" and device.row_scaling for device in subject.devices):
+        both = {"scaling": "fitted", "row_scaling": True}
+        yield Change("scaling: fitted, row_scaling: true", partial(_with_keys, subject, both))
+    for kind in ("offset", "gain"):
+        if subject.devices[0].calibration not in (kind, "gain"):
+            yield Change(
+                f"calibration: {kind}", partial(_with_keys, subject, {"calibration": kind})
+            )
     leading = [subject.layers[k] for k in np.argsort([-effect.total for effect in effects])]
     for count in range(1, min(_MOST_DIGITAL, len(leading) - 1) + 1):
         layers = leading[:count]
@@ -97,4 +107,7 @@ def _with_digital(subject: Subject, layers: Sequence[AnalogLayer]) -> Variant:
             if subject.network.find(key, "layers").number not in numbers
         },
     }
-    return Variant(Subject(experiment.model_copy(update=changed), subject.supplied))
+    earlier = Earlier(subject.layers, subject.calibration_section)
+    return Variant(
+        Subject(experiment.model_copy(update=changed), subject.supplied, earlier=earlier)
+    )

@@ -46,9 +46,9 @@ def finished(process: "Process", procedure: Procedure) -> Procedure:
 
 def then_calibrated(first: Callable[[Evidence], Ladder]) -> Callable[[Evidence], Ladder]:
     def ladder(evidence: Evidence) -> Ladder:
-        own = first(evidence)
         if evidence.process and evidence.process.readout.corrections == "none":
             raise Unavailable("With 'corrections: none', a chip cannot be calibrated.")
+        own = first(evidence)
 
         def procedure(process: "Process", cells: np.ndarray) -> Calibrated:
             return Calibrated(own.procedure(process, cells), process.calibration)

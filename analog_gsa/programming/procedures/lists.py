@@ -58,17 +58,20 @@ def sobol_list(evidence: Evidence) -> Ladder:
     return Ladder(order, _precise_list, arrays.listed(), saw_the_study=True)
 
 
-def curvature(evidence: Evidence) -> np.ndarray:
-    """It needs the network once, and is then stored."""
+def curvature(evidence: Evidence, then_calibrated: bool = False) -> np.ndarray:
+    """It needs the network once, and is then stored. It allows for any offset that follows."""
     folder, output = evidence.folder, evidence.results.output_number(evidence.output)
-    scores = folder.curvature(output)
+    always = evidence.results.experiment.device.calibration in ("offset", "gain")
+    after_offset = then_calibrated or always
+    key = f"{output}+offset" if after_offset else output
+    scores = folder.curvature(key)
     if scores is None:
         subject = evidence.require_process("The curvature ranking").subject
 
         from .curvature import curvature_scores  # which loads SciPy and Numba
 
-        scores = curvature_scores(subject, output)
-        folder.save_curvature(output, scores)
+        scores = curvature_scores(subject, output, after_offset)
+        folder.save_curvature(key, scores)
     return best_first(scores)
 
 

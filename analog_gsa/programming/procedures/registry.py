@@ -1,5 +1,7 @@
 """Every way to program a chip, by the name that it has as `ranking` in files and commands."""
 
+from functools import partial
+
 from ...errors import InputError, suggest
 from ...results.results import Results
 from . import lists, plans
@@ -9,6 +11,7 @@ from .procedure import Budgets, Way
 SOBOL, CURVATURE, CALIBRATION, PLAN = "sobol", "curvature", "calibration", "plan"
 
 _curvature_list = lists.ranked_by(lists.curvature)
+_curvature_after_offset = lists.ranked_by(partial(lists.curvature, then_calibrated=True))
 
 WAYS: dict[str, Way] = {
     SOBOL: Way(
@@ -45,7 +48,7 @@ WAYS: dict[str, Way] = {
         budgets=Budgets.OWN,
     ),
     "curvature+calibration": Way(
-        ladder=then_calibrated(_curvature_list),
+        ladder=then_calibrated(_curvature_after_offset),
         noun="the curvature ranking with calibration",
         title="a curvature list of {:,} precise weights, then calibration".format,
         budgets=Budgets.OWN,
