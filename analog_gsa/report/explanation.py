@@ -12,10 +12,11 @@ def cause(explanation: Explanation) -> str:
     # Sampling error can take the estimates out of their order, 0 <= closed <= total <= 1.
     total = min(top.total, 1)
     closed = min(max(top.closed, 0), total)
+    direction = "higher" if top.mean_gain >= 0 else "lower"
     text = (
         f"Layer {top.layer} ({top.layer_name}) has a part in {total:.0%} of the variance of "
         f"{explanation.output}, and causes {closed:.0%} by itself. Without its errors the mean "
-        f"would be {top.mean_without_its_errors:.4g}, not {explanation.mean:.4g}. Its largest "
+        f"would be {abs(top.mean_gain):.2g} {direction}. Its largest "
         f"weight is {top.peak_over_rms:.3g} times its root mean square"
     )
     if not others:

@@ -18,7 +18,16 @@ from .snapshots import stops, take_snapshot
 from .study import Batch
 from .tally import Tally
 
-_ALLOWED = ("estimator", "screen", "samples", "method", "snapshot_every", "name", "description")
+_ALLOWED = (
+    "estimator",
+    "screen",
+    "samples",
+    "method",
+    "snapshot_every",
+    "name",
+    "description",
+    "tables",
+)
 _SUMMED = ("method", "estimator", "samples")
 
 

@@ -79,6 +79,7 @@ def resume(checkpoint: Checkpoint, study: Study, folder: RunFolder) -> None:
     """Let `checkpoint` go on with `study`'s settings, having checked them."""
     require_memory(study.experiment, study.subject.sampler)
     require_same(checkpoint, study, folder)
+    checkpoint.share_arrays(study)
     old = checkpoint.provenance
     checkpoint.provenance = replace(
         Provenance.of(study), versions=old.versions, nominal=old.nominal, inference=old.inference

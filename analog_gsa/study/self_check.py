@@ -17,7 +17,7 @@ from .study import Batch, Study
 def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
     """Put the self-check into `checkpoint`, yielding the realizations done after each batch."""
     experiment, tally = study.experiment, checkpoint.tally
-    result = tally.result(checkpoint.output_names)
+    result = checkpoint.result(intervals=False)
     meter = SumErrorMeter(fit, result)
     top = np.unique([drawn_inputs(index) for index in result.first_order.T])
     mean, variance, sums = result.mean, result.variance, result.first_order.sum(axis=0)

@@ -13,7 +13,7 @@ from ..networks.downloads import data_folder
 from ..results.folder import RunFolder
 from ..results.results import Origin, Results
 from ..results.summary import Summary
-from ..results.tables import device_columns
+from ..results.tables import mapping_columns
 from .subject import Earlier, Subject
 from .supplied import Supplied
 
@@ -80,7 +80,7 @@ def results_without_study(subject: Subject) -> Results:
         summary,
         [],
         subject.layers,
-        device_columns(subject.targets),
+        mapping_columns(subject.layers, subject.targets),
         list(subject.sampler.tilings or ()),
         list(subject.sampler.measured),
         origin=origin,

@@ -235,7 +235,7 @@ class Subject:
         That is `batch_size`, or what fits in 128 MB.
         """
         fitting = _BATCH_BYTES // (4 * copies * len(self.targets))
-        return min(self.experiment.batch_size, max(fitting, 2 * _threads.count()))
+        return min(self.experiment.batch_size, max(fitting, _threads.count()))
 
     def exact_outputs(self, examples: Examples) -> Outputs:
         """Those of a chip without programming errors."""
