@@ -59,7 +59,11 @@ def sobol_list(evidence: Evidence) -> Ladder:
 
 
 def curvature(evidence: Evidence, then_calibrated: bool = False) -> np.ndarray:
-    """It needs the network once, and is then stored. It allows for any offset that follows."""
+    return best_first(curvature_of(evidence, then_calibrated))
+
+
+def curvature_of(evidence: Evidence, then_calibrated: bool) -> np.ndarray:
+    """Scores (weights,) that allow for any offset that follows. They need the network once."""
     folder, output = evidence.folder, evidence.results.output_number(evidence.output)
     always = evidence.results.experiment.device.calibration in ("offset", "gain")
     after_offset = then_calibrated or always
@@ -72,7 +76,7 @@ def curvature(evidence: Evidence, then_calibrated: bool = False) -> np.ndarray:
 
         scores = curvature_scores(subject, output, after_offset)
         folder.save_curvature(key, scores)
-    return best_first(scores)
+    return scores
 
 
 def magnitude(evidence: Evidence) -> np.ndarray:
