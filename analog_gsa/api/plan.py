@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Unpack, cast
@@ -20,11 +20,13 @@ from ..programming.procedures.plans import PlanProcedures
 from ..programming.read_checks import GainError
 from ..programming.retarget import Retargeter
 from ..report.wording import plan_lines
+from ..results.chip_record import PROGRAMMING, Job, plan_identity
 from ..results.folder import RunFolder
 from ..results.plan import StoredPlan
 from ..results.records import plain
-from ..results.tables import Table, cell_table, device_columns
+from ..results.tables import Table, cell_table, mapping_columns
 from .arguments import for_caller, public
+from .next_step import NextStep
 from .requests import chip_settings
 from .shapes import CellColumns, PlanSummaryDict, TargetColumns, VerifyKeys
 
@@ -43,6 +45,8 @@ class PlanLayer:
     """The largest conductance of a device, in siemens."""
     adc_range: float | None
     """The largest product, in siemens, that the plan expects the ADC to convert."""
+    input_range: float | None
+    """The layer's input, after its `input_gain`, that a chip's input of 1 is meant to stand for."""
 
 
 class Plan:
@@ -76,8 +80,9 @@ class Plan:
         for k, mapped in enumerate(self._wiring.mapped):
             layer, given = mapped.layer, self._plan.summary.precision.adc_range
             adc_range = (given or inputs[k].adc_range) * mapped.g_max if inputs else None
+            ranges = adc_range, inputs[k].peak if inputs else None
             name = layer.parameters[0].name
-            found.append(PlanLayer(layer.number, name, *layer.shape, mapped.g_max, adc_range))
+            found.append(PlanLayer(layer.number, name, *layer.shape, mapped.g_max, *ranges))
         return found
 
     @public
@@ -106,9 +111,9 @@ class Plan:
         keys
             How this chip is read, where that differs from what the plan was made for.
         """
-        if gain_error and self._plan.rounds:
-            raise InputError("gain_error is for a plan that reads single devices. Leave it out.")
-        procedure = self._procedures_for(keys).of_length(self._plan.length_for(top), gain_error)
+        self._check_gain_error(gain_error)
+        procedures = self._procedures_for(self._settings(keys))
+        procedure = procedures.of_length(self._plan.length_for(top), gain_error)
         return self._drive(chip, procedure.program)
 
     @public
@@ -118,13 +123,57 @@ class Plan:
         Nothing is written. A plan of rounds takes its last probes again, and any other plan the
         products of the usual calibration.
         """
-        return self._drive(chip, self._procedures_for(keys).calibrate)
+        return self._drive(chip, self._procedures_for(self._settings(keys)).calibrate)
+
+    @public
+    def program_by_files(
+        self,
+        folder: str | os.PathLike,
+        *,
+        calibrate: bool = False,
+        top: int | None = None,
+        gain_error: GainError | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        **keys: Unpack[VerifyKeys],
+    ) -> NextStep:
+        """`program`, or with `calibrate` that method, a step at a time, as `analog-gsa program`.
+
+        Each call takes in the answers that `folder` holds, and writes there what to do next. Call
+        it until the result has `corrections`. A call that fails changes nothing. `top` and `keys`
+        are remembered from the first call; `encoding` and `decimal` are those of the answers.
+        """
+        from .chip_folder import held_chip_folder  # PyArrow is slow to load
+
+        self._check_gain_error(gain_error)
+        if calibrate and (top is not None or gain_error):
+            raise InputError("--calibrate writes no cell, so it takes no --top or --gain-error.")
+        first = Job(PROGRAMMING, self._plan.summary.precision, self._plan.summary.cells, [])
+        path, identity = Path(folder).expanduser(), plan_identity(self._plan)
+        with held_chip_folder(path, identity, self._wiring) as chip:
+            job, is_new = chip.job(calibrate, first)
+            settings = chip_settings(job.settings, keys, str(self.folder))
+            cells = job.cells if top is None else self._plan.length_for(top)
+            if not is_new:
+                _require_as_begun(job, settings, cells, path)
+            gain_error = gain_error or job.gain_error
+            job = replace(job, settings=settings, cells=cells, gain_error=gain_error)
+            procedures = self._procedures_for(settings)
+            run = (
+                procedures.calibrate
+                if calibrate
+                else procedures.of_length(cells, gain_error).program
+            )
+            step, found = chip.advance(job, run, encoding, decimal)
+        _warn(found, stacklevel=4)
+        return step
 
     @public
     def cells(self, top: int | None = None) -> CellColumns:
         """The precise cells, best first, with their targets before any shift."""
         cells = self._plan.order[: self._plan.length_for(top)]
-        devices = {name: g[cells] for name, g in device_columns(self._wiring.targets).items()}
+        columns = mapping_columns(self._plan.layers, self._wiring.targets)
+        devices = {name: values[cells] for name, values in columns.items()}
         return cast(CellColumns, cell_table(self._plan.layers, cells) | devices)
 
     @public
@@ -174,8 +223,16 @@ class Plan:
     def _wiring(self) -> Wiring:
         return Wiring(self._plan.layers, self._plan.targets.restore(), self._plan.tilings)
 
-    def _procedures_for(self, keys: VerifyKeys) -> PlanProcedures:
-        settings = chip_settings(self._plan.summary.precision, keys, str(self.folder))
+    def _check_gain_error(self, gain_error: GainError | None) -> None:
+        if gain_error and self._plan.rounds:
+            raise InputError("--gain-error is for a plan that reads single devices. Leave it out.")
+        if gain_error not in (None, "reader", "chip"):
+            raise InputError(f"--gain-error is '{gain_error}'. Give 'reader' or 'chip'.")
+
+    def _settings(self, keys: VerifyKeys) -> VerifySection:
+        return chip_settings(self._plan.summary.precision, keys, str(self.folder))
+
+    def _procedures_for(self, settings: VerifySection) -> PlanProcedures:
         if settings not in self._procedures:
             self._procedures[settings] = PlanProcedures(self._plan, self._wiring, settings)
         return self._procedures[settings]
@@ -200,6 +257,16 @@ def open_plan(folder: str | os.PathLike) -> Plan:
     """A run folder's plan, without reading its results."""
     opened = RunFolder.open(folder)
     return Plan(opened, opened.require_plan())
+
+
+def _require_as_begun(job: Job, settings: VerifySection, cells: int, folder: Path) -> None:
+    then, now = dict(job.settings, top=job.cells), dict(settings, top=cells)
+    for key in [key for key in now if now[key] != then[key]][:1]:
+        begun = f"without {key}" if then[key] is None else f"with {key} {then[key]}"
+        raise InputError(
+            f"The {job.name} in {folder} was begun {begun}, and cannot go on with {now[key]}. "
+            "Leave that out, as the first call's options are remembered."
+        )
 
 
 def _warn(messages: Iterable[str], stacklevel: int) -> None:

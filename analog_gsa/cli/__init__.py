@@ -13,7 +13,7 @@ from typer import Option
 from .._version import __version__
 from ..api.arguments import on_command_line
 from ..errors import InputError, printable
-from . import chips, studies
+from . import chips, laboratory, studies
 
 app = typer.Typer(
     help="Find the few weights of an analog neural network that deserve precise programming.",
@@ -29,6 +29,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "explain": chips.explain,
     "plan": chips.plan,
     "verify": chips.verify,
+    "program": laboratory.program,
     "export": studies.export,
     "retarget": chips.retarget,
     "report": studies.report,

@@ -1,0 +1,74 @@
+"""The command that programs a real chip, through files."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated, Literal, cast
+
+from typer import Argument, Option
+
+from ..errors import InputError
+from .options import (
+    AdcBits,
+    Corrections,
+    Decimal,
+    Encoding,
+    GainError,
+    ReadNoise,
+    Repeats,
+    RunFolder,
+    Settings,
+    UnsignedInputs,
+    count_option,
+)
+from .shared import chip_keys, show
+
+
+def program(
+    folder: RunFolder,
+    chip: Annotated[
+        Path, Argument(metavar="CHIP_FOLDER", help="One chip's files; new at the first call.")
+    ],
+    calibrate: Annotated[
+        bool, Option("--calibrate", help="Find new corrections later on, with no write.")
+    ] = False,
+    top: Annotated[int | None, count_option("Precise cells, if not the plan's own.")] = None,
+    read_noise: ReadNoise = None,
+    adc_bits: AdcBits = None,
+    unsigned_inputs: UnsignedInputs = None,
+    corrections: Corrections = None,
+    repeats: Repeats = None,
+    gain_error: GainError = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    settings: Settings = None,
+) -> None:
+    """Program a chip by the run's plan, a round at a time.
+
+    Each call takes in the answers in CHIP_FOLDER, and writes there what to do next.
+    """
+    from ..api.plan import open_plan
+
+    keys, others = chip_keys(
+        settings,
+        read_noise=read_noise,
+        adc_bits=adc_bits,
+        unsigned_inputs=unsigned_inputs,
+        corrections=corrections,
+        repeats=repeats,
+    )
+    for key in others:
+        raise InputError(f"--set {key}: only the keys under 'verify' can change here.")
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        step = open_plan(folder).program_by_files(
+            chip,
+            calibrate=calibrate,
+            top=top,
+            gain_error=cast(Literal["reader", "chip"] | None, gain_error),
+            encoding=encoding,
+            decimal=decimal,
+            **keys,
+        )
+    for warning in caught or ():
+        show(f"Warning: {warning.message}")
+    for line in str(step).splitlines():
+        show(line)

@@ -1,0 +1,1 @@
+"""Programming a chip through files, by replaying a procedure on the answers so far."""

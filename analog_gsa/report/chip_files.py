@@ -1,0 +1,89 @@
+"""The files that a laboratory is handed in a chip's folder."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..corrections import Corrections
+from ..programming.by_files.sheets import Question, probe_tables, question_of, targets_table
+from ..programming.chips.wiring import Wiring
+from ..results.atomic import replacing
+from ..results.chip_record import PROGRAMMING, ChipRecord, Job, Step
+from ..results.tables import Table
+from .table_files import write_csv
+
+Writers = dict[str, Callable[[Path], None]]
+"""By a file's name, what writes it."""
+
+
+def targets_name(step: Step) -> str:
+    return f"{step.name}-targets.csv"
+
+
+def probes_name(step: Step) -> str:
+    return f"{step.name}-probes.csv"
+
+
+def corrections_stem(job: Job) -> str:
+    return "corrections" if job.name == PROGRAMMING else f"{job.name}-corrections"
+
+
+def step_files(step: Step, wiring: Wiring) -> Writers:
+    """The template is among them only until the step has been answered."""
+    files: Writers = {}
+    if len(step.order.cells):
+        files[targets_name(step)] = lambda path: _write(path, targets_table(step, wiring))
+    if step.order.probes is not None:
+        files[probes_name(step)] = lambda path: _write(path, *probe_tables(step, wiring))
+    if step.answers is None and (question := question_of(step, wiring)) is not None:
+        files[f"{question.stem}.csv"] = partial(_write_template, question)
+    return files
+
+
+def correction_files(record: ChipRecord, job: Job, corrections: Corrections) -> Writers:
+    columns = [
+        _numbered(layer, "column", gain=own.gain, offset=own.offset)
+        for layer, own in corrections.items()
+    ]
+    rows = [
+        _numbered(layer, "row", input_gain=own.input_gain) for layer, own in corrections.items()
+    ]
+    arrays = {
+        f"{name}_{layer}": values
+        for layer, own in corrections.items()
+        for name, values in vars(own).items()
+    }
+
+    def write_arrays(path: Path) -> None:
+        with replacing(path) as file:
+            np.savez(file, format_version=record.chip_format, plan=record.plan, **arrays)
+
+    stem = corrections_stem(job)
+    return {
+        f"{stem}.csv": lambda path: _write(path, *columns),
+        f"{stem}-rows.csv": lambda path: _write(path, *rows),
+        f"{stem}.npz": write_arrays,
+    }
+
+
+def _numbered(layer: int, line: str, **values: np.ndarray) -> Table:
+    count = len(next(iter(values.values())))
+    return {"layer": np.full(count, layer), line: np.arange(count), **values}
+
+
+def _write(path: Path, *parts: Table) -> None:
+    write_csv(path, parts, ascii_only=True)
+
+
+def _write_template(question: Question, path: Path) -> None:
+    template = question.template()
+    with replacing(path) as file:
+        np.savetxt(
+            file,
+            np.column_stack(list(template.values())),
+            fmt=",".join(["%d"] * len(template)) + "," * len(question.values),
+            header=",".join([*template, *question.values]),
+            comments="",
+        )

@@ -1,0 +1,115 @@
+"""What a chip's folder remembers: the contents of chip.h5."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from ..errors import InputError
+from ..experiment.schema import VerifySection
+from .hdf5 import load_tree, save_tree
+from .plan import StoredPlan
+from .records import plain, rebuild
+
+CHIP, CHIP_FORMAT = "chip.h5", 1
+PROGRAMMING = "programming"
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """What a laboratory is asked to do in one go: to write, and then to multiply or to read."""
+
+    cells: np.ndarray
+    """The weights (n,) to write."""
+    targets: np.ndarray
+    """(devices, n), as shares of Gmax."""
+    precise: np.ndarray
+    """(n,)."""
+    probes: list[np.ndarray] | None = None
+    """Per layer, (k, rows)."""
+    reads: np.ndarray | None = None
+    """The weights to read."""
+
+    @property
+    def has_question(self) -> bool:
+        return self.probes is not None or self.reads is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    siemens: np.ndarray
+    """(values, lines of the template): one product, or each device's conductance."""
+    file: str
+    sha256: str
+    """Of that file."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """An order that has been handed out."""
+
+    name: str
+    """It begins the names of its files."""
+    ticket: int
+    """On every line of its tables. It follows from the format, the plan, the chip and `name`."""
+    order: Order
+    answers: Answers | None = None
+    """Once the procedure has accepted them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """The programming of a chip, or one later calibration."""
+
+    name: str
+    settings: VerifySection
+    cells: int
+    """How many are precise."""
+    steps: list[Step]
+    gain_error: Literal["reader", "chip"] | None = None
+    done: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class ChipRecord:
+    chip_format: int
+    plan: str
+    """From `plan_identity`."""
+    chip: str
+    """Random, so that the answers of another chip with the same plan are told apart."""
+    jobs: list[Job]
+
+    @classmethod
+    def load(cls, path: Path) -> "ChipRecord":
+        stored = load_tree(path)
+        if stored.get("chip_format", CHIP_FORMAT) != CHIP_FORMAT:
+            raise InputError(
+                f"{path} has format {stored['chip_format']}, and this version of analog-gsa reads "
+                f"format {CHIP_FORMAT}. Go on with the version that began it."
+            )
+        return rebuild(cls, stored, path)
+
+    def save(self, path: Path) -> None:
+        save_tree(path, plain(self))
+
+    def ticket_for(self, step: str) -> int:
+        """It has six digits, which spreadsheets, float32 and `%g` all keep."""
+        digest = hashlib.sha256(f"{self.chip_format} {self.plan} {self.chip} {step}".encode())
+        return 100_000 + int(digest.hexdigest(), 16) % 900_000
+
+
+def plan_identity(plan: StoredPlan) -> str:
+    """A hash of all that the plan's targets and probes follow from."""
+    targets, errors = plan.targets, plan.errors
+    arrays = [plan.order, targets.conductances, targets.g_max, targets.gain]
+    arrays += [errors.mean, errors.variance, *(layer.weights for layer in plan.layers)]
+    arrays += [plan.factors.values] if plan.factors else []
+    arrays += [own.vectors for own in plan.inputs or ()]
+    for rounds in plan.rounds or ():
+        arrays += [rounds.round_of_row, *rounds.directions, *rounds.fishers]
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array, "<f8").tobytes())
+    return digest.hexdigest()[:16]
