@@ -78,3 +78,19 @@ def test_metrics_and_the_run_loop_load_no_framework():
     )
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert ended.stdout.strip() == "[]"
+
+
+def test_plans_and_explanations_take_a_subject_and_no_study():
+    for module in MODULES:
+        if package_of(module) == "programming":
+            assert "study" not in map(package_of, imports_of(module)[0]), module
+
+
+def test_no_two_classes_share_a_name():
+    homes = {}
+    for module, path in MODULES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                homes.setdefault(node.name, []).append(module)
+    assert "Subject" in homes
+    assert {name: modules for name, modules in homes.items() if len(modules) > 1} == {}

@@ -131,6 +131,8 @@ class StoredPlan:
     tilings: list[Tiling] | None = None
     fitted_on: np.ndarray | None = None
     """The `content_hashes` of its calibration images."""
+    is_calibrated: bool | None = None
+    """Whether the chip ends any programming with the usual calibration (`device.calibration`)."""
 
     def table_of_rounds(self) -> dict[str, np.ndarray]:
         """Each crossbar row's `layer` and `row`, and the `round` that writes it, counted from 1."""

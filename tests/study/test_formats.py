@@ -93,8 +93,28 @@ def test_a_new_key_at_its_default_does_not_stop_an_old_run(tmp_path):
     assert run.summary["samples"] == 302
 
 
-def test_version_2_opens_whole(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "format2", tmp_path / "run")
+VERSION_2 = ["format2", "format2-two-layers"]
+
+
+@pytest.mark.parametrize("name", VERSION_2)
+def test_version_2_verifies_to_the_figures_that_it_holds(name, tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / name, tmp_path / "run")
+    before = json.loads((folder / "verification.json").read_text())
+    after = {(r["ranking"], r["weights"]): r for r in load_run(folder).verify(progress=False)}
+    assert "plan" in {row["ranking"] for row in before}
+    for old in before:
+        new = after[old["ranking"], old["weights"]]
+        for key in ("screened_list", "whole_plan", "precision", "beats_sobol", "behind"):
+            assert new.get(key) == old.get(key), (old["ranking"], old["weights"], key)
+        for key in ("mean", "std", "predicted_variance_fall"):
+            assert new[key] == (old[key] and pytest.approx(old[key], rel=1e-3))
+        assert new["held_out"]["mean"] == pytest.approx(old["held_out"]["mean"], rel=1e-5)
+        assert {key: new["cost"][key] for key in old["cost"]} == pytest.approx(old["cost"])
+
+
+@pytest.mark.parametrize("name", VERSION_2)
+def test_version_2_opens_whole(name, tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / name, tmp_path / "run")
     names = ("summary", "verification", "plan", "explanation")
     before = {name: json.loads((folder / f"{name}.json").read_text()) for name in names}
     run = load_run(folder)
@@ -105,6 +125,6 @@ def test_version_2_opens_whole(tmp_path):
         assert (tmp_path / "list.csv").read_bytes() == (folder / name).read_bytes()
     found = pd.DataFrame(run.stored_plan().retarget(folder / "readback.csv"))
     assert_allclose(found.drop(columns="at_limit"), pd.read_csv(folder / "targets.csv"), rtol=1e-6)
-    (layer,) = run.explain(progress=False)["layers"]  # from the stored evaluations
+    layer, *_ = run.explain(progress=False)["layers"]  # from the stored evaluations
     assert layer["mean_gain"] == pytest.approx(before["explanation"]["layers"][0]["mean_gain"])
     assert run_experiment(folder / "experiment.yaml", out=folder, samples=110).summary["complete"]

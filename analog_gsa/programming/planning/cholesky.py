@@ -42,7 +42,7 @@ class Factorization:
         return self._rows[:, : len(self.pivots)]
 
     def cancellable(self) -> np.ndarray:
-        """Twice the loss that each cell could cancel next, with no limit and no error of its own."""
+        """Twice the loss that each cell could cancel next, if it had no limit and no error."""
         return (self._cancellable.clip(0) + self._bias**2) / np.where(
             self._open, self._diagonal, np.inf
         )
