@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..experiment.schema import VerifySection
+from ..hardware.converters import Converters
 from ..hardware.cores.registry import core_named
 from ..hardware.targets import Targets
 from ..hardware.tiles import Tiling
@@ -100,6 +101,8 @@ class RealInputs:
     """The input, after its row's gain, that 1 stands for."""
     adc_range: float
     """The largest product that the ADC converts, in shares of Gmax."""
+    converters: Converters | None = None
+    """With `inference: crosssim`, those of the layer's circuits."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ...experiment.schema import VerifySection
 from ...results.plan import ErrorTable, RealInputs
 from .bench import Bench
 from .product_checks import Expectation, checked_products
-from .readout import Readout
+from .readout import Readout, measure
 from .wiring import Mapped
 
 
@@ -22,7 +22,7 @@ class UsualCalibration:
     adc_ranges: Sequence[float]
     error_variances: Sequence[float]
     """The largest of a cell's, by which products are judged."""
-    readout: Readout
+    readouts: Sequence[Readout]
 
     @classmethod
     def of(
@@ -31,13 +31,15 @@ class UsualCalibration:
         adc_ranges = [settings.adc_range or own.adc_range for own in inputs]
         # Two devices with the largest error, or one on an offset core, where it counts twice.
         variances = 4 * (errors.variance + errors.mean**2).max(axis=1)
-        return cls(inputs, adc_ranges, variances.tolist(), Readout.of(settings))
+        readouts = [Readout.of(settings, own.converters) for own in inputs]
+        return cls(inputs, adc_ranges, variances.tolist(), readouts)
 
     def calibrate(self, bench: Bench) -> Corrections:
         bench.require("multiply")
-        readout = replace(self.readout, repeats=1)  # so many inputs average the noise themselves
-        applied = [readout.on_dac(own.vectors) for own in self.inputs]
-        products = readout.measure(bench, applied)
+        # So many inputs average the noise themselves.
+        readouts = [replace(readout, repeats=1) for readout in self.readouts]
+        applied = [one.on_dac(own.vectors) for one, own in zip(readouts, self.inputs, strict=True)]
+        products = measure(bench, readouts, applied)
         return {
             mapped.layer.number: self._fitted(bench, k, mapped, applied[k], products[k])
             for k, mapped in enumerate(bench.wiring.mapped)
@@ -48,13 +50,11 @@ class UsualCalibration:
     ) -> Correction:
         if not len(inputs):
             return mapped.correction()
-        inputs, adc_range = inputs.astype(np.float32), self.adc_ranges[k]
+        inputs, adc_range, readout = inputs.astype(np.float32), self.adc_ranges[k], self.readouts[k]
         ideal = (inputs @ mapped.layer.spread_out(mapped.ideal())).astype(float)
         variance = (inputs**2).sum(axis=1, keepdims=True) * self.error_variances[k]
-        variance += self.readout.rounding_variance(inputs, mapped, adc_range) + 1e-12
-        deviation = np.broadcast_to(
-            np.sqrt(variance * (1 + self.readout.read_noise**2)), ideal.shape
-        )
+        variance += readout.rounding_variance(inputs, mapped, adc_range) + 1e-12
+        deviation = np.broadcast_to(np.sqrt(variance * (1 + readout.read_noise**2)), ideal.shape)
         # Real inputs are so alike that all of a column's products may share one error.
         reach = np.abs(inputs).sum(axis=1)
         expectation = Expectation(ideal, deviation, reach, np.inf, repeats=len(inputs))
@@ -64,7 +64,7 @@ class UsualCalibration:
         ideal, products = (np.where(checked.usable, values, 0) for values in (ideal, products))
         mean_ideal, mean_product = ideal.sum(axis=0) / counts, products.sum(axis=0) / counts
         trim = np.ones(len(counts))
-        if self.readout.corrections == "gain":
+        if readout.corrections == "gain":
             centred = (products - mean_product) * checked.usable
             squares = (centred**2).sum(axis=0)
             np.divide((centred * ideal).sum(axis=0), squares, out=trim, where=squares > 1e-20)

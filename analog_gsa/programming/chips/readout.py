@@ -7,7 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from ...errors import InputError
 from ...experiment.schema import VerifySection
+from ...hardware.converters import Converters
 from .bench import Bench
 from .wiring import Mapped
 
@@ -27,9 +29,21 @@ class Readout:
     read_noise: float
     """Of each device in each product, as a multiple of its programming error."""
     repeats: int
+    converters: Converters | None = None
+    """Those of one layer's circuits, if they take the place of the keys."""
 
     @classmethod
-    def of(cls, keys: VerifySection) -> "Readout":
+    def of(cls, keys: VerifySection, converters: Converters | None = None) -> "Readout":
+        if converters:
+            _require_agreement(keys, converters)
+            own = {
+                "adc_bits": converters.adc_bits,
+                # A DAC with no sign has the levels of a signed one with one more bit.
+                "dac_bits": converters.dac_bits and converters.dac_bits + converters.unsigned,
+                "unsigned_inputs": converters.unsigned,
+                "read_noise": converters.read_noise,
+            }
+            keys = keys.model_copy(update=own)
         enough = max(1, math.ceil((keys.read_noise / _NOISE_WANTED) ** 2))
         return cls(
             adc_bits=_USUAL_BITS if keys.adc_bits is None else keys.adc_bits,
@@ -38,6 +52,7 @@ class Readout:
             corrections=keys.corrections or "gain",
             read_noise=keys.read_noise,
             repeats=keys.repeats or enough,
+            converters=converters,
         )
 
     def on_dac(self, inputs: np.ndarray) -> np.ndarray:
@@ -57,17 +72,6 @@ class Readout:
         """How many products `measure` takes for them."""
         return len(inputs) * len(self.parts(inputs)) * self.repeats
 
-    def measure(self, bench: Bench, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """As `Bench.multiply`, but for signed inputs on any chip, and averaged over the repeats."""
-        parts = [self.parts(own) for own in inputs]
-        answers = bench.multiply([np.concatenate(own * self.repeats) for own in parts])
-        products = []
-        for own, answer in zip(parts, answers, strict=True):
-            by_repeat = answer.reshape(self.repeats, len(own), len(own[0]), answer.shape[1])
-            first, *negative = by_repeat.mean(axis=0)
-            products.append(first - negative[0] if negative else first)
-        return products
-
     def rounding_variance(self, inputs: np.ndarray, mapped: Mapped, adc_range: float) -> float:
         """What the ADC adds to each result of `measure`. Repeats may not lower it."""
         step = adc_range / _levels(self.adc_bits) if self.adc_bits else 0.0
@@ -76,6 +80,49 @@ class Readout:
     def noise_variance(self, error_variance: np.ndarray) -> np.ndarray:
         """What read noise adds to a result that has this variance from programming errors."""
         return error_variance * (self.read_noise**2 / self.repeats)
+
+
+def measure(
+    bench: Bench, readouts: Sequence[Readout], inputs: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """As `Bench.multiply`, but for signed inputs on any chip, and averaged over the repeats."""
+    layers = [(one.parts(own), one.repeats) for one, own in zip(readouts, inputs, strict=True)]
+    answers = bench.multiply([np.concatenate(parts * repeats) for parts, repeats in layers])
+    products = []
+    for (parts, repeats), answer in zip(layers, answers, strict=True):
+        by_repeat = answer.reshape(repeats, len(parts), len(parts[0]), answer.shape[1])
+        first, *negative = by_repeat.mean(axis=0)
+        products.append(first - negative[0] if negative else first)
+    return products
+
+
+def _require_agreement(keys: VerifySection, circuits: Converters) -> None:
+    """`verify.read_noise` is left alone, since it also describes reads of single devices."""
+    settings = [
+        ("adc_bits", circuits.adc_bits, "device.adc_bits"),
+        ("dac_bits", circuits.dac_bits, "device.dac_bits"),
+        ("adc_range", circuits.adc_range, "xbar.adc in device.crosssim_json"),
+        ("unsigned_inputs", circuits.unsigned, "xbar.dac in device.crosssim_json"),
+    ]
+    for key, own, home in settings:
+        if getattr(keys, key) not in (None, own):
+            raise InputError(
+                f"verify.{key} is {getattr(keys, key)}, but with 'inference: crosssim' the "
+                f"products come from the circuits, where a layer has {own or 'none'}. Leave it "
+                f"out, or change {home} and start again."
+            )
+
+
+def require_circuits_noise(keys: VerifySection, circuits: Converters) -> None:
+    """For a plan of rounds, which reads no single device unless it is by write-verify."""
+    is_given = keys.read_noise != VerifySection.model_fields["read_noise"].default
+    agrees = math.isclose(keys.read_noise, circuits.read_noise, rel_tol=0.2)
+    if is_given and keys.tolerance is None and not agrees:
+        raise InputError(
+            f"verify.read_noise is {keys.read_noise:g}, but with 'inference: crosssim' the probes "
+            f"have the circuits' read noise, which is {circuits.read_noise:.2g} times a layer's "
+            "programming error. Leave it out, or change device.read_noise and start again."
+        )
 
 
 def _levels(bits: int) -> int:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ...hardware.converters import Converters
 from ...networks.data import Examples
 from ...networks.layer_inputs import LayerInputs, sample_inputs
 from ...results.plan import RealInputs
+from ...subject.circuit_inference import CircuitInference
 from ...subject.streams import Stream
 from ...subject.subject import Subject
 from .wiring import Mapped, Wiring
@@ -19,14 +21,22 @@ def real_inputs(subject: Subject, wiring: Wiring, examples: Examples) -> list[Re
     rng = np.random.default_rng(Stream.PLAN.seeds(subject.experiment.seed, [3])[0])
     weights, examples = subject.targets.weights, examples[:PRODUCTS]
     sampled = sample_inputs(subject.network, weights, examples, _FOR_THE_RANGE, rng)
+    inference = subject.inference
+    converters = inference.converters if isinstance(inference, CircuitInference) else None
     return [
-        _for_chip(own, mapped, wiring) for own, mapped in zip(sampled, wiring.mapped, strict=True)
+        _for_chip(sampled[k], mapped, wiring, converters[k] if converters else None)
+        for k, mapped in enumerate(wiring.mapped)
     ]
 
 
-def _for_chip(inputs: LayerInputs, mapped: Mapped, wiring: Wiring) -> RealInputs:
+def _for_chip(
+    inputs: LayerInputs, mapped: Mapped, wiring: Wiring, circuits: Converters | None
+) -> RealInputs:
+    """The ranges are those of the layer's `circuits`, or else fitted to its inputs."""
     peak = float((inputs.peaks * mapped.row_gain).max()) or 1.0
+    peak = circuits.full_scale if circuits else peak
     vectors = (inputs.vectors * (mapped.row_gain / peak)).astype(np.float32).clip(-1, 1)
     matrix = mapped.layer.spread_out(wiring.targets.effective[mapped.span])
     largest = max(np.abs(vectors[:, rows] @ matrix[rows]).max(initial=0) for rows in mapped.tiles)
-    return RealInputs(vectors[:PRODUCTS].copy(), peak, float(largest) or 1.0)
+    adc_range = (circuits and circuits.adc_range) or float(largest) or 1.0
+    return RealInputs(vectors[:PRODUCTS].copy(), peak, adc_range, circuits)

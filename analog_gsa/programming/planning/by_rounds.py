@@ -8,6 +8,7 @@ from ... import _threads
 from ...networks.fisher import SharedFisher, shared_fishers
 from ...results.lists import best_first
 from ...results.plan import LayerRounds, StoredPlan
+from ..chips.readout import Readout
 from ..procedures.rounds import precise_share
 from ..rounds.aiming import Aim
 from ..rounds.layer import BlockSteps, LayerSteps
@@ -39,7 +40,8 @@ class _LayerDesigner:
     def __init__(self, given: Materials, request: Request, blank: StoredPlan, k: int) -> None:
         assert blank.inputs
         process = given.process
-        self._request, self._readout, self._inputs = request, process.readout, blank.inputs[k]
+        self._request, self._inputs = request, blank.inputs[k]
+        self._readout = Readout.of(process.settings, self._inputs.converters)
         self._mapped = mapped = process.wiring.mapped[k]
         self._aim = Aim(process.errors, k, mapped.span.start)
         self._adc_range = process.settings.adc_range or self._inputs.adc_range

@@ -10,7 +10,7 @@ from ...experiment.schema import VerifySection
 from ...results.plan import StoredPlan
 from ...results.tables import within
 from ..chips.bench import Bench
-from ..chips.readout import Readout
+from ..chips.readout import Readout, measure, require_circuits_noise
 from ..chips.wiring import Wiring
 from ..device_errors import DeviceErrors
 from ..rounds.aiming import Aim
@@ -30,13 +30,16 @@ def precise_share(settings: VerifySection, device_variance: float) -> float:
 def layer_steps(plan: StoredPlan, wiring: Wiring, settings: VerifySection) -> list[LayerSteps]:
     """For chips that are read as `settings` says."""
     assert plan.rounds and plan.inputs
-    errors, readout = DeviceErrors(plan.errors, wiring.layers, wiring.targets), Readout.of(settings)
+    errors = DeviceErrors(plan.errors, wiring.layers, wiring.targets)
+    for own in plan.inputs:
+        if own.converters:
+            require_circuits_noise(settings, own.converters)
     return [
         LayerSteps(
             plan.rounds[k],
             mapped,
             Aim(errors, k, mapped.span.start),
-            readout,
+            Readout.of(settings, plan.inputs[k].converters),
             settings.adc_range or plan.inputs[k].adc_range,
         )
         for k, mapped in enumerate(wiring.mapped)
@@ -85,7 +88,7 @@ class Rounds:
         self, bench: Bench, layers: Sequence[LayerOnChip], number: int, aged: bool = False
     ) -> None:
         probes = [steps.probes[number] for steps in self.steps]
-        products = self.steps[0].readout.measure(bench, probes)
+        products = measure(bench, [steps.readout for steps in self.steps], probes)
         for layer, own_probes, own_products in zip(layers, probes, products, strict=True):
             bench.warn(*layer.observe(own_probes, own_products, aged))
 

@@ -14,7 +14,7 @@ from ..chips.wiring import Mapped
 from .aiming import Aim
 from .belief import Belief
 from .metric import BlockMetric
-from .probes import usable_probes
+from .probes import converted_cells, usable_probes
 
 _TRIM_LIMITS = (0.5, 2.0)
 
@@ -46,8 +46,9 @@ class LayerSteps:
         last = last[: {"gain": len(last), "offset": 1, "none": 0}[readout.corrections]]
         aimed = aim.for_mean(mapped.ideal())
         cells = layer.spread_out(aimed.mean), layer.spread_out(aimed.variance)
+        converted = converted_cells(mapped, aim, aimed, readout)
         self.probes = [
-            usable_probes(directions, mapped, *cells, readout, adc_range)
+            usable_probes(directions, mapped, *cells, readout, adc_range, converted)
             for directions in (*earlier, last)
         ]
         """Per round, the inputs (probes, rows) that are multiplied after it."""
@@ -121,7 +122,10 @@ class LayerOnChip:
         noise += steps.readout.rounding_variance(probes, self._mapped, steps.adc_range)
         reach = np.abs(probes).sum(axis=1)
         deviation = np.sqrt(variance + noise) + 1e-6 * reach[:, None]
-        expectation = Expectation(mean, deviation, reach, steps.adc_range)
+        # A sum of several conversions may equal the ADC's range with none of them saturated.
+        conversions = len(self._mapped.tiles) * len(steps.readout.parts(probes))
+        adc_range = steps.adc_range if conversions == 1 else np.inf
+        expectation = Expectation(mean, deviation, reach, adc_range)
         checked = checked_products(products, expectation, self._mapped, aged)
         self._common_gain = checked.gain
         surprises = np.where(checked.usable, products / checked.gain - mean, 0)
