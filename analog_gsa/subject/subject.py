@@ -21,6 +21,7 @@ from ..networks.data import Examples
 from ..networks.layers import AnalogLayer
 from ..networks.outputs import Outputs
 from ..results.description import Description
+from .calibration_data import calibration_for
 from .calibrator import Calibrator, Kind
 from .circuit_inference import CircuitInference
 from .data import DataSet, held_out_end
@@ -126,8 +127,6 @@ class Subject:
 
     @cached_property
     def _calibration_examples(self) -> Examples:
-        from .calibration_data import calibration_for
-
         asking = copy.copy(self)
         asking.experiment = self.experiment.model_copy(update={"plan": self.calibration_section})
         return calibration_for(asking, self._given_calibration).examples

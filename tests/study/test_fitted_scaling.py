@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from analog_gsa import load_run, run_experiment
+from analog_gsa import load_run, make_plan, run_experiment
+from analog_gsa.api.settings import supplied_again
 from analog_gsa.crossbar import Crossbar
 from analog_gsa.hardware.device import Device
 from analog_gsa.hardware.fitting import ErrorCurve, with_column_limits, with_row_gains
@@ -11,8 +12,10 @@ from analog_gsa.hardware.simulators import make_sampler
 from analog_gsa.programming.chips.wiring import Wiring
 from analog_gsa.report import page
 from analog_gsa.results.folder import RunFolder
+from analog_gsa.study.current import results_of
 from analog_gsa.study.reanalyze import Reanalysis
 from analog_gsa.subject import subject
+from analog_gsa.subject.stored import reopen_without_study
 
 NOISY = {"model": "state-independent", "alpha": 0.1, "Rmin": 1e4, "Rmax": 1e6}
 FITTED = {"scaling": "fitted", "row_scaling": True}
@@ -101,3 +104,24 @@ def test_a_stored_run_never_fits_again(tmp_path, rng, monkeypatch):
     reanalysis = Reanalysis(RunFolder.open(out), {"estimator.bins": 5})
     (layer,) = reanalysis.write(RunFolder.at(tmp_path / "again"), False).layers
     assert layer.row_gains.min() < 0.7 and layer.column_limits.shape == (3,)
+
+
+def test_a_plan_keeps_what_it_fitted_on_data_from_python(tmp_path, rng):
+    torch = pytest.importorskip("torch")
+    model = torch.nn.Linear(6, 3)
+    torch.nn.init.ones_(model.weight)
+    x = rng.normal(size=(300, 6)).astype("f4")
+    loud_first = x * np.float32([16, 1, 1, 1, 1, 1])
+    settings = {"device": NOISY | FITTED, "metrics": "mean_squared_error", "simulator": "builtin"}
+    out = tmp_path / "plan"
+    make_plan(settings, 2, model=model, calibration=loud_first, out=out, progress=False)
+    folder = RunFolder.open(out)
+    results = results_of(folder)
+    (layer,) = results.layers
+    assert layer.row_gains[0] == pytest.approx(16**-0.5, rel=0.2)
+    columns = results.conductances
+    held = columns["gain"] * columns["input_gain"] * (columns["g_plus"] - columns["g_minus"])
+    np.testing.assert_allclose(held, folder.plan().targets.restore().weights, rtol=1e-4)
+    supplied = supplied_again(results.experiment, model=model, data=x, metric=None)
+    reopened = reopen_without_study(folder, results, {}, supplied)
+    np.testing.assert_array_equal(reopened.targets.gain, folder.plan().targets.gain)
