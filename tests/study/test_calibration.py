@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from analog_gsa import InputError, run_experiment
+from analog_gsa import InputError, make_plan, run_experiment
 from analog_gsa.api.settings import resolve
 from analog_gsa.crossbar import Crossbar
 from analog_gsa.experiment.schema import VerifySection
@@ -176,3 +176,30 @@ def test_what_cannot_be_honoured_is_refused(rng):
 def test_circuits_are_refused(rng):
     with pytest.raises(InputError, match="cannot use 'inference: crosssim'"):
         study_of(small_network(rng), "gain", simulator="crosssim", inference="crosssim")
+
+
+class Driver:
+    """A chip with errors of a twentieth of the range."""
+
+    def __init__(self, plan, rng):
+        self.rng = rng
+        self.held = {one.number: np.zeros((2, one.rows, one.columns)) for one in plan.layers}
+
+    def write(self, layer, rows, columns, targets, precise):
+        errors = 0 if precise else self.rng.normal(0, 5e-6, targets.shape)
+        self.held[layer][:, rows, columns] = (targets + errors).clip(1e-6, 1e-4)
+
+    def read(self, layer, rows, columns):
+        return self.held[layer][:, rows, columns]
+
+    def multiply(self, layer, inputs):
+        return inputs @ (self.held[layer][0] - self.held[layer][1])
+
+
+@pytest.mark.parametrize("kind", ["none", *KINDS])
+def test_a_plan_that_reads_devices_ends_as_its_device_says(tmp_path, rng, kind):
+    keys = settings(kind, {"alpha": 0.05})
+    plan = make_plan(keys, 2, **small_network(rng), out=tmp_path / "plan", **QUIET)
+    correction = plan.program(Driver(plan, rng))[0]
+    assert correction.offset.any() == (kind != "none")
+    assert (np.ptp(correction.gain) > 1e-4 * correction.gain.mean()) == (kind == "gain")

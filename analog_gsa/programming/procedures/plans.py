@@ -1,5 +1,6 @@
 """A stored plan as a procedure: one that reads single devices, or one of rounds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING
@@ -29,7 +30,12 @@ class ReadAndRetarget:
 
     retargeter: Retargeter
     gain_error: GainError | None = None
-    adc_ranges = ()
+    calibration: UsualCalibration | None = None
+    """It comes last, on a chip that is always calibrated."""
+
+    @property
+    def adc_ranges(self) -> Sequence[float]:
+        return self.calibration.adc_ranges if self.calibration else ()
 
     @property
     def cells(self) -> np.ndarray:
@@ -37,6 +43,8 @@ class ReadAndRetarget:
 
     def program(self, bench: Bench) -> Corrections:
         bench.require("write", "read")
+        if self.calibration:
+            bench.require("multiply")
         retargeter = self.retargeter
         bench.write_all_but(self.cells)
         reads = bench.read(retargeter.cells_to_read)
@@ -44,7 +52,7 @@ class ReadAndRetarget:
         bench.warn(*checked.warnings)
         targets, _ = retargeter.new_targets(checked.conductances)
         bench.write(self.cells, targets, precise=True)
-        return bench.wiring.uncorrected()
+        return self.calibration.calibrate(bench) if self.calibration else bench.wiring.uncorrected()
 
 
 class PlanProcedures:
@@ -59,7 +67,9 @@ class PlanProcedures:
     ) -> Rounds | ReadAndRetarget:
         plan, settings = self._plan, self._settings
         if self._steps is None:
-            return ReadAndRetarget(Retargeter(plan, length, settings.read_noise), gain_error)
+            retargeter = Retargeter(plan, length, settings.read_noise)
+            calibrates = plan.is_calibrated and settings.corrections != "none"
+            return ReadAndRetarget(retargeter, gain_error, self._usual() if calibrates else None)
         shares = [precise_share(settings, variance.mean()) for variance in plan.errors.variance]
         return Rounds(self._steps, plan.order[:length], shares)
 
@@ -70,9 +80,13 @@ class PlanProcedures:
             raise InputError("With 'corrections: none', a chip has nothing to calibrate.")
         if self._steps is not None:
             return Rounds(self._steps, plan.order[:0], ()).calibrate(bench)
+        return self._usual().calibrate(bench)
+
+    def _usual(self) -> UsualCalibration:
+        plan = self._plan
         if plan.inputs is None:
             raise InputError("This plan holds no inputs to calibrate a chip with. Plan again.")
-        return UsualCalibration.of(plan.inputs, plan.errors, settings).calibrate(bench)
+        return UsualCalibration.of(plan.inputs, plan.errors, self._settings)
 
 
 def ladder_of(plan: StoredPlan) -> Ladder:
