@@ -8,7 +8,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class WeightBlock:
     """A rectangle of a layer's weights whose columns all see the same input lines.
 
     Most layers are one block. A grouped convolution has one per group, and a GRU has three.
@@ -88,7 +88,7 @@ class Crossbar:
         return row, column
 
     @cached_property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[WeightBlock]:
         """Each weight is in one of them."""
         positions, inputs, columns = self.weights.shape
         depth, width = positions * inputs, columns // self.groups
@@ -105,7 +105,7 @@ class Crossbar:
         for down, across in parts:
             rows, left = self.cells(np.arange(down.start, down.stop) * columns + across.start)
             own_columns = slice(int(left[0]), int(left[0]) + across.stop - across.start)
-            blocks.append(Block(rows, own_columns, (down, across), columns))
+            blocks.append(WeightBlock(rows, own_columns, (down, across), columns))
         return blocks
 
     def spread_out(self, values: np.ndarray) -> np.ndarray:

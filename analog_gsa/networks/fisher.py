@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _threads
-from ..crossbar import Block, Crossbar, column_spans, spans
+from ..crossbar import Crossbar, WeightBlock, column_spans, spans
 from .data import Examples
 from .gradients import metric_gradients
 from .metrics import Metric
@@ -69,7 +69,7 @@ class _Terms:
     diagonal: np.ndarray
 
 
-def _terms(layer: Crossbar, block: Block, signals: LayerSignals, gains: Gains) -> _Terms:
+def _terms(layer: Crossbar, block: WeightBlock, signals: LayerSignals, gains: Gains) -> _Terms:
     rows = slice(block.rows.min(), block.rows.max() + 1)
     inputs = signals.inputs[:, :, rows]
     slopes = signals.slopes[0, :, :, block.columns] * gains[1][block.columns].astype(np.float32)
@@ -118,7 +118,7 @@ def shared_fishers(
     return fishers
 
 
-def _empty(block: Block) -> SharedFisher:
+def _empty(block: WeightBlock) -> SharedFisher:
     depth, width = len(block.rows), block.columns.stop - block.columns.start
     return SharedFisher(*(np.zeros(s, np.float32) for s in ((depth + 1,) * 2, (depth, width))))
 
@@ -134,7 +134,7 @@ def _add(sums: Sequence[SharedFisher], batches: Sequence[Sequence[_Terms]]) -> N
     _threads.split(work, len(sums))
 
 
-def _finish(fisher: SharedFisher, block: Block, row_gain: np.ndarray, examples: int) -> None:
+def _finish(fisher: SharedFisher, block: WeightBlock, row_gain: np.ndarray, examples: int) -> None:
     """From sums in the crossbar's order of rows to means in the block's."""
     order = np.r_[block.rows - block.rows.min(), len(block.rows)]
     scale = (np.r_[row_gain[block.rows], 1] / examples**0.5).astype(np.float32)

@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..crossbar import Block, Crossbar, column_spans, spans
+from ..crossbar import Crossbar, WeightBlock, column_spans, spans
 from ..errors import InputError
 from ..networks.data import Examples
 from ..networks.layer_inputs import sample_inputs
@@ -35,7 +35,7 @@ class _Stack:
     def __init__(
         self,
         layer: Crossbar,
-        blocks: Sequence[Block],
+        blocks: Sequence[WeightBlock],
         place: tuple[slice, slice],
         inputs: np.ndarray,
         kind: Kind,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...corrections import Correction
-from ...crossbar import Block
+from ...crossbar import WeightBlock
 from ...results.plan import LayerRounds
 from ..chips.bench import Bench
 from ..chips.product_checks import Expectation, checked_products
@@ -21,7 +21,7 @@ _TRIM_LIMITS = (0.5, 2.0)
 
 @dataclass(frozen=True, eq=False)
 class BlockSteps:
-    block: Block
+    block: WeightBlock
     metric: BlockMetric
     round_of_row: np.ndarray
     """(depth,)."""
