@@ -15,7 +15,7 @@ from ..programming.chips.bench import Bench
 from ..programming.chips.wiring import Wiring
 from ..report import chip_files
 from ..results.atomic import finish_replacing, replacing_together
-from ..results.chip_record import CHIP, CHIP_FORMAT, PROGRAMMING, ChipRecord, Job, Step
+from ..results.chip_record import CHIP, CHIP_FORMAT, PROGRAMMING, ChipRecord, ChipStep, Job
 from ..results.lock import claimed
 from .next_step import NextStep
 
@@ -85,12 +85,12 @@ class ChipFolder:
         replayed = replay(procedure, self.wiring, steps)
         if replayed.order:
             name = f"round-{len(steps) + 1}" if job.name == PROGRAMMING else job.name
-            steps.append(Step(name, self.record.ticket_for(name), replayed.order))
+            steps.append(ChipStep(name, self.record.ticket_for(name), replayed.order))
         job = replace(job, steps=steps, done=replayed.corrections is not None)
         self._store(job, replayed.corrections)
         return self._next_step(job, replayed.corrections), replayed.warnings
 
-    def _answered(self, steps: list[Step], reader: AnswerReader) -> list[Step]:
+    def _answered(self, steps: list[ChipStep], reader: AnswerReader) -> list[ChipStep]:
         """Only the last step's answers may be new, as no target follows from them yet."""
         found = list(steps)
         for k, step in enumerate(steps):
@@ -107,7 +107,7 @@ class ChipFolder:
         """All or nothing. A step's file is never replaced, but a lost one is written again."""
         jobs = {one.name: one for one in self.record.jobs} | {job.name: job}
         record = replace(self.record, jobs=list(jobs.values()))
-        files = {CHIP: record.save}
+        files: chip_files.Writers = {CHIP: record.save}
         for step in job.steps:
             own = chip_files.step_files(step, self.wiring)
             files |= {name: own[name] for name in own if not (self.path / name).exists()}

@@ -10,7 +10,7 @@ from ..corrections import Corrections
 from ..programming.by_files.sheets import Question, probe_tables, question_of, targets_table
 from ..programming.chips.wiring import Wiring
 from ..results.atomic import replacing
-from ..results.chip_record import PROGRAMMING, ChipRecord, Job, Step
+from ..results.chip_record import PROGRAMMING, ChipRecord, ChipStep, Job
 from ..results.tables import Table
 from .table_files import write_csv
 
@@ -18,11 +18,11 @@ Writers = dict[str, Callable[[Path], None]]
 """By a file's name, what writes it."""
 
 
-def targets_name(step: Step) -> str:
+def targets_name(step: ChipStep) -> str:
     return f"{step.name}-targets.csv"
 
 
-def probes_name(step: Step) -> str:
+def probes_name(step: ChipStep) -> str:
     return f"{step.name}-probes.csv"
 
 
@@ -30,7 +30,7 @@ def corrections_stem(job: Job) -> str:
     return "corrections" if job.name == PROGRAMMING else f"{job.name}-corrections"
 
 
-def step_files(step: Step, wiring: Wiring) -> Writers:
+def step_files(step: ChipStep, wiring: Wiring) -> Writers:
     """The template is among them only until the step has been answered."""
     files: Writers = {}
     if len(step.order.cells):

@@ -18,7 +18,7 @@ PROGRAMMING = "programming"
 
 
 @dataclass(frozen=True, eq=False)
-class Order:
+class WorkOrder:
     """What a laboratory is asked to do in one go: to write, and then to multiply or to read."""
 
     cells: np.ndarray
@@ -47,14 +47,14 @@ class Answers:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class ChipStep:
     """An order that has been handed out."""
 
     name: str
     """It begins the names of its files."""
     ticket: int
     """On every line of its tables. It follows from the format, the plan, the chip and `name`."""
-    order: Order
+    order: WorkOrder
     answers: Answers | None = None
     """Once the procedure has accepted them."""
 
@@ -67,7 +67,7 @@ class Job:
     settings: VerifySection
     cells: int
     """How many are precise."""
-    steps: list[Step]
+    steps: list[ChipStep]
     gain_error: Literal["reader", "chip"] | None = None
     done: bool = False
 

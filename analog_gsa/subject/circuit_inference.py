@@ -21,10 +21,11 @@ class CircuitInference:
     name = "crosssim"
 
     def __init__(self, network: Network, sampler: Sampler, examples: Examples) -> None:
-        from ..hardware.crosssim.circuits import Circuits, RowScaledRanges
-        from ..hardware.crosssim.signals import SignalRange
+        from ..hardware.crosssim.circuits import Circuits
+        from ..hardware.crosssim.row_ranges import RowScaledRanges
+        from ..hardware.crosssim.signals import LayerRange
 
-        def ranges() -> Sequence[SignalRange]:
+        def ranges() -> Sequence[LayerRange]:
             watcher = RowScaledRanges.if_needed(sampler)
             if watcher is None:
                 return network.signal_ranges(examples)

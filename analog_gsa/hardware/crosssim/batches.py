@@ -77,23 +77,6 @@ class PiecewiseCore(AnalogCore):
         return np.moveaxis(products.reshape(columns, *batch_last.shape[1:]), (0, 1), (-2, -1))
 
 
-class WatchedCore(PiecewiseCore):
-    """Multiplies exactly, and is the `SignalRange` of its inputs after `row_gains` (rows,)."""
-
-    least_input = peak_input = peak_output = 0.0
-
-    def __init__(self, matrix: np.ndarray, row_gains: np.ndarray | None) -> None:
-        super().__init__(matrix, CrossSimParameters())
-        self._exact, self._row_gains = matrix, 1.0 if row_gains is None else row_gains[:, None]
-
-    def matmat(self, mat: np.ndarray) -> np.ndarray:
-        products, scaled = self._exact @ mat, mat * self._row_gains
-        self.least_input = float(scaled.min(initial=self.least_input))
-        self.peak_input = float(np.abs(scaled).max(initial=self.peak_input))
-        self.peak_output = float(np.abs(products).max(initial=self.peak_output))
-        return products
-
-
 def in_batches(layer: AnalogLayer) -> Callable[..., np.ndarray]:
     """`layer.apply`, on so many images at a time: a convolution copies out every window."""
     apply = layer.apply

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from simulator.algorithms.dnn.analog_layer import AnalogLayer
 
 from ...corrections import Correction, Corrections
 from ...errors import InputError
@@ -15,15 +14,15 @@ from ..cores.offset import used_share
 from ..sampler import Sampler
 from . import signals
 from .arrays import CROSSSIM_ERRORS, Layout
-from .batches import DigitalSteps, PiecewiseCore, WatchedCore, in_batches
+from .batches import DigitalSteps, PiecewiseCore, in_batches
 from .converters import converters_of, input_range
 from .cores import choice_in
-from .frameworks import Converted, convert_layer
 from .generator import FIXED_SEED, seeded
 from .sampler import CrossSimSampler, Layer
 from .settings import UNFITTED_RANGE, adc_ranges, has_calibrated_adc, set_adc_ranges
-from .signals import PeakMeter, SignalRange
+from .signals import LayerRange, PeakMeter
 from .tiles import tiles
+from .twins import converted_layer
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +71,9 @@ class _Circuit:
             self.core.digital = DigitalSteps(self.layout.row_gains, own)
             return
         # The mapping's own gains come back rounded to float32, which is not to move any output.
-        gains, own = correction.gain / self.per_siemens, 1.0 if own is None else own
-        gains = np.where(np.isclose(gains, own, rtol=3e-7, atol=0), own, gains)
+        gains = correction.gain / self.per_siemens
+        usual = np.ones(len(gains)) if own is None else own
+        gains = np.where(np.isclose(gains, usual, rtol=3e-7, atol=0), usual, gains)
         input_gains = correction.input_gain.astype(np.float32)
         self.core.digital = DigitalSteps(
             None if (input_gains == 1).all() else input_gains, gains, correction.offset
@@ -96,7 +96,7 @@ class Circuits:
     which are complete after `calibrate`.
     """
 
-    def __init__(self, sampler: Sampler, ranges: Callable[[], Sequence[SignalRange]]) -> None:
+    def __init__(self, sampler: Sampler, ranges: Callable[[], Sequence[LayerRange]]) -> None:
         if not isinstance(sampler, CrossSimSampler):
             raise InputError("inference: crosssim needs 'simulator: crosssim'.")
         self._sampler = sampler
@@ -113,7 +113,7 @@ class Circuits:
         """
         layer = self._sampler.layers[index]
         name = layer.crossbar.name
-        converted, layout = _converted(layer, bare_layer)
+        converted, layout = converted_layer(layer, bare_layer)
         if index not in self._circuits:
             is_recurrent = hasattr(converted.inner, "hidden_size")
             self._circuits[index] = self._build(index, layout, is_recurrent)
@@ -285,45 +285,6 @@ class Circuits:
             ]
 
 
-def _converted(layer: Layer, bare_layer: object) -> tuple[Converted, Layout]:
-    try:
-        with seeded(FIXED_SEED):
-            converted = convert_layer(bare_layer)
-            return converted, _layout_for(converted.inner, layer)
-    except CROSSSIM_ERRORS as error:
-        raise InputError(
-            f"inference: CrossSim cannot run layer '{layer.crossbar.name}' ({error}). "
-            "List it under network.digital."
-        ) from None
-
-
-class RowScaledRanges:
-    """Finds the `ranges` of `Circuits` where rows have gains, which a network does not know of.
-
-    `convert` each layer, run the network, and then take them from `seen`.
-    """
-
-    def __init__(self, sampler: CrossSimSampler) -> None:
-        self._layers = sampler.layers
-        with seeded(FIXED_SEED):
-            self.seen = [
-                WatchedCore(layer.crossbar.matrix(), layer.layout.row_gains)
-                for layer in self._layers
-            ]
-
-    @classmethod
-    def if_needed(cls, sampler: Sampler) -> "RowScaledRanges | None":
-        assert isinstance(sampler, CrossSimSampler)
-        has_row_gains = any(layer.layout.row_gains is not None for layer in sampler.layers)
-        return cls(sampler) if has_row_gains else None
-
-    def convert(self, index: int, bare_layer: object) -> Callable[..., object]:
-        converted, _ = _converted(self._layers[index], bare_layer)
-        converted.inner.core = self.seen[index]
-        converted.inner.apply = in_batches(converted.inner)
-        return converted.call
-
-
 @contextmanager
 def _refusing(name: str) -> Iterator[None]:
     try:
@@ -346,11 +307,3 @@ def _digital_gains(layout: Layout) -> np.ndarray | None:
         return layout.column_gains
     gains = np.ones(len(layout.matrix)) if layout.column_gains is None else layout.column_gains
     return gains.astype(float) / _share_in_products(layout)
-
-
-def _layout_for(inner: AnalogLayer, layer: Layer) -> Layout:
-    """The sampler's layout with parameters of its own, if CrossSim's layer has that shape."""
-    layout = layer.layout
-    if inner.shape != layout.matrix.shape:
-        raise ValueError(f"its matrix there is {inner.shape}, and ours {layout.matrix.shape}")
-    return replace(layout, params=layout.params.copy())

@@ -7,14 +7,14 @@ from ..converters import Converters
 from ..targets import Targets
 from .cores import choice_in
 from .sampler import Layer
-from .signals import SignalRange, input_unit
+from .signals import LayerRange, input_unit
 from .tiles import tiles
 
 _DEVICES_DRAWN = 2**14
 """At least so many cells show how large the read noise is, to about 1%."""
 
 
-def input_range(params: CrossSimParameters, signal: SignalRange) -> tuple[float, bool]:
+def input_range(params: CrossSimParameters, signal: LayerRange) -> tuple[float, bool]:
     """The largest input that the circuit takes with either sign, or with one; and if only one."""
     inputs, dac = params.core.mapping.inputs.mvm, params.xbar.dac.mvm
     if inputs.percentile or not (dac.bits or inputs.clipping):
@@ -25,7 +25,7 @@ def input_range(params: CrossSimParameters, signal: SignalRange) -> tuple[float,
 
 
 def converters_of(
-    layer: Layer, core: AnalogCore, targets: Targets, signal: SignalRange
+    layer: Layer, core: AnalogCore, targets: Targets, signal: LayerRange
 ) -> Converters:
     """For a `core` whose ranges have been fitted. Call it within `seeded`."""
     params = core.params

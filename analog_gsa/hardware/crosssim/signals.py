@@ -13,7 +13,7 @@ from .cores import choice_in
 from .settings import has_calibrated_adc
 
 
-class SignalRange(Protocol):
+class LayerRange(Protocol):
     """What one analog layer sees without errors, in the network's own units."""
 
     @property
@@ -48,7 +48,7 @@ def suits(peak: float, limit: float) -> bool:
     return limit / 4 <= peak <= 2 * limit
 
 
-def input_unit(params: CrossSimParameters, signal: SignalRange) -> float:
+def input_unit(params: CrossSimParameters, signal: LayerRange) -> float:
     """The input, in the network's units, that drives a row at the full read voltage."""
     inputs = params.core.mapping.inputs.mvm
     if inputs.percentile:
@@ -56,7 +56,7 @@ def input_unit(params: CrossSimParameters, signal: SignalRange) -> float:
     return inputs.range / (2 if params.xbar.dac.mvm.signed else 1)
 
 
-def dac_suits(params: CrossSimParameters, signal: SignalRange) -> bool:
+def dac_suits(params: CrossSimParameters, signal: LayerRange) -> bool:
     """Whether the DAC, if there is one with a fixed range, can carry the layer's inputs."""
     inputs = params.core.mapping.inputs.mvm
     if not params.xbar.dac.mvm.bits or inputs.percentile or not signal.peak_input:
@@ -65,7 +65,7 @@ def dac_suits(params: CrossSimParameters, signal: SignalRange) -> bool:
     return suits(signal.peak_input, max(-inputs.min, inputs.max)) and not loses_signs
 
 
-def fit_dac(params: CrossSimParameters, device: Device, signal: SignalRange) -> None:
+def fit_dac(params: CrossSimParameters, device: Device, signal: LayerRange) -> None:
     """Span the layer's inputs. A DAC has no sign bit unless they, or its file, call for one."""
     inputs, dac = params.core.mapping.inputs.mvm, params.xbar.dac.mvm
     adc = params.xbar.adc.mvm
@@ -89,7 +89,7 @@ def adc_sees_outputs(params: CrossSimParameters, rows: int) -> bool:
     )
 
 
-def fit_solver(layout: Layout, signal: SignalRange) -> None:
+def fit_solver(layout: Layout, signal: LayerRange) -> None:
     """Make the parasitics solver's tolerance small beside the voltage that the wires drop.
 
     It is absolute, and CrossSim takes a drop below it for none at all.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...corrections import Corrections
 from ...errors import InputError
-from ...results.chip_record import Order, Step
+from ...results.chip_record import ChipStep, WorkOrder
 from ..chips.bench import Bench
 from ..chips.chip import Chip
 from ..chips.wiring import Mapped, Wiring
@@ -21,7 +21,7 @@ _SHARE_MOVED = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Replayed:
-    order: Order | None
+    order: WorkOrder | None
     """The next one, unless all have been handed out."""
     corrections: Corrections | None
     """Once the procedure has ended."""
@@ -29,7 +29,7 @@ class Replayed:
 
 
 def replay(
-    procedure: Callable[[Bench], Corrections], wiring: Wiring, steps: Sequence[Step]
+    procedure: Callable[[Bench], Corrections], wiring: Wiring, steps: Sequence[ChipStep]
 ) -> Replayed:
     """It is refused if it does not ask for what `steps` have handed out already."""
     bench = _StoredBench(wiring, steps)
@@ -52,13 +52,13 @@ class _Unanswered(Exception):
 class _StoredBench(Bench):
     """It gathers writes into orders, and has no chip."""
 
-    def __init__(self, wiring: Wiring, steps: Sequence[Step]) -> None:
+    def __init__(self, wiring: Wiring, steps: Sequence[ChipStep]) -> None:
         super().__init__(cast(Chip, None), wiring)
-        self.new_order: Order | None = None
+        self.new_order: WorkOrder | None = None
         self.answered_by: str | None = None
         """The file whose answers the procedure is working on."""
         self._steps = iter(steps)
-        self._writes: list[Order] = []
+        self._writes: list[WorkOrder] = []
 
     def require(self, *methods: str) -> None:
         """Files can ask for anything."""
@@ -67,7 +67,7 @@ class _StoredBench(Bench):
         self, mapped: Mapped, which: np.ndarray, conductances: np.ndarray, precise: bool
     ) -> None:
         cells = mapped.span.start + which
-        self._writes.append(Order(cells, conductances.copy(), np.full(len(cells), precise)))
+        self._writes.append(WorkOrder(cells, conductances.copy(), np.full(len(cells), precise)))
 
     def read(self, cells: np.ndarray) -> np.ndarray:
         _, siemens = self._ask(self._order(reads=cells))
@@ -97,11 +97,11 @@ class _StoredBench(Bench):
 
     def _order(
         self, probes: list[np.ndarray] | None = None, reads: np.ndarray | None = None
-    ) -> Order:
+    ) -> WorkOrder:
         """The writes since the last question, with the next question."""
-        none = Order(np.arange(0), self.wiring.targets.conductances[:, :0], np.zeros(0, bool))
+        none = WorkOrder(np.arange(0), self.wiring.targets.conductances[:, :0], np.zeros(0, bool))
         writes, self._writes = [none, *self._writes], []
-        return Order(
+        return WorkOrder(
             np.concatenate([write.cells for write in writes]),
             np.concatenate([write.targets for write in writes], axis=1),
             np.concatenate([write.precise for write in writes]),
@@ -109,7 +109,7 @@ class _StoredBench(Bench):
             reads,
         )
 
-    def _ask(self, order: Order) -> tuple[Order, np.ndarray]:
+    def _ask(self, order: WorkOrder) -> tuple[WorkOrder, np.ndarray]:
         """The order as it was handed out, and its answers."""
         step = self._hand_out(order)
         if step is None or step.answers is None:
@@ -117,7 +117,7 @@ class _StoredBench(Bench):
         self.answered_by = step.answers.file
         return step.order, step.answers.siemens
 
-    def _hand_out(self, order: Order) -> Step | None:
+    def _hand_out(self, order: WorkOrder) -> ChipStep | None:
         """The stored step that holds it; or None if it is new."""
         step, self.answered_by = next(self._steps, None), None
         if step is None:
@@ -133,7 +133,7 @@ class _StoredBench(Bench):
         return step
 
 
-def _same_writes(stored: Order, order: Order, wiring: Wiring) -> bool:
+def _same_writes(stored: WorkOrder, order: WorkOrder, wiring: Wiring) -> bool:
     cells, targets = stored.cells, wiring.targets
     if not (np.array_equal(cells, order.cells) and np.array_equal(stored.precise, order.precise)):
         return False
@@ -143,7 +143,7 @@ def _same_writes(stored: Order, order: Order, wiring: Wiring) -> bool:
     return _only_rounded_apart(now - then, level)
 
 
-def _same_question(stored: Order, order: Order) -> bool:
+def _same_question(stored: WorkOrder, order: WorkOrder) -> bool:
     if stored.probes is None or order.probes is None:
         no_probes = stored.probes is None and order.probes is None
         return no_probes and np.array_equal(np.asarray(stored.reads), np.asarray(order.reads))
@@ -161,4 +161,4 @@ def _least_size(probes: np.ndarray) -> float:
 def _only_rounded_apart(differences: np.ndarray, level: np.ndarray | float) -> bool:
     sizes = np.abs(differences)
     few_moved = np.count_nonzero(sizes > _UNMOVED) <= max(2, _SHARE_MOVED * sizes.size)
-    return few_moved and bool((sizes <= level + _UNMOVED).all())
+    return bool(few_moved and (sizes <= level + _UNMOVED).all())

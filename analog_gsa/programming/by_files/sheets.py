@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...results.chip_record import Step
+from ...results.chip_record import ChipStep
 from ...results.tables import Table, cell_table
 from ..chips.wiring import Wiring
 
@@ -34,7 +34,7 @@ class Question:
         return _with_ticket(self.ticket, self.places)
 
 
-def question_of(step: Step, wiring: Wiring) -> Question | None:
+def question_of(step: ChipStep, wiring: Wiring) -> Question | None:
     order = step.order
     if order.reads is not None:
         places, devices = _places(wiring, order.reads), wiring.targets.core.device_names
@@ -49,7 +49,7 @@ def question_of(step: Step, wiring: Wiring) -> Question | None:
     return Question(f"{step.name}-products", step.ticket, places, ("product",))
 
 
-def targets_table(step: Step, wiring: Wiring) -> Table:
+def targets_table(step: ChipStep, wiring: Wiring) -> Table:
     order, targets = step.order, wiring.targets
     siemens = np.multiply(order.targets, targets.g_max[order.cells], dtype=float)
     devices = dict(zip(targets.core.device_names, siemens, strict=True))
@@ -57,7 +57,7 @@ def targets_table(step: Step, wiring: Wiring) -> Table:
     return _with_ticket(step.ticket, _places(wiring, order.cells) | devices | precise)
 
 
-def probe_tables(step: Step, wiring: Wiring) -> Iterator[Table]:
+def probe_tables(step: ChipStep, wiring: Wiring) -> Iterator[Table]:
     """One for each layer."""
     for layer, probes in zip(wiring.layers, step.order.probes or (), strict=True):
         grid = _grid(layer.number, len(probes), "row", layer.shape[0])
