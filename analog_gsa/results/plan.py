@@ -48,7 +48,7 @@ class PlanSummary:
 
 @dataclass(frozen=True)
 class StoredTargets:
-    """`Targets`, with the core by its name."""
+    """`Targets`, with the core by its name. An array that repeats one number holds only that."""
 
     core: str
     conductances: np.ndarray
@@ -60,11 +60,13 @@ class StoredTargets:
     @classmethod
     def of(cls, targets: Targets) -> "StoredTargets":
         arrays = (targets.g_max, targets.gain, targets.floor, targets.cell_bits)
-        return cls(targets.core.name, targets.conductances, *arrays)
+        short = (values[:1].copy() if (values == values[0]).all() else values for values in arrays)
+        return cls(targets.core.name, targets.conductances, *short)
 
     def restore(self) -> Targets:
         arrays = (self.g_max, self.gain, self.floor, self.cell_bits)
-        return Targets(core_named(self.core), self.conductances, *arrays)
+        whole = (np.broadcast_to(values, self.conductances.shape[1]) for values in arrays)
+        return Targets(core_named(self.core), self.conductances, *whole)
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ def test_the_page_and_the_terminal_lead_with_it(run, command):
     page = (run.folder / "report.html").read_text()
     for text in (page[: page.index("<h2>")], command("report", run.folder)[1]):
         assert "h.*.down" in text and "1% of the columns" in text
-        assert f"--by column" in text or "by='column'" in text
+        assert "--by column" in text or "by='column'" in text
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...corrections import Correction, Corrections
-from ...crossbar import spans
+from ...crossbar import WeightBlock, spans
 from ...hardware.targets import Targets
 from ...hardware.tiles import Tiling
 from ...networks.layers import AnalogLayer
@@ -38,6 +38,12 @@ class Mapped:
         """The effective conductances (weights,) that would be exact: not rounded, nor clipped."""
         gains = self.row_gain.astype(np.float32), self.column_gain.astype(np.float32)
         return self.layer.weights.ravel() / self.layer.per_weight(*gains)
+
+    def ideal_in(self, block: WeightBlock) -> np.ndarray:
+        """The same for one block, (depth, width)."""
+        by_row, by_column = self.row_gain[block.rows, None], self.column_gain[block.columns]
+        gains = by_row.astype(np.float32) * by_column.astype(np.float32)
+        return block.of(self.layer.weights.ravel()) / gains
 
     def correction(
         self, trim: np.ndarray | float = 1.0, offset: np.ndarray | float = 0.0

@@ -17,7 +17,7 @@ from .layer_rounds import damped, order_rows, with_probes
 
 _LEAST_DAMPING = 0.002
 """All of a layer's columns add to one F, which so needs less damping than a column's own."""
-_SPARE_SHARE, _MOST_SPARE = 0.01, 2**20
+_SPARE_SHARE, _MOST_SPARE = 0.01, 2**18
 """The order of precise cells goes on to this share of the weights, or to so many cells."""
 
 
@@ -115,8 +115,10 @@ class _LayerDesigner:
 @dataclass(frozen=True)
 class _DesignedLayer:
     rounds: LayerRounds
+    candidates: np.ndarray
+    """The weights whose precision would take most off the loss, numbered among all."""
     gains: np.ndarray
-    """What each weight's precision would take off the loss, (weights,), like `unseen_gains`."""
+    """How much each would, like `unseen_gains` on the held-back images."""
     unseen_gains: np.ndarray
     unseen_loss: float
     unseen_loss_without: float
@@ -126,11 +128,15 @@ class _DesignedLayer:
 def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budget: int) -> Design:
     process, subject = given.process, given.process.subject
     gains = [(mapped.row_gain, mapped.column_gain) for mapped in process.wiring.mapped]
-    metric, weights = subject.metrics[given.output], subject.targets.weights
+    network, metric, size = subject.network, subject.metrics[given.output], len(subject.targets)
     fitting, held_back = (
-        shared_fishers(subject.network, metric, weights, examples, gains, given.rng, given.advance)
+        shared_fishers(
+            network, metric, subject.targets.weights, examples, gains, given.rng, given.advance
+        )
         for examples in (given.fitting, given.held_back)
     )
+    spare = min(round(_SPARE_SHARE * size), _MOST_SPARE)
+    longest = max(budget, size // 10 if request.target else spare)
     designed: dict[int, _DesignedLayer] = {}
 
     def design(k: int) -> _DesignedLayer:
@@ -148,20 +154,20 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
         losses = designer.losses(designer.steps(rounds), fitting[k])
         fitting[k] = held_back[k] = []  # their memory is free for the next layer
         removed = np.float32(1 - precise_share(process.settings, blank.errors.variance[k].mean()))
-        by_cell = removed * losses.by_cell, removed * unseen.by_cell
-        return _DesignedLayer(rounds, *by_cell, unseen.total, unseen.without, damping)
+        best = _best(losses.by_cell, longest if removed else 0)
+        candidates = process.wiring.mapped[k].span.start + best
+        by_cell = removed * losses.by_cell[best], removed * unseen.by_cell[best]
+        return _DesignedLayer(rounds, candidates, *by_cell, unseen.total, unseen.without, damping)
 
     def work(start: int, stop: int) -> None:
         designed.update({k: design(k) for k in range(start, stop)})
 
     _threads.split(work, len(gains))
     layers = [designed.pop(k) for k in range(len(gains))]
-    spare = min(round(_SPARE_SHARE * len(weights)), _MOST_SPARE)
-    longest = len(weights) // 10 if request.target else spare
-    order = _best(np.concatenate([layer.gains for layer in layers]), max(budget, longest))
-    falls = np.r_[
-        0, np.concatenate([one.unseen_gains for one in layers])[order].cumsum(dtype=float)
-    ]
+    best = _best(np.concatenate([layer.gains for layer in layers]), longest)
+    order = np.concatenate([layer.candidates for layer in layers])[best]
+    unseen_gains = np.concatenate([layer.unseen_gains for layer in layers])[best]
+    falls = np.r_[0, unseen_gains.cumsum(dtype=float)]
     loss, rounds = sum(layer.unseen_loss for layer in layers), [layer.rounds for layer in layers]
     return Design(
         replace(blank, order=order, stops=np.arange(len(order) + 1), rounds=rounds),
@@ -173,6 +179,7 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
 
 def _best(gains: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` weights that gain anything, best first."""
+    count = min(count, len(gains))
     least = np.partition(gains, -count)[-count] if count else np.inf
     best = np.flatnonzero((gains >= least) & (gains > 0))
     return best[best_first(gains[best])][:count]

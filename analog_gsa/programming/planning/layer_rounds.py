@@ -23,7 +23,7 @@ def order_rows(
     rounds: int,
     has_offset: bool,
 ) -> np.ndarray:
-    """Each crossbar row's round, from the blocks' damped F and the errors' `variance` (weights,)."""
+    """Each row's round, from the blocks' damped F and the errors' `variance` (weights,)."""
     round_of_row = np.full(layer.shape[0], -1)
     for block, fisher in zip(layer.blocks, fishers, strict=True):
         if round_of_row[block.rows[0]] < 0:  # a GRU's later blocks share the rows of its first

@@ -14,7 +14,8 @@ from ..chips.readout import Readout, measure, require_circuits_noise
 from ..chips.wiring import Wiring
 from ..device_errors import DeviceErrors
 from ..rounds.aiming import Aim
-from ..rounds.layer import LayerOnChip, LayerSteps
+from ..rounds.layer import LayerSteps
+from ..rounds.on_chip import LayerOnChip
 
 _NO_CELLS = np.arange(0)
 

@@ -1,0 +1,161 @@
+"""One layer of one chip on its way through the rounds, from blank to corrected."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...corrections import Correction
+from ...crossbar import WeightBlock
+from ..chips.bench import Bench
+from ..chips.product_checks import Expectation, checked_products
+from .belief import Belief
+from .layer import BlockSteps, LayerSteps
+from .metric import BlockMetric
+
+_TRIM_LIMITS = (0.5, 2.0)
+_CELLS_AT_ONCE = 2**22
+"""A wider block is taken a stretch of columns at a time, which bounds the memory."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Panel:
+    """Some or all of a block's columns."""
+
+    steps: BlockSteps
+    block: WeightBlock
+    belief: Belief
+
+
+def _panels(steps: BlockSteps) -> Iterator[_Panel]:
+    block = steps.block
+    (down, across), depth = block.part, len(block.rows)
+    width, most = across.stop - across.start, max(1, _CELLS_AT_ONCE // depth)
+    for start in range(0, width, most):
+        stop = min(start + most, width)
+        columns = slice(block.columns.start + start, block.columns.start + stop)
+        part = down, slice(across.start + start, across.start + stop)
+        yield _Panel(steps, replace(block, columns=columns, part=part), Belief(depth, stop - start))
+
+
+class LayerOnChip:
+    """`precise` numbers the layer's precise weights, which keep `precise_share` of the variance."""
+
+    def __init__(self, steps: LayerSteps, precise: np.ndarray, precise_share: float) -> None:
+        self._steps, self._precise, self._precise_share = steps, precise, precise_share
+        self._mapped = steps.mapped
+        self._panels = [panel for one in steps.blocks for panel in _panels(one)]
+        self._common_gain = 1.0
+
+    def write(self, bench: Bench, number: int) -> None:
+        """Write one round's rows, shifted against the errors that the earlier ones seem to have."""
+        is_precise, waiting, count = self._is_precise(), [], 0
+        for panel in self._panels:
+            waiting.append(self._targets(panel, number, is_precise))
+            count += len(waiting[-1][0])
+            if count < _CELLS_AT_ONCE and panel is not self._panels[-1]:
+                continue
+            which, conductances = (
+                np.concatenate(parts, -1) for parts in zip(*waiting, strict=True)
+            )
+            waiting, count = [], 0
+            for precisely in (False, True):
+                chosen = np.flatnonzero(is_precise[which] == precisely)
+                own = conductances.take(chosen, axis=1)
+                bench.write_layer(self._mapped, which[chosen], own, precisely)
+
+    def _targets(
+        self, panel: _Panel, number: int, is_precise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The weights (n,) of a panel that this round writes, and their targets (devices, n)."""
+        aim, belief, ideal = self._steps.aim, panel.belief, self._mapped.ideal_in(panel.block)
+        rows, written = panel.steps.round_of_row == number, panel.steps.round_of_row < number
+        wanted = ideal[rows]
+        if wanted.size and written.any():
+            wanted += panel.steps.shift_matrices[number] @ (belief.expected() - ideal)[written]
+        cells = panel.block.numbers(rows).ravel()
+        aimed, precise = aim.for_mean(wanted.ravel()), np.flatnonzero(is_precise[cells])
+        exact = aim.exactly(wanted.ravel()[precise])
+        aimed.conductances[:, precise], aimed.mean[precise] = exact.conductances, exact.mean
+        aimed.variance[precise] *= self._precise_share
+        belief.mean[rows] = aimed.mean.reshape(wanted.shape)
+        belief.variance[rows] = aimed.variance.reshape(wanted.shape)
+        return cells, aimed.conductances
+
+    def _is_precise(self) -> np.ndarray:
+        is_precise = np.zeros(self._mapped.layer.size, bool)
+        is_precise[self._precise] = True
+        return is_precise
+
+    def assume_written(self) -> None:
+        """For a chip that was programmed earlier, whose shifts are no longer known."""
+        for panel in self._panels:
+            belief = panel.belief
+            aimed = self._steps.aim.for_mean(self._mapped.ideal_in(panel.block).ravel())
+            belief.mean[:] = aimed.mean.reshape(belief.mean.shape)
+            belief.variance[:] = aimed.variance.reshape(belief.mean.shape)
+
+    def observe(self, probes: np.ndarray, products: np.ndarray, aged: bool = False) -> list[str]:
+        """Take in the `products` of `probes`. Returns warnings about them."""
+        if not len(probes):
+            return []
+        expectation, noise = self._expectation(probes)
+        checked = checked_products(products, expectation, self._mapped, aged)
+        self._common_gain = checked.gain
+        surprises = np.where(checked.usable, products / checked.gain - expectation.mean, 0)
+        noise[~checked.usable] = np.inf
+        for panel in self._panels:
+            rows, columns = panel.block.rows, panel.block.columns
+            panel.belief.observe(probes[:, rows], surprises[:, columns], noise[:, columns])
+        return checked.warnings
+
+    def _expectation(self, probes: np.ndarray) -> tuple[Expectation, np.ndarray]:
+        """What the products of `probes` should be, and the variance of their noise alone."""
+        steps, is_precise = self._steps, self._is_precise()
+        mean, variance, noise = np.empty((3, len(probes), self._mapped.layer.shape[1]))
+        for panel in self._panels:
+            block, belief = panel.block, panel.belief
+            own = probes[:, block.rows].astype(np.float32)
+            mean[:, block.columns] = own @ belief.mean
+            variance[:, block.columns] = ordinary = own**2 @ belief.variance
+            if len(self._precise):  # precision does not quieten a cell's reads
+                ordinary = own**2 @ np.where(
+                    block.of(is_precise), belief.variance / self._precise_share, belief.variance
+                )
+            noise[:, block.columns] = steps.readout.noise_variance(ordinary)
+        noise += steps.readout.rounding_variance(probes, self._mapped, steps.adc_range)
+        reach = np.abs(probes).sum(axis=1)
+        deviation = np.sqrt(variance + noise) + 1e-6 * reach[:, None]
+        # A sum of several conversions may equal the ADC's range with none of them saturated.
+        conversions = len(self._mapped.tiles) * len(steps.readout.parts(probes))
+        adc_range = steps.adc_range if conversions == 1 else np.inf
+        return Expectation(mean, deviation, reach, adc_range), noise
+
+    def correction(self) -> Correction:
+        """Each column's gain and offset, fitted in the metric of the loss."""
+        kind, width = self._steps.readout.corrections, self._mapped.layer.shape[1]
+        if kind == "none":
+            return self._mapped.correction()
+        trim, offset = np.ones(width), np.zeros(width)
+        for panel in self._panels:
+            metric, belief, columns = panel.steps.metric, panel.belief, panel.block.columns
+            wanted, held = self._mapped.ideal_in(panel.block), belief.expected()
+            if kind == "gain":
+                trim[columns] = _trim(metric, wanted, held, belief.variance) / self._common_gain
+            on_chip = self._common_gain * (metric.mean_input @ held)
+            offset[columns] = metric.mean_input @ wanted - trim[columns] * on_chip
+        return self._mapped.correction(trim, offset)
+
+
+def _trim(
+    metric: BlockMetric, wanted: np.ndarray, held: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """The gains (width,) that leave each column's error at right angles to its signal.
+
+    Least squares would shrink every column, which adds up over a network. A column whose signal is
+    weak beside its errors keeps a gain near 1.
+    """
+    signal = metric.centred_times(wanted)
+    errors = metric.centred_diagonal @ variance + 1e-30
+    with_itself, with_held = (signal * wanted).sum(axis=0), (signal * held).sum(axis=0)
+    return ((with_itself + errors) / np.maximum(with_held + errors, 1e-30)).clip(*_TRIM_LIMITS)
