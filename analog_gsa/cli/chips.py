@@ -10,6 +10,7 @@ from typer import Argument, Option
 from ..errors import InputError
 from .options import (
     AdcBits,
+    Ages,
     Corrections,
     DataDir,
     Decimal,
@@ -152,13 +153,18 @@ def verify(
     unsigned_inputs: UnsignedInputs = None,
     corrections: Corrections = None,
     repeats: Repeats = None,
+    ages: Ages = None,
     read_cost: Annotated[float | None, Option(help="Of a read, in writes; by default 1.")] = None,
     write_time: Annotated[float | None, Option(help="Seconds to write one device.")] = None,
     read_time: Annotated[float | None, Option(help="Seconds to read one device.")] = None,
     product_time: Annotated[float | None, Option(help="Seconds for one product.")] = None,
     target: Annotated[
         str | None,
-        Option(metavar="VALUE", help="Find the cheapest way to this mean, or to std=VALUE."),
+        Option(
+            metavar="VALUE",
+            help="Find the cheapest way to this mean, or to std=VALUE; "
+            "with --ages, when it is first missed.",
+        ),
     ] = None,
     ranking: Annotated[
         str | None, Option(metavar="NAME", help="What --target searches along.")
@@ -186,6 +192,7 @@ def verify(
         unsigned_inputs=unsigned_inputs,
         corrections=corrections,
         repeats=repeats,
+        ages=ages,
         read_cost=read_cost,
         write_time=write_time,
         read_time=read_time,

@@ -57,6 +57,10 @@ Corrections = Annotated[
     str | None, Option(metavar="gain|offset|none", help="The digital steps that each column has.")
 ]
 Repeats = Annotated[int | None, count_option("How often a probe is taken; by default as needed.")]
+Ages = Annotated[
+    str | None,
+    Option(metavar="1h,1d,1y", help="Measure against time, at these ages; or 'none'."),
+]
 GainError = Annotated[
     str | None, Option(metavar="reader|chip", help="Which is off, if all reads have a gain.")
 ]

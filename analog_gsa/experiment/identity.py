@@ -71,7 +71,7 @@ def _flatten(value: object, key: str, into: Marks) -> None:
 
 
 def _text_mark(value: str, key: str) -> str:
-    if key.endswith((".crosssim_json", ".measurements")):
+    if key.endswith((".crosssim_json", ".measurements", ".defects")):
         return _hash_of(value)
     if key.endswith(".function") and not value.startswith(IN_MEMORY):
         return _hash_of(*value.rsplit(":", 1))

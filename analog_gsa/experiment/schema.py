@@ -13,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from .._durations import Days
 from .._settings import File, Number, Section, Text, Whole, locate
 from ..errors import suggest
 from ..hardware.device import Device, DeviceKeys
@@ -244,6 +245,20 @@ class VerifySection(Section):
     write_time: Number | None = Field(None, gt=0)
     read_time: Number | None = Field(None, ge=0)
     product_time: Number | None = Field(None, ge=0)
+    ages: list[Annotated[Days, Field(ge=0)]] | None = Field(None, max_length=50)
+
+    @field_validator("ages", mode="before")
+    @classmethod
+    def _listed_ages(cls, ages: object) -> object:
+        """As on the command line, they may be one text, with commas between them."""
+        if isinstance(ages, str):
+            return [] if ages.strip().lower() == "none" else ages.split(",")
+        return ages if isinstance(ages, list | tuple | None) else [ages]
+
+    @field_validator("ages")
+    @classmethod
+    def _rising(cls, ages: list[float] | None) -> list[float] | None:
+        return ages and sorted(set(ages))
 
     @field_validator("adc_bits", "dac_bits")
     @classmethod
@@ -266,7 +281,7 @@ class VerifySection(Section):
     def precision_keys(self) -> dict[str, int | float | bool | str]:
         """The keys in force that describe writing and reading."""
         unused = {"tolerance", "tries"} if self.tolerance is None else {"factor"}
-        return self.model_dump(exclude={"samples", *unused}, exclude_none=True)
+        return self.model_dump(exclude={"samples", "ages", *unused}, exclude_none=True)
 
 
 class PlanSection(Section):

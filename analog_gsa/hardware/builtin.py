@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _threads
-from ..crossbar import Crossbar, spans
+from ..crossbar import Crossbar
+from .common import CommonSampler, without_drift
 from .core_choice import CoreChoice, common_core
 from .cores.core import Core
 from .device import Device
-from .programming import DeviceGroups, LayerTargets, joined, measured_curves, with_precision
+from .programming import LayerTargets, joined, measured_curves
 from .scaling import scaled, weight_gains
 from .tiles import Tiling
 
@@ -95,11 +96,10 @@ class _ClippedNormal:
             yield part, g
 
 
-class BuiltinSampler:
+class BuiltinSampler(CommonSampler):
     """A `Sampler` with CrossSim's distributions, from a faster random stream."""
 
     name = "builtin"
-    drifts = False
 
     def __init__(
         self,
@@ -114,13 +114,13 @@ class BuiltinSampler:
             core = common_core(crossbars, cores, self.cautions)
         self.tilings = _tilings(crossbars, devices)
         layers = zip(crossbars, devices, strict=True)
-        self.targets = joined(core, [_layer_targets(*layer, core) for layer in layers])
-        self._groups = DeviceGroups(crossbars, devices)
+        targets = joined(core, [_layer_targets(*layer, core) for layer in layers])
+        super().__init__(crossbars, devices, targets)
         self._own = self._distribution(self.targets.conductances, None)
         self.errorless = [
             crossbar.name
-            for crossbar, span in zip(crossbars, spans(crossbars), strict=True)
-            if not self._own.deviation[:, span].any()
+            for crossbar, (device, span) in zip(crossbars, self._placed, strict=True)
+            if not (self._own.deviation[:, span].any() or device.varies_by_itself)
         ]
 
     def _distribution(self, targets: np.ndarray, cells: np.ndarray | None) -> _ClippedNormal:
@@ -128,7 +128,9 @@ class BuiltinSampler:
         mean = targets.copy() if self.measured else targets
         low, high = np.empty((2, targets.shape[1]), np.float32)
         for device, places in self._groups.split(cells):
-            if device.curve:
+            if device.has_own_model:
+                deviation[:, places] = 0
+            elif device.curve:
                 assert device.Rmin
                 bias, deviation[:, places] = device.curve.at(targets[:, places], 1 / device.Rmin)
                 mean[:, places] += bias
@@ -138,7 +140,7 @@ class BuiltinSampler:
             high[places] = 1 if device.clip_conductance else np.inf
         return _ClippedNormal(mean, deviation, low, high)
 
-    def draw(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
+    def _simulate_draws(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
         effective = np.empty((len(seeds), len(self.targets)), np.float32)
 
         def work(start: int, stop: int) -> None:
@@ -149,27 +151,30 @@ class BuiltinSampler:
         _threads.split(work, len(seeds), grain=_PIECE // len(self.targets))
         return effective
 
-    def write(
-        self,
-        seed: np.random.SeedSequence,
-        targets: np.ndarray,
-        cells: np.ndarray | None = None,
-        precision: np.ndarray | float = 1.0,
+    def _simulate_devices(self, seed: np.random.SeedSequence) -> np.ndarray:
+        return self._simulate_write(seed, self.targets.conductances, None)
+
+    def _simulate_write(
+        self, seed: np.random.SeedSequence, targets: np.ndarray, cells: np.ndarray | None
     ) -> np.ndarray:
-        targets = np.asarray(targets, np.float32)
         is_own = cells is None and targets is self.targets.conductances
         distribution = self._own if is_own else self._distribution(targets, cells)
         written = np.empty_like(targets)
         for part, conductances in distribution.pieces(seed):
             written[:, part] = conductances
-        return with_precision(written, targets, precision)
-
-    def age(self, seed: np.random.SeedSequence, written: np.ndarray) -> np.ndarray:
         return written
+
+    def _why_ageless(self, device: Device, days: float, cautions: list[str]) -> str:
+        if device.model == "SONOS":
+            return "SONOS drifts only in CrossSim. Use 'simulator: crosssim'"
+        return without_drift(device)
 
     def normal_errors(self) -> np.ndarray:
         """Those whose devices are each far from their limits, or have a negligible error."""
         own = self._own
         room = np.minimum(own.mean - own.low, own.high - own.mean)
         negligible = own.deviation <= 1e-3 * own.deviation.max(axis=0)
-        return ((room >= 5 * own.deviation) | negligible).all(axis=0)
+        normal = ((room >= 5 * own.deviation) | negligible).all(axis=0)
+        for device, span in self._placed:
+            normal[span] &= not device.varies_by_itself
+        return normal

@@ -2,10 +2,16 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, InstanceOf, ValidationInfo, field_validator, model_validator
 
+from .._durations import Days, Seconds
 from .._settings import File, Number, Section, Whole
+from .installation import has_device_class
 from .measured import MeasuredCurve
+from .pcm import FULL_SCALE
+from .resampled import RealCells
+from .stuck import DefectMap
+from .table_keys import TableKeys
 
 CROSSSIM_NAMES = {
     "SONOS": "SONOS",
@@ -14,8 +20,10 @@ CROSSSIM_NAMES = {
 }
 """The built-in error models, and what CrossSim calls them."""
 
-MEASURED = "measured"
-BUILTIN_MODELS = (*CROSSSIM_NAMES, MEASURED)
+MEASURED, PCM = "measured", "PCM"
+BUILTIN_MODELS = (*CROSSSIM_NAMES, MEASURED, PCM)
+_OF_A_TABLE = ("errors", "table", "read_delay")
+"""Keys that only a measured device takes."""
 
 DEFAULTS: dict[str, object] = {
     "model": "SONOS",
@@ -49,10 +57,17 @@ def _canonical(model: str) -> str:
     return MEASURED if model.lower() == MEASURED else model
 
 
+def is_our_pcm(model: object) -> bool:
+    """A CrossSim device of the user's own keeps its name, even if that is PCM."""
+    return model == PCM and not has_device_class(PCM)
+
+
 def _defaults(model: object, core: object) -> dict[str, object]:
     defaults = DEFAULTS | FITTED_RANGES.get(str(model), {})
     if str(model).lower() == MEASURED:  # its table gives the range, and has reads beyond it
         defaults |= {"Rmin": None, "Rmax": None, "clip_conductance": False}
+    if is_our_pcm(model):
+        defaults |= {"Rmin": 40_000.0, "clip_conductance": False}
     if core == "bit-sliced":  # the slices set the levels
         defaults["cell_bits"] = 0
     return defaults
@@ -83,7 +98,7 @@ class DeviceKeys(Section):
     cell_bits: Whole | None = Field(None, ge=0, le=20)
     clip_conductance: bool | None = None
     infinite_on_off_ratio: bool | None = None
-    drift_days: Number | None = Field(None, ge=0)
+    drift_days: Days | None = Field(None, ge=0)
     adc_bits: Whole | None = Field(None, ge=0, le=24)
     dac_bits: Whole | None = Field(None, ge=0, le=24)
     read_noise: ReadNoise | None = None
@@ -101,6 +116,12 @@ class DeviceKeys(Section):
     rows_max: Whole | None = Field(None, ge=0)
     cols_max: Whole | None = Field(None, ge=0)
     measurements: File | None = None
+    table: TableKeys | None = None
+    errors: Literal["normal", "resampled"] | None = None
+    read_delay: Seconds | None = Field(None, ge=0)
+    stuck_on: Number | None = Field(None, ge=0)
+    stuck_off: Number | None = Field(None, ge=0)
+    defects: File | None = None
 
     @field_validator("model")
     @classmethod
@@ -128,6 +149,9 @@ class Device(DeviceKeys):
 
     curve: MeasuredCurve | None = None
     """Fitted to `measurements` when a study is loaded, and stored with the run's devices."""
+    # These two are read from `measurements` and `defects`, and are too large to store with a run.
+    real_cells: InstanceOf[RealCells] | None = Field(None, exclude=True, repr=False)
+    defect_map: InstanceOf[DefectMap] | None = Field(None, exclude=True, repr=False)
 
     @field_validator("curve", mode="before")
     @classmethod
@@ -166,12 +190,56 @@ class Device(DeviceKeys):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _real_devices_consistent(self) -> Self:
+        for key in _OF_A_TABLE:
+            if getattr(self, key) is not None and self.model != MEASURED:
+                raise ValueError(f"{key} is used only with 'model: measured'. Remove it")
+        if self.model == MEASURED and self.drift_days and self.errors != "resampled":
+            raise ValueError(
+                "with drift_days, a measured device follows the paths of the table's own cells. "
+                "Add 'errors: resampled'"
+            )
+        if (stuck := (self.stuck_on or 0) + (self.stuck_off or 0)) >= 1:
+            raise ValueError(
+                f"stuck_on and stuck_off are shares of the devices, and add up to {stuck:g}. "
+                "Write 0.01 for 1%"
+            )
+        if is_our_pcm(self.model):
+            if self.alpha is not None:
+                raise ValueError("PCM has a measured error and takes no alpha. Remove alpha")
+            if self.Rmin and self.Rmin * FULL_SCALE < 0.99:
+                raise ValueError("the PCM fit holds to 25 µS. Raise Rmin to 40000 or more")
+        return self
+
+    @property
+    def has_own_model(self) -> bool:
+        """Whether its errors come from a model of ours, in place of the simulator's."""
+        return self.errors == "resampled" or is_our_pcm(self.model)
+
+    @property
+    def has_stuck(self) -> bool:
+        return bool(self.stuck_on or self.stuck_off or self.defects)
+
+    @property
+    def varies_by_itself(self) -> bool:
+        """Whether chips differ in a way that the simulator's own error model does not hold."""
+        return bool(self.has_own_model or self.stuck_on or self.stuck_off)
+
+    @property
+    def has_its_files(self) -> bool:
+        """False for settings that come from a run folder and need a file to be read again."""
+        lacks_cells = self.errors == "resampled" and not self.real_cells
+        return not lacks_cells and not (self.defects and not self.defect_map)
+
     def overridden(self, keys: DeviceKeys) -> "Device":
         """These settings with a layer's own on top. Its own model or JSON inherits less."""
         own = keys.model_dump(exclude_none=True)
         base = {} if keys.crosssim_json else self.model_dump(exclude_none=True)
+        if base:
+            base |= {"real_cells": self.real_cells, "defect_map": self.defect_map}
         if keys.model not in (None, self.model):
-            for key in ("alpha", "measurements", "curve"):
+            for key in ("alpha", "measurements", "curve", "real_cells", *_OF_A_TABLE):
                 base.pop(key, None)
         if not self.crosssim_json:
             defaults = _defaults(self.model, self.core)
@@ -183,8 +251,10 @@ class Device(DeviceKeys):
     def beyond_builtin(self) -> list[str]:
         """The settings that only CrossSim can honour."""
         keys = [key for key in ("crosssim_json", "drift_days", *CIRCUIT_KEYS) if getattr(self, key)]
+        if self.has_own_model and self.drift_days:
+            keys.remove("drift_days")
         if self.offset == "unit-column":
             keys.append("offset: unit-column")
-        if self.model not in (*BUILTIN_MODELS, None):
+        if self.model not in (*CROSSSIM_NAMES, MEASURED, None) and not self.has_own_model:
             keys.append(f"model: {self.model}")
         return keys

@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import importlib.util
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -53,3 +54,10 @@ def _installed_version() -> str | None:
         return importlib.metadata.version("CrossSim")
     except importlib.metadata.PackageNotFoundError:
         return None
+
+
+def has_device_class(name: str) -> bool:
+    """Whether CrossSim knows a device of this name. If it is not loaded, the user has made none."""
+    devices = sys.modules.get("simulator.devices.idevice")
+    kinds = devices.IDevice.get_all_subclasses() if devices and hasattr(devices, "IDevice") else ()
+    return any(kind.__name__ == name for kind in kinds)

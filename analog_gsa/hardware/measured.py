@@ -8,6 +8,7 @@ import numpy as np
 FEWEST_PER_TARGET = 10
 """Reads at every target, for each to be a point of the curve. Otherwise targets are binned."""
 FEWEST_PER_BIN, FEWEST_BINS, _MOST_BINS = 30, 3, 32
+TAIL = 0.01
 _FAR_OUT = 6  # standard deviations, as the bulk of a point's reads has them
 _FALSE_ALARMS = 1e-3  # the share of sound tables in which a read among few is called far out
 
@@ -28,6 +29,9 @@ class MeasuredCurve:
     """The reads behind each point."""
     notes: list[str] = field(default_factory=list)
     """Sentences on what is doubtful in the measurements."""
+    low: list[float] | None = None
+    """The error that the share `TAIL` of the reads lie below; and for `high`, above."""
+    high: list[float] | None = None
 
     def __hash__(self) -> int:
         return hash((self.name, *self.target, *self.bias, *self.spread))
@@ -45,7 +49,7 @@ class MeasuredCurve:
 
 def fit_curve(name: str, target: np.ndarray, programmed: np.ndarray) -> MeasuredCurve | None:
     """From reads (n,) in siemens, in any order. None if they are too few."""
-    points = _points(target, programmed)
+    points = points_of(target, programmed)
     if not points:
         return None
     targets = [target[rows] for rows in points]
@@ -57,12 +61,31 @@ def fit_curve(name: str, target: np.ndarray, programmed: np.ndarray) -> Measured
         bias=[float(values.mean()) for values in errors],
         spread=[float(np.sqrt(np.mean(values**2))) for values in scatters],
         count=[len(values) for values in targets],
+        low=[float(np.quantile(values, TAIL)) for values in errors],
+        high=[float(np.quantile(values, 1 - TAIL)) for values in errors],
     )
+
+
+def shape_beyond_normal(target: np.ndarray, programmed: np.ndarray) -> tuple[float, float] | None:
+    """The errors' skewness and excess kurtosis, if either is large and beyond chance.
+
+    Each point's errors are first divided by their own spread.
+    """
+    points = points_of(target, programmed)
+    scatters = [_scatter(target[rows], programmed[rows] - target[rows]) for rows in points]
+    scores = [one / one.std() for one in scatters if one.std() > 1e-9 * target.max()]
+    if not scores:
+        return None
+    z = np.concatenate(scores)
+    skewness, kurtosis = float(np.mean(z**3)), float(np.mean(z**4) - 3)
+    is_skewed = abs(skewness) > max(0.7, 5 * np.sqrt(6 / len(z)))
+    has_other_tails = abs(kurtosis) > max(1.0, 7 * np.sqrt(24 / len(z)))
+    return (skewness, kurtosis) if is_skewed or has_other_tails else None
 
 
 def far_out_reads(target: np.ndarray, programmed: np.ndarray) -> np.ndarray:
     """Which of the reads (n,) that `fit_curve` took lie far from the others at their target."""
-    points = _points(target, programmed)
+    points = points_of(target, programmed)
     scatters = [_scatter(target[rows], programmed[rows] - target[rows]) for rows in points]
     distances = [np.abs(scatter - np.median(scatter)) for scatter in scatters]
     # A point's reads may be all but equal, by chance or on a coarse instrument.
@@ -99,7 +122,7 @@ def _count_near(scatter: np.ndarray, least_deviation: float, chance: float) -> i
     return count
 
 
-def _points(target: np.ndarray, programmed: np.ndarray) -> list[np.ndarray]:
+def points_of(target: np.ndarray, programmed: np.ndarray) -> list[np.ndarray]:
     """The reads behind each point of the curve, by their numbers; empty if there are too few."""
     order = np.lexsort((programmed, target))
     ends = _ends_of_points(target[order])

@@ -40,7 +40,9 @@ def joined(core: Core, layers: Sequence[LayerTargets]) -> Targets:
 
 
 def measured_curves(devices: Sequence[Device]) -> list[MeasuredCurve]:
-    return list(dict.fromkeys(device.curve for device in devices if device.curve))
+    """Those at the time of a read, and then any at the age when the network runs."""
+    later = [device.real_cells.later for device in devices if device.real_cells]
+    return list(dict.fromkeys(filter(None, [*(device.curve for device in devices), *later])))
 
 
 class DeviceGroups:

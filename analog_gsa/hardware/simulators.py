@@ -70,6 +70,11 @@ def _require_crosssim(inference: str, devices: Sequence[Device]) -> None:
                 f"'inference: {inference}' has only errors of single weights. Use 'inference: "
                 "crosssim', or 'offset: digital'."
             )
+        if choice_in(params).has_unit_column and device.varies_by_itself:
+            raise InputError(
+                "device.offset: a unit column has only CrossSim's own errors, so it cannot be "
+                "PCM, resampled or stuck. Use 'offset: digital'."
+            )
         require_converter_models(device, params)
 
 

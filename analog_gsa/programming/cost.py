@@ -17,14 +17,15 @@ class Prices:
     write: float
     read: float
     product: float
+    verifies: bool = False
+    """Whether precise writes are write-verify's, which can fail."""
 
     @classmethod
     def of(cls, keys: VerifySection) -> "Prices":
         write = keys.write_time or _WRITE_SECONDS
         read = keys.read_cost * write if keys.read_time is None else keys.read_time
-        return cls(
-            write, read, _PRODUCT_SECONDS if keys.product_time is None else keys.product_time
-        )
+        product = _PRODUCT_SECONDS if keys.product_time is None else keys.product_time
+        return cls(write, read, product, keys.tolerance is not None)
 
     def seconds(self, spent: Spent) -> float:
         return self.write * spent.writes + self.read * spent.reads + self.product * spent.products
@@ -40,4 +41,5 @@ class Prices:
             products=spent.products,
             seconds=ours,
             whole_seconds=ours + devices * self.write,
+            failures=spent.failures if self.verifies else None,
         )

@@ -17,7 +17,7 @@ _POINTS, _DRAWS = 128, 2000
 def tabulate(
     sampler: Sampler, layers: Sequence[Crossbar], seed: np.random.SeedSequence
 ) -> ErrorTable:
-    """Write each layer's device many times at conductances across its range."""
+    """Write each layer's sound device many times across its range, and read it as a chip would."""
     targets = sampler.targets
     conductance, mean, variance = np.empty((3, len(layers), _POINTS))
     for k, span in enumerate(spans(layers)):
@@ -33,6 +33,18 @@ def tabulate(
         # Most devices have no bias, and chance should not lend them one.
         mean[k, np.abs(mean[k]) < 4 * np.sqrt(variance[k] / len(errors))] = 0
     return ErrorTable(conductance, mean, variance)
+
+
+def with_stuck(table: ErrorTable, sampler: Sampler) -> ErrorTable:
+    """The same for a device that may be stuck at random, at either end of its range."""
+    on, off = np.transpose(sampler.stuck_shares)[:, :, None]
+    if not (on.any() or off.any()):
+        return table
+    g, sound = table.conductance, 1 - on - off
+    if_on, if_off = 1 - g, g[:, :1] - g
+    mean = sound * table.mean + on * if_on + off * if_off
+    square = sound * (table.variance + table.mean**2) + on * if_on**2 + off * if_off**2
+    return ErrorTable(g, mean, (square - mean**2).clip(0))
 
 
 @dataclass(frozen=True)

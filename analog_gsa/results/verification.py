@@ -44,6 +44,8 @@ class Cost:
     """The time for these writes, reads and products."""
     whole_seconds: float | None = None
     """That time, and the time to write each device once."""
+    failures: float | None = None
+    """Devices per chip that write-verify left outside its tolerance; None without a tolerance."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,15 @@ class TargetOutcome:
     reached: bool
     cheapest: bool | None = None
     """Among several rankings that were searched."""
+
+
+@dataclass(frozen=True)
+class AtAge:
+    days: float
+    calibrated_again: bool
+    again_cost: Cost | None = None
+    """That of calibrating again, once."""
+    target: TargetOutcome | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +95,13 @@ class Measurement(Spread):
     """For a plan: the rankings that beat it at this budget, with the statistics."""
     target: TargetOutcome | None = None
     warnings: list[str] | None = None
+    age: AtAge | None = None
+    """For a point on a curve against time."""
+
+    @property
+    def is_on_budget_curve(self) -> bool:
+        """Whether it is neither the end of a search nor a point in time."""
+        return self.target is None and self.age is None
 
     @property
     def is_quoted(self) -> bool:

@@ -2,39 +2,53 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
+from .._durations import DAY, in_words
 from ..errors import InputError
 from ..hardware import measured
 from ..hardware.device import Device
-from ..tables.columns import Columns, read_columns
+from ..hardware.resampled import RealCells, neighbours
+from ..hardware.table_keys import TableKeys
+from .cell_paths import CellPaths
+from .defects import read_defects
+from .measured_reads import Reads, read_table, require_conductances
 
-_COLUMNS = ("target", "programmed")
-_MOST_SIEMENS = 0.05  # 20 ohms; no array's cell conducts so well
 _WIDEST_RATIO = 1e7  # Gmax / Gmin, where the table reaches down to 0
-_OVERFLOW = 1e15  # no unit makes a conductance so large
-_WILDEST = 30  # times the table's largest target
+_FEW_READS = 5
 _SLACK = 0.01  # of the table's largest target, by which a typed range may exceed the table's
 
 
 @dataclass(frozen=True)
 class _Measurements:
     curve: measured.MeasuredCurve
+    real_cells: RealCells | None
     lowest: float
     highest: float
     """Targets, in siemens."""
 
 
-def with_measured_curves(devices: Sequence[Device]) -> list[Device]:
-    """`devices`, where each measured one has its curve and its range."""
-    paths = dict.fromkeys(device.measurements for device in devices if device.measurements)
-    tables = {path: _read(path) for path in paths}
-    return [
-        _completed(device, tables[device.measurements]) if device.measurements else device
-        for device in devices
-    ]
+def with_files_read(devices: Sequence[Device]) -> list[Device]:
+    """`devices`, with what their measurements and their maps of defects say."""
+    measure, defects_in, completed = cache(_measured), cache(read_defects), []
+    for device in devices:
+        if device.measurements:
+            keys, is_resampled = (
+                device.table or TableKeys.model_validate({}),
+                device.errors == "resampled",
+            )
+            times = device.read_delay, (device.drift_days or 0) * DAY
+            device = _completed(device, measure(device.measurements, keys, is_resampled, *times))
+        if device.defects:
+            device = device.model_copy(update={"defect_map": defects_in(device.defects)})
+        completed.append(device)
+    return completed
+
+
+with_measured_curves = with_files_read
 
 
 def _completed(device: Device, table: _Measurements) -> Device:
@@ -54,90 +68,83 @@ def _completed(device: Device, table: _Measurements) -> Device:
                 f"and {device.measurements} covers {1e6 * table.lowest:.3g} to "
                 f"{1e6 * table.highest:.3g} µS. Remove {key}, or measure that range."
             )
-    keys = {"Rmin": r_min, "Rmax": r_max, "curve": table.curve}
+    keys = {"Rmin": r_min, "Rmax": r_max, "curve": table.curve, "real_cells": table.real_cells}
     keys["infinite_on_off_ratio"] = bool(device.infinite_on_off_ratio)  # not a JSON file's
     return device.model_copy(update=keys)
 
 
-def _read(path: str) -> _Measurements:
-    columns = read_columns(path, _COLUMNS)
-    target, programmed = (_numbers(columns, name, path) for name in _COLUMNS)
-    for row in np.flatnonzero(target < 0)[:1]:
+def _measured(
+    path: str, keys: TableKeys, is_resampled: bool, delay: float | None, age: float
+) -> _Measurements:
+    reads = read_table(path, keys, needs_times=delay is not None or age > 0)
+    _require_enough(path, reads.target, reads.programmed)
+    require_conductances(reads)
+    paths = CellPaths(reads, delay, age)
+    cells = RealCells(Path(path).name, paths.target, paths.times, paths.programmed, paths.delay)
+    when_read = replace(reads.only(paths.first_reads), programmed=cells.at(paths.delay))
+    _require_enough(f"{path}, among cells read at the times needed,", cells.target, cells.target)
+
+    def curve_at(seconds: float) -> measured.MeasuredCurve:
+        name = f"{cells.name} after {in_words(seconds)}" if reads.time.any() else cells.name
+        curve = measured.fit_curve(name, cells.target, cells.at(seconds))
+        assert curve
+        return curve
+
+    notes = [*reads.notes, *_on_shape(when_read, is_resampled), *_on_sparse_top(when_read)]
+    if paths.age > paths.delay:
+        cells = replace(cells, later=curve_at(paths.age))
+    for seconds in dict.fromkeys((paths.delay, paths.age)):
+        before, after, share = neighbours(cells.times, seconds)
+        if 0.1 < share < 0.9:
+            notes.append(
+                f"{path} has no reads after {in_words(seconds)}. Each cell's path is interpolated "
+                f"between {cells.times[before]:g} s and {cells.times[after]:g} s, which smooths it "
+                "and understates the spread."
+            )
+    curve = replace(curve_at(paths.delay), notes=notes)
+    lowest, highest = float(cells.target.min()), float(cells.target.max())
+    return _Measurements(curve, cells if is_resampled else None, lowest, highest)
+
+
+def _require_enough(table: str, target: np.ndarray, programmed: np.ndarray) -> None:
+    if not measured.points_of(target, programmed):
         raise InputError(
-            f"{columns.place(row)}: the target is negative. Give the conductances of single "
-            "devices, not the differences of pairs."
-        )
-    missing = np.isnan(target) | np.isnan(programmed)
-    rows = np.flatnonzero(~missing)
-    target, programmed = target[rows], programmed[rows]
-    stray_targets = target > _MOST_SIEMENS
-    if stray_targets.sum() < 0.05 * len(rows):  # more than that is another unit
-        _refuse_codes(columns, "target", rows[stray_targets])
-    curve = measured.fit_curve(Path(path).name, target, programmed)
-    if curve is None:
-        raise InputError(
-            f"{path} has too few reads: {len(target):,}, at {len(np.unique(target)):,} target(s). "
+            f"{table} has too few reads: {len(target):,}, at {len(np.unique(target)):,} target(s). "
             f"Give {measured.FEWEST_PER_TARGET} or more at each of two or more targets, or at "
             f"least {measured.FEWEST_PER_BIN * measured.FEWEST_BINS} spread over the range."
         )
-    _require_siemens(target, programmed, path)
-    is_code = (programmed > _WILDEST * target.max()) | (programmed < -target.max())
-    _refuse_codes(columns, "programmed", rows[is_code])
 
-    notes = []
-    if missing.any():
-        notes.append(
-            f"{columns.place(int(missing.argmax()))}: a conductance is missing. "
-            f"{missing.sum():,} such row(s) are left out."
-        )
-    if len(far_out := measured.far_out_reads(target, programmed)):
+
+def _on_shape(reads: Reads, is_resampled: bool) -> list[str]:
+    """One note on reads that lie far out, and on errors that are far from normal."""
+    target, programmed, sentences = reads.target, reads.programmed, []
+    far_out = measured.far_out_reads(target, programmed)
+    # Among many such reads, a resampled device has the tails that it was chosen for.
+    if len(far_out) and not (is_resampled and len(far_out) > _FEW_READS):
         worst = far_out[np.abs(programmed - target)[far_out].argmax()]
-        notes.append(
-            f"{columns.place(rows[worst])}: {1e6 * programmed[worst]:,.5g} µS was read at a target "
-            f"of {1e6 * target[worst]:.3g} µS. {len(far_out):,} of {len(target):,} reads lie far "
-            "from the others at their target, as stuck cells do. Errors are drawn as normal, with "
-            "a bias and a spread that include those reads. Remove any that are misreads."
+        drawn = "normal, with a bias and a spread that include those reads"
+        sentences.append(
+            f"{reads.place(worst)}: {1e6 * programmed[worst]:,.5g} µS was read at a target of "
+            f"{1e6 * target[worst]:.3g} µS. {len(far_out):,} of {len(target):,} reads lie far "
+            "from the others at their target, as stuck cells do. Errors are drawn as "
+            f"{'they are, those included' if is_resampled else drawn}. Remove any that are "
+            "misreads."
         )
-    return _Measurements(replace(curve, notes=notes), float(target.min()), float(target.max()))
-
-
-def _refuse_codes(columns: Columns, name: str, rows: np.ndarray) -> None:
-    for row in rows[:1]:
-        others = f", and the {len(rows) - 1:,} other(s) like it" if len(rows) > 1 else ""
-        raise InputError(
-            f"{columns.place(row)}: '{name}' is {columns[name][row]:.4g}, which no such device "
-            "holds in siemens. It looks like an instrument's overflow value, or a code for a "
-            f"failed read. Remove that row{others}."
+    if not is_resampled and (shape := measured.shape_beyond_normal(target, programmed)):
+        sentences.append(
+            f"The errors in {reads.path} are far from normal, with skewness {shape[0]:.1f} and "
+            f"excess kurtosis {shape[1]:.1f}. Set 'errors: resampled' to draw them as they are."
         )
+    return [" ".join(sentences)] if sentences else []
 
 
-def _numbers(columns: Columns, name: str, path: str) -> np.ndarray:
-    values, unit = columns[name], columns.units.get(name, "").strip("[]() ")
-    if unit.lower() not in ("", "s", "siemens"):
-        raise InputError(f"{path}: '{name}' is in {unit}. Give siemens, such as 12e-6 for 12 µS.")
-    if isinstance(values, list):
-        row = next((k for k, word in enumerate(values) if word), 0)
-        raise InputError(
-            f"{columns.place(row)}: '{name}' holds text, such as '{values[row]}'. Give plain "
-            "numbers in siemens."
-        )
-    for row in np.flatnonzero(np.isinf(values))[:1]:
-        raise InputError(f"{columns.place(row)}: '{name}' is infinite. Remove that row.")
-    _refuse_codes(columns, name, np.flatnonzero(np.abs(values) > _OVERFLOW))
-    return values
-
-
-def _require_siemens(target: np.ndarray, programmed: np.ndarray, path: str) -> None:
-    if target.max() > _MOST_SIEMENS:
-        unit = "ohms or nanosiemens" if target.max() > 2000 else "microsiemens"
-        raise InputError(
-            f"{path}: the targets reach {target.max():.3g}, which looks like {unit}. "
-            "Give siemens, such as 12e-6 for 12 µS."
-        )
-    upper = target >= target.max() / 2  # a cell that is off may read as anything small
-    ratio = np.median(programmed[upper] / target[upper])
-    if not 0.2 < ratio < 5:
-        raise InputError(
-            f"{path}: 'programmed' is about {ratio:.2g} times 'target'. Give both as conductances "
-            "in siemens, not as microsiemens, currents or errors."
-        )
+def _on_sparse_top(reads: Reads) -> list[str]:
+    """A few cells that overshot their levels would otherwise set the range of all."""
+    usual, highest = np.quantile(reads.target, 0.995), reads.target.max()
+    if highest < 1.2 * usual:
+        return []
+    return [
+        f"{reads.path} has targets up to {1e6 * highest:.3g} µS, but 99.5% of them are at most "
+        f"{1e6 * usual:.3g} µS, so little is known of the top of its range. Leave the others out "
+        "with table.highest_target."
+    ]

@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,10 +17,15 @@ from .formats import open_source, reading
 from .names import titled
 from .numbers import MISSING_WORDS
 from .source import Options, TableSource
+from .workbook import Workbook
 
 Column = np.ndarray | list[str]
 
 _LINE_END = re.compile(rb"\r\n?|\n")
+
+
+class MissingColumn(InputError):
+    """A caller that takes other titles may add how to give them."""
 
 
 @dataclass(frozen=True)
@@ -56,11 +61,24 @@ def read_columns(
     *,
     encoding: str | None = None,
     decimal: str | None = None,
+    titles: Mapping[str, str | int] | None = None,
+    headerless: bool = False,
 ) -> Columns:
-    """Read only the named columns, in any spelling, from any file that `analyze` takes."""
-    options = Options(tuple(required), encoding=encoding, decimal=decimal, skip_units=True)
-    source = open_source(Path(path).expanduser(), options, only=(*required, *optional))
-    where = _find(source, required, optional)
+    """Read only the named columns, in any spelling, from any file that `analyze` takes.
+
+    `titles` gives what the file calls any of them, or its position from 1.
+    """
+    wanted = {name: (titles or {}).get(name, name) for name in (*required, *optional)}
+    words = [title for title in wanted.values() if isinstance(title, str)]
+    needed = tuple(title for name in required if isinstance(title := wanted[name], str))
+    options = Options(
+        needed, encoding=encoding, decimal=decimal, skip_units=True, headerless=headerless
+    )
+    only = words if len(words) == len(wanted) else None
+    source = open_source(Path(path).expanduser(), options, only=only)
+    if headerless and isinstance(source, Workbook):
+        raise InputError(f"{source.path}: a workbook needs a header. Add one, or save it as CSV.")
+    where = _find(source, wanted, required)
     with reading(source.path):
         tidy = _read_tidy(source, where) if isinstance(source, Delimited) else None
         values, places = tidy or _read_blocks(source, where)
@@ -69,18 +87,27 @@ def read_columns(
     return Columns(values, units, tuple(source.notes), places, source.place)
 
 
-def _find(source: TableSource, required: Sequence[str], optional: Sequence[str]) -> dict[str, int]:
-    where = {}
-    for name in (*required, *optional):
-        found = titled(name, source.names)
+def _find(
+    source: TableSource, wanted: Mapping[str, str | int], required: Sequence[str]
+) -> dict[str, int]:
+    where: dict[str, int] = {}
+    for name, title in wanted.items():
+        if isinstance(title, int) and title > len(source.names):
+            raise InputError(
+                f"{source.path} has {len(source.names)} column(s), so '{name}' cannot be number "
+                f"{title}. Count them from 1."
+            )
+        found = [title - 1] if isinstance(title, int) else titled(title, source.names)
         if len(found) > 1:
-            raise InputError(f"{source.path} has two columns called '{name}'. Rename one.")
+            raise InputError(f"{source.path} has two columns called '{title}'. Rename one.")
+        if found and found[0] in where.values():
+            raise InputError(f"{source.path}: the column of '{name}' is named twice. Mend that.")
         if found:
             where[name] = found[0]
         elif name in required:
-            spare = [title for k, title in enumerate(source.names) if k not in where.values()]
-            hint = suggest(name, spare) if spare else f"It needs {', '.join(required)}."
-            raise InputError(f"{source.path} has no column '{name}'. {hint}")
+            spare = [other for k, other in enumerate(source.names) if k not in where.values()]
+            hint = suggest(str(title), spare) if spare else f"It needs {', '.join(required)}."
+            raise MissingColumn(f"{source.path} has no column '{title}'. {hint}")
     return where
 
 

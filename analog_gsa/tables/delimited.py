@@ -171,7 +171,9 @@ class Delimited(TableSource):
         titles = _titles(cells[1:] if delimiter == " " and cells[0] == "#" else cells)
         numbered = [str(k) for k in range(len(wide[0][1]))]
         numeric = all(to_number(c, ".") is not None or to_number(c, ",") for c in wide[0][1])
-        if numeric and [c for c in wide[0][1] if c] not in (numbered, numbered[:-1]):
+        if self.options.headerless:
+            line, titles = wide[0][0] - 1, numbered
+        elif numeric and [c for c in wide[0][1] if c] not in (numbered, numbered[:-1]):
             if line == wide[0][0] or wanted <= set(numbered):  # there is no header
                 line, titles = wide[0][0] - 1, numbered
         below = [row for row in rows if row[0] > line]

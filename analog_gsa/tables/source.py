@@ -25,6 +25,8 @@ class Options:
     """The column that says which rows belong together, such as the reads of one chip."""
     independent: bool = False
     """Take the rows as independent, whatever they look like."""
+    headerless: bool = False
+    """Take a text file's first row as data, even if it holds words."""
 
 
 @dataclass

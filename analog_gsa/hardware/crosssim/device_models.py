@@ -6,7 +6,8 @@ from simulator.devices.idevice import EmptyDevice, IDevice
 from simulator.parameters.xbar_parameters import DeviceParameters, WeightErrorParameters
 
 from ...errors import InputError, suggest
-from ..device import CROSSSIM_NAMES, DEFAULTS, FITTED_RANGES, MEASURED, Device
+from ..device import CROSSSIM_NAMES, DEFAULTS, FITTED_RANGES, MEASURED, PCM, Device, is_our_pcm
+from ..pcm import FULL_SCALE
 from .measured import MeasuredDevice, registered
 
 IDEAL = "IdealDevice"
@@ -22,6 +23,8 @@ def set_device(params: CrossSimParameters, device: Device, cautions: list[str]) 
     cell = params.xbar.device
     if device.model != cell.programming_error.model and not _within_fit(cell, device.model):
         cell.update(FITTED_RANGES[str(device.model)])  # the file's range was for another device
+    if is_our_pcm(device.model) and cell.Rmin * FULL_SCALE < 0.99:
+        cell.Rmin, cell.Rmax = 1 / FULL_SCALE, DEFAULTS["Rmax"]  # likewise
     for key in DEFAULTS.keys() - {"model"}:
         if getattr(device, key) is not None:
             setattr(cell, key, getattr(device, key))
@@ -30,14 +33,21 @@ def set_device(params: CrossSimParameters, device: Device, cautions: list[str]) 
             f"device: with {device.crosssim_json}, Rmin is {cell.Rmin:g} and Rmax {cell.Rmax:g}. "
             "Rmin must be above 0 and below Rmax."
         )
-    if device.curve:
+    if device.has_own_model:  # the sampler puts its errors in place of these
+        cell.programming_error.update({"enable": False, "model": IDEAL})
+        cell.drift_error.update({"enable": False, "model": IDEAL})
+        cell.time = 0
+    elif device.curve:
         _set_error(cell.programming_error, "device", registered(device.curve).__name__, None)
     elif device.model or device.alpha is not None:
         model = device.model or cell.programming_error.model
         _set_error(cell.programming_error, "device", model, device.alpha)
     if noise := device.read_noise:
         _set_error(cell.read_noise, "device.read_noise", noise.model, noise.alpha)
-    _set_drift(cell, device, cautions)
+    if not device.has_own_model:
+        _set_drift(cell, device, cautions)
+    if device.model == PCM and not device.has_own_model:
+        cautions.append("PCM is your own CrossSim device of that name, and not the built-in model.")
     model = cell.programming_error.model
     if cell.programming_error.enable and not _within_fit(cell, model):
         fit = FITTED_RANGES[model]
@@ -67,7 +77,7 @@ def _set_error(error: WeightErrorParameters, key: str, model: str, alpha: float 
     name = CROSSSIM_NAMES.get(model, model)
     if name not in known:
         named = [name for name, kind in known.items() if not issubclass(kind, MeasuredDevice)]
-        ours = [*CROSSSIM_NAMES, MEASURED] if key == "device" else CROSSSIM_NAMES
+        ours = [*CROSSSIM_NAMES, MEASURED, PCM] if key == "device" else CROSSSIM_NAMES
         hint = suggest(model, dict.fromkeys([*ours, *named]))
         raise InputError(f"{key}.model: there is no device '{model}'. {hint}")
     scaled = issubclass(known[name], GenericDevice)

@@ -11,9 +11,10 @@ from simulator.devices import Device as DeviceModel
 from ...crossbar import Crossbar, spans
 from ...errors import InputError
 from ..builtin import BuiltinSampler
+from ..common import CommonSampler, without_drift
 from ..core_choice import common_core
 from ..device import Device
-from ..programming import DeviceGroups, LayerTargets, joined, measured_curves, with_precision
+from ..programming import LayerTargets, joined, measured_curves
 from ..scaling import weight_gains
 from .arrays import CROSSSIM_ERRORS, Layout
 from .cores import choice_in, core_in
@@ -96,7 +97,7 @@ def _build(crossbar: Crossbar, device: Device, span: slice, params: CrossSimPara
         ) from None
 
 
-class CrossSimSampler:
+class CrossSimSampler(CommonSampler):
     """A `Sampler`. Threads take turns in it, as CrossSim's state is shared."""
 
     name = "crosssim"
@@ -110,29 +111,35 @@ class CrossSimSampler:
                 _build(crossbar, device, span, params[device])
                 for crossbar, device, span in zip(crossbars, devices, spans(crossbars), strict=True)
             ]
-            self.errorless = [one.crossbar.name for one in self.layers if not one.has_error()]
+            self.errorless = [
+                one.crossbar.name
+                for one in self.layers
+                if not (one.has_error() or one.device.varies_by_itself)
+            ]
         cautions += _core_cautions(self.layers)
         core = common_core(crossbars, [core_in(params[device]) for device in devices], cautions)
         is_tiled = any(own.core.rows_max or own.core.cols_max for own in params.values())
         self.tilings = [tiling(layer.core) for layer in self.layers] if is_tiled else None
-        self.targets = joined(core, [layer.targets() for layer in self.layers])
+        super().__init__(crossbars, devices, joined(core, [one.targets() for one in self.layers]))
         if self.targets.conductances.max() > 1 + 1e-5:
             cautions.append(
                 "Some weights lie beyond the limits in core.mapping.weights, and its clipping is "
                 "off, so their targets exceed Gmax."
             )
         self.cautions = list(dict.fromkeys(cautions))
-        self.drifts = any(layer.drifts for layer in self.layers)
-        self._groups = DeviceGroups(crossbars, devices)
         self._layer_with = {layer.device: layer for layer in self.layers}
-        self._drift_of: dict[Device, Drift] = {}
+        self._drift_of: dict[tuple[Device, float | None], Drift | None] = {}
 
-    def draw(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
+    @property
+    def drifts(self) -> bool:
+        return super().drifts or any(layer.drifts for layer in self.layers)
+
+    def _simulate_draws(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
         weights = np.empty((len(seeds), len(self.targets)), np.float32)
         for row, seed in zip(weights, seeds, strict=True):
             if self.targets.core.name not in ("balanced", "two-sided"):
                 # `get_matrix` would mix a unit column's errors into the weights' own.
-                row[:] = self.targets.effective_of(self.draw_devices(seed))
+                row[:] = self.targets.effective_of(self._simulate_devices(seed))
                 continue
             with seeded(seed):
                 for layer in self.layers:
@@ -141,8 +148,7 @@ class CrossSimSampler:
                     row[layer.span] /= np.float32(layer.layout.gain)
         return weights
 
-    def draw_devices(self, seed: np.random.SeedSequence) -> np.ndarray:
-        """The conductances (devices, weights) behind the realization that `draw` gives."""
+    def _simulate_devices(self, seed: np.random.SeedSequence) -> np.ndarray:
         conductances = np.empty_like(self.targets.conductances)
         with seeded(seed):
             for layer in self.layers:
@@ -150,14 +156,9 @@ class CrossSimSampler:
                 conductances[:, layer.span] = layer.layout.gather(read_devices(layer.core))
         return conductances
 
-    def write(
-        self,
-        seed: np.random.SeedSequence,
-        targets: np.ndarray,
-        cells: np.ndarray | None = None,
-        precision: np.ndarray | float = 1.0,
+    def _simulate_write(
+        self, seed: np.random.SeedSequence, targets: np.ndarray, cells: np.ndarray | None
     ) -> np.ndarray:
-        targets = np.asarray(targets, np.float32)
         written = np.empty_like(targets)
         with seeded(seed):
             if cells is None:
@@ -166,31 +167,65 @@ class CrossSimSampler:
             else:
                 for device, places in self._groups.split(cells):
                     written[:, places] = self._layer_with[device].program(targets[:, places])
-        return with_precision(written, targets, precision)
+        return written
 
-    def age(self, seed: np.random.SeedSequence, written: np.ndarray) -> np.ndarray:
+    def _simulate_age(
+        self, seed: np.random.SeedSequence, written: np.ndarray, days: float | None
+    ) -> np.ndarray:
         rng = np.random.default_rng(seed)
         aged = written.astype(np.float32)
         for device, places in self._groups.split():
-            if self._layer_with[device].drifts:
+            if drift := self._drift(device, days):
                 own_targets = self.targets.conductances[:, places]
-                aged[:, places] = self._drift(device).age(rng, aged[:, places], own_targets)
+                aged[:, places] = drift.age(rng, aged[:, places], own_targets)
         return aged
 
-    def _drift(self, device: Device) -> Drift:
+    def _drift(self, device: Device, days: float | None) -> Drift | None:
         """Made on first use, as it takes a while. Threads that race here make equal ones."""
-        if device not in self._drift_of:
-            self._drift_of[device] = Drift(self._layer_with[device].layout.params.xbar.device)
-        return self._drift_of[device]
+        if (device, days) not in self._drift_of:
+            layer = self._layer_with[device]
+            own = layer.layout.params if layer.drifts else None
+            params = own if days is None else _drifting(device, days, [])
+            self._drift_of[device, days] = Drift(params.xbar.device) if params else None
+        return self._drift_of[device, days]
+
+    def _why_ageless(self, device: Device, days: float, cautions: list[str]) -> str | None:
+        if _drifting(device, days or 1, cautions) is None:
+            return without_drift(device)
+        try:
+            self._drift(device, days)
+        except CROSSSIM_ERRORS as error:
+            raise InputError(
+                f"ages: CrossSim cannot age this device: {str(error).rstrip('.')}. Change the "
+                "device's settings, or remove ages."
+            ) from None
+        return None
 
     def normal_errors(self) -> np.ndarray:
         """Known only for the devices that the built-in sampler has too."""
         normal = np.zeros(len(self.targets), bool)
         for layer in self.layers:
-            if not layer.device.beyond_builtin():
-                twin = BuiltinSampler([layer.crossbar], [layer.device])
+            if not (layer.device.beyond_builtin() or layer.device.varies_by_itself):
+                sound = layer.device.model_copy(update={"defects": None, "defect_map": None})
+                twin = BuiltinSampler([layer.crossbar], [sound])
                 normal[layer.span] = twin.normal_errors()
         return normal
+
+
+def _drifting(device: Device, days: float, cautions: list[str]) -> CrossSimParameters | None:
+    """The parameters of `device` at another age; None if CrossSim does not change it by then."""
+    own_cautions: list[str] = []
+    try:
+        params = parameters(device.model_copy(update={"drift_days": days}), own_cautions)
+    except InputError:  # the settings held at their own age, so the model has no drift
+        return None
+    cautions += [
+        one.replace("device.drift_days", "The last age")
+        for one in own_cautions
+        if "drift_days" in one
+    ]
+    cell = params.xbar.device
+    return params if cell.time > 0 and is_active(cell.drift_error) else None
 
 
 def _core_cautions(layers: Sequence[Layer]) -> list[str]:

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import gammainc
 
 from ...hardware.sampler import Sampler
+from ...hardware.stuck import Stuck
 from ...subject.streams import branch
 from ..device_errors import DeviceErrors
 
@@ -20,16 +21,29 @@ class Written:
     writes: np.ndarray
     """Per weight (n,), over all its devices, and counting the first of each."""
     reads: np.ndarray
+    failures: np.ndarray
+    """Per weight: its devices that write-verify left outside the tolerance."""
+    paths: np.ndarray | None
+    """As `Sampler.paths`, for the write that each device kept."""
 
     def of(self, which: np.ndarray) -> "Written":
-        return Written(self.conductances[:, which], self.writes[which], self.reads[which])
+        counts = self.writes[which], self.reads[which], self.failures[which]
+        paths = None if self.paths is None else self.paths[:, which]
+        return Written(self.conductances[:, which], *counts, paths)
 
 
 class Precision(Protocol):
     def write(
-        self, seed: np.random.SeedSequence, targets: np.ndarray, cells: np.ndarray | None
+        self,
+        seed: np.random.SeedSequence,
+        targets: np.ndarray,
+        cells: np.ndarray | None,
+        stuck: Stuck | None = None,
     ) -> Written:
-        """Program precisely. The arguments, and the first attempt, are `Sampler.write`'s."""
+        """Program precisely. The arguments, and the first attempt, are `Sampler.write`'s.
+
+        `stuck` are the chip's stuck devices; by default those of a chip that has this `seed`.
+        """
 
 
 @dataclass(frozen=True)
@@ -40,12 +54,19 @@ class Factor:
     factor: float
 
     def write(
-        self, seed: np.random.SeedSequence, targets: np.ndarray, cells: np.ndarray | None
+        self,
+        seed: np.random.SeedSequence,
+        targets: np.ndarray,
+        cells: np.ndarray | None,
+        stuck: Stuck | None = None,
     ) -> Written:
         conductances = self.sampler.write(seed, targets, cells, self.factor)
+        conductances = _chips_stuck(self.sampler, seed, stuck).over(conductances, cells)
         devices, count = targets.shape
         writes = np.broadcast_to(devices * self._tries, count)
-        return Written(conductances, writes, writes if self.factor > 1 else np.zeros(count))
+        none = np.broadcast_to(0, count)
+        paths = self.sampler.paths(seed, targets, cells)
+        return Written(conductances, writes, writes if self.factor > 1 else none, none, paths)
 
     @cached_property
     def _tries(self) -> float:
@@ -74,9 +95,15 @@ class WriteVerify:
     """A multiple of the standard deviation of the device's programming error."""
 
     def write(
-        self, seed: np.random.SeedSequence, targets: np.ndarray, cells: np.ndarray | None
+        self,
+        seed: np.random.SeedSequence,
+        targets: np.ndarray,
+        cells: np.ndarray | None,
+        stuck: Stuck | None = None,
     ) -> Written:
-        conductances = self.sampler.write(seed, targets, cells)
+        sampler, stuck = self.sampler, _chips_stuck(self.sampler, seed, stuck)
+        conductances = stuck.over(sampler.write(seed, targets, cells), cells)
+        paths = sampler.paths(seed, targets, cells)
         cells = np.arange(targets.shape[1]) if cells is None else cells
         noise = self.read_noise * np.sqrt(self.errors.of_devices(targets, cells)[1])
         retries = branch(seed, _RETRIES)
@@ -89,11 +116,20 @@ class WriteVerify:
             device, weight = device[outside], weight[outside]
             if not len(weight):
                 break
-            again = self.sampler.write(branch(retries, attempt), targets[:, weight], cells[weight])
-            conductances[device, weight] = again[device, np.arange(len(weight))]
+            retry = branch(retries, attempt), targets[:, weight], cells[weight]
+            own = device, np.arange(len(weight))
+            conductances[device, weight] = stuck.over(sampler.write(*retry), cells[weight])[own]
+            if paths is not None and (new_paths := sampler.paths(*retry)) is not None:
+                paths[device, weight] = new_paths[own]
             writes[device, weight] += 1
         reads = np.minimum(writes, self.tries - 1)  # nothing is gained by reading the last try
-        return Written(conductances, writes.sum(axis=0), reads.sum(axis=0))
+        failed = (writes == self.tries) & (np.abs(conductances - targets) > self.tolerance)
+        counts = writes.sum(axis=0), reads.sum(axis=0), failed.sum(axis=0)
+        return Written(conductances, *counts, paths)
+
+
+def _chips_stuck(sampler: Sampler, seed: np.random.SeedSequence, given: Stuck | None) -> Stuck:
+    return sampler.stuck(seed) if given is None else given
 
 
 _RETRIES = 100

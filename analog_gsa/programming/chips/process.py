@@ -1,5 +1,6 @@
 """How a subject's devices are written and read."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from ...networks.data import Examples
 from ...subject.calibration_data import calibration_for
 from ...subject.streams import Stream
 from ...subject.subject import Subject
-from ..device_errors import DeviceErrors, tabulate
+from ..device_errors import DeviceErrors, tabulate, with_stuck
 from .calibration import UsualCalibration
 from .precision import Factor, Precision, WriteVerify
 from .readout import Readout
@@ -27,6 +28,13 @@ class Process:
 
     @cached_property
     def errors(self) -> DeviceErrors:
+        """Those that a plan expects, of devices that may be stuck."""
+        sound = self.sound_errors
+        return replace(sound, table=with_stuck(sound.table, self.subject.sampler))
+
+    @cached_property
+    def sound_errors(self) -> DeviceErrors:
+        """Those of devices that are not stuck, by which read noise is measured."""
         subject = self.subject
         (seed,) = Stream.PLAN.seeds(subject.experiment.seed, [0])
         table = tabulate(subject.sampler, subject.layers, seed)
@@ -37,7 +45,7 @@ class Process:
         sampler, keys = self.subject.sampler, self.settings
         if keys.tolerance is None:
             return Factor(sampler, keys.factor)
-        return WriteVerify(sampler, self.errors, keys.tolerance, keys.tries, keys.read_noise)
+        return WriteVerify(sampler, self.sound_errors, keys.tolerance, keys.tries, keys.read_noise)
 
     @cached_property
     def calibration_examples(self) -> Examples:
@@ -53,7 +61,7 @@ class Process:
     def read_deviation(self) -> np.ndarray:
         """The standard deviation of a read, (devices, weights), as a share of Gmax."""
         targets = self.subject.targets
-        _, variance = self.errors.of_devices(targets.conductances, np.arange(len(targets)))
+        _, variance = self.sound_errors.of_devices(targets.conductances, np.arange(len(targets)))
         return self.settings.read_noise * np.sqrt(variance)
 
     @cached_property
@@ -61,6 +69,6 @@ class Process:
         """Per layer, that of each cell's effective conductance after one write: (rows, columns)."""
         own = self.subject.targets.conductances
         return [
-            one.layer.spread_out(self.errors.in_layer(k, own[:, one.span])[1])
+            one.layer.spread_out(self.sound_errors.in_layer(k, own[:, one.span])[1])
             for k, one in enumerate(self.wiring.mapped)
         ]

@@ -1,12 +1,16 @@
 """A simulated chip: written, read and multiplied with as a real one is, and then left to age."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from ...hardware.models import LastWrite, age_key
+from ...hardware.stuck import Stuck
 from ...subject.streams import branch
 from .precision import Written
 from .process import Process
@@ -21,6 +25,7 @@ class _Draw(IntEnum):
     RELAXATION = 3
     LATER_BATCHES = 4
     READ_NOISE = 5
+    LATER_READ_NOISE = 6
 
 
 class _Cell(IntEnum):
@@ -43,26 +48,34 @@ class Specimen:
         self._sampler = process.subject.sampler
 
     @cached_property
+    def stuck(self) -> Stuck:
+        return self._sampler.stuck(self.seed)
+
+    @cached_property
     def ordinary(self) -> np.ndarray:
-        """All conductances (devices, weights) after one write to the network's own targets."""
+        """Sound devices (devices, weights) after one write to the network's own targets."""
         return self._sampler.write(self.seed, self._sampler.targets.conductances)
 
     @cached_property
     def precise(self) -> Written:
         """The same, if every cell is programmed precisely."""
-        return self.process.precision.write(self.seed, self._sampler.targets.conductances, None)
+        own = self._sampler.targets.conductances
+        return self.process.precision.write(self.seed, own, None, self.stuck)
 
     @cached_property
     def first_read_noise(self) -> np.ndarray:
         return self.process.read_deviation * self._normal(_Draw.READ)
 
-    def aged(self, conductances: np.ndarray) -> np.ndarray:
-        """What comes after programming: no read has seen it, and no precision shrinks it."""
-        if self._sampler.drifts:
-            conductances = self._sampler.age(branch(self.seed, _Draw.DRIFT), conductances)
+    def aged(self, held: np.ndarray, last: LastWrite | None, days: float | None) -> np.ndarray:
+        """What comes after programming: no read has seen it, and no precision shrinks it.
+
+        Without `days`, the age is that in the devices' settings.
+        """
+        if self._sampler.drifts or days is not None:
+            held = self._sampler.age(branch(self.seed, _Draw.DRIFT), held, last, days)
         if self.process.settings.relaxation:
-            conductances = (conductances + self._relaxation).clip(0)
-        return conductances
+            held = (held + self._relaxation).clip(0)
+        return self.stuck.over(held)
 
     @cached_property
     def _relaxation(self) -> np.ndarray:
@@ -81,6 +94,8 @@ class Spent:
     """Beyond one for each device."""
     reads: float = 0.0
     products: float = 0.0
+    failures: float = 0.0
+    """Devices that write-verify gave up on."""
 
 
 class SimulatedChip:
@@ -98,6 +113,9 @@ class SimulatedChip:
         self._mapped, self._targets = self._process.wiring.mapped, self._process.wiring.targets
         self._index = {one.layer.number: k for k, one in enumerate(self._mapped)}
         self._held = self._targets.conductances.copy()  # or a cell's target, until it is drawn
+        self._last_write: LastWrite | None = None  # kept only where ageing needs it
+        if self._process.subject.sampler.has_own_models:
+            self._last_write = LastWrite(self._held.copy(), np.zeros(self._held.shape, np.int32))
         self._state = np.zeros(len(self._targets), np.int8)
         self._batches, self._has_open_batch = 0, False
         self._rng = np.random.default_rng(branch(specimen.seed, _Draw.READ_NOISE))
@@ -109,6 +127,8 @@ class SimulatedChip:
         self.spent.writes += len(targets) * np.count_nonzero(self._state[cells])
         for held, siemens in zip(self._held, targets, strict=True):
             held[cells] = siemens / g_max
+        if self._last_write:
+            self._last_write.targets[:, cells] = self._held[:, cells]
         self._state[cells] = _Cell.PRECISE if precise else _Cell.ORDINARY
         self._has_open_batch = True
 
@@ -141,11 +161,24 @@ class SimulatedChip:
         self.spent.products += len(inputs)
         return products * mapped.g_max
 
-    def running(self) -> np.ndarray:
-        """All conductances (devices, weights) when the network runs."""
+    def running(self, days: float | None = None) -> np.ndarray:
+        """All conductances (devices, weights) after `days`; by default when the network runs."""
         self._settle()
         assert self._state.all(), "the procedure has left cells unwritten"
-        return self._specimen.aged(self._held)
+        return self._specimen.aged(self._held, self._last_write, days)
+
+    def later(self, running: np.ndarray, days: float | None, adc_ranges: Sequence[float]) -> Self:
+        """This chip when it holds `running`, to multiply with. It counts its own `spent`."""
+        chip = copy.copy(self)
+        chip._begin_again(running, days, adc_ranges)  # noqa: SLF001 (another of this class)
+        return chip
+
+    def _begin_again(
+        self, held: np.ndarray, days: float | None, adc_ranges: Sequence[float]
+    ) -> None:
+        self.spent, self._held, self._adc_ranges = Spent(), held, adc_ranges
+        seed = branch(self._specimen.seed, _Draw.LATER_READ_NOISE)
+        self._rng = np.random.default_rng(branch(seed, age_key(days or 0)))
 
     def _cells(self, layer: int, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
         mapped = self._mapped[self._index[layer]]
@@ -163,18 +196,20 @@ class SimulatedChip:
             self._draw_later(is_ordinary, precise)
         else:
             self._draw_first(is_ordinary, precise)
+        self._held = self._specimen.stuck.over(self._held)
         np.putmask(self._state, is_ordinary | is_precise, _Cell.WRITTEN)
         self._batches, self._has_open_batch = self._batches + 1, False
 
     def _draw_first(self, is_ordinary: np.ndarray, precise: np.ndarray) -> None:
         """With the specimen's own random numbers, cell for cell."""
-        specimen = self._specimen
+        specimen, sampler = self._specimen, self._process.subject.sampler
+        self._follow(slice(None), sampler.paths(specimen.seed, self._held))
         if np.array_equal(self._held, self._targets.conductances):
             np.copyto(self._held, specimen.ordinary, where=is_ordinary)
             if len(precise):
                 self._hold(precise, specimen.precise.of(precise))
             return
-        written = self._process.subject.sampler.write(specimen.seed, self._held)
+        written = sampler.write(specimen.seed, self._held)
         np.copyto(self._held, written, where=is_ordinary)
         self._draw_precise(precise, branch(branch(specimen.seed, _Draw.LATER_BATCHES), 0))
 
@@ -184,16 +219,26 @@ class SimulatedChip:
             cells = mapped.span.start + np.flatnonzero(is_ordinary[mapped.span])
             if len(cells):
                 wanted, sampler = self._held.take(cells, axis=1), self._process.subject.sampler
-                self._held[:, cells] = sampler.write(branch(branch(seed, 0), k), wanted, cells)
+                write = branch(branch(seed, 0), k), wanted, cells
+                self._held[:, cells] = sampler.write(*write)
+                self._follow(cells, sampler.paths(*write))
         second = branch(self._specimen.seed, _Draw.SECOND_BATCH)
         self._draw_precise(precise, second if self._batches == 1 else seed)
 
     def _draw_precise(self, cells: np.ndarray, seed: np.random.SeedSequence) -> None:
         if len(cells):
             wanted = self._held.take(cells, axis=1)
-            self._hold(cells, self._process.precision.write(seed, wanted, cells))
+            stuck = self._specimen.stuck
+            self._hold(cells, self._process.precision.write(seed, wanted, cells, stuck))
+
+    def _follow(self, cells: np.ndarray | slice, paths: np.ndarray | None) -> None:
+        if paths is not None:
+            assert self._last_write and self._last_write.paths is not None
+            self._last_write.paths[:, cells] = paths
 
     def _hold(self, cells: np.ndarray, written: Written) -> None:
         self._held[:, cells] = written.conductances
+        self._follow(cells, written.paths)
+        self.spent.failures += float(written.failures.sum())
         self.spent.writes += float(written.writes.sum()) - written.conductances.size
         self.spent.reads += float(written.reads.sum())

@@ -1,0 +1,128 @@
+"""Devices that are stuck at Gmax or Gmin: at random, or where a user's map says."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..crossbar import Crossbar, spans
+from ..errors import InputError, suggest
+from .targets import Targets
+
+
+@dataclass(frozen=True, eq=False)
+class Stuck:
+    """The stuck devices of one chip. Each array has an entry for each of them."""
+
+    shape: tuple[int, ...]
+    """The chip's (devices, weights)."""
+    device: np.ndarray
+    weight: np.ndarray
+    conductance: np.ndarray
+    """Shares of Gmax."""
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    @classmethod
+    def joined(cls, shape: tuple[int, ...], parts: Sequence["Stuck"]) -> "Stuck":
+        """Where a device is in several parts, the last one holds."""
+        device = np.concatenate([np.arange(0), *(part.device for part in parts)])[::-1]
+        weight = np.concatenate([np.arange(0), *(part.weight for part in parts)])[::-1]
+        held = np.concatenate([np.zeros(0), *(part.conductance for part in parts)])[::-1]
+        _, kept = np.unique(weight * shape[0] + device, return_index=True)
+        return cls(shape, device[kept], weight[kept], held[kept].astype(np.float32))
+
+    def over(self, conductances: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+        """`conductances` (devices, n) of `cells`, by default all, as this chip holds them."""
+        if not len(self):
+            return conductances
+        if cells is not None:
+            own = self._everywhere[:, cells]
+            return np.where(np.isnan(own), conductances, own)
+        held = conductances.copy()
+        held[self.device, self.weight] = self.conductance
+        return held
+
+    @cached_property
+    def _everywhere(self) -> np.ndarray:
+        """NaN for a sound device."""
+        return self.over(np.full(self.shape, np.nan, np.float32))
+
+
+def stuck_at_random(
+    rng: np.random.Generator, targets: Targets, span: slice, on: float, off: float
+) -> Stuck:
+    """Each device of one layer is stuck on with the chance `on`, and off with the chance `off`."""
+    shape = targets.conductances.shape
+    total = shape[0] * (span.stop - span.start)
+    chosen = rng.choice(total, rng.binomial(total, on + off), replace=False, shuffle=False)
+    weight, device = np.divmod(chosen, shape[0])
+    is_on = rng.random(len(chosen)) * (on + off) < on
+    return Stuck(shape, device, span.start + weight, np.where(is_on, 1, targets.floor[span.start]))
+
+
+@dataclass(frozen=True, eq=False)
+class DefectMap:
+    """A user's table of stuck devices, as it was read. Each array has an entry per row."""
+
+    layer: np.ndarray
+    """Text: a layer's number or name."""
+    row: np.ndarray
+    column: np.ndarray
+    device: np.ndarray | None
+    """Text, such as "g_plus"."""
+    is_on: np.ndarray
+    place: Callable[[int], str]
+    """Where a row stands in the file."""
+
+    def on_chip(
+        self, crossbars: Sequence[Crossbar], served: Sequence[bool], targets: Targets
+    ) -> Stuck:
+        """`served` says which layers have this map in their settings."""
+        weight = np.full(len(self.row), -1)
+        for crossbar, span, is_served in zip(crossbars, spans(crossbars), served, strict=True):
+            if is_served:
+                own = np.flatnonzero(np.isin(self.layer, [str(crossbar.number), crossbar.name]))
+                weight[own] = span.start + self._weights_in(crossbar, own)
+        for k in np.flatnonzero(weight < 0)[:1]:
+            layers = [one for one, is_served in zip(crossbars, served, strict=True) if is_served]
+            known = [*(str(one.number) for one in layers), *(one.name for one in layers)]
+            raise InputError(
+                f"{self.place(k)}: '{self.layer[k]}' is not an analog layer that has this map of "
+                f"defects. {suggest(str(self.layer[k]), known)}"
+            )
+        device = self._devices(targets.core.device_names)
+        flat = weight * len(targets.conductances) + device
+        for k in np.flatnonzero(self.is_on & np.isin(flat, flat[~self.is_on]))[:1]:
+            raise InputError(f"{self.place(k)}: this device is listed as on and as off. Keep one.")
+        held = np.where(self.is_on, 1, targets.floor[weight])
+        return Stuck(targets.conductances.shape, device, weight, held)
+
+    def _weights_in(self, crossbar: Crossbar, own: np.ndarray) -> np.ndarray:
+        (rows, columns), row, column = crossbar.shape, self.row[own], self.column[own]
+        inside = (row < rows) & (column < columns)
+        numbers = crossbar.weights_at(row * inside, column * inside)
+        for k in own[~inside | (numbers < 0)][:1]:
+            raise InputError(
+                f"{self.place(k)}: layer '{crossbar.name}' has no weight at row {self.row[k]}, "
+                f"column {self.column[k]}. It has {rows} rows and {columns} columns, counted "
+                "from 0 as in the exports. Mend or remove that line."
+            )
+        return numbers
+
+    def _devices(self, names: Sequence[str]) -> np.ndarray:
+        if self.device is None:
+            if len(names) > 1:
+                raise InputError(
+                    f"{self.place(0)}: each cell has several devices. Add a column 'device' that "
+                    f"says which is stuck: {', '.join(names)}."
+                )
+            return np.zeros(len(self.row), int)
+        for k in np.flatnonzero(~np.isin(self.device, names))[:1]:
+            raise InputError(
+                f"{self.place(k)}: this core has no device '{self.device[k]}'. Write one of "
+                f"{', '.join(names)}."
+            )
+        return np.argmax(self.device[:, None] == np.array(names), axis=1)
