@@ -178,7 +178,9 @@ def verify(
     This runs the Python files that the run folder names.
     """
     from ..api.functions import load_run
-    from ..report.terminal import show_verification
+    from ..report.ageing import age_table, age_verdict
+    from ..report.terminal import show_table, show_verification
+    from ..results.folder import PAGE
 
     keys, others = chip_keys(
         settings,
@@ -203,7 +205,13 @@ def verify(
     run = load_run(folder)
     added = run.verify(output=output, target=target, ranking=ranking, data_dir=data_dir, **keys)
     findings = findings_in(folder)
-    show_verification(findings, findings.verification[-len(added) :])
+    rows = findings.verification[-len(added) :]
+    if rows[0].age:
+        show_table(*age_table(rows))
+        for line in (*age_verdict(rows), f"Report: {findings.folder.path / PAGE}"):
+            show(line)
+    else:
+        show_verification(findings, rows)
 
 
 def explain(

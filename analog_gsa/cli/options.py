@@ -34,7 +34,9 @@ Output = Annotated[str | None, Option(metavar="NAME", help="Which output; by def
 Ranking = Annotated[
     str | None, Option(metavar="NAME", help="sobol, plan, curvature, magnitude or random.")
 ]
-OutFile = Annotated[Path, Option("-o", "--out", metavar="FILE", help=".csv, .json or .npz.")]
+OutFile = Annotated[
+    Path, Option("-o", "--out", metavar="FILE", help=".csv, .parquet, .json or .npz.")
+]
 Encoding = Annotated[str | None, Option(help="Of text files, such as cp1252.")]
 Decimal = Annotated[str | None, Option(help="Of text files: '.' or ','.")]
 Samples = Annotated[int | None, count_option("Fresh realizations for each list.")]

@@ -72,6 +72,13 @@ def _normals(rng: np.random.Generator, devices: int, count: int) -> np.ndarray:
     return pairs.reshape(-1, count)[:devices]
 
 
+def _compact(values: np.ndarray) -> np.ndarray:
+    """`values`, in no memory if they are all the same."""
+    if len(values) and (values == values[0]).all():
+        return np.broadcast_to(values[0], len(values))
+    return values
+
+
 @dataclass(frozen=True, eq=False)
 class _ClippedNormal:
     """The distribution of n cells' conductances."""
@@ -138,7 +145,7 @@ class BuiltinSampler(CommonSampler):
                 deviation[:, places] = _deviation(targets[:, places], device)
             low[places] = _floor(device) if device.clip_conductance else 0
             high[places] = 1 if device.clip_conductance else np.inf
-        return _ClippedNormal(mean, deviation, low, high)
+        return _ClippedNormal(mean, deviation, _compact(low), _compact(high))
 
     def _simulate_draws(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
         effective = np.empty((len(seeds), len(self.targets)), np.float32)

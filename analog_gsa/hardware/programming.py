@@ -27,6 +27,8 @@ def joined(core: Core, layers: Sequence[LayerTargets]) -> Targets:
     sizes = [layer.conductances.shape[1] for layer in layers]
 
     def per_weight(values: Sequence[float], dtype: type = np.float32) -> np.ndarray:
+        if len(set(values)) == 1:  # as is usual, and then they take no memory
+            return np.broadcast_to(np.array(values[0], dtype), sum(sizes))
         return np.repeat(np.array(values, dtype), sizes)
 
     return Targets(

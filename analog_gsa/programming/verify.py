@@ -6,21 +6,26 @@ from functools import cached_property
 
 import numpy as np
 
+from .._durations import DAY, in_words
 from .._progress import say
 from ..errors import InputError
 from ..networks.data import Examples
-from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement, TargetOutcome
+from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, AtAge, Cost, Measurement, TargetOutcome
 from ..sobol.screen import benjamini_hochberg
 from ..subject.contents import is_among
 from ..subject.streams import Stream
 from . import statistics
+from .ageing import AgedOutcome, over_time
+from .chips.calibration import UsualCalibration
 from .chips.simulated import Specimen, Spent
 from .cost import Prices
+from .procedures.calibration import finished
+from .procedures.layer_gain import LayerGain
 from .procedures.lists import PreciseList
 from .procedures.procedure import Budgets, Evidence, Ladder, Procedure, Unavailable
-from .procedures.registry import CALIBRATION, CURVATURE, SOBOL, WAYS
+from .procedures.registry import CALIBRATION, CURVATURE, PLAN, SOBOL, WAYS, noun_of
 from .search import Target, shortest
-from .trial import Outcome, Trial, handle
+from .trial import Outcome, Renewal, Trial, handle, renewal_of
 
 BUDGETS = (0.001, 0.003, 0.01, 0.03, 0.1)
 """Shares of all weights."""
@@ -51,7 +56,9 @@ class Verification:
         self._outcomes: dict[_Entry, Outcome] = {}
 
     def curves(self) -> list[Measurement]:
-        """Every way of programming, at several budgets."""
+        """Every way of programming, at several budgets; or with `ages`, against time."""
+        if self._settings.ages:
+            return self._against_time(None, None)
         ladders = self._ladders(WAYS)
         quoted = {len(ladder.own) for ladder in ladders.values()} - {0}
         budgets = sorted(quoted | {max(1, round(share * self._size)) for share in BUDGETS})
@@ -73,7 +80,10 @@ class Verification:
         """Per ranking: find the length on one set of chips, and measure it on another.
 
         Without a `ranking`, that is done for all but those that know nothing of the output.
+        With `ages` nothing is searched: each age is held against the target.
         """
+        if self._settings.ages:
+            return self._against_time(ranking, target)
         if ranking:
             ladders = {ranking: self._ladder(ranking)}
         else:
@@ -87,6 +97,73 @@ class Verification:
         self._measure([self._none, *outcomes])
         rows = [replace(self._row(e), target=outcomes[e]) for e in outcomes if e in self._outcomes]
         return _with_cheapest_marked(rows) if len(rows) > 1 else rows
+
+    def _against_time(self, ranking: str | None, target: Target | None) -> list[Measurement]:
+        """Each way at its own length, but for those that know nothing of the output."""
+        process, ages = self._process, self._settings.ages or []
+        for caution in self._subject.sampler.check_ages(ages):
+            say(f"Warning: {caution}", True)
+        if ranking:
+            ladders = {ranking: self._ladder(ranking)}
+        else:
+            ladders = self._ladders(n for n in WAYS if WAYS[n].budgets is not Budgets.FEWER)
+        entries = [self._none]
+        for name, ladder in ladders.items():
+            if len(ladder.own) or not len(ladder.order) or name == PLAN:
+                procedure = ladder.procedure(process, ladder.own)
+                entries.append(_Entry(name, len(ladder.own), procedure, None))
+        pairs = [(finished(process, e.procedure), self._renewal(e)) for e in entries]
+        outcomes = over_time(self._trial, pairs, ages)
+        if refusal := outcomes[0][0].as_programmed.refusal:
+            raise refusal
+        rows = []
+        for entry, own in zip(entries, outcomes, strict=True):
+            if refusal := own[0].as_programmed.refusal:
+                say(f"Leaving out {noun_of(entry.ranking)}. {refusal}", True)
+                continue
+            for aged, baseline in zip(own, outcomes[0], strict=True):
+                rows += self._rows_at_age(entry, aged, baseline.as_programmed, target)
+        return rows
+
+    def _renewal(self, entry: _Entry) -> Renewal | None:
+        """For the plan, this is what `Plan.calibrate` does."""
+        process, plan = self._process, self._evidence.plan
+        if process.readout.corrections == "none" and not isinstance(entry.procedure, LayerGain):
+            return None
+        if entry.ranking == PLAN and plan and plan.inputs and not plan.rounds:
+            return UsualCalibration.of(plan.inputs, plan.errors, process.settings)
+        return renewal_of(process, entry.procedure)
+
+    def _rows_at_age(
+        self, entry: _Entry, aged: AgedOutcome, baseline: Outcome, target: Target | None
+    ) -> list[Measurement]:
+        def row(outcome: Outcome, again_cost: Cost | None) -> Measurement:
+            verdict = target and TargetOutcome(
+                target.statistic,
+                target.value,
+                target.is_reached(outcome.main, self._way_to(target)),
+            )
+            return replace(
+                self._measurement(entry, outcome, baseline),
+                predicted_variance_fall=None,
+                cost=self._cost(aged.as_programmed.spent),
+                age=AtAge(aged.days, again_cost is not None, again_cost, verdict),
+            )
+
+        entry, again = replace(entry, unseen=None), aged.calibrated_again
+        rows = [row(aged.as_programmed, None)]
+        if again and again.refusal:
+            when = in_words(aged.days * DAY)
+            say(f"After {when}, a chip cannot be calibrated again. {again.refusal}", True)
+        elif again:
+            rows.append(row(again, replace(self._cost(again.spent), whole_seconds=None)))
+        return rows
+
+    def _way_to(self, target: Target) -> int:
+        """The metric's own better way, or else from the target toward the error-free network."""
+        output = self._trial.output
+        toward_nominal = int(np.sign(self._subject.nominal[output] - target.value))
+        return self._subject.metrics[output].better or toward_nominal
 
     def _bound(self, name: str, cells: int) -> _Entry:
         return _Entry(name, cells, PreciseList(np.arange(cells)), self._subject.held_out)
@@ -148,11 +225,15 @@ class Verification:
                     say(f"Leaving out {WAYS[entry.ranking].noun}. {outcome.refusal}", True)
 
     def _row(self, entry: _Entry) -> Measurement:
-        settings, outcome, way = self._settings, self._outcomes[entry], WAYS.get(entry.ranking)
-        fall, fall_interval = statistics.variance_fall(
-            outcome.main, self._outcomes[self._none].main
-        )
-        cells, devices = entry.procedure.cells, self._subject.targets.conductances.size
+        return self._measurement(entry, self._outcomes[entry], self._outcomes[self._none])
+
+    def _cost(self, spent: Spent) -> Cost:
+        devices = self._subject.targets.conductances.size
+        return Prices.of(self._settings).cost(spent, self._verifying_all, devices)
+
+    def _measurement(self, entry: _Entry, outcome: Outcome, baseline: Outcome) -> Measurement:
+        settings, cells, way = self._settings, entry.procedure.cells, WAYS.get(entry.ranking)
+        fall, fall_interval = statistics.variance_fall(outcome.main, baseline.main)
         is_list, mark = (way.is_list, way.mark) if way else (True, None)
         return Measurement(
             **vars(statistics.spread(outcome.main)),
@@ -168,7 +249,7 @@ class Verification:
             quoted=entry.is_own or None,
             factor=settings.factor if settings.tolerance is None else None,
             precision=settings.precision_keys(),
-            cost=Prices.of(settings).cost(outcome.spent, self._verifying_all, devices),
+            cost=self._cost(outcome.spent),
             samples=settings.samples,
             run_samples=self._evidence.results.summary.samples,
             warnings=_summed_up(outcome),
@@ -182,7 +263,9 @@ class Verification:
         """From the indices, which holds only where all of a precise weight's error is divided."""
         settings = self._settings
         is_divided = settings.tolerance is None and not settings.relaxation
-        if not is_divided or self._subject.sampler.drifts or not self._has_indices:
+        sampler = self._subject.sampler
+        stays = sampler.drifts or any(map(any, sampler.stuck_shares))
+        if not is_divided or stays or not self._has_indices:
             return None
         explained = 1.0 if len(cells) == self._size else min(self._real_indices[cells].sum(), 1.0)
         return float(explained * (1 - settings.factor**-2))
@@ -270,11 +353,11 @@ def _with_cheapest_marked(rows: list[Measurement]) -> list[Measurement]:
 
 
 def merged(old: list[Measurement], new: list[Measurement]) -> list[Measurement]:
-    """New measurements replace the old ones of the same kind: curves, or one search."""
+    """New measurements replace the old ones of the same kind: curves, ages or one search."""
 
     def kind(row: Measurement) -> tuple[object, ...]:
         search = (row.ranking, row.target.statistic, row.target.value) if row.target else ()
-        return row.output, *search
+        return row.output, row.age is None, *search
 
     replaced = set(map(kind, new))
     return [row for row in old if kind(row) not in replaced] + new

@@ -1,12 +1,13 @@
 """Figures of why a network is sensitive: its layers, and its devices."""
 
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..hardware.measured import MeasuredCurve
+from ..hardware.measured import TAIL, MeasuredCurve
 from ..results.explanation import Explanation
 from .style import GREY, literal, new_figure
 
@@ -38,12 +39,19 @@ def layer_indices(explanation: Explanation) -> Figure:
 
 def measured_devices(curves: Sequence[MeasuredCurve]) -> Figure:
     figure = new_figure(10, 2.9)
-    left, right = figure.subplots(1, 2, sharex=True)
+    left, right, tails = figure.subplots(1, 3, sharex=True)
     for curve in curves:
         target, bias, spread = _MICRO * np.array([curve.target, curve.bias, curve.spread])
         error = 1.96 * spread / np.sqrt(curve.count)
         left.errorbar(target, bias, error, fmt="o-", ms=3, lw=1, label=literal(curve.name))
         right.plot(target, spread, "o-", ms=3, lw=1)
+        if curve.low and curve.high:  # older runs have not stored them
+            reach = _MICRO * np.array([curve.low, curve.high]) - bias
+            (line, _) = tails.plot(target, reach.T, lw=1, color=right.lines[-1].get_color())
+            normal = NormalDist().inv_cdf(TAIL) * np.outer(spread, [1, -1])
+            tails.plot(target, normal, ":", lw=1, color=line.get_color())
+    tails.set(xlabel="target (µS)", ylabel=f"lowest and highest {TAIL:.0%} (µS)")
+    tails.set_title("dotted: if errors were normal", fontsize="small")
     left.axhline(0, color=GREY, lw=0.6)
     left.set(xlabel="target (µS)", ylabel="bias (µS)")
     right.set(xlabel="target (µS)", ylabel="standard deviation (µS)", ylim=(0, None))

@@ -3,20 +3,38 @@
 from collections.abc import Sequence
 
 from ..programming.procedures.registry import CALIBRATION, WAYS, noun_of
-from ..results.verification import NO_WEIGHTS, Measurement
+from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
+from .ageing import age_verdict
 from .wording import STATISTICS, capitalized, price
 
 
 def verdict(rows: Sequence[Measurement]) -> list[str]:
     """Sentences on one output's rows: what each procedure buys, and which beats which."""
-    curves = [row for row in rows if row.target is None]
+    curves = [row for row in rows if row.is_on_budget_curve]
     none = next((row for row in curves if row.ranking == NO_WEIGHTS), None)
     lines = []
     if none:
         quoted = [r for r in curves if r.is_quoted and r.ranking in WAYS and WAYS[r.ranking].title]
         lines += [_buys(row, none) for row in quoted]
         lines += _against_calibration(quoted) + _against_sobol(curves) + _behind_lists(curves)
-    return lines + [_search(row) for row in rows if row.target]
+        lines += _failures(curves)
+    return lines + [_search(row) for row in rows if row.target] + age_verdict(rows)
+
+
+def _failures(rows: Sequence[Measurement]) -> list[str]:
+    """What write-verify could not mend, as on stuck devices."""
+    return [
+        f"With {title}, write-verify gives up on {row.cost.failures:,.1f} devices per chip."
+        for row in rows
+        if row.cost and row.cost.failures and (title := _own_title(row))
+    ]
+
+
+def _own_title(row: Measurement) -> str | None:
+    if row.ranking == ALL_WEIGHTS:
+        return "every cell precise"
+    title = WAYS[row.ranking].title if row.ranking in WAYS else None
+    return title(row.weights) if title and row.is_quoted else None
 
 
 def _price(row: Measurement) -> str:

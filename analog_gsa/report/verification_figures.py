@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from .._durations import DAY, in_words
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
+from .ageing import AgeCurve, age_curves
 from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, literal, new_figure
 from .wording import STATISTICS, percent
 
@@ -70,11 +72,41 @@ def cost_curves(name: str, rows: Sequence[Measurement], statistic: str) -> Figur
     return figure
 
 
+def curves_against_time(name: str, curves: Sequence[AgeCurve]) -> Figure:
+    """Time is logarithmic. An age of 0 stands a decade before the next."""
+    figure, titles = new_figure(10, 3.6), {False: "as programmed", True: "calibrated at that age"}
+    kinds = sorted({curve.calibrated_again for curve in curves})
+    panels = figure.subplots(1, len(kinds), sharey=True, squeeze=False)[0]
+    ages = sorted({age.days for curve in curves for age, _ in curve.points})
+    place = {days: days or min((d for d in ages if d), default=1) / 10 for days in ages}
+    rankings = list(dict.fromkeys(curve.ranking for curve in curves))
+    target = curves[0].points[0][0].target
+    statistic = target.statistic if target else "mean"
+    for curve in curves:
+        axes, places = panels[curve.calibrated_again], [place[a.days] for a, _ in curve.points]
+        colour = (GREY, *_COLOURS)[rankings.index(curve.ranking) % (len(_COLOURS) + 1)]
+        values = [row.value(statistic) for _, row in curve.points]
+        axes.semilogx(places, values, "o-", ms=3.5, color=colour, label=curve.ranking)
+        low, high = np.transpose([row.interval(statistic) for _, row in curve.points])
+        axes.fill_between(places, low, high, color=colour, alpha=0.13, lw=0)
+    marked = ages[:: len(ages) // 8 + 1]
+    for axes, kind in zip(panels, kinds, strict=True):
+        if target:
+            axes.axhline(target.value, color="black", ls=":", lw=1, label="target")
+        axes.set_xticks([place[d] for d in marked], [in_words(d * DAY) for d in marked])
+        axes.minorticks_off()
+        axes.set(title=titles[kind], xlabel="time since programming")
+    panels[0].set(ylabel=f"{STATISTICS[statistic]} of {literal(name, 18)}")
+    _add_legend(figure)
+    return figure
+
+
 def verification_figures(name: str, verified: list[Measurement]) -> dict[str, Figure]:
-    curves = [row for row in verified if row.target is None]
+    curves, in_time = [row for row in verified if row.is_on_budget_curve], age_curves(verified)
+    drawn = {"ages": curves_against_time(name, in_time)} if in_time else {}
     if not curves:
-        return {}
-    drawn = {"verification": verification_curves(name, curves)}
+        return drawn
+    drawn["verification"] = verification_curves(name, curves)
     bounds = {row.ranking: row for row in curves}
     none, every = bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS]
     if every.cost and every.cost.share:

@@ -31,11 +31,14 @@ class _Measurements:
     """Targets, in siemens."""
 
 
-def with_files_read(devices: Sequence[Device]) -> list[Device]:
-    """`devices`, with what their measurements and their maps of defects say."""
+def with_files_read(devices: Sequence[Device], only_missing: bool = False) -> list[Device]:
+    """`devices`, with what their measurements and their maps of defects say.
+
+    With `only_missing`, they come from a run folder, and what that stores is not read again.
+    """
     measure, defects_in, completed = cache(_measured), cache(read_defects), []
     for device in devices:
-        if device.measurements:
+        if device.measurements and not (only_missing and device.errors != "resampled"):
             keys, is_resampled = (
                 device.table or TableKeys.model_validate({}),
                 device.errors == "resampled",

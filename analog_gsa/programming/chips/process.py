@@ -22,6 +22,7 @@ class Process:
     """What all simulated chips of one subject have in common."""
 
     def __init__(self, subject: Subject, settings: VerifySection) -> None:
+        settings = subject.handling(settings)
         self.subject, self.settings = subject, settings
         self.wiring = Wiring(subject.layers, subject.targets, subject.sampler.tilings)
         self.readout = Readout.of(settings)

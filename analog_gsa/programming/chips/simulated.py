@@ -109,8 +109,8 @@ class SimulatedChip:
     def __init__(self, specimen: Specimen, order: np.ndarray, adc_ranges: Sequence[float]) -> None:
         self.spent = Spent()
         self._specimen, self._order, self._adc_ranges = specimen, order, adc_ranges
-        self._process = specimen.process
-        self._mapped, self._targets = self._process.wiring.mapped, self._process.wiring.targets
+        self._process, self.wiring = specimen.process, specimen.process.wiring
+        self._mapped, self._targets = self.wiring.mapped, self.wiring.targets
         self._index = {one.layer.number: k for k, one in enumerate(self._mapped)}
         self._held = self._targets.conductances.copy()  # or a cell's target, until it is drawn
         self._last_write: LastWrite | None = None  # kept only where ageing needs it

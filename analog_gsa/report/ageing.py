@@ -1,0 +1,81 @@
+"""What verification.json says about time: a table, and sentences."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .._durations import DAY, in_words
+from ..programming.procedures.registry import WAYS
+from ..results.verification import NO_WEIGHTS, AtAge, Measurement
+from .wording import STATISTICS, price
+
+
+@dataclass(frozen=True)
+class AgeCurve:
+    """One procedure against time, with or without calibrating again."""
+
+    ranking: str
+    calibrated_again: bool
+    points: list[tuple[AtAge, Measurement]]
+
+    @property
+    def title(self) -> str:
+        weights, way = self.points[0][1].weights, WAYS.get(self.ranking)
+        if self.ranking == NO_WEIGHTS:
+            return "no remedy"
+        if way and way.title:
+            return way.title(weights)
+        return f"the {self.ranking} list of {weights:,} precise weights"
+
+
+def age_curves(rows: Sequence[Measurement]) -> list[AgeCurve]:
+    points: dict[tuple[str, bool], list[tuple[AtAge, Measurement]]] = {}
+    for row in rows:
+        if row.age:
+            points.setdefault((row.ranking, row.age.calibrated_again), []).append((row.age, row))
+    return [AgeCurve(*key, own) for key, own in points.items()]
+
+
+def age_table(rows: Sequence[Measurement]) -> tuple[list[str], list[list[str]]]:
+    """Headings and lines. Each entry is a mean, with the half width of its 95% interval."""
+    ages = sorted({row.age.days for row in rows if row.age})
+    lines = []
+    for curve in age_curves(rows):
+        means = {
+            age.days: f"{row.mean:.4g} ± {row.mean_interval[1] - row.mean:.2g}"
+            for age, row in curve.points
+        }
+        again = "yes" if curve.calibrated_again else "no"
+        lines.append([curve.ranking, again, *(means.get(days, "") for days in ages)])
+    return ["Ranking", "Calibrated again", *(in_words(days * DAY) for days in ages)], lines
+
+
+def age_verdict(rows: Sequence[Measurement]) -> list[str]:
+    curves = age_curves(rows)
+    again = {curve.ranking: curve for curve in curves if curve.calibrated_again}
+    lines = []
+    for curve in curves:
+        if not curve.calibrated_again:
+            line = f"With {curve.title}, {_course(curve)}."
+            if renewed := again.get(curve.ranking):
+                cost = renewed.points[0][0].again_cost
+                line += f" Calibrated again at each age, {_course(renewed)}."
+                line += f" Each time takes {price(cost)}." if cost else ""
+            lines.append(line)
+    warned = (f"With {c.title}, {w}" for c in curves for _, r in c.points for w in r.warnings or ())
+    return lines + list(dict.fromkeys(warned))[:3]
+
+
+def _course(curve: AgeCurve) -> str:
+    """When the target is first missed; or without one, where the mean ends."""
+    (last_age, last), met = curve.points[-1], None
+    if last_age.target is None:
+        return f"the mean is {last.mean:.4g} after {in_words(last_age.days * DAY)}"
+    statistic = last_age.target.statistic
+    goal = f"a {STATISTICS[statistic]} of {last_age.target.value:g}"
+    for age, row in curve.points:
+        when = in_words(age.days * DAY)
+        if age.target and not age.target.reached:
+            before = f", and was still met after {met}" if met else ", the earliest age measured"
+            return f"{goal} is first missed after {when} ({row.value(statistic):.4g}){before}"
+        met = when
+    return f"{goal} is met at every age, up to {met}"
