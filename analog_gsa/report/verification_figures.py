@@ -83,7 +83,7 @@ def curves_against_time(name: str, curves: Sequence[AgeCurve]) -> Figure:
     target = curves[0].points[0][0].target
     statistic = target.statistic if target else "mean"
     for curve in curves:
-        axes, places = panels[curve.calibrated_again], [place[a.days] for a, _ in curve.points]
+        axes, places = panels[int(curve.calibrated_again)], [place[a.days] for a, _ in curve.points]
         colour = (GREY, *_COLOURS)[rankings.index(curve.ranking) % (len(_COLOURS) + 1)]
         values = [row.value(statistic) for _, row in curve.points]
         axes.semilogx(places, values, "o-", ms=3.5, color=colour, label=curve.ranking)
