@@ -36,6 +36,7 @@ class ErrorCurve:
     def of(cls, device: Device, simulator: str) -> "ErrorCurve":
         """Measured on a trial array, so it has the core, the levels and any drift in it."""
         plain = {"scaling": None, "row_scaling": None, "weight_percentile": 100.0}
+        plain |= {"defects": None, "defect_map": None}
         shares = np.linspace(-1, 1, np.prod(_TRIAL_SHAPE), dtype=np.float32)
         trial = Crossbar(0, "a trial array", shares.reshape(_TRIAL_SHAPE))
         sampler = make_sampler(simulator, [trial], [device.model_copy(update=plain)])

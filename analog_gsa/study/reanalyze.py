@@ -11,6 +11,7 @@ from ..experiment.schema import Experiment
 from ..hardware.simulators import make_sampler, resolve_simulator
 from ..results.folder import RunFolder
 from ..sobol.methods import METHODS
+from ..subject.measurements import with_files_read
 from ..subject.streams import Stream
 from .checkpoint import Checkpoint
 from .resuming import require_same_conductances
@@ -69,7 +70,9 @@ class Reanalysis:
         old, experiment, records = self._old, self._experiment, self._old.tally.records
         old.tally = Tally(old.tally.estimator.spawn(), [records])  # frees the sums' memory
         simulator = resolve_simulator(old.provenance.simulator, experiment.inference, old.devices)
-        sampler = make_sampler(simulator, old.layers, old.devices)
+        sampler = make_sampler(
+            simulator, old.layers, with_files_read(old.devices, only_missing=True)
+        )
         fingerprint = with_estimator_of(experiment, old.provenance.fingerprint)
         new = replace(
             old,

@@ -9,7 +9,7 @@ from ..hardware.device import Device
 from ..networks.data import Examples
 from ..networks.network import Network, NetworkOptions
 from ..results.summary import DigitalShare
-from .measurements import with_measured_curves
+from .measurements import with_files_read
 from .supplied import Framework, Supplied, framework_of, not_supplied
 
 _ENGINES = {"keras": "tensorflow", "torch": "torch"}
@@ -90,7 +90,7 @@ def layer_devices(experiment: Experiment, network: Network) -> list[Device]:
         of_the_chip = {"calibration": experiment.device.calibration}
         own[layer.number] = experiment.device.overridden(keys).model_copy(update=of_the_chip)
     devices = [own.get(layer.number, experiment.device) for layer in network.layers]
-    return with_measured_curves(devices)
+    return with_files_read(devices)
 
 
 def digital_share(network: Network) -> DigitalShare:

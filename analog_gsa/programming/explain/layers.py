@@ -36,8 +36,7 @@ class LayerSample:
 
 def conductances_of(subject: Subject, seed: np.random.SeedSequence) -> np.ndarray:
     """One realization's devices (devices, weights), when the network runs."""
-    written = subject.sampler.write(seed, subject.targets.conductances)
-    return subject.sampler.age(branch(seed, _DRIFT), written) if subject.sampler.drifts else written
+    return subject.sampler.written_and_aged(seed, branch(seed, _DRIFT))
 
 
 class LayerSampler:

@@ -4,7 +4,7 @@ from functools import partial
 
 from ...errors import InputError, suggest
 from ...results.results import Results
-from . import lists, plans
+from . import layer_gain, lists, plans
 from .calibration import alone, then_calibrated
 from .procedure import Budgets, Way
 
@@ -35,6 +35,12 @@ WAYS: dict[str, Way] = {
         )
         for ranking in (lists.magnitude, lists.random)
     },
+    "layer-gain": Way(
+        ladder=layer_gain.ladder,
+        noun="one gain per layer",
+        title=lambda _: "one gain per layer",
+        budgets=Budgets.OWN,
+    ),
     CALIBRATION: Way(
         ladder=alone,
         noun="calibration alone",
