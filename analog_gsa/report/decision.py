@@ -4,7 +4,7 @@ import shlex
 from dataclasses import dataclass
 
 from ..experiment.schema import IN_MEMORY
-from ..programming.procedures.registry import WAYS
+from ..programming.procedures.registry import PLAN, SOBOL, WAYS
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Cost, Measurement
 from .explanation import best_remedy, cause
 from .findings import Findings
@@ -24,9 +24,16 @@ class Option:
 @dataclass(frozen=True)
 class Decision:
     options: list[Option]
+    """All are measured on the same chips."""
+    basis: str
+    """Which chips those are."""
+    best: Measurement | None
+    """The verified way that comes nearest to the network without errors."""
+    remedy: Option | None
+    """The best of `explain`, which has chips of its own."""
     cause: str | None
     next_steps: dict[str, str]
-    """From what is still to be found out to the command for it."""
+    """From what is still to be found out to the command for it, the most usual first."""
 
 
 def decision_for(findings: Findings, output: str) -> Decision | None:
@@ -38,48 +45,106 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
     options = [] if nominal is None else [Option("Without programming errors", nominal)]
     curves = [row for row in findings.verified(output) if row.target is None]
     bounds = {row.ranking: row for row in curves if row.ranking in (NO_WEIGHTS, ALL_WEIGHTS)}
-    # Where it is verified, all options are measured on the same realizations.
+    basis = ""
     if NO_WEIGHTS in bounds:
         options.append(_measured("With them", bounds[NO_WEIGHTS]))
+        basis = fresh_chips(findings, bounds[NO_WEIGHTS].samples)
     elif entry:
         options.append(Option("With them", entry.mean, entry.std))
-    for row in curves:
-        way = WAYS.get(row.ranking)
-        if way and way.title and row.is_quoted:
-            options.append(_measured(f"With {way.title(row.weights)}", row))
+        basis = f"Over the study's {results.summary.samples:,} simulated chips."
+    ways = [row for row in curves if row.is_quoted and title_of(row)]
+    options += [_measured(f"With {title_of(row)}", row) for row in ways]
     if ALL_WEIGHTS in bounds:
         options.append(_measured("With every cell precise", bounds[ALL_WEIGHTS]))
+    best = None
+    if ways and nominal is not None:
+        best = min(ways, key=lambda row: (row.mean - nominal) ** 2 + row.std**2)
     explanation = findings.explanation_for(output)
-    if explanation and (remedy := best_remedy(explanation)):
-        digital = f"{remedy.digital_weights:,} weights made digital"
-        remark = digital if remedy.digital_weights else "no precise cell"
-        options.append(Option(f"With {remedy.change}", remedy.mean, remedy.std, remark=remark))
     return Decision(
-        options, cause(explanation) if explanation else None, _next_steps(findings, output, curves)
+        options=options,
+        basis=basis,
+        best=best,
+        remedy=_remedy(findings, output),
+        cause=cause(explanation) if explanation else None,
+        next_steps=_next_steps(findings, output, curves),
     )
+
+
+def title_of(row: Measurement) -> str | None:
+    """Such as "the list of 57 precise weights". The rankings that are only compared have none."""
+    way = WAYS.get(row.ranking)
+    return way.title(row.weights) if way and way.title else None
+
+
+def fresh_chips(findings: Findings, count: int) -> str:
+    """Why a mean with errors is not quite the one that another command gave."""
+    text = f"These figures are from the same {count:,} fresh simulated chips"
+    if not findings.results.has_indices:
+        return f"{text}."
+    return f"{text}. The study had other chips, so its mean differs by chance."
 
 
 def _measured(name: str, row: Measurement) -> Option:
     return Option(name, row.mean, row.std, row.cost)
 
 
+def _remedy(findings: Findings, output: str) -> Option | None:
+    explanation = findings.explanation_for(output)
+    if not explanation or not (remedy := best_remedy(explanation)):
+        return None
+    digital = f"{remedy.digital_weights:,} weights made digital"
+    remark = (
+        f"{digital if remedy.digital_weights else 'no precise cell'}; "
+        f"on {explanation.remedy_samples:,} chips of its own"
+    )
+    return Option(f"With {remedy.change}", remedy.mean, remedy.std, remark=remark)
+
+
 def _next_steps(findings: Findings, output: str, curves: list[Measurement]) -> dict[str, str]:
     steps, plan = {}, findings.plan_for(output)
-    if findings.results.has_indices and findings.explanation_for(output) is None:
-        steps["The cause, and remedies that need no precise cell"] = "explain"
+    if plan and not any(row.whole_plan for row in curves):
+        steps["Measure what the plan buys, and its cost"] = command(findings, output, "verify")
+    elif not curves:
+        steps["Measure what the list buys, and its cost"] = command(findings, output, "verify")
     if plan is None:
-        steps["A plan, whose cells cancel the errors of the others"] = "plan"
-    if not curves:
-        steps["What each way of programming buys, and its cost"] = "verify"
-    elif plan and not any(row.whole_plan for row in curves):
-        steps["What the plan buys, and its cost"] = "verify"
-    return {what: _command(findings, output, command) for what, command in steps.items()}
+        steps["Plan writes that cancel one another's errors"] = command(
+            findings, output, "plan", rounds=3
+        )
+    if findings.results.has_indices and findings.explanation_for(output) is None:
+        steps["Find the cause, and remedies that need no precise cell"] = command(
+            findings, output, "explain"
+        )
+    return steps
 
 
-def _command(findings: Findings, output: str, name: str) -> str:
-    summary = findings.results.summary
-    is_first = output == findings.results.output_name(None)
-    if IN_MEMORY in str([summary.settings[key] for key in ("network", "data", "metrics")]):
-        return f"run.{name}({'' if is_first else f'output={output!r}'})"
-    flags = [] if is_first else ["--output", output]
+def whole_columns(findings: Findings, output: str) -> str:
+    """The command that exports a large network's leading columns."""
+    return command(findings, output, "export", by="column", fraction=0.01)
+
+
+def use_of(findings: Findings, row: Measurement) -> tuple[str, str]:
+    """How to take a verified way toward a chip: what to do, and the command."""
+    plan, path = findings.plan_for(row.output), str(findings.folder.path)
+    if row.ranking == PLAN and plan and plan.rounds:
+        if row.weights != plan.cells:
+            again = command(findings, row.output, "plan", rounds=plan.rounds, cells=row.weights)
+            return "Make the plan of that length", again
+        return "Program a chip", f"analog_gsa.load_run({path!r}).stored_plan().program(chip)"
+    if not row.weights:
+        return "Try a plan instead", command(findings, row.output, "plan", rounds=3)
+    options: dict[str, str | float] = {} if row.ranking == SOBOL else {"ranking": row.ranking}
+    options |= {} if row.is_quoted else {"top": row.weights}
+    return "Export its precise cells", command(findings, row.output, "export", **options)
+
+
+def command(findings: Findings, output: str, name: str, **options: str | float) -> str:
+    """As it is typed; or in Python, if the run's model or data were given there."""
+    settings, is_export = findings.results.summary.settings, name == "export"
+    if output != findings.results.output_name(None):
+        options["output"] = output
+    if IN_MEMORY in str([settings[key] for key in ("network", "data", "metrics")]):
+        arguments = ["'list.csv'"] * is_export + [f"{k}={v!r}" for k, v in options.items()]
+        return f"run.{name}({', '.join(arguments)})"
+    flags = [word for key, value in options.items() for word in (f"--{key}", str(value))]
+    flags += ["-o", "list.csv"] * is_export
     return shlex.join(["analog-gsa", name, str(findings.folder.path), *flags])

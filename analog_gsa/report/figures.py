@@ -9,11 +9,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..crossbar import Crossbar, spans
 from ..results.results import CheckPoints, Histogram, OutputArrays
-from ..results.summary import OutputSummary
+from ..results.summary import Grain, OutputSummary
 from ..results.tables import Table
 from .style import BLUE, GREEN, GREY, ORANGE, literal, new_figure
 
-_MOST_MAPS = 16
+_MOST_MAPS, _MOST_LARGE_MAPS = 16, 8
 _MAP_SIDE = 96
 
 
@@ -107,10 +107,26 @@ def by_layer(entry: OutputSummary) -> Figure:
     return figure
 
 
+def by_block(grain: Grain) -> Figure:
+    """In the network's own order."""
+    figure = new_figure(10, 2.8)
+    axes = figure.subplots()
+    blocks = sorted(grain.blocks, key=lambda block: block.layers[0])
+    places = np.arange(len(blocks))
+    axes.bar(places, [block.first_order_sum / grain.first_order_sum for block in blocks])
+    step = -(-len(blocks) // 24)
+    names = [literal(block.name, 18) for block in blocks[::step]]
+    axes.set_xticks(places[::step], names, rotation=35, ha="right")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(ylabel="share of the indices' sum")
+    return figure
+
+
 def mapped_layers(entry: OutputSummary) -> list[int]:
     """Those with the largest listed sums. A layer with no listed weight would be a blank map."""
     largest_first = np.argsort([-layer.retained_sum for layer in entry.layers], kind="stable")
-    return sorted(k for k in largest_first[:_MOST_MAPS].tolist() if entry.layers[k].retained)
+    most = _MOST_LARGE_MAPS if entry.grain else _MOST_MAPS
+    return sorted(k for k in largest_first[:most].tolist() if entry.layers[k].retained)
 
 
 def heat_maps(entry: OutputSummary, index: np.ndarray, crossbars: Sequence[Crossbar]) -> Figure:

@@ -2,26 +2,24 @@
 
 from ..results.folder import PAGE
 from . import wording
-from .explanation import explanation_lines
+from .decision import decision_for
 from .findings import Findings
 from .templates import template
-from .verification import verdict
+from .where import where_lines, where_listings
+
+_MOST_OF_EACH_PART = 5
 
 
 def render_summary(findings: Findings) -> str:
     summary = findings.results.summary
-    lines = {}
-    for name in findings.reported_outputs:
-        plan, explanation = findings.plan_for(name), findings.explanation_for(name)
-        lines[name] = [
-            *(explanation_lines(explanation) if explanation else ()),
-            *(wording.plan_lines(plan) if plan else ()),
-            *verdict(findings.verified(name)),
-        ]
+    names = findings.reported_outputs
+    plans = {name: findings.plan_for(name) for name in names}
     return template("notebook.html").render(
         summary=summary,
-        answer=wording.answer,
-        lines=lines,
+        answers={n: [*where_lines(summary, n), wording.answer(summary, n)] for n in names},
+        where={n: where_listings(e.grain, _MOST_OF_EACH_PART) for n, e in summary.outputs.items()},
+        decisions={name: decision_for(findings, name) for name in names},
+        plans={name: wording.plan_lines(plan) for name, plan in plans.items() if plan},
         provenance=wording.provenance(summary),
         notes=wording.notes(summary),
         cautions=wording.cautions(findings),

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from ..programming.procedures.registry import WAYS
 from ..results.explanation import Explanation
-from ..results.lists import best_first
+from ..results.lists import leading
 from ..results.results import Histogram, OutputArrays, Results
 from ..results.summary import OutputSummary
 from ..results.tables import Table, index_table
 from ..results.verification import Measurement
 from . import figures, wording
-from .decision import Decision, decision_for
+from .decision import Decision, decision_for, whole_columns
 from .explanation import remedy
 from .export import as_rows
 from .findings import Findings
@@ -25,9 +25,12 @@ from .style import png, styled
 from .templates import template
 from .verification import verdict
 from .verification_figures import verification_figures
+from .where import Listing, where_lines, where_listings
 
 MOST_ILLUSTRATED = 5
 """Outputs beyond these get tables but no figures, which keeps the page small."""
+
+_MOST_OF_EACH_PART = 6
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,10 @@ class _Section:
     name: str
     entry: OutputSummary | None
     """None where a plan was made without a study."""
-    answer: str
+    answers: list[str]
+    """The first is the headline."""
+    where: list[Listing]
+    whole_columns: str | None
     decision: Decision | None
     top: list[dict[str, object]]
     pictures: dict[str, str]
@@ -86,6 +92,8 @@ def _index_figures(
         drawn["history"] = figures.history(entry, entry.sigma_source != "standard errors")
     if results.layers:
         drawn["layers"] = figures.by_layer(entry)
+    if entry.grain and entry.grain.blocks:
+        drawn["blocks"] = figures.by_block(entry.grain)
     if figures.mapped_layers(entry):
         drawn["maps"] = figures.heat_maps(entry, index, results.layers)
     if arrays.check:
@@ -96,7 +104,7 @@ def _index_figures(
 def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
     results, verified, plan = findings.results, findings.verified(name), findings.plan_for(name)
     entry, explanation = results.summary.outputs.get(name), findings.explanation_for(name)
-    top = best_first(results.arrays(name).columns.first_order)[:10] if entry else np.arange(0)
+    top = leading(results.arrays(name).columns.first_order, 10) if entry else np.arange(0)
     table, pictures = index_table(results, name, top), {}
     if illustrated and (entry is None or entry.std):
         with styled():
@@ -104,10 +112,13 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
             drawn |= verification_figures(name, verified)
             drawn |= {"why": layer_indices(explanation)} if explanation else {}
             pictures = {key: _embedded(figure) for key, figure in drawn.items()}
+    grain = entry.grain if entry else None
     return _Section(
         name=name,
         entry=entry,
-        answer=wording.answer(results.summary, name),
+        answers=[*where_lines(results.summary, name), wording.answer(results.summary, name)],
+        where=where_listings(grain, _MOST_OF_EACH_PART),
+        whole_columns=whole_columns(findings, name) if grain else None,
         decision=decision_for(findings, name),
         top=as_rows(table),
         pictures=pictures,

@@ -1,4 +1,4 @@
-"""What the commands print."""
+"""What the commands print. Each ends with its answer, its cost and the next step."""
 
 from collections.abc import Iterable, Sequence
 
@@ -7,16 +7,25 @@ from rich.console import Console
 from rich.table import Table
 
 from ..errors import printable
+from ..programming.procedures.registry import noun_of
 from ..results.description import Description
-from ..results.folder import PAGE, PLAN_CELLS, PLAN_READS, PLAN_ROUNDS
+from ..results.folder import PAGE, PLAN_CELLS, PLAN_READS, PLAN_ROUNDS, PRIORITY
 from ..results.results import Results
 from ..results.tables import index_table
 from ..results.verification import Measurement
 from . import wording
-from .decision import decision_for
-from .explanation import explanation_lines
+from .decision import decision_for, fresh_chips, title_of, use_of, whole_columns
+from .explanation import best_remedy, cause, remedy
 from .findings import Findings
 from .verification import verdict
+from .where import where_lines, where_listings
+
+_MOST_LAYERS, _MOST_OF_EACH_PART = 5, 3
+"""The page has the rest."""
+
+_COST = (
+    "Cost is the time for further writes, reads and products, as a share of verifying every cell."
+)
 
 
 def show(*lines: str) -> None:
@@ -36,10 +45,14 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], text: int
     console.print(table)
 
 
-def _show_output(results: Results, name: str) -> None:
+def _show_leaders(results: Results, name: str) -> None:
+    """The parts of the network, or the inputs, that matter most to an output."""
     entry = results.summary.outputs[name]
-    show(f"\n{wording.answer(results.summary, name)}")
-    if entry.layers:
+    if entry.grain:
+        for listing in where_listings(entry.grain, _MOST_OF_EACH_PART):
+            show_table(listing.headings, listing.rows)
+    elif entry.layers:
+        leading = sorted(entry.layers, key=lambda layer: -layer.retained_sum)[:_MOST_LAYERS]
         layers = [
             (
                 f"{layer.layer} {layer.layer_name}",
@@ -47,9 +60,10 @@ def _show_output(results: Results, name: str) -> None:
                 f"{layer.retained:,}",
                 f"{layer.retained_sum:.3f}",
             )
-            for layer in entry.layers
+            for layer in leading
         ]
-        show_table(("Layer", "Weights", "Listed", "Sum of indices"), layers)
+        first = "Layer" if len(leading) == len(entry.layers) else "Leading layers"
+        show_table((first, "Weights", "Listed", "Sum of indices"), layers)
     elif entry.retained:
         listed = index_table(results, name, results.arrays(name).listed()[:10])
         columns = (listed[key] for key in ("input", "first_order", "ci_low", "ci_high"))
@@ -65,16 +79,27 @@ def _show_output(results: Results, name: str) -> None:
         ]
         show_table(("Group", "Inputs", "Sum of indices", "Listed"), groups)
         show(wording.NO_INTERACTIONS)
-    show(
-        f"{entry.screens[entry.rule].retained:,} pass the screen "
-        f"({wording.rule_name(entry, entry.rule)}). Of the {entry.retained:,} listed, up to "
-        f"{entry.expected_false:,.1f} are expected to be false."
-    )
-    if check := entry.check:
+
+
+def _show_answer(results: Results, name: str) -> None:
+    summary = results.summary
+    entry = summary.outputs[name]
+    show(*where_lines(summary, name), wording.answer(summary, name))
+    if entry.nominal is not None:
         show(
-            f"Self-check {wording.check_outcome(check)}: slope {check.slope:.2f}, R² "
-            f"{check.r_squared:.2f} against {check.index_sum:.2f} from the indices."
+            f"{name} is {entry.nominal:.4g} without programming errors, and {entry.mean:.4g} ± "
+            f"{entry.std:.2g} over the study's {summary.samples:,} simulated chips."
         )
+    if not entry.retained:
+        return
+    rule = wording.rule_name(entry, entry.rule)
+    false = f"up to {entry.expected_false:,.1f} of them may be there by chance ({rule})"
+    checked = f" The self-check {wording.check_outcome(entry.check)}." if entry.check else ""
+    if entry.layers:
+        share = wording.percent(entry.retained / summary.inputs)
+        show(f"Cost: the list makes {share} of the cells precise; {false}.{checked}")
+    else:
+        show(f"The list has {entry.retained:,} inputs; {false}.")
 
 
 def show_warnings(warnings: Iterable[str]) -> None:
@@ -82,94 +107,131 @@ def show_warnings(warnings: Iterable[str]) -> None:
         show(f"Warning: {warning}")
 
 
+def _open_steps(findings: Findings, output: str) -> list[tuple[str, str]]:
+    decision = decision_for(findings, output)
+    return list(decision.next_steps.items()) if decision else []
+
+
+def _show_steps(steps: Sequence[tuple[str, str]]) -> None:
+    """The first two of these pairs of a purpose and a command."""
+    purposes = {typed: what for what, typed in steps}
+    for opening, (typed, what) in zip(("Next", "Or"), purposes.items(), strict=False):
+        show(f"{opening}, {what[0].lower()}{what[1:]}: {typed}")
+
+
 def show_run(findings: Findings) -> None:
-    summary = findings.results.summary
+    results, first = findings.results, findings.reported_outputs[0]
+    summary = results.summary
     show(wording.provenance(summary), *wording.notes(summary))
     for name in summary.outputs:
-        _show_output(findings.results, name)
-    if findings.plan and not summary.outputs:
-        show(*wording.plan_lines(findings.plan))
+        if len(summary.outputs) > 1:
+            show(f"\n{name}:")
+        _show_leaders(results, name)
     show_warnings(wording.cautions(findings))
+    for name in summary.outputs:
+        _show_answer(results, name)
+    if summary.outputs:
+        show(f"List: {findings.folder.path / PRIORITY[results.table_format]}")
+        if summary.outputs[first].grain:
+            show(f"By whole columns: {whole_columns(findings, first)}")
+    elif findings.plan:
+        show(*wording.plan_lines(findings.plan))
     show(f"Report: {findings.folder.path / PAGE}")
-    if decision := decision_for(findings, findings.reported_outputs[0]):
-        for what, command in decision.next_steps.items():
-            show(f"{what}: {command}")
+    _show_steps(_open_steps(findings, first))
 
 
 def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:
-    def share(value: float | None) -> str:
-        return "" if value is None else f"{value:z.0%}"
+    """`rows` are those that were just measured."""
+    searched = [row for row in rows if row.target]
+    warned = [row for row in rows if row.is_quoted or row.target]
+    lines = (f"{row.ranking}: {line}" for row in warned for line in row.warnings or ())
+    show_warnings(dict.fromkeys(lines))
+    chosen = _show_search(searched) if searched else _show_options(findings, rows[0].output)
+    show(f"Report: {findings.folder.path / PAGE}")
+    if chosen:
+        _show_steps([use_of(findings, chosen), *_open_steps(findings, chosen.output)])
+    else:
+        _show_steps(_open_steps(findings, rows[0].output))
 
-    headings = [
-        "Ranking",
-        "Weights",
-        "Mean",
-        "Std",
-        "5th pct",
-        "Variance fall",
-        "Predicted",
-        "Cost",
-    ]
-    if any(row.held_out for row in rows):
-        headings += ["Unseen mean", "Unseen std"]
-    lines = []
-    for row in rows:
-        unseen = (row.held_out.mean, row.held_out.std) if row.held_out else ()
-        lines.append(
-            (
-                row.ranking,
-                f"{row.weights:,}",
-                *(f"{value:.4g}" for value in (row.mean, row.std, row.p5)),
-                share(row.variance_fall),
-                share(row.predicted_variance_fall),
-                wording.percent(row.cost.share if row.cost else None),
-                *(f"{value:.4g}" for value in unseen),
-            )
+
+def _show_options(findings: Findings, output: str) -> Measurement | None:
+    """The page's opening table, in short. Returns the best way."""
+    decision = decision_for(findings, output)
+    assert decision
+    lines = [
+        (
+            option.name,
+            f"{option.mean:.4g}",
+            "" if option.std is None else f"{option.std:.2g}",
+            wording.percent(option.cost.share) if option.cost else "",
         )
-    show_table(headings, lines)
-    show("Cost is the time for writes, reads and products, as a share of verifying every cell.")
-    show_warnings(
-        f"{row.ranking}: {line}" for row in rows if row.is_quoted for line in row.warnings or ()
-    )
-    show(*verdict(rows), f"Report: {findings.folder.path / PAGE}")
+        for option in decision.options
+    ]
+    show_table((output, "Mean", "Std", "Cost"), lines)
+    show(_COST, decision.basis)
+    if best := decision.best:
+        tie = ", though it does not beat calibration alone" if best.beats_calibration == [] else ""
+        show(f"Nearest to the network without errors is {title_of(best)}{tie}.")
+        if best.held_out:
+            show(f"On other images, which it has not seen, its mean is {best.held_out.mean:.4g}.")
+        if best.cost:
+            show(f"Cost: {wording.price(best.cost)}.")
+    return best
+
+
+def _show_search(rows: Sequence[Measurement]) -> Measurement | None:
+    """Returns the cheapest way that reaches the target, if any does."""
+    reached = [row for row in rows if row.target and row.target.reached]
+    lines = [
+        (
+            wording.capitalized(noun_of(row.ranking)),
+            "yes" if row in reached else "no",
+            f"{row.weights:,}",
+            f"{row.mean:.4g}",
+            f"{row.std:.4g}",
+            wording.percent(row.cost.share) if row.cost else "",
+        )
+        for row in rows
+    ]
+    show_table(("Way", "Reaches it", "Precise cells", "Mean", "Std", "Cost"), lines, text=2)
+    cheapest = [row for row in reached if row.target and row.target.cheapest] or reached
+    show(_COST)
+    if reached or len(rows) == 1:
+        show(*verdict(cheapest[:1] or rows))
+    else:
+        show("None of these ways reaches the target.")
+    return cheapest[0] if cheapest else None
 
 
 def show_plan(findings: Findings) -> None:
     plan, folder = findings.plan, findings.folder.path
     assert plan
-    show(*wording.plan_lines(plan))
     show_warnings(plan.warnings)
+    show(*wording.plan_lines(plan))
     if plan.rounds:
         show(f"Each row's round: {folder / PLAN_ROUNDS}")
     else:
         show(f"Cells to write last: {folder / PLAN_CELLS}", f"Cells to read: {folder / PLAN_READS}")
-    show(f"To measure it: analog-gsa verify {folder}")
+    _show_steps(_open_steps(findings, plan.output)[:1])
 
 
 def show_explanation(findings: Findings) -> None:
     explanation = findings.explanation
     assert explanation
-
-    def ranged(value: float, interval: tuple[float, float]) -> str:
-        return f"{value:z.3f} ({interval[0]:z.3f} to {interval[1]:z.3f})"
-
-    layers = [
-        (
-            f"{layer.layer} {layer.layer_name}",
-            ranged(layer.closed, layer.closed_interval),
-            ranged(layer.total, layer.total_interval),
-            f"{layer.mean_without_its_errors:.4g}",
-            f"{layer.peak_over_rms:.1f}",
-        )
-        for layer in explanation.layers
-    ]
-    show_table(("Layer", "Closed", "Total", "Mean without its errors", "Peak / rms"), layers)
     remedies = [
-        (remedy.change, f"{remedy.nominal:.4g}", f"{remedy.mean:.4g}", f"{remedy.std:.3g}")
-        for remedy in explanation.remedies
+        (tried.change, f"{tried.nominal:.4g}", f"{tried.mean:.4g}", f"{tried.std:.3g}")
+        for tried in explanation.remedies
     ]
     show_table(("Remedy", "Without errors", "Mean", "Std"), remedies)
-    show(*explanation_lines(explanation), f"Report: {findings.folder.path / PAGE}")
+    show(fresh_chips(findings, explanation.remedy_samples), *explanation.notes)
+    show(cause(explanation), remedy(explanation))
+    if best := best_remedy(explanation):
+        digital = f"{best.digital_weights:,} weights become digital"
+        show(
+            f"Cost: {digital if best.digital_weights else 'a change of the design, but no further write'}."
+        )
+    show(f"Report: {findings.folder.path / PAGE}")
+    _show_steps(_open_steps(findings, explanation.output))
 
 
 def show_study(study: Description) -> None:
