@@ -64,11 +64,19 @@ def test_quick_commands_load_nothing_heavy(satellite_run, tmp_path):
         assert not loaded & heavy, words
 
 
-def test_the_first_study_ends_with_a_whole_decision(tmp_path, monkeypatch):
+def test_the_first_study_ends_with_a_whole_decision(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["first_study.py"])
     runpy.run_path(str(Path(__file__).parents[1] / "examples" / "first_study.py"))
     run = load_run("runs/satellite-quick")
+    _, *outputs = capsys.readouterr().out.split("$ analog-gsa ")
+    endings = ["\n".join(output.strip().splitlines()[-6:]) for output in outputs]
+    assert ["Cost: " in ending and "Next, " in ending for ending in endings] == [True] * 4
+    assert "plan runs/satellite-quick --rounds 3" in endings[0]
+    assert "The study had other chips" in outputs[-1] and "beats the Sobol'" not in outputs[-1]
+    for row in run.verification:
+        if row["ranking"] in ("none", "all") or row.get("whole_plan"):
+            assert f"{row['mean']:.4g}" in outputs[-1]
     found = run.summary["outputs"]["amplitude"]
     assert found["expected_false"] <= 0.05 * found["retained"]
     page = (run.folder / "report.html").read_text(encoding="utf-8")

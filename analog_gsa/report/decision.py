@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ..experiment.schema import IN_MEMORY
 from ..programming.procedures.registry import PLAN, SOBOL, WAYS
+from ..results.folder import PLAN_READS
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Cost, Measurement
 from .explanation import best_remedy, cause
 from .findings import Findings
@@ -130,6 +131,9 @@ def use_of(findings: Findings, row: Measurement) -> tuple[str, str]:
             again = command(findings, row.output, "plan", rounds=plan.rounds, cells=row.weights)
             return "Make the plan of that length", again
         return "Program a chip", f"analog_gsa.load_run({path!r}).stored_plan().program(chip)"
+    if row.ranking == PLAN and row.is_quoted:
+        reads = shlex.join(["analog-gsa", "retarget", path, "READS.csv", "-o", "targets.csv"])
+        return f"Read the cells of {PLAN_READS} from a chip, and get the plan's targets", reads
     if not row.weights:
         return "Try a plan instead", command(findings, row.output, "plan", rounds=3)
     options: dict[str, str | float] = {} if row.ranking == SOBOL else {"ranking": row.ranking}

@@ -172,8 +172,6 @@ def _show_options(findings: Findings, output: str) -> Measurement | None:
     if best := decision.best:
         tie = ", though it does not beat calibration alone" if best.beats_calibration == [] else ""
         show(f"Nearest to the network without errors is {title_of(best)}{tie}.")
-        if best.held_out:
-            show(f"On other images, which it has not seen, its mean is {best.held_out.mean:.4g}.")
         if best.cost:
             show(f"Cost: {wording.price(best.cost)}.")
     return best
@@ -208,6 +206,10 @@ def show_plan(findings: Findings) -> None:
     assert plan
     show_warnings(plan.warnings)
     show(*wording.plan_lines(plan))
+    share = wording.percent(plan.cells / findings.results.summary.inputs)
+    reading = f"{plan.products:,} products" if plan.rounds else f"{plan.cells_read:,} cells read"
+    precise = f"{share} of the cells precise" if plan.cells else "no further write"
+    show(f"Cost: {reading}, and {precise}.")
     if plan.rounds:
         show(f"Each row's round: {folder / PLAN_ROUNDS}")
     else:
@@ -226,10 +228,8 @@ def show_explanation(findings: Findings) -> None:
     show(fresh_chips(findings, explanation.remedy_samples), *explanation.notes)
     show(cause(explanation), remedy(explanation))
     if best := best_remedy(explanation):
-        digital = f"{best.digital_weights:,} weights become digital"
-        show(
-            f"Cost: {digital if best.digital_weights else 'a change of the design, but no further write'}."
-        )
+        digital = f", with {best.digital_weights:,} digital weights" * bool(best.digital_weights)
+        show(f"Cost: a change of the design{digital}, and no further write.")
     show(f"Report: {findings.folder.path / PAGE}")
     _show_steps(_open_steps(findings, explanation.output))
 

@@ -3,10 +3,14 @@
 import numpy as np
 
 from ..errors import InputError
+from ..programming.procedures.lists import curvature_of
 from ..programming.procedures.procedure import Evidence, Ladder
 from ..programming.procedures.registry import CURVATURE, SOBOL
 from ..results.lists import Limits, best_first
 from ..results.sums import Lines
+
+_SCORED = (SOBOL, CURVATURE, "magnitude", "random")
+"""The rankings that give every weight a score."""
 
 
 def choose_lines(
@@ -47,18 +51,13 @@ def choose_lines(
     return order
 
 
-_SCORED = (SOBOL, CURVATURE, "magnitude", "random")
-
-
 def _scores(evidence: Evidence, ranking: str, ladder: Ladder, lines: Lines) -> np.ndarray:
     """A ranking that gives no score to single weights counts the cells that it makes precise."""
     results, scored_by = evidence.results, ranking.partition("+")[0]
     if scored_by == SOBOL:
         return lines.sums(results.arrays(evidence.output).columns.first_order)
     if scored_by == CURVATURE:
-        curvature = evidence.folder.curvature(results.output_number(evidence.output))
-        assert curvature is not None  # the ladder was made from it
-        return lines.sums(curvature)
+        return lines.sums(curvature_of(evidence, then_calibrated="+" in ranking))
     if scored_by == "magnitude":
         weights = np.concatenate([layer.weights.ravel() for layer in results.layers])
         return lines.sums(np.abs(weights)) / lines.weights

@@ -63,7 +63,6 @@ class BinnedSobol:
             starting=edges + 4 * start.initial_samples,
             state=edges + sums + lookup,
             result=8 * 12 * start.outputs,  # seven columns for each output, five of them twice
-            interim=8 * 12 * start.outputs,
         )
 
     @classmethod

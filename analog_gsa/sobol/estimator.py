@@ -34,8 +34,6 @@ class Footprint:
     """From its first samples on."""
     result: int
     """Beside the state, at the peak of working out the indices."""
-    interim: int
-    """The same without intervals and mean squared gradients."""
 
 
 @dataclass(frozen=True)

@@ -77,9 +77,8 @@ class GradientSobol:
     def footprint(start: Start, detail: Detail = WHOLE) -> Footprint:
         sums = INPUT_POWERS + start.outputs * (GRADIENT_POWERS + SQUARE_POWERS)
         # Each output has an index, a p-value and an error; then an interval and a mean square.
-        error = np.dtype(detail.error_type).itemsize
-        interim, result = (start.outputs * (16 + errors * error) for errors in (1, 4))
-        return Footprint(starting=0, state=8 * sums, result=result, interim=interim)
+        result = start.outputs * (2 * 8 + 4 * np.dtype(detail.error_type).itemsize)
+        return Footprint(starting=0, state=8 * sums, result=result)
 
     def state_bytes(self, outputs: int) -> int:
         return sum(array.nbytes for array in (self.origin, self.xs, self.gs, self.ggs))

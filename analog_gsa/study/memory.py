@@ -17,11 +17,11 @@ from ..subject.streams import Stream
 # Bytes for each weight.
 _NETWORK = 40
 """The model and its copies, and each weight's scale, range and effective target."""
-_PER_DEVICE = 20
+_PER_DEVICE = 16
 """A device's target, as a share and in siemens, and the distribution of its error."""
-_PER_THREAD = 16
+_PER_THREAD = 12
 """A realization in the making: its conductances, its weights and the framework's copy of them."""
-_PER_THREAD_AND_GRADIENT = 16
+_PER_THREAD_AND_GRADIENT = 12
 """A metric's gradient on its way from the framework's arrays into the batch."""
 _SCREENING = 24
 """The sorted p-values of one output, and then the sorted indices."""
@@ -54,11 +54,11 @@ def study_bytes(experiment: Experiment, sampler: Sampler) -> int:
     """
     method, threads = METHODS[experiment.method], _threads.count()
     devices, weights = sampler.targets.conductances.shape
-    estimator = method.footprint(start_of(experiment, sampler))
+    estimator = method.footprint(start_of(experiment, sampler), detail_of(experiment))
     gradients = len(experiment.metrics) if method.needs_gradients else 0
 
     realization = 4 * (1 + gradients) * weights
-    batch = min(experiment.batch_size, max(_BATCH_BYTES // realization, 2 * threads))
+    batch = min(experiment.batch_size, max(_BATCH_BYTES // realization, threads))
     per_thread = (_PER_THREAD + _PER_THREAD_AND_GRADIENT * gradients) * weights
     sampling = batch * realization + min(threads, batch) * per_thread
     summarizing = (estimator.result + _SCREENING) * weights

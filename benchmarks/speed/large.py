@@ -1,4 +1,4 @@
-"""Peak memory beside what the memory guard counts, on untrained ResNets in PyTorch.
+"""Peak memory beside what the memory guards count, and disk, on untrained ResNets in PyTorch.
 
 Neither the study's memory nor the plan's grows with the number of samples or calibration images,
 so both are kept short. The guard leaves out the libraries and the data, so the peak of the same
@@ -17,9 +17,11 @@ import yaml
 from torch import nn
 
 from analog_gsa import _threads
-from analog_gsa.results.folder import RunFolder
+from analog_gsa.programming.planning.memory import plan_bytes
+from analog_gsa.results.folder import EXPERIMENT, RunFolder
 from analog_gsa.study.memory import study_bytes
 from analog_gsa.study.resuming import reopen
+from analog_gsa.subject.subject import Subject
 from analog_gsa.subject.supplied import Supplied
 
 from ..torch_models import ResNet
@@ -57,8 +59,9 @@ CASES = (
     Case("Gradient study", threads=8),
     Case("Gradient study of three metrics", keys=[_THREE_METRICS]),
     Case("Binned study with 10 bins", keys=_BINNED),
-    Case("Gradient study", widths=(64, 128, 256, 512)),
+    Case("Gradient study with `tables: parquet`", (64, 128, 256, 512), keys=["tables=parquet"]),
 )
+_PLANS = (("--cells", 1000), ("--rounds", 3))
 _TINY = Case("Libraries and data", widths=(4,))
 
 
@@ -75,15 +78,38 @@ def _run(case: Case, folder: Path) -> tuple[float, float]:
         return command(*STUDY, *flags, "--out", folder / "run")
 
 
-def _row(work: str, weights: int, measured: tuple[float, float], base: float, counted: int) -> Row:
-    seconds, peak = measured
-    own = (peak - base) * 1e9
-    return (
-        f"{work}, {weights / 1e6:.1f} million weights",
-        f"{seconds:.0f} s, {peak:.2f} GB; {own / weights:.0f} bytes a weight",
-        f"the guard counts {counted / weights:.0f}",
+def _study_row(case: Case, folder: Path, base: float) -> tuple[Row, Subject]:
+    seconds, peak = _run(case, folder)
+    disk = sum(file.stat().st_size for file in (folder / "run").rglob("*") if file.is_file())
+    subject = reopen(RunFolder(folder / "run"), {}, Supplied())
+    with mock.patch.object(_threads, "count", return_value=case.threads):
+        counted = study_bytes(subject.experiment, subject.sampler)
+    weights, own = len(subject.targets), (peak - base) * 1e9
+    row = (
+        f"{case.name} on {case.threads} threads, {weights / 1e6:.1f} million weights",
+        f"{seconds:.0f} s, {peak:.2f} GB; bytes a weight: {peak * 1e9 / weights:.0f} in all, "
+        f"{own / weights:.0f} beyond the libraries, {disk / weights:.0f} on disk",
+        f"the guard counts {counted / weights:.0f} beyond the libraries",
         f"{own / counted:.2f} of the count",
     )
+    return row, subject
+
+
+def _plan_rows(subject: Subject, folder: Path) -> Iterator[Row]:
+    """Plans without a study. Their guard counts the whole process."""
+    for flag, number in _PLANS:
+        words = [folder / "run" / EXPERIMENT, flag, number, "--set=plan.count=100"]
+        with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="2"):
+            seconds, peak = command("plan", *words, "--out", folder / f"plan{flag}")
+        with mock.patch.object(_threads, "count", return_value=2):
+            counted = plan_bytes(subject, in_rounds=flag == "--rounds") / 1e9
+        yield (
+            f"`plan {flag} {number}`, 100 calibration images, "
+            f"{len(subject.targets) / 1e6:.1f} million weights",
+            f"{seconds:.0f} s, {peak:.2f} GB",
+            f"the guard counts {counted:.2f} GB",
+            f"{peak / counted:.2f} of the count",
+        )
 
 
 def rows(cases: Sequence[Case] = CASES) -> Iterator[Row]:
@@ -92,12 +118,8 @@ def rows(cases: Sequence[Case] = CASES) -> Iterator[Row]:
     yield _TINY.name, f"{base:.2f} GB", "", ""
     for case in cases:
         folder = fresh_folder("large").resolve()
-        measured = _run(case, folder)
-        subject = reopen(RunFolder(folder / "run"), {}, Supplied())
-        with mock.patch.object(_threads, "count", return_value=case.threads):
-            counted = study_bytes(subject.experiment, subject.sampler)
-        weights = len(subject.targets)
-        yield _row(f"{case.name} on {case.threads} threads", weights, measured, base, counted)
-    seconds, peak = command("plan", folder / "run", "--cells", 1000, "--set=plan.count=100")
-    yield "`plan --cells 1000`, 100 calibration images", f"{seconds:.0f} s, {peak:.2f} GB", "", ""
+        row, subject = _study_row(case, folder, base)
+        yield row
+        if case in (cases[0], cases[-1]):
+            yield from _plan_rows(subject, folder)
     shutil.rmtree(folder)
