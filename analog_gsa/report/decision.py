@@ -44,7 +44,7 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
         return None
     nominal, entry = results.nominal(output), results.summary.outputs.get(output)
     options = [] if nominal is None else [Option("Without programming errors", nominal)]
-    curves = [row for row in findings.verified(output) if row.target is None]
+    curves = [row for row in findings.verified(output) if row.is_on_budget_curve]
     bounds = {row.ranking: row for row in curves if row.ranking in (NO_WEIGHTS, ALL_WEIGHTS)}
     basis = ""
     if NO_WEIGHTS in bounds:

@@ -25,7 +25,9 @@ def where_lines(summary: Summary, output: str) -> list[str]:
     lines = [
         f"1% of the columns hold {percent(columns.leading_sum / total)} of the first-order "
         f"variance of {output}, and 1% of the rows {percent(rows.leading_sum / total)}; "
-        f"{layer.name} leads the layers with {percent(layer.first_order_sum / total)}."
+        f"{layer.name} leads the layers with {percent(layer.first_order_sum / total)}.",
+        f"Those {columns.leading:,} columns have {columns.leading_weights:,} weights, and those "
+        f"{rows.leading:,} rows have {rows.leading_weights:,}.",
     ]
     if len(grain.kinds) > 1:
         kind = grain.kinds[0]
@@ -36,9 +38,7 @@ def where_lines(summary: Summary, output: str) -> list[str]:
     counted = "the listed weights' indices" if grain.listed_only else "all first-order indices"
     return [
         *lines,
-        f"Those {columns.leading:,} columns have {columns.leading_weights:,} weights, and those "
-        f"{rows.leading:,} rows {rows.leading_weights:,}. Shares are of the sum of {counted}, "
-        f"{total:.2f}, which leaves out interactions.",
+        f"Shares are of the sum of {counted}, {total:.2f}, which leaves out interactions.",
     ]
 
 

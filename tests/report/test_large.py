@@ -1,5 +1,6 @@
 """Parquet tables, and answers and lists by layer, block, column and row."""
 
+import html
 import json
 import shutil
 
@@ -116,9 +117,9 @@ def test_the_summary_leads_with_where_the_variance_lies(run, every):
 
 def test_the_page_and_the_terminal_lead_with_it(run, command):
     page = (run.folder / "report.html").read_text()
-    for text in (page[: page.index("<h2>")], command("report", run.folder)[1]):
+    for text in (html.unescape(page[: page.index("<h2>")]), command("report", run.folder)[1]):
         assert "h.*.down" in text and "1% of the columns" in text
-        assert "--by column" in text or "by='column'" in text
+        assert "run.export('list.csv', by='column', fraction=0.01)" in text
 
 
 @pytest.mark.parametrize(
