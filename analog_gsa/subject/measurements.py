@@ -51,9 +51,6 @@ def with_files_read(devices: Sequence[Device], only_missing: bool = False) -> li
     return completed
 
 
-with_measured_curves = with_files_read
-
-
 def _completed(device: Device, table: _Measurements) -> Device:
     r_min = device.Rmin or 1 / table.highest
     r_max = device.Rmax or 1 / max(table.lowest, table.highest / _WIDEST_RATIO)

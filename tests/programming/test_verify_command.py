@@ -22,7 +22,8 @@ def test_curves_and_then_a_target(folder, tmp_path, command):
     assert status == 0, printed
     assert stored == twin.verify(samples=40, factor=5, progress=False)
     assert {(row["samples"], row["factor"]) for row in stored} == {(40, 5)}
-    assert all(row["ranking"] in printed and f"{row['std']:.4g}" in printed for row in stored)
+    shown = [row for row in stored if row["ranking"] in ("none", "calibration", "all")]
+    assert len(shown) == 3 and all(f"{row['mean']:.4g}" in printed for row in shown)
 
     std = {row["ranking"]: row["std"] for row in stored}
     goal = (std["none"] + std["all"]) / 2

@@ -14,7 +14,7 @@ from analog_gsa.crossbar import Crossbar
 from analog_gsa.hardware.device import Device, DeviceKeys
 from analog_gsa.hardware.measured import far_out_reads
 from analog_gsa.hardware.simulators import make_sampler
-from analog_gsa.subject.measurements import with_measured_curves
+from analog_gsa.subject.measurements import with_files_read
 
 crosssim = pytest.mark.crosssim
 BOTH = ["builtin", pytest.param("crosssim", marks=crosssim)]
@@ -46,7 +46,7 @@ def measured(tmp_path):
         table = reads(LEVELS.repeat(400)) if table is None else table
         table.to_csv(tmp_path / "reads.csv", index=False)
         device = Device(model="measured", measurements=str(tmp_path / "reads.csv"), **keys)
-        return with_measured_curves([device])[0]
+        return with_files_read([device])[0]
 
     return load
 

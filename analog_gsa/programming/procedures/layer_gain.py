@@ -10,6 +10,7 @@ from ...corrections import Corrections
 from ...subject.contents import content_hashes
 from ..chips.bench import Bench
 from ..chips.calibration import UsualCalibration
+from ..chips.readout import measure
 from .procedure import Evidence, Ladder, Unavailable
 
 if TYPE_CHECKING:
@@ -35,9 +36,9 @@ class LayerGain:
         return self.calibrate(bench)
 
     def calibrate(self, bench: Bench) -> Corrections:
-        readout, corrections = self.usual.readout, {}
-        inputs = [readout.on_dac(own.vectors[:PRODUCTS]) for own in self.usual.inputs]
-        products = readout.measure(bench, inputs)
+        layers, corrections = zip(self.usual.readouts, self.usual.inputs, strict=True), {}
+        inputs = [readout.on_dac(own.vectors[:PRODUCTS]) for readout, own in layers]
+        products = measure(bench, self.usual.readouts, inputs)
         for mapped, applied, found in zip(bench.wiring.mapped, inputs, products, strict=True):
             ideal = applied @ mapped.layer.spread_out(mapped.ideal())
             wanted, measured = np.abs(ideal).sum(), np.abs(found).sum()
