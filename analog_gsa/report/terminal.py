@@ -231,7 +231,10 @@ def show_explanation(findings: Findings) -> None:
         digital = f", with {best.digital_weights:,} digital weights" * bool(best.digital_weights)
         show(f"Cost: a change of the design{digital}, and no further write.")
     show(f"Report: {findings.folder.path / PAGE}")
-    _show_steps(_open_steps(findings, explanation.output))
+    steps = _open_steps(findings, explanation.output)
+    if best and not steps:
+        steps = [("Put the remedy into the experiment, and run it into a new folder", best.change)]
+    _show_steps(steps)
 
 
 def show_study(study: Description) -> None:
