@@ -2,7 +2,8 @@
 
 The inputs are weights' errors, as the sampler draws them. The output is a sum of main effects of
 the first few, and of products of pairs of the others. Those others have gradients, and a
-first-order index of exactly 0. The table goes to docs/real-devices.md.
+first-order index of exactly 0. In a further case they are inert, and noise takes the place of their
+products. The table goes to docs/real-devices.md.
 """
 
 import sys
@@ -45,28 +46,30 @@ class KnownIndices:
 
     pool: np.ndarray
     effect: Effect
-    inputs: int = INPUTS
+    has_products: bool
 
     @classmethod
-    def on(cls, keys: Mapping[str, object], effect: Effect, inputs: int = INPUTS) -> "KnownIndices":
+    def on(cls, keys: Mapping[str, object], effect: Effect, has_products: bool) -> "KnownIndices":
         weights = np.full((1, _POOL + 1, 1), _WEIGHT, np.float32)
         weights[0, 0] = 1
         devices = with_files_read([Device.model_validate(dict(keys))])
         sampler = BuiltinSampler([Crossbar(0, "pool", weights)], devices)
         drawn = sampler.draw([np.random.SeedSequence(0)])[0, 1:].astype(float)
-        return cls((drawn - drawn.mean()).astype(np.float32), effect, inputs)
+        return cls((drawn - drawn.mean()).astype(np.float32), effect, has_products)
 
     def estimates(self, samples: int, rng: np.random.Generator) -> dict[str, SobolResult]:
-        x = self.pool[rng.integers(_POOL, size=(samples, self.inputs))]
+        x = self.pool[rng.integers(_POOL, size=(samples, INPUTS))]
         main, slope = self.effect(x[:, :ACTIVE])
         left, right = x[:, ACTIVE::2], x[:, ACTIVE + 1 :: 2]
         per_main = 1 / (self.effect(self.pool)[0].std(dtype=float) * np.sqrt(ACTIVE))
         per_pair = 1 / (self.pool.var(dtype=float) * np.sqrt(left.shape[1]))
-        y = per_main * main.sum(axis=1) + per_pair * (left * right).sum(axis=1)
+        per_pair *= self.has_products
+        rest = per_pair * (left * right).sum(axis=1) if per_pair else rng.standard_normal(samples)
+        y = per_main * main.sum(axis=1) + rest
         gradient = np.empty_like(x)
         gradient[:, :ACTIVE] = per_main * slope
         gradient[:, ACTIVE::2], gradient[:, ACTIVE + 1 :: 2] = per_pair * right, per_pair * left
-        by_gradient, binned = GradientSobol(np.zeros(self.inputs), 1), StreamingSobol()
+        by_gradient, binned = GradientSobol(np.zeros(INPUTS), 1), StreamingSobol()
         by_gradient.update(x, y[:, None], gradient[:, None])
         binned.update(x, y[:, None])
         return {"gradient": by_gradient.result(), "binned": binned.result()}
@@ -87,15 +90,16 @@ def outcome(result: SobolResult) -> list[float]:
 
 
 def _rows(name: str, keys: Mapping[str, object]) -> Iterator[list[str]]:
-    for shape, effect in EFFECTS.items():
-        problem, rng = KnownIndices.on(keys, effect), np.random.default_rng(1)
+    for shape, has_products in (("linear", True), ("saturating", True), ("saturating", False)):
+        problem, rng = KnownIndices.on(keys, EFFECTS[shape], has_products), np.random.default_rng(1)
+        others = "products" if has_products else "inert"
         replicates = [problem.estimates(SAMPLES, rng) for _ in range(REPLICATES)]
-        for method in replicates[0]:
+        for method in ("gradient", "binned") if has_products else ("binned",):
             found = np.array([outcome(one[method]) for one in replicates])
             mean, error = found.mean(axis=0), stats.sem(found)
             ratio, fdr = f"{mean[0]:.2f} ± {error[0]:.2f}", f"{mean[2]:.1%} ± {error[2]:.1%}"
             sigmas = f"{mean[3]:.1f} ({mean[4]:.1f})"
-            yield [name, shape, method, ratio, f"{mean[1]:.1f}", fdr, sigmas]
+            yield [name, shape, others, method, ratio, f"{mean[1]:.1f}", fdr, sigmas]
 
 
 if __name__ == "__main__":
@@ -104,7 +108,14 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         devices["RRAM, 10 ms"] = rram(sys.argv[1], "10ms")
         devices["RRAM, a day"] = rram(sys.argv[1], "10ms") | {"drift_days": "1e5 s"}
-    headings = ["Device", "Effects", "Method", "Indices over exact", "FDR 5%: true found"]
-    headings += ["Realized FDR", "Inert that pass 4 sigma (stated)"]
+    headings = [
+        "Device",
+        "Main effects",
+        "Others",
+        "Method",
+        "Indices over exact",
+        "FDR 5%: true found",
+    ]
+    headings += ["Realized FDR", "False that pass 4 sigma (stated)"]
     rows = [row for name, keys in devices.items() for row in _rows(name, keys)]
     publish(PAGE, "statistics", table(headings, rows))

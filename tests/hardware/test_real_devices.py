@@ -2,8 +2,6 @@
 
 import gc
 import json
-import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,7 +18,6 @@ from analog_gsa.hardware.simulators import make_sampler, resolve_simulator
 from analog_gsa.subject.measurements import with_files_read
 
 SEED, OTHER = np.random.SeedSequence(1), np.random.SeedSequence(2)
-DATA = Path(os.environ.get("ANALOG_GSA_DATA", "no such folder"))
 NORMAL = {"model": "state-independent", "alpha": 0.01, "Rmin": 1e4, "Rmax": 1e5}
 PCM = {"model": "PCM", "cell_bits": 0}
 N = 40_000
@@ -49,10 +46,9 @@ def assert_same_moments(values, mean, std, reference_draws, rounding=0.0):
 
 
 @both
-@pytest.mark.skipif(not (DATA / "pcm_moments.json").exists(), reason="needs pcm_moments.json")
-def test_pcm_has_aihwkits_moments(kind):
+def test_pcm_has_aihwkits_moments(kind, data_file):
     sampler = sampler_of(kind, PCM)
-    for entry in json.loads((DATA / "pcm_moments.json").read_text()):
+    for entry in json.loads(data_file("pcm_moments.json").read_text()):
         targets = np.full((2, N + 1), entry["target_uS"] / 25, np.float32)
         held = sampler.write(SEED, targets)
         if entry["seconds"] is not None:
@@ -119,7 +115,7 @@ def test_stuck_devices_belong_to_the_chip(kind):
     assert_array_equal(sampler.draw_devices(SEED)[stuck.device, stuck.weight], stuck.conductance)
     assert len(np.intersect1d(stuck.weight, sampler.stuck(OTHER).weight)) < len(stuck) / 5
     assert not sampler.normal_errors().any()
-    with pytest.raises(ValidationError, match="0.01 for 1%"):
+    with pytest.raises(ValidationError, match=r"0\.01 for 1%"):
         Device(**NORMAL, stuck_on=1)
 
 
@@ -201,10 +197,9 @@ def test_what_a_table_cannot_give_is_refused(lab_file, keys, table, cause):
         sampler_of("builtin", given | keys | {"table": given["table"] | table}, count=5)
 
 
-@pytest.mark.skipif(not (DATA / "rram_relaxation.tsv.gz").exists(), reason="needs the RRAM file")
-def test_the_rram_file_needs_no_script():
+def test_the_rram_file_needs_no_script(data_file):
     """Against the mean and the spread of the file's own cells."""
-    path = DATA / "rram_relaxation.tsv.gz"
+    path = data_file("rram_relaxation.tsv.gz")
     table = {"columns": {"cell": 1, "programmed": 4, "target": 6, "time": 7}}
     table |= {"levels": {"first": 0.625e-6, "step": 1.25e-6}, "highest_target": 40e-6}
     keys = {"model": "measured", "measurements": str(path), "table": table, "errors": "resampled"}
