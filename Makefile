@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench studies
+.PHONY: run test lint bench studies reproduce
 
 run: .venv/.installed
 	$(BIN)/python examples/first_study.py
@@ -20,6 +20,10 @@ bench: .venv/.dev
 
 studies: .venv/.installed
 	$(BIN)/python -m benchmarks.studies
+
+# The paper's two studies, in minutes. FULL=1 runs the full sizes, which take hours.
+reproduce: .venv/.installed
+	$(BIN)/python -m benchmarks.reproduce $(if $(filter-out 0,$(FULL)),--full)
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -18,9 +18,24 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
+def aligned(text: str) -> str:
+    """A `table` with its columns lined up, for a terminal. Other text stays as it is."""
+    if not text.startswith("|"):
+        return text
+    headings, _, *rows = (line[2:-2].split(" | ") for line in text.splitlines())
+    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    lines = [headings, ["-" * width for width in widths], *rows]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
 def publish(page: str, name: str, text: str) -> None:
-    """Print `text`, and put it between the page's `<!-- name -->` and `<!-- /name -->`."""
+    """Print `text`, and write it into the page."""
     print(f"\n{text}\n", flush=True)
+    write_block(page, name, text)
+
+
+def write_block(page: str, name: str, text: str) -> None:
+    """Put `text` between the page's `<!-- name -->` and `<!-- /name -->`."""
     path = DOCS / page
     block = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- /{name} -->)", re.DOTALL)
     updated, found = block.subn(lambda _: f"{text}\n", path.read_text(encoding="utf-8"))
