@@ -21,6 +21,7 @@ PARTS = {
 LEGEND = """\
 "Predicted" is what the paper's binned estimator would report if our gradient indices were the
 true ones, with a 95% range in brackets. "Recorded" figures come from an earlier full-size run.
+Where a run took image subsets, their noise is taken out of its deviation and skewness.
 docs/reproduction.md explains the tables, and what differs from the paper."""
 
 

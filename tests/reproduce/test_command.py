@@ -6,15 +6,19 @@ import subprocess
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from analog_gsa import load_run
 from analog_gsa.hardware import simulators
 from analog_gsa.hardware.installation import Installation
+from analog_gsa.networks import scenes
 from benchmarks import publish
 from benchmarks.reproduce import __main__ as command
 from benchmarks.reproduce import references
+from benchmarks.reproduce.runs import Runner
 from benchmarks.reproduce.studies import Sizes
+from models.train_satellite import FILE
 
 ROOT = Path(__file__).parents[2]
 TINY = Sizes(scenes=16, satellite_binned=600, satellite_gradient=200, check_samples=40)
@@ -77,3 +81,21 @@ def test_make_passes_the_flag_on(flag, full):
     printed = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, check=True).stdout
     assert "-m benchmarks.reproduce" in printed
     assert ("--full" in printed) == full
+
+
+def test_the_cifar10_study_is_recorded_at_full_size(reproduce, monkeypatch, tmp_path):
+    """The satellite network stands in for ResNet-14, with its largest output as the class."""
+    from analog_gsa.networks.keras.backend import keras
+
+    images, _ = scenes.generate(64, 0)
+    labels = keras.saving.load_model(FILE).predict_on_batch(images).argmax(axis=1)
+    np.savez(tmp_path / "scenes.npz", x=images, y=labels)
+    small = {"network.model": "satellite", "data.source": str(tmp_path / "scenes.npz")}
+    run = Runner.run
+    monkeypatch.setattr(Runner, "run", lambda *given: run(*given[:3], given[3] | small))
+    sizes = replace(TINY, cifar10_images=64, cifar10_gradient=600, cifar10_binned=550)
+    status, printed, said = reproduce("cifar10", "--full", "--publish", sizes=sizes)
+    assert status == 0, said
+    assert row(printed, "Realizations") == ["750,000", "750,000", "550", "550"]
+    assert row(printed, "Images") == ["1,000", "64", "32 of 64", "32 of 64"]
+    assert references.recorded("cifar10").realizations == 550
