@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench studies reproduce
+.PHONY: run test lint bench studies reproduce site
 
 run: .venv/.installed
 	$(BIN)/python examples/first_study.py
@@ -24,6 +24,9 @@ studies: .venv/.installed
 # The paper's two studies, in minutes. FULL=1 runs the full sizes, which take hours.
 reproduce: .venv/.installed
 	$(BIN)/python -m benchmarks.reproduce $(if $(filter-out 0,$(FULL)),--full)
+
+site: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
