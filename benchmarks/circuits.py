@@ -35,7 +35,7 @@ ROUNDS = Request(None, None, "cell", 3, 16)
 ALPHA = 0.025
 CIRCUITS = {"method": "binned", "inference": "crosssim", "device.adc_bits": 8, "device.dac_bits": 8}
 RESNET_CHIPS, RESNET_IMAGES, READ_NOISES = 4, 150, (0.5,)
-WIRE_CHIPS, WIRE_IMAGES, WIRE_OHMS = 4, 16, (0, 10, 30, 100, 300)
+WIRE_CHIPS, WIRE_IMAGES, WIRE_OHMS = 4, 16, (0, 10)
 
 
 def subject_for(

@@ -20,6 +20,7 @@ KINDS = {
     "precise": {"rounds": 2, "probes": 4, "cells": 9, "unsigned_inputs": True, "repeats": 2},
     "uncorrected": {"rounds": 2, "probes": 4, "corrections": "none"},
     "reads": {"cells": 9},
+    "calibrated": {"cells": 9, "overrides": {"device.calibration": "gain"}},
 }
 
 
