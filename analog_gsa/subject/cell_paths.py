@@ -27,6 +27,12 @@ class CellPaths:
         self._require_covered()
         needed = [k for at in (self.delay, self.age) for k in neighbours(self.times, at)[:2]]
         numbers = numbers[:, (numbers[needed] >= 0).all(axis=0)]
+        if not numbers.size:
+            listed = " and ".join(f"{seconds:g} s" for seconds in np.unique(self.times[needed]))
+            raise InputError(
+                f"{reads.path}: no cell was read at {listed}. "
+                "The reads of one write need the same 'cell' and the same target."
+            )
         is_read_later = np.logical_or.accumulate(numbers[::-1] >= 0)[::-1]
         last = np.flatnonzero(is_read_later.sum(axis=1) >= _MOST_CELLS * numbers.shape[1])[-1]
         numbers = numbers[:, is_read_later[last]]

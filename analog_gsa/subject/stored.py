@@ -53,7 +53,7 @@ def python_files(experiment: Experiment) -> list[str]:
 
 def results_without_study(subject: Subject) -> Results:
     """What a folder says of its subject, where only a plan is made."""
-    description, data_dir = subject.describe(), subject.supplied.data_dir
+    description, data_dir = subject.describe(for_study=False), subject.supplied.data_dir
     is_scored = not subject.supplied.only_calibration
     summary = Summary(
         name=description.name,

@@ -27,6 +27,7 @@ from .circuit_inference import CircuitInference
 from .data import DataSet, held_out_end
 from .fitted_scaling import fitted_layers, needs_fit, weight_curvature, with_stored_fits
 from .inference import ExactInference, Inference, Programmed
+from .method_cautions import method_cautions
 from .metrics import make_metric
 from .network import digital_share, digital_warnings, layer_devices, load_model
 from .streams import Stream
@@ -204,7 +205,7 @@ class Subject:
             versions["crosssim"] = str(crosssim_version())
         return versions
 
-    def describe(self) -> Description:
+    def describe(self, for_study: bool = True) -> Description:
         labels = [metric.label for metric in self.experiment.metrics]
         digital = digital_share(self.network)
         notes = [note for metric in self.metrics for note in metric.notes]
@@ -213,6 +214,7 @@ class Subject:
                 "The data have no labels, so the metrics are scored against the answers of the "
                 "network without programming errors."
             )
+        on_method = method_cautions(self.experiment, self.devices) if for_study else []
         return Description(
             name=self.experiment.name,
             samples=self.experiment.samples,
@@ -224,7 +226,12 @@ class Subject:
             nominal=dict(zip(labels, self.nominal.tolist(), strict=True)),
             simulator=self.sampler.name,
             inference=self.inference.name,
-            warnings=[*digital_warnings(digital), *self.sampler.cautions, *self.data.warnings],
+            warnings=[
+                *digital_warnings(digital),
+                *self.sampler.cautions,
+                *on_method,
+                *self.data.warnings,
+            ],
             notes=list(dict.fromkeys(notes)),
         )
 

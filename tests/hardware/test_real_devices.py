@@ -21,6 +21,7 @@ SEED, OTHER = np.random.SeedSequence(1), np.random.SeedSequence(2)
 NORMAL = {"model": "state-independent", "alpha": 0.01, "Rmin": 1e4, "Rmax": 1e5}
 PCM = {"model": "PCM", "cell_bits": 0}
 N = 40_000
+BY_READ = {"cell": 5, "programmed": 2, "target": 3, "time": 4}
 
 both = pytest.mark.parametrize(
     "kind", ["builtin", pytest.param("crosssim", marks=pytest.mark.crosssim)]
@@ -142,11 +143,14 @@ def test_a_map_of_defects_holds_on_every_chip(kind, tmp_path):
 
 @pytest.fixture
 def lab_file(tmp_path, rng):
-    """No header; a cell's name, kilohms, a level and minutes. Returns its keys and errors in µS."""
+    """No header; a cell's name, kilohms, a level, minutes and a read's number.
+
+    Returns its keys, and the middle level's errors (times, cells) in µS.
+    """
     level = np.r_[np.repeat([0, 1, 2], 2000), 9]
     errors = np.cumsum(rng.laplace(0, 0.3, (3, len(level))), axis=0) - [[0], [0], [1]]
     lines = [
-        f"c{cell};{1e3 / (10 + 10 * level[cell] + errors[k, cell])};{level[cell]};{minutes}"
+        f"c{cell};{1e3 / (10 + 10 * level[cell] + errors[k, cell])};{level[cell]};{minutes};{k}{cell}"
         for k, minutes in enumerate((1, 10, 1000))
         for cell in range(len(level))
     ]
@@ -188,6 +192,7 @@ def test_a_table_far_from_normal_gets_a_warning(lab_file):
         ({"read_delay": "1h", "drift_days": "5min"}, {}, "before a write is read"),
         ({}, {"columns": {"target": 3, "programmed": 9}, "units": "uS"}, "cannot be number 9"),
         ({}, {"columns": {"target": 3, "programmed": 2}}, "no column 'time'"),
+        ({"drift_days": "10min"}, {"columns": BY_READ}, "no cell was read at 60 s and 600 s"),
         ({}, {"units": {"target": "uS", "programmed": "ohm"}}, "times 'target'"),
     ],
 )

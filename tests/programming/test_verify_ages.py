@@ -122,3 +122,8 @@ def test_ages_need_a_device_that_ages(linear_run):
         run.verify(ages=[1], progress=False)
     with pytest.raises(InputError, match="'soon' is not a time"):
         run.verify(ages="1d,soon", progress=False)
+
+
+def test_a_run_warns_of_a_screen_that_does_not_suit_stuck_devices(linear_run):
+    run, _ = linear_run(device=STUCK, screen={"sigmas": 4})
+    assert any("fdr: 0.05" in line for line in run.summary["warnings"])
