@@ -26,10 +26,12 @@ class WeightBlock:
         """A view (..., depth, width) of its part of `values` (..., the layer's weights)."""
         return values.reshape(*values.shape[:-1], -1, self.stride)[..., *self.part]
 
-    def numbers(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Its weights' numbers within the layer, (depth, width), or those in some of its rows."""
+    def numbers(
+        self, rows: np.ndarray | slice = slice(None), columns: slice = slice(None)
+    ) -> np.ndarray:
+        """Its weights' numbers within the layer, (depth, width), or those of a part of it."""
         down, across = (np.arange(part.start, part.stop) for part in self.part)
-        return self.stride * down[rows, None] + across
+        return self.stride * down[rows, None] + across[columns]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ import functools
 import operator
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Union, get_args, get_origin, get_type_hints, is_typeddict
@@ -114,6 +115,8 @@ def test_results_have_the_keys_of_their_dataclasses(shape):
 @pytest.mark.parametrize("shape", KEYS)
 def test_keyword_arguments_are_the_keys_of_their_sections(shape):
     keys = {key: (kind | None, False) for key, (kind, _) in keys_of(KEYS[shape]).items()}
+    if "ages" in keys:  # which are also taken as text, with units
+        keys["ages"] = (str | Sequence[float | str] | None, False)
     require_none(mends(shape, keys))
 
 
@@ -124,7 +127,10 @@ def test_a_drift_is_noticed_and_its_mend_is_spelled_out():
             ("writes", int),
             ("write_share", float | None),
             ("share", float | None),
-            *((name, float | None, None) for name in ("products", "seconds", "whole_seconds")),
+            *(
+                (name, float | None, None)
+                for name in ("products", "seconds", "whole_seconds", "failures")
+            ),
             ("pulses", tuple[int, ...] | None, None),
         ],
     )

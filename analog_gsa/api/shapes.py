@@ -4,6 +4,7 @@ These types let an editor complete and check a key. At run time every one is a p
 `NotRequired` key is absent where it does not apply. docs/outputs.md has more on each figure.
 """
 
+from collections.abc import Sequence
 from typing import Any, Literal, NotRequired, TypedDict
 
 import numpy as np
@@ -70,6 +71,47 @@ class SelfCheckDict(TypedDict):
     """True if it did not pass only because the main effects explain next to nothing."""
 
 
+class LayersSumDict(TypedDict):
+    """One layer, or several that are alike or form a block."""
+
+    name: str
+    layers: list[int]
+    weights: int
+    first_order_sum: float
+
+
+class LineSumDict(TypedDict):
+    """One column or row of a layer's crossbar."""
+
+    layer: int
+    layer_name: str
+    number: int
+    weights: int
+    first_order_sum: float
+
+
+class LeadingLinesDict(TypedDict):
+    """How much the `leading` ones of `count` columns, or rows, hold."""
+
+    count: int
+    leading: int
+    leading_weights: int
+    leading_sum: float
+    top: list[LineSumDict]
+
+
+class GrainDict(TypedDict):
+    """A large network's indices, summed over its parts."""
+
+    first_order_sum: float
+    listed_only: bool
+    layers: list[LayersSumDict]
+    kinds: list[LayersSumDict]
+    blocks: list[LayersSumDict]
+    columns: LeadingLinesDict
+    rows: LeadingLinesDict
+
+
 class OutputDict(TypedDict):
     """One output: its distribution over realizations, and what the screen keeps of its indices."""
 
@@ -97,6 +139,7 @@ class OutputDict(TypedDict):
     layers: list[LayerSumDict]
     groups: NotRequired[list[GroupSumDict]]
     check: NotRequired[SelfCheckDict]
+    grain: NotRequired[GrainDict]
 
 
 class DigitalDict(TypedDict):
@@ -162,6 +205,8 @@ class CostDict(TypedDict):
     """The time for these writes, reads and products."""
     whole_seconds: NotRequired[float]
     """That time, and the time to write each device once."""
+    failures: NotRequired[float]
+    """Devices that write-verify gave up on."""
 
 
 class TargetDict(TypedDict):
@@ -172,6 +217,15 @@ class TargetDict(TypedDict):
     reached: bool
     cheapest: NotRequired[bool]
     """Among several rankings that were searched."""
+
+
+class AgeDict(TypedDict):
+    """The age at which an entry was measured."""
+
+    days: float
+    calibrated_again: bool
+    again_cost: NotRequired[CostDict]
+    target: NotRequired[TargetDict]
 
 
 class VerificationDict(SpreadDict):
@@ -205,6 +259,7 @@ class VerificationDict(SpreadDict):
     quoted: NotRequired[bool]
     """Whether this is its ranking's own length."""
     warnings: NotRequired[list[str]]
+    age: NotRequired[AgeDict]
 
 
 # Plan.summary
@@ -229,6 +284,7 @@ class PrecisionDict(TypedDict):
     write_time: NotRequired[float]
     read_time: NotRequired[float]
     product_time: NotRequired[float]
+    ages: NotRequired[list[float]]
 
 
 class PlanSummaryDict(TypedDict):
@@ -386,6 +442,8 @@ class CellColumns(DeviceColumns):
     layer: np.ndarray
     row: np.ndarray
     column: np.ndarray
+    gain: NotRequired[np.ndarray]
+    input_gain: NotRequired[np.ndarray]
 
 
 class TargetColumns(CellColumns):
@@ -461,6 +519,8 @@ class VerifyKeys(TypedDict, total=False):
     """Seconds to read one device, in place of `read_cost`."""
     product_time: float | None
     """Seconds for one product of a layer."""
+    ages: str | Sequence[float | str] | None
+    """Ages to measure at, in days or with a unit, such as "1h, 1d, 1y"."""
 
 
 class ExplainKeys(TypedDict, total=False):

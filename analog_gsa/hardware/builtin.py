@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -123,12 +124,23 @@ class BuiltinSampler(CommonSampler):
         layers = zip(crossbars, devices, strict=True)
         targets = joined(core, [_layer_targets(*layer, core) for layer in layers])
         super().__init__(crossbars, devices, targets)
-        self._own = self._distribution(self.targets.conductances, None)
         self.errorless = [
             crossbar.name
             for crossbar, (device, span) in zip(crossbars, self._placed, strict=True)
-            if not (self._own.deviation[:, span].any() or device.varies_by_itself)
+            if not (device.varies_by_itself or self._has_error(span))
         ]
+
+    def _has_error(self, span: slice) -> bool:
+        for start in range(span.start, span.stop, _PIECE):
+            cells = np.arange(start, min(start + _PIECE, span.stop))
+            if self._distribution(self.targets.conductances[:, cells], cells).deviation.any():
+                return True
+        return False
+
+    @cached_property
+    def _own(self) -> _ClippedNormal:
+        """Of the network's own targets. A plan of rounds never needs it, and saves its memory."""
+        return self._distribution(self.targets.conductances, None)
 
     def _distribution(self, targets: np.ndarray, cells: np.ndarray | None) -> _ClippedNormal:
         deviation = np.empty_like(targets)

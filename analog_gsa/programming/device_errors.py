@@ -12,6 +12,7 @@ from ..results.plan import ErrorTable
 from ..results.tables import within
 
 _POINTS, _DRAWS = 128, 2000
+_CELLS_AT_ONCE = 2**20
 
 
 def tabulate(
@@ -74,12 +75,15 @@ class DeviceErrors:
     def in_layer(self, k: int, conductances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `of_weights`, in float32, for cells of layer k that are written to `conductances`."""
         table, first = self.table, spans(self.layers)[k].start
-        mean, variance = (
-            np.interp(conductances, table.conductance[k], values[k]).astype(np.float32)
-            for values in (table.mean, table.variance)
-        )
-        mean, variance = self._combined(mean, variance, np.array([first]))
-        return mean.astype(np.float32), variance.astype(np.float32)
+        found = np.empty((2, conductances.shape[1]), np.float32)
+        for start in range(0, conductances.shape[1], _CELLS_AT_ONCE):
+            part = slice(start, start + _CELLS_AT_ONCE)
+            mean, variance = (
+                np.interp(conductances[:, part], table.conductance[k], values[k]).astype(np.float32)
+                for values in (table.mean, table.variance)
+            )
+            found[:, part] = self._combined(mean, variance, np.array([first]))
+        return found[0], found[1]
 
     def _combined(
         self, mean: np.ndarray, variance: np.ndarray, cells: np.ndarray

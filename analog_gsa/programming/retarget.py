@@ -89,6 +89,11 @@ class Retargeter:
         self._errors = DeviceErrors(plan.errors, plan.layers, self.targets)
         self.error_mean, self.error_variance = self._errors.of_weights(self.cells_to_read)
         """Of the effective conductances of `cells_to_read`, before they are read."""
+        if plan.defects:
+            cells, own = self.cells_to_read, self.targets.conductances[:, self.cells_to_read]
+            held = self.targets.effective_of(plan.defects.over(own, cells), cells)
+            is_defective = np.isin(cells, plan.defects.weight)
+            self.error_mean[is_defective] = (held - self.targets.effective[cells])[is_defective]
         self.read_noise = read_noise
 
     @cached_property

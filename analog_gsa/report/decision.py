@@ -29,7 +29,7 @@ class Decision:
     basis: str
     """Which chips those are."""
     best: Measurement | None
-    """The verified way that comes nearest to the network without errors."""
+    """The best of the verified ways, whatever it costs."""
     remedy: Option | None
     """The best of `explain`, which has chips of its own."""
     cause: str | None
@@ -58,8 +58,8 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
     if ALL_WEIGHTS in bounds:
         options.append(_measured("With every cell precise", bounds[ALL_WEIGHTS]))
     best = None
-    if ways and nominal is not None:
-        best = min(ways, key=lambda row: (row.mean - nominal) ** 2 + row.std**2)
+    if ways and len(bounds) == 2:
+        best = _best(ways, bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS])
     explanation = findings.explanation_for(output)
     return Decision(
         options=options,
@@ -69,6 +69,17 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
         cause=cause(explanation) if explanation else None,
         next_steps=_next_steps(findings, output, curves),
     )
+
+
+def _best(ways: list[Measurement], none: Measurement, every: Measurement) -> Measurement:
+    """On the mean if precision moves it, and else on the spread.
+
+    Nearness to the error-free figure would mislead, as corrections also undo rounding and clipping.
+    """
+    low, high = none.mean_interval
+    if low <= every.mean <= high:
+        return min(ways, key=lambda row: row.std)
+    return max(ways, key=lambda row: row.mean if every.mean > high else -row.mean)
 
 
 def title_of(row: Measurement) -> str | None:

@@ -171,7 +171,7 @@ def _show_options(findings: Findings, output: str) -> Measurement | None:
     show(_COST, decision.basis)
     if best := decision.best:
         tie = ", though it does not beat calibration alone" if best.beats_calibration == [] else ""
-        show(f"Nearest to the network without errors is {title_of(best)}{tie}.")
+        show(f"Best is {title_of(best)}{tie}.")
         if best.cost:
             show(f"Cost: {wording.price(best.cost)}.")
     return best

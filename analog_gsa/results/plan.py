@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..experiment.schema import VerifySection
 from ..hardware.converters import Converters
 from ..hardware.cores.registry import core_named
+from ..hardware.stuck import Stuck
 from ..hardware.targets import Targets
 from ..hardware.tiles import Tiling
 from ..networks.layers import AnalogLayer
@@ -117,6 +118,10 @@ class LayerRounds:
     """Per round, the probes (probes, rows) that follow it, before they are fitted to converters."""
     fishers: list[np.ndarray]
     """Per block, its damped Fisher matrix. The last row is the offset's."""
+    offset_probes: int = 1
+    """So many of the last round's probes come first, and are all that an offset needs."""
+    start: np.ndarray | None = None
+    """The effective conductances (weights,) to shift from, if those are not the network's own."""
 
 
 @dataclass(frozen=True)
@@ -138,6 +143,8 @@ class StoredPlan:
     """The `content_hashes` of its calibration images."""
     is_calibrated: bool | None = None
     """Whether the chip ends any programming with the usual calibration (`device.calibration`)."""
+    defects: Stuck | None = None
+    """Those of the user's map."""
 
     def table_of_rounds(self) -> dict[str, np.ndarray]:
         """Each crossbar row's `layer` and `row`, and the `round` that writes it, counted from 1."""

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..experiment.schema import IN_MEMORY
+from ..results.lists import leading
 from ..results.results import OutputArrays, Results
 from ..results.summary import Summary
-from .screening import leading
 
 _USEFUL_SHARE = 0.005
 """Of all inputs: the length of the list that is suggested in place of a longer one."""

@@ -15,6 +15,9 @@ from ...subject.streams import branch
 from .precision import Written
 from .process import Process
 
+_CELLS_AT_ONCE = 2**22
+"""More errors than these are drawn in parts, which bounds the memory."""
+
 
 class _Draw(IntEnum):
     """Branches of a realization's seed."""
@@ -192,19 +195,20 @@ class SimulatedChip:
         precise = self._order[is_precise[self._order]]
         if len(precise) != np.count_nonzero(is_precise):
             precise = np.flatnonzero(is_precise)
-        if self._batches:
-            self._draw_later(is_ordinary, precise)
+        is_own = not self._batches and np.array_equal(self._held, self._targets.conductances)
+        if is_own or (not self._batches and len(self._state) <= _CELLS_AT_ONCE):
+            self._draw_first(is_ordinary, precise, is_own)
         else:
-            self._draw_first(is_ordinary, precise)
+            self._draw_later(is_ordinary, precise)
         self._held = self._specimen.stuck.over(self._held)
         np.putmask(self._state, is_ordinary | is_precise, _Cell.WRITTEN)
         self._batches, self._has_open_batch = self._batches + 1, False
 
-    def _draw_first(self, is_ordinary: np.ndarray, precise: np.ndarray) -> None:
+    def _draw_first(self, is_ordinary: np.ndarray, precise: np.ndarray, is_own: bool) -> None:
         """With the specimen's own random numbers, cell for cell."""
         specimen, sampler = self._specimen, self._process.subject.sampler
         self._follow(slice(None), sampler.paths(specimen.seed, self._held))
-        if np.array_equal(self._held, self._targets.conductances):
+        if is_own:
             np.copyto(self._held, specimen.ordinary, where=is_ordinary)
             if len(precise):
                 self._hold(precise, specimen.precise.of(precise))
@@ -215,11 +219,16 @@ class SimulatedChip:
 
     def _draw_later(self, is_ordinary: np.ndarray, precise: np.ndarray) -> None:
         seed = branch(branch(self._specimen.seed, _Draw.LATER_BATCHES), self._batches)
-        for k, mapped in enumerate(self._mapped):
-            cells = mapped.span.start + np.flatnonzero(is_ordinary[mapped.span])
+        sampler = self._process.subject.sampler
+        parts = [
+            slice(start, min(start + _CELLS_AT_ONCE, mapped.span.stop))
+            for mapped in self._mapped
+            for start in range(mapped.span.start, mapped.span.stop, _CELLS_AT_ONCE)
+        ]
+        for number, part in enumerate(parts):
+            cells = part.start + np.flatnonzero(is_ordinary[part])
             if len(cells):
-                wanted, sampler = self._held.take(cells, axis=1), self._process.subject.sampler
-                write = branch(branch(seed, 0), k), wanted, cells
+                write = branch(branch(seed, 0), number), self._held.take(cells, axis=1), cells
                 self._held[:, cells] = sampler.write(*write)
                 self._follow(cells, sampler.paths(*write))
         second = branch(self._specimen.seed, _Draw.SECOND_BATCH)

@@ -1,10 +1,12 @@
 """Designing a plan of rounds: each layer's order and probes, and the cells worth precision."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ... import _threads
+from ...crossbar import WeightBlock
 from ...networks.fisher import SharedFisher, shared_fishers
 from ...results.lists import best_first
 from ...results.plan import LayerRounds, StoredPlan
@@ -13,7 +15,9 @@ from ..procedures.rounds import precise_share
 from ..rounds.aiming import Aim
 from ..rounds.layer import BlockSteps, LayerSteps
 from .design import DAMPINGS, Design, Judgement, Materials, Request, best_damping
-from .layer_rounds import damped, order_rows, with_probes
+from .head_start import head_start
+from .layer_probes import with_probes
+from .layer_rounds import damped, order_rows
 
 _LEAST_DAMPING = 0.002
 """All of a layer's columns add to one F, which so needs less damping than a column's own."""
@@ -43,10 +47,11 @@ class _LayerDesigner:
         self._request, self._inputs = request, blank.inputs[k]
         self._readout = Readout.of(process.settings, self._inputs.converters)
         self._mapped = mapped = process.wiring.mapped[k]
-        self._aim = Aim(process.errors, k, mapped.span.start)
+        self._aim = Aim(process.errors, k, blank.defects)
         self._adc_range = process.settings.adc_range or self._inputs.adc_range
         own = process.subject.targets.conductances[:, mapped.span]
         self._bias, self._variance = process.errors.in_layer(k, own)
+        self._effective = process.subject.targets.effective[mapped.span]
         self._order: np.ndarray | None = None
 
     def rounds(self, fishers: list[SharedFisher], damping: float) -> LayerRounds:
@@ -57,7 +62,30 @@ class _LayerDesigner:
         matrices = [damped(fisher.matrix, damping, self._inputs.peak) for fisher in fishers]
         if self._order is None:
             self._order = order_rows(layer, matrices, self._variance, rounds, has_offset)
-        return with_probes(layer, matrices, self._order, rounds, self._request.probes, has_offset)
+        shape, clarity = (rounds, self._request.probes), partial(self._clarity, fishers)
+        return with_probes(layer, matrices, self._order, shape, has_offset, clarity)
+
+    def _clarity(
+        self, fishers: list[SharedFisher], block: WeightBlock, probes: np.ndarray
+    ) -> np.ndarray:
+        """See `Clarity`. A probe is made smaller where its products would saturate the ADC."""
+        shares = fishers[self._mapped.layer.blocks.index(block)].column_shares.astype(np.float32)
+        by_row = block.of(self._variance) @ shares if shares.any() else np.ones(len(block.rows))
+        products = probes.astype(np.float32) @ block.of(self._effective)
+        scale = 1 / np.maximum(np.abs(products).max(axis=1) / self._adc_range, 1)
+        rounding = self._readout.rounding_variance(probes, self._mapped, self._adc_range)
+        return scale**2 * (probes**2 @ by_row) / max(rounding, 1e-30)
+
+    def with_head_start(self, rounds: LayerRounds) -> LayerRounds:
+        has_offset = self._readout.corrections != "none"
+        return replace(
+            rounds, start=head_start(self._mapped, self._aim, rounds.fishers, has_offset)
+        )
+
+    def worth_precision(self, losses: _Losses, count: int) -> np.ndarray:
+        """Up to `count` of the layer's weights, best first. No precision heals a defect."""
+        best = _best(losses.by_cell, count)
+        return best[~self._aim.is_defective(best)]
 
     def steps(self, rounds: LayerRounds) -> LayerSteps:
         return LayerSteps(rounds, self._mapped, self._aim, self._readout, self._adc_range)
@@ -150,11 +178,11 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
         damping, unseen = best_damping(fit, (_LEAST_DAMPING, *DAMPINGS))
         for own, other in zip(fitting[k], held_back[k], strict=True):
             own.blend(other, given.held_back_share)
-        rounds = designer.rounds(fitting[k], damping)
+        rounds = designer.with_head_start(designer.rounds(fitting[k], damping))
         losses = designer.losses(designer.steps(rounds), fitting[k])
         fitting[k] = held_back[k] = []  # their memory is free for the next layer
         removed = np.float32(1 - precise_share(process.settings, blank.errors.variance[k].mean()))
-        best = _best(losses.by_cell, longest if removed else 0)
+        best = designer.worth_precision(losses, longest if removed else 0)
         candidates = process.wiring.mapped[k].span.start + best
         by_cell = removed * losses.by_cell[best], removed * unseen.by_cell[best]
         return _DesignedLayer(rounds, candidates, *by_cell, unseen.total, unseen.without, damping)

@@ -1,12 +1,10 @@
-"""Ordering one layer's rows into rounds, and finding the probes that follow each."""
+"""Ordering one layer's rows into rounds."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
 
 from ...crossbar import Crossbar
-from ...results.plan import LayerRounds
 from ..rounds.metric import BlockMetric
 from .cholesky import Factorization
 from .columns import Blocks
@@ -30,27 +28,6 @@ def order_rows(
             centred, by_row = BlockMetric(fisher, has_offset).centred(), block.of(variance).mean(1)
             round_of_row[block.rows] = _rounds_of_rows(centred, by_row, rounds)
     return round_of_row
-
-
-def with_probes(
-    layer: Crossbar,
-    fishers: list[np.ndarray],
-    round_of_row: np.ndarray,
-    rounds: int,
-    probes: int,
-    has_offset: bool,
-) -> LayerRounds:
-    directions = np.zeros((rounds, probes, layer.shape[0]), np.float32)
-    for block, fisher in list(zip(layer.blocks, fishers, strict=True))[: 1 if layer.gru else None]:
-        centred, own = BlockMetric(fisher, has_offset).centred(), round_of_row[block.rows]
-        found = [_cancellable(centred, own <= number, probes) for number in range(rounds - 1)]
-        # After the last round only the offset and the gain are left to set.
-        mean_input = BlockMetric(fisher, has_offset=True).mean_input
-        found.append(np.vstack([mean_input, _leading(centred, probes - 1)]))
-        for number, vectors in enumerate(found):
-            peaks = np.abs(vectors).max(axis=1, keepdims=True)
-            directions[number][: len(vectors), block.rows] = vectors / np.where(peaks, peaks, 1)
-    return LayerRounds(round_of_row, [own[own.any(axis=1)] for own in directions], fishers)
 
 
 def damped(fisher: np.ndarray, damping: float, peak_input: float) -> np.ndarray:
@@ -82,30 +59,3 @@ def _rounds_of_rows(centred: np.ndarray, variance: np.ndarray, rounds: int) -> n
             factorization.take(pivot)
             round_of_row[pivot] = number
     return round_of_row
-
-
-def _cancellable(centred: np.ndarray, written: np.ndarray, probes: int) -> np.ndarray:
-    """The directions (probes, depth) of the written rows' errors that the others cancel best.
-
-    They are the leading eigenvectors of `F[O, S] @ inverse(F[S, S]) @ F[S, O]`, which is C' C.
-    """
-    if written.all() or not written.any():
-        return np.zeros((0, len(written)))
-    root = linalg.cholesky(centred[np.ix_(~written, ~written)], lower=True)
-    coupling = linalg.solve_triangular(root, centred[np.ix_(~written, written)], lower=True)
-    leading = _leading(coupling @ coupling.T, min(probes, int(written.sum()))) @ coupling
-    directions = np.zeros((len(leading), len(written)))
-    directions[:, written] = leading
-    return directions
-
-
-def _leading(matrix: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` eigenvectors of a symmetric matrix, as rows, the largest first."""
-    size = len(matrix)
-    if not count:
-        return np.zeros((0, size))
-    wanted = (max(size - count, 0), size - 1)
-    _, vectors = linalg.eigh(
-        (matrix / matrix.max(initial=1e-300)).astype(np.float32), subset_by_index=wanted
-    )
-    return vectors.T[::-1]

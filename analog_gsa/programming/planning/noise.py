@@ -9,6 +9,8 @@ from ..chips.process import Process
 
 _TRIED = 4000
 """Cells per layer that are written precisely, to see what error is left."""
+_NEVER = 1e12
+"""As the error after rewriting, it keeps a cell with a mapped defect from being chosen."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,11 @@ def cell_noise(process: Process, seed: np.random.SeedSequence) -> CellNoise:
         anywhere = rng.uniform(-reach[cells], reach[cells])
         nearest = targets.effective_of(targets.aim(anywhere, cells)[0], cells)
         rounding[span] = np.mean((nearest - anywhere) ** 2)
+    if defects := process.subject.sampler.known_defects:
+        cells = np.unique(defects.weight)
+        held = defects.over(targets.conductances[:, cells], cells)
+        mean[cells] = targets.effective_of(held, cells) - targets.effective[cells]
+        rewritten[cells] = _NEVER
     readable = variance / (1 + process.settings.read_noise**2)
     rooms = (reach - targets.effective).clip(0), (reach + targets.effective).clip(0)
     return CellNoise(mean, readable, variance - readable, rewritten, rounding, *rooms)

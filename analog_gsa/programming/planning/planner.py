@@ -138,6 +138,7 @@ def _blank(process: Process, output: int, request: Request, data: CalibrationDat
         inputs=inputs,
         tilings=list(subject.sampler.tilings or ()) or None,
         fitted_on=hashes,
+        defects=subject.sampler.known_defects or None,
         is_calibrated=subject.experiment.device.calibration in ("offset", "gain") or None,
     )
 

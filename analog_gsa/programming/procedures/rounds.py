@@ -39,7 +39,7 @@ def layer_steps(plan: StoredPlan, wiring: Wiring, settings: VerifySection) -> li
         LayerSteps(
             plan.rounds[k],
             mapped,
-            Aim(errors, k, mapped.span.start),
+            Aim(errors, k, plan.defects),
             Readout.of(settings, plan.inputs[k].converters),
             settings.adc_range or plan.inputs[k].adc_range,
         )

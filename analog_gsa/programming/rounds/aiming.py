@@ -8,6 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...crossbar import spans
+from ...hardware.cores.levels import nearest_levels
+from ...hardware.stuck import Stuck
+from ...results.tables import within
 from ..device_errors import DeviceErrors
 
 _STEPS = 2**15
@@ -24,10 +28,16 @@ class Aimed:
 
 
 class Aim:
-    """For the devices of layer k, whose first weight is number `first`."""
+    """For the devices of layer k, of which any among the chip's `defects` are known to be stuck."""
 
-    def __init__(self, errors: DeviceErrors, k: int, first: int) -> None:
-        self._targets, self._any_cell = errors.targets, np.array([first])
+    def __init__(self, errors: DeviceErrors, k: int, defects: Stuck | None) -> None:
+        span = spans(errors.layers)[k]
+        self._targets, self._any_cell = errors.targets, np.array([span.start])
+        here, own = within(span, defects.weight if defects else np.arange(0))
+        self._defective, place = np.unique(own, return_inverse=True)
+        self._stuck = np.full((len(self._targets.conductances), len(self._defective)), np.nan)
+        if defects:
+            self._stuck[defects.device[here], place] = defects.conductance[here]
         wanted = np.linspace(-1, 1, 2 * _STEPS + 1, dtype=np.float32)
         candidates = self.exactly(wanted)
         bias, variance = errors.in_layer(k, candidates.conductances)
@@ -47,3 +57,41 @@ class Aim:
         conductances, _ = self._targets.aim(wanted, self._any_cell)
         mean = self._targets.effective_of(conductances, self._any_cell)
         return Aimed(conductances, mean, np.zeros_like(mean))
+
+    @property
+    def has_defects(self) -> bool:
+        return len(self._defective) > 0
+
+    def is_defective(self, cells: np.ndarray) -> np.ndarray:
+        """`cells` are weights' numbers within the layer, here and below."""
+        return np.isin(cells, self._defective)
+
+    def limits(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest mean effective conductance that each can be given."""
+        ends = []
+        for end in (-1, 1):
+            wanted = np.full(cells.size, end, np.float32)
+            aimed = self.for_mean(wanted)
+            self.around_defects(aimed, 2 * wanted, cells.ravel())
+            ends.append(aimed.mean.reshape(cells.shape))
+        return ends[0], ends[1]
+
+    def around_defects(self, aimed: Aimed, wanted: np.ndarray, cells: np.ndarray) -> None:
+        """In place, let the sound devices of a defective cell make up for its stuck ones."""
+        if not self.has_defects:
+            return
+        here, targets = np.flatnonzero(self.is_defective(cells)), self._targets
+        stuck = self._stuck[:, np.searchsorted(self._defective, cells[here])]
+        held = np.where(np.isnan(stuck), aimed.conductances[:, here], stuck)
+        floor, bits = targets.floor[self._any_cell], targets.cell_bits[self._any_cell]
+        one_each = np.eye(len(held), len(held) + 1)  # and last, none
+        *alone, at_zero = targets.effective_of(one_each, self._any_cell)
+        slopes = np.array(alone) - at_zero
+        for device in np.argsort(-np.abs(slopes), kind="stable"):
+            missing = wanted[here] - targets.effective_of(held, self._any_cell)
+            moved = (held[device] + missing / slopes[device]).clip(floor, 1)
+            held[device] = np.where(
+                np.isnan(stuck[device]), nearest_levels(moved, floor, bits), held[device]
+            )
+        aimed.conductances[:, here] = np.where(np.isnan(stuck), held, aimed.conductances[:, here])
+        aimed.mean[here] = targets.effective_of(held, self._any_cell)

@@ -36,9 +36,11 @@ class LayerSteps:
             shifts = metric.shift_matrices(own, len(rounds.directions))
             self.blocks.append(BlockSteps(block, metric, own, shifts))
         *earlier, last = rounds.directions
-        # An offset needs only the first of the last probes, which is the mean input.
-        last = last[: {"gain": len(last), "offset": 1, "none": 0}[readout.corrections]]
-        aimed = aim.for_mean(mapped.ideal())
+        last = last[
+            : {"gain": len(last), "offset": rounds.offset_probes, "none": 0}[readout.corrections]
+        ]
+        self._start = rounds.start
+        aimed = aim.for_mean(mapped.ideal() if rounds.start is None else rounds.start)
         cells = layer.spread_out(aimed.mean), layer.spread_out(aimed.variance)
         converted = converted_cells(mapped, aim, aimed, readout)
         self.probes = [
@@ -46,3 +48,7 @@ class LayerSteps:
             for directions in (*earlier, last)
         ]
         """Per round, the inputs (probes, rows) that are multiplied after it."""
+
+    def start_in(self, block: WeightBlock) -> np.ndarray:
+        """The effective conductances (depth, width) that a chip without errors would be given."""
+        return self.mapped.ideal_in(block) if self._start is None else block.of(self._start)

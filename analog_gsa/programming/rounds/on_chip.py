@@ -68,16 +68,17 @@ class LayerOnChip:
         self, panel: _Panel, number: int, is_precise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The weights (n,) of a panel that this round writes, and their targets (devices, n)."""
-        aim, belief, ideal = self._steps.aim, panel.belief, self._mapped.ideal_in(panel.block)
+        aim, belief, start = self._steps.aim, panel.belief, self._steps.start_in(panel.block)
         rows, written = panel.steps.round_of_row == number, panel.steps.round_of_row < number
-        wanted = ideal[rows]
+        wanted = start[rows]
         if wanted.size and written.any():
-            wanted += panel.steps.shift_matrices[number] @ (belief.expected() - ideal)[written]
+            wanted += panel.steps.shift_matrices[number] @ (belief.expected() - start)[written]
         cells = panel.block.numbers(rows).ravel()
         aimed, precise = aim.for_mean(wanted.ravel()), np.flatnonzero(is_precise[cells])
         exact = aim.exactly(wanted.ravel()[precise])
         aimed.conductances[:, precise], aimed.mean[precise] = exact.conductances, exact.mean
         aimed.variance[precise] *= self._precise_share
+        aim.around_defects(aimed, wanted.ravel(), cells)
         belief.mean[rows] = aimed.mean.reshape(wanted.shape)
         belief.variance[rows] = aimed.variance.reshape(wanted.shape)
         return cells, aimed.conductances
@@ -91,7 +92,9 @@ class LayerOnChip:
         """For a chip that was programmed earlier, whose shifts are no longer known."""
         for panel in self._panels:
             belief = panel.belief
-            aimed = self._steps.aim.for_mean(self._mapped.ideal_in(panel.block).ravel())
+            wanted = self._steps.start_in(panel.block).ravel()
+            aimed = self._steps.aim.for_mean(wanted)
+            self._steps.aim.around_defects(aimed, wanted, panel.block.numbers().ravel())
             belief.mean[:] = aimed.mean.reshape(belief.mean.shape)
             belief.variance[:] = aimed.variance.reshape(belief.mean.shape)
 
