@@ -85,7 +85,7 @@ def _table(headings: Sequence[str], outcomes: Mapping[str, Sequence[Outcome | No
     rows = [[name, *map(_shown, own)] for name, own in outcomes.items()]
     gains = map(_shown, outcomes[ROUNDS], outcomes[CALIBRATION])
     for name, own in outcomes.items():
-        for outcome in filter(lambda one: one and one.warnings, own):
+        for outcome in (one for one in own if one and one.warnings):
             print(f"{name}: {len(outcome.warnings)} chips warn. {outcome.warnings[0][0]}")
     return table(["Accuracy, %", *headings], [*rows, ["Rounds less calibration, paired", *gains]])
 

@@ -1,25 +1,24 @@
 name: cifar10-pcm
-description: ResNet-14 on phase-change memory, a day after programming
+description: ResNet-14 on phase-change memory, a year after programming
 
 network:
   model: resnet14
 data:
   source: cifar10
   count: 1000
-  subset: 16          # images per realization
+  subset: 64          # images per realization
 
 device:
   model: PCM
-  drift_days: 1       # for other ages: analog-gsa verify RUN --ages 0,1h,1d,1y
-  scaling: column
-  calibration: gain   # at that age; drift has taken a third of every conductance by then
+  drift_days: 365     # for other ages: analog-gsa verify RUN --ages 0,1h,1d,1y
+  calibration: gain   # at that age; drift has taken half of every conductance by then
 
 metrics:
   - accuracy
 
 method: gradient
-samples: 1800
+samples: 1000
 gradient:
-  check_samples: 120
+  check_samples: 60
 screen:
   fdr: 0.05
