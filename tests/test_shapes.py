@@ -161,7 +161,9 @@ def test_tables_and_studies_have_their_keys():
 
     run = load_run(STORED)
     plan = run.stored_plan()
-    require_shape_of(shapes.CellColumns, on_every_core(plan.cells()) + on_every_core(plan.reads()))
+    fitted = plan.cells() | dict.fromkeys(("gain", "input_gain"), np.ones(1))
+    cells = [t for table in (plan.cells(), plan.reads(), fitted) for t in on_every_core(table)]
+    require_shape_of(shapes.CellColumns, cells)
     require_shape_of(shapes.TargetColumns, on_every_core(plan.retarget(STORED / "readback.csv")))
 
     results = run._results

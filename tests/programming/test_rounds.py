@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from analog_gsa import Chip, InputError, load_run, make_plan
+from analog_gsa.programming.rounds.metric import BlockMetric
+from analog_gsa.programming.rounds.on_chip import _trim
 
 torch = pytest.importorskip("torch")
 nn = torch.nn
@@ -277,6 +279,65 @@ def test_repeats_make_up_for_read_noise(dense, tmp_path):
     repeated, once = verified(plan, dense)[2], verified(plan, dense, repeats=1)[2]
     assert repeated["cost"]["products"] == pytest.approx(16 * once["cost"]["products"])
     assert repeated["mean_interval"][1] < once["mean_interval"][0]
+
+
+def test_weights_that_a_fitted_scale_clips_are_made_up_for_beforehand(dense, tmp_path):
+    device = {"scaling": "fitted", "alpha": 0.1, "cell_bits": 0, "clip_conductance": False}
+    plan = planned(dense, tmp_path / "plan", device, rounds=1)
+    _, weights, x = dense
+    written = {}
+
+    class Exact(PairChip):
+        def write(self, layer, rows, columns, targets, precise):
+            super().write(layer, rows, columns, targets, precise)
+            written[layer] = self.matrix(layer)
+
+    (own,) = plan.program(Exact(plan, alpha=0)).values()
+    limit = own.gain * np.abs(written[0]).max()
+    assert np.mean(np.abs(weights) > limit) > 0.02
+    clipped, held = weights.clip(-limit, limit), own.gain * written[0]
+    assert np.var(x @ (held - weights)) < 0.2 * np.var(x @ (clipped - weights))
+
+
+def test_mapped_defects_cost_next_to_nothing(dense, plan, tmp_path):
+    rows, columns = np.arange(3, 80, 4), np.arange(20)
+    lines = [f"0,{row},{column},g_plus,on" for row, column in zip(rows, columns, strict=True)]
+    (tmp_path / "map.csv").write_text("\n".join(["layer,row,column,device,stuck", *lines]))
+    mapped = planned(dense, tmp_path / "plan", {"defects": str(tmp_path / "map.csv")})
+
+    class Defective(PairChip):
+        def matrix(self, layer):
+            self.g[layer][0, rows, columns] = G_MAX
+            return super().matrix(layer)
+
+    chip = Defective(mapped)
+    error = chip.error(mapped.program(chip), dense[1], dense[2][1000:])
+    assert error < 1.5 * mean_error(plan, dense)
+
+
+def test_probes_are_repeated_where_the_adc_is_coarse(dense, plan):
+    fine, coarse = PairChip(plan), PairChip(plan)
+    plan.program(fine, adc_bits=10)
+    plan.program(coarse, adc_bits=3)
+    assert fine.products == plan.summary["products"] < coarse.products
+
+
+def test_a_layer_taken_in_stretches_of_columns_gives_the_same_chip(plan, monkeypatch):
+    whole, in_stretches = PairChip(plan, alpha=0), PairChip(plan, alpha=0)
+    (expected,) = plan.program(whole).values()
+    monkeypatch.setattr("analog_gsa.programming.rounds.on_chip._CELLS_AT_ONCE", 80 * 5)
+    (found,) = plan.program(in_stretches).values()
+    assert (in_stretches.writes[0] == 1).all()
+    assert_allclose(in_stretches.matrix(0), whole.matrix(0), atol=G_MAX / 100)  # one level
+    assert_allclose(found.gain, expected.gain, rtol=1e-3)
+
+
+def test_a_gain_does_not_amplify_a_column_whose_signal_is_cancelled():
+    inputs = np.array([[1.0, 1, 1], [-1, -1, 1]])  # two rows that move as one, and the offset's
+    metric = BlockMetric((inputs.T @ inputs + 1e-3 * np.eye(3)).astype("f4"), has_offset=True)
+    wanted = np.array([[0.1, 0.1], [0.1, 0.1]], "f4")
+    held = np.array([[0.08, 0.1], [0.08, -0.5]], "f4")
+    assert_allclose(_trim(metric, wanted, held, np.zeros((2, 2), "f4")), [1.25, 1], rtol=1e-3)
 
 
 class Mixed(nn.Module):

@@ -15,7 +15,7 @@ _SAMPLE = 2000  # cells that are enough for a median
 
 
 @dataclass(frozen=True)
-class Lines:
+class ReadLines:
     """The cells that are read, grouped by the crossbars' columns, by their rows, or by layer."""
 
     kind: str
@@ -29,7 +29,7 @@ class Lines:
     number: np.ndarray
 
     @classmethod
-    def of(cls, kind: str, layer: np.ndarray, number: np.ndarray) -> "Lines":
+    def of(cls, kind: str, layer: np.ndarray, number: np.ndarray) -> "ReadLines":
         """From each cell's layer, and the number of its line in that layer."""
         cells = np.lexsort((number, layer))
         layer, number = layer[cells], number[cells]
@@ -40,11 +40,11 @@ class Lines:
     def cells_of(self, k: int) -> np.ndarray:
         return self.cells[self.starts[k] :][: self.sizes[k]]
 
-    def only(self, chosen: np.ndarray) -> "Lines":
+    def only(self, chosen: np.ndarray) -> "ReadLines":
         """The lines at which the mask `chosen` is true."""
         sizes = self.sizes[chosen]
         cells, starts = self.cells[self.spread(chosen)], np.cumsum(sizes) - sizes
-        return Lines(self.kind, cells, starts, sizes, self.layer[chosen], self.number[chosen])
+        return ReadLines(self.kind, cells, starts, sizes, self.layer[chosen], self.number[chosen])
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Per line, the sum of `values`, which are in the order of `cells`."""
@@ -62,7 +62,7 @@ class SoundLines:
     """What `lines` read if they are sound. Arrays of cells are in the order of `lines.cells`."""
 
     def __init__(
-        self, lines: Lines, targets: np.ndarray, signal: np.ndarray, noise: np.ndarray
+        self, lines: ReadLines, targets: np.ndarray, signal: np.ndarray, noise: np.ndarray
     ) -> None:
         self.lines, self.counts = lines, lines.sizes.astype(np.float32)
         self.highest_target = lines.maxima(targets[:, lines.cells])
@@ -120,10 +120,10 @@ class ExpectedReads:
         """The signal if the devices that are off have no bias, as when they are never written."""
 
         self.columns, self.rows = self._lines("column"), self._lines("row")
-        self.by_layer = Lines.of("layer", self.places["layer"], self.places["layer"])
+        self.by_layer = ReadLines.of("layer", self.places["layer"], self.places["layer"])
 
     def _lines(self, kind: str) -> SoundLines:
-        lines = Lines.of(kind, self.places["layer"], self.places[kind])
+        lines = ReadLines.of(kind, self.places["layer"], self.places[kind])
         return SoundLines(lines, self.targets, self.signal, self.noise)
 
     def signal_of(self, conductances: np.ndarray) -> np.ndarray:

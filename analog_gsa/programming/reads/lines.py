@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .expected import ExpectedReads, Lines, SoundLines
+from .expected import ExpectedReads, ReadLines, SoundLines
 
 _WILD_SHARE = 0.02
 _PROOF = 18.0  # odds of 66 million to one
@@ -38,13 +38,13 @@ def line_faults(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -
     return [faults[line] for line in sorted(faults)]
 
 
-def _fault(lines: Lines, k: int, finding: str, is_unusable: bool) -> LineFault:
+def _fault(lines: ReadLines, k: int, finding: str, is_unusable: bool) -> LineFault:
     layer, number = int(lines.layer[k]), int(lines.number[k])
     return LineFault(layer, lines.kind, number, lines.cells_of(k), finding, is_unusable)
 
 
 def _dead(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list[LineFault]:
-    """Lines on which one of the devices, or all, read next to nothing in every cell."""
+    """ReadLines on which one of the devices, or all, read next to nothing in every cell."""
     lines = sound.lines
     highest = lines.maxima(reads.take(lines.cells, axis=1))
     is_low = highest < 0.3 * sound.highest_target
@@ -65,7 +65,7 @@ def _dead(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list
 
 
 def _astray(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list[LineFault]:
-    """Lines whose errors are better described by a straight line of their own, with its scatter."""
+    """ReadLines whose errors are better described by a straight line of their own, with its scatter."""
     lines, signal = sound.lines, expected.signal_of(reads)
     excess = max(1.0, expected.excess_noise(signal))
     errors = (signal - expected.signal).take(lines.cells)

@@ -14,6 +14,8 @@ from .layer import BlockSteps, LayerSteps
 from .metric import BlockMetric
 
 _TRIM_LIMITS = (0.5, 2.0)
+_MOST_HARM = 1.5
+"""The factor by which a column's gain may raise that column's own loss."""
 _CELLS_AT_ONCE = 2**22
 """A wider block is taken a stretch of columns at a time, which bounds the memory."""
 
@@ -156,9 +158,15 @@ def _trim(
     """The gains (width,) that leave each column's error at right angles to its signal.
 
     Least squares would shrink every column, which adds up over a network. A column whose signal is
-    weak beside its errors keeps a gain near 1.
+    weak beside its errors keeps a gain near 1. So does one whose signal a stuck cell has
+    cancelled, where a gain would only amplify the error.
     """
     signal = metric.centred_times(wanted)
     errors = metric.centred_diagonal @ variance + 1e-30
     with_itself, with_held = (signal * wanted).sum(axis=0), (signal * held).sum(axis=0)
-    return ((with_itself + errors) / np.maximum(with_held + errors, 1e-30)).clip(*_TRIM_LIMITS)
+    trim = ((with_itself + errors) / np.maximum(with_held + errors, 1e-30)).clip(*_TRIM_LIMITS)
+    off = held - wanted
+    loss = (metric.centred_times(off) * off).sum(axis=0)
+    across = with_held - with_itself
+    trimmed_loss = trim**2 * loss + (trim - 1) * (2 * trim * across + (trim - 1) * with_itself)
+    return np.where(trimmed_loss > _MOST_HARM * loss + errors, 1, trim)
