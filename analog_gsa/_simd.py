@@ -35,9 +35,6 @@ _Typed: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]]
 _FLOAT = ir.FloatType()
 _INDEX = ir.IntType(32)
 
-inlined: Callable[..., Any] = njit(inline="always", error_model="numpy")
-"""Decorator for a small helper of kernels."""
-
 
 class Vector(Protocol):
     """Within a kernel, a float32 value in each lane. A plain number stands for all lanes."""
@@ -52,7 +49,15 @@ Vectors: TypeAlias = tuple[Vector, ...]
 
 def kernel(function: Callable[..., object]) -> Any:
     """Decorator for a compiled function that threads can run side by side."""
-    compiled = njit(nogil=True, error_model="numpy")(function)
+    return _cached(njit(nogil=True, error_model="numpy")(function))
+
+
+def inlined(function: Callable[..., object]) -> Any:
+    """Decorator for a small helper of kernels. It is cached too, as Python may call it as well."""
+    return _cached(njit(inline="always", error_model="numpy")(function))
+
+
+def _cached(compiled: Callable[..., object]) -> Callable[..., object]:
     if hasattr(compiled, "enable_caching"):  # under NUMBA_DISABLE_JIT it is the plain function
         try:
             compiled.enable_caching()

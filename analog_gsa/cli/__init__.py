@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from .._imports import own_the_process
 from .._version import __version__
 from ..api.arguments import on_command_line
 from ..errors import InputError, printable
@@ -69,6 +70,7 @@ def _spread_lists(words: list[str]) -> list[str]:
 
 
 def main() -> None:
+    own_the_process()
     atexit.register(gc.freeze)  # else Python takes seconds to collect a framework on its way out
     words = sys.argv[1:]
     if hasattr(sys.stdout, "reconfigure"):

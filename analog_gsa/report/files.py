@@ -1,6 +1,7 @@
 """Writing a run folder's tables and page."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -41,9 +42,11 @@ def _parts(results: Results, order: Callable[[OutputArrays], np.ndarray]) -> Ite
 def write_all(folder: RunFolder, results: Results) -> Path:
     """Returns the page's path."""
     folder.save_results(results)
-    if results.has_indices:
-        _write_index_tables(folder, results)
-    write_page(folder, results)
+    with ThreadPoolExecutor(1) as beside:  # PyArrow writes on one core while the other draws
+        page = beside.submit(render, Findings.of(folder, results))
+        if results.has_indices:
+            _write_index_tables(folder, results)
+    write_text(folder.path / PAGE, page.result())
     return folder.path / PAGE
 
 

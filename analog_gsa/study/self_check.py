@@ -1,6 +1,7 @@
 """The test of fitted main effects, on fresh realizations and the unsmoothed metrics."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -32,10 +33,12 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
         stop = min(start + step, total)
         seeds = Stream.CHECK.seeds(experiment.seed, range(start, stop))
         x = study.subject.sampler.draw(seeds)
-        predicted[start:stop] = mean + fit.predict(x)
-        actual[start:stop] = study.subject.scores(
-            study.subject.inference.drawn(seeds, x, study.subject.examples), study.subject.examples
-        )
+        with ThreadPoolExecutor(1) as beside:  # on its own, predicting would leave cores idle
+            effects = beside.submit(fit.predict, x)
+            outputs = study.subject.inference.drawn(seeds, x, study.subject.examples)
+        predicted[start:stop] = mean + effects.result()
+        actual[start:stop] = study.subject.scores(outputs, study.subject.examples)
+        del outputs  # which may be large, and would be held beside the next batch's
         conductances[start:stop] = x[:, top]
         yield stop
     denominator_error = Moments.of(tally.records.y).variance_error * inverse(variance)

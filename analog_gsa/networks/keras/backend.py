@@ -1,6 +1,5 @@
 """TensorFlow and Keras, imported without their start-up chatter."""
 
-import gc
 import os
 import platform
 import sys
@@ -10,6 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..._imports import heavy_import
+
 os.environ.setdefault("KERAS_BACKEND", "tensorflow")
 if platform.machine() in ("x86_64", "AMD64"):
     # TensorFlow leaves oneDNN off on some processors; it makes backward passes 1.5 times as fast.
@@ -18,19 +19,16 @@ _quiet = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
 
 # The first messages come from C++ before it reads the log level.
 sys.stderr.flush()
-_stderr, _collecting = os.dup(2), gc.isenabled()
-with tempfile.TemporaryFile() as _sink:
+_stderr = os.dup(2)
+with tempfile.TemporaryFile() as _sink, heavy_import():
     try:
         if _quiet:
             os.dup2(_sink.fileno(), 2)
-        gc.disable()  # searching so many new objects for cycles takes a quarter of the import
         import keras
         import tensorflow as tf
 
         tf.config.list_physical_devices()
     finally:
-        if _collecting:
-            gc.enable()
         os.dup2(_stderr, 2)
         os.close(_stderr)
 
