@@ -164,6 +164,7 @@ class Run:
         output: str | None = None,
         target: str | float | None = None,
         ranking: str | None = None,
+        quick: bool = False,
         data_dir: str | os.PathLike | None = None,
         progress: bool = True,
         **keys: Unpack[VerifyKeys],
@@ -172,11 +173,14 @@ class Run:
 
         `keys` are those of the experiment's `verify`, such as `samples` and `factor`. With
         `target`, a mean or "std=VALUE", it searches each way for the fewest precise cells that
-        reach it, and marks the cheapest. Returns the new entries of `verification`.
+        reach it, and marks the cheapest. With `ranking`, only that way is measured or searched.
+        With `quick`, each way is measured only at its own length, on as many chips as ever.
+        Returns the new entries of `verification`.
         """
         from ..programming.chips.process import Process
+        from ..programming.merging import merged, merged_by_ranking
         from ..programming.search import Target
-        from ..programming.verify import Verification, merged
+        from ..programming.verify import Verification
         from ..report.files import write_page
 
         goal = None if target is None else Target.parse(target)
@@ -188,12 +192,20 @@ class Run:
             if plan and plan.output == name:
                 usual = plan.precision.model_copy(update={"samples": usual.samples})
             settings = chip_settings(usual, keys, str(self.folder))
+            if quick and (goal or settings.ages):
+                raise InputError(
+                    "--quick leaves out the curves against the budget, and with --target or "
+                    "--ages there are none. To save time, name one --ranking instead."
+                )
             process = Process(self._subject(data_dir), settings)
             verification = Verification(
                 Evidence(self._folder, self._results, name, process), progress
             )
-            rows = verification.search(ranking, goal) if goal else verification.curves()
-            self._folder.save_verification(merged(self._folder.verification(), rows))
+            rows = (
+                verification.search(ranking, goal) if goal else verification.curves(ranking, quick)
+            )
+            merge = merged_by_ranking if ranking else merged
+            self._folder.save_verification(merge(self._folder.verification(), rows))
             if not self._results.has_indices:
                 self._note_the_data(process.subject)
             write_page(self._folder, self._results)
@@ -264,22 +276,28 @@ class Run:
         self,
         *,
         output: str | None = None,
+        quick: bool = False,
         data_dir: str | os.PathLike | None = None,
         progress: bool = True,
         **keys: Unpack[ExplainKeys],
     ) -> ExplanationDict:
         """Each layer's part in the variance, and remedies, as `analog-gsa explain`.
 
-        `keys` are those of the experiment's `explain`. Returns what explanation.json holds.
+        `keys` are those of the experiment's `explain`. With `quick`, the layers get a quarter of
+        their realizations unless `samples` is given, and a remedy gets no more chips once it is
+        known not to be the best. Returns what explanation.json holds.
         """
-        from ..programming.explain.explainer import Explainer
+        from ..programming.explain.explainer import Explainer, quick_samples
         from ..report.files import write_page
 
         self._results.require_indices()
         with self._working():
             name = self._results.output_name(output)
+            if quick and keys.get("samples") is None:
+                keys["samples"] = quick_samples(self._results.experiment.explain.samples)
             subject = self._subject(data_dir, under("explain", keys))
-            explanation = Explainer(subject, self._folder, self._results, name, progress).explain()
+            explainer = Explainer(subject, self._folder, self._results, name, progress, quick)
+            explanation = explainer.explain()
             self._folder.save_explanation(explanation)
             write_page(self._folder, self._results)
         return cast(ExplanationDict, plain(explanation))

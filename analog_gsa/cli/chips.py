@@ -167,8 +167,11 @@ def verify(
         ),
     ] = None,
     ranking: Annotated[
-        str | None, Option(metavar="NAME", help="What --target searches along.")
+        str | None, Option(metavar="NAME", help="Measure, or search along, only this one.")
     ] = None,
+    quick: Annotated[
+        bool, Option("--quick", help="Each way only at its own length, without the curves.")
+    ] = False,
     output: Output = None,
     settings: Settings = None,
     data_dir: DataDir = None,
@@ -203,7 +206,9 @@ def verify(
     for key in others:
         raise InputError(f"--set {key}: only the keys under 'verify' can change here.")
     run = load_run(folder)
-    added = run.verify(output=output, target=target, ranking=ranking, data_dir=data_dir, **keys)
+    added = run.verify(
+        output=output, target=target, ranking=ranking, quick=quick, data_dir=data_dir, **keys
+    )
     findings = findings_in(folder)
     rows = findings.verification[-len(added) :]
     if rows[0].age:
@@ -223,6 +228,9 @@ def explain(
     remedy_samples: Annotated[
         int | None, count_option("Realizations per remedy; by default 40.")
     ] = None,
+    quick: Annotated[
+        bool, Option("--quick", help="Fewer chips for the layers, and for remedies that lose.")
+    ] = False,
     output: Output = None,
     data_dir: DataDir = None,
 ) -> None:
@@ -236,6 +244,7 @@ def explain(
     with stoppable():
         load_run(folder).explain(
             output=output,
+            quick=quick,
             data_dir=data_dir,
             samples=samples,
             subset=subset,

@@ -5,6 +5,7 @@ from scipy import stats
 
 from ..results.verification import Interval, Spread
 
+USUAL_LEVEL = 0.95
 _RESAMPLES = 2000
 
 
@@ -18,27 +19,29 @@ def _middle(values: np.ndarray) -> Interval:
     return low, high
 
 
-def mean_interval(values: np.ndarray) -> Interval:
+def mean_interval(values: np.ndarray, level: float = USUAL_LEVEL) -> Interval:
     """Student's."""
-    half = stats.t.ppf(0.975, len(values) - 1) * values.std(ddof=1) / np.sqrt(len(values))
+    t = stats.t.ppf((1 + level) / 2, len(values) - 1)
+    half = t * values.std(ddof=1) / np.sqrt(len(values))
     return values.mean() - half, values.mean() + half
 
 
-def spread(values: np.ndarray) -> Spread:
+def spread(values: np.ndarray, level: float = USUAL_LEVEL) -> Spread:
     """Mean, standard deviation and 5th percentile of `values` (realizations,)."""
     n, mean, std = len(values), values.mean(), values.std(ddof=1)
-    t = stats.t.ppf(0.975, n - 1)
+    upper = (1 + level) / 2
+    t = stats.t.ppf(upper, n - 1)
     # Bonett's interval, which allows for kurtosis; the bootstrap's is too short for small n.
     kurtosis = np.mean((values - mean) ** 4) / max(values.var() ** 2, 1e-300)
     ratio = np.exp(t * np.sqrt(max(kurtosis - (n - 3) / n, 0) / (n - 1)) / 2)
     # Order statistics bracket a percentile. With under 72 values none lies surely below the
     # fifth, so the lower end falls back on a normal tail.
     ordered = np.sort(values)
-    low, high = map(int, stats.binom.interval(0.95, n, 0.05))
-    normal_tail = mean - std * stats.nct.ppf(0.975, n - 1, 1.645 * np.sqrt(n)) / np.sqrt(n)
+    low, high = map(int, stats.binom.interval(level, n, 0.05))
+    normal_tail = mean - std * stats.nct.ppf(upper, n - 1, 1.645 * np.sqrt(n)) / np.sqrt(n)
     return Spread(
         mean=mean,
-        mean_interval=mean_interval(values),
+        mean_interval=mean_interval(values, level),
         std=std,
         std_interval=(std / ratio, std * ratio),
         p5=float(np.percentile(values, 5)),

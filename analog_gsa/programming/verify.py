@@ -55,17 +55,24 @@ class Verification:
         self._none = self._bound(NO_WEIGHTS, 0)
         self._outcomes: dict[_Entry, Outcome] = {}
 
-    def curves(self) -> list[Measurement]:
-        """Every way of programming, at several budgets; or with `ages`, against time."""
+    def curves(self, ranking: str | None = None, quick: bool = False) -> list[Measurement]:
+        """Every way of programming, at several budgets; or with `ages`, against time.
+
+        With a `ranking`, only that one is measured, beside `none`. With `quick`, each way is
+        measured only at its own length, and those that know nothing of the output are left out.
+        Every row that is measured has all the chips, so its figures do not depend on either.
+        """
         if self._settings.ages:
-            return self._against_time(None, None)
-        ladders = self._ladders(WAYS)
+            return self._against_time(ranking, None)
+        ladders = self._chosen(ranking) if ranking or quick else self._ladders(WAYS)
         quoted = {len(ladder.own) for ladder in ladders.values()} - {0}
         budgets = sorted(quoted | {max(1, round(share * self._size)) for share in BUDGETS})
+        ways = [e for name, one in ladders.items() for e in self._entries(name, one, budgets)]
+        ways = [entry for entry in ways if entry.is_own or not quick]
+        if ranking:
+            return self._alone(ranking, ways)
         every = self._bound(ALL_WEIGHTS, self._size)
-        entries = [self._none, every]
-        for name, ladder in ladders.items():
-            entries += self._entries(name, ladder, budgets)
+        entries = [self._none, every, *ways]
         reference = SOBOL if SOBOL in ladders else CURVATURE
         judge = _Judge(self._trial, self._outcomes, self._none, every)
         # A ranking that knows nothing of the output gets more budgets only if it holds its own.
@@ -76,6 +83,15 @@ class Verification:
         self._measure([entry for entry in later if entry.ranking in contenders])
         return [judge.compared(self._row(e), e) for e in entries if e in self._outcomes]
 
+    def _alone(self, ranking: str, entries: list[_Entry]) -> list[Measurement]:
+        if not entries:
+            raise InputError(
+                f"There is nothing to measure: {noun_of(ranking)} has no list of its own here. "
+                "Choose another --ranking, or search along this one with --target."
+            )
+        self._measure([self._none, *entries])
+        return [self._row(entry) for entry in (self._none, *entries) if entry in self._outcomes]
+
     def search(self, ranking: str | None, target: Target) -> list[Measurement]:
         """Per ranking: find the length on one set of chips, and measure it on another.
 
@@ -84,12 +100,8 @@ class Verification:
         """
         if self._settings.ages:
             return self._against_time(ranking, target)
-        if ranking:
-            ladders = {ranking: self._ladder(ranking)}
-        else:
-            ladders = self._ladders(n for n in WAYS if WAYS[n].budgets is not Budgets.FEWER)
         outcomes = {}
-        for name, ladder in ladders.items():
+        for name, ladder in self._chosen(ranking).items():
             length, reached = shortest(self._trial, ladder, target)
             procedure = ladder.procedure(self._process, ladder.order[:length])
             entry = _Entry(name, length, procedure, self._unseen(ladder))
@@ -103,12 +115,8 @@ class Verification:
         process, ages = self._process, self._settings.ages or []
         for caution in self._subject.sampler.check_ages(ages):
             say(f"Warning: {caution}", True)
-        if ranking:
-            ladders = {ranking: self._ladder(ranking)}
-        else:
-            ladders = self._ladders(n for n in WAYS if WAYS[n].budgets is not Budgets.FEWER)
         entries = [self._none]
-        for name, ladder in ladders.items():
+        for name, ladder in self._chosen(ranking).items():
             if len(ladder.own) or not len(ladder.order) or name == PLAN:
                 procedure = ladder.procedure(process, ladder.own)
                 entries.append(_Entry(name, len(ladder.own), procedure, None))
@@ -138,11 +146,10 @@ class Verification:
         self, entry: _Entry, aged: AgedOutcome, baseline: Outcome, target: Target | None
     ) -> list[Measurement]:
         def row(outcome: Outcome, again_cost: Cost | None) -> Measurement:
-            verdict = target and TargetOutcome(
-                target.statistic,
-                target.value,
-                target.is_reached(outcome.main, self._way_to(target)),
-            )
+            verdict = None
+            if target:
+                reached = target.is_reached(outcome.main, self._way_to(target))
+                verdict = TargetOutcome(target.statistic, target.value, reached)
             return replace(
                 self._measurement(entry, outcome, baseline),
                 predicted_variance_fall=None,
@@ -183,6 +190,12 @@ class Verification:
             except InputError as error:
                 say(f"Leaving out {WAYS[name].noun}. {error}", True)
         return ladders
+
+    def _chosen(self, ranking: str | None) -> dict[str, Ladder]:
+        """That of `ranking`, or else all but those that know nothing of the output."""
+        if ranking:
+            return {ranking: self._ladder(ranking)}
+        return self._ladders(name for name in WAYS if WAYS[name].budgets is not Budgets.FEWER)
 
     def _entries(self, name: str, ladder: Ladder, budgets: list[int]) -> list[_Entry]:
         if WAYS[name].budgets is Budgets.OWN:
@@ -350,14 +363,3 @@ def _with_cheapest_marked(rows: list[Measurement]) -> list[Measurement]:
         replace(row, target=row.target and replace(row.target, cheapest=row is cheapest))
         for row in rows
     ]
-
-
-def merged(old: list[Measurement], new: list[Measurement]) -> list[Measurement]:
-    """New measurements replace the old ones of the same kind: curves, ages or one search."""
-
-    def kind(row: Measurement) -> tuple[object, ...]:
-        search = (row.ranking, row.target.statistic, row.target.value) if row.target else ()
-        return row.output, row.age is None, *search
-
-    replaced = set(map(kind, new))
-    return [row for row in old if kind(row) not in replaced] + new

@@ -45,7 +45,7 @@ def best_remedy(explanation: Explanation) -> Remedy | None:
             return all(explanation.better * end > 0 for end in remedy.mean_gain_interval)
         return remedy.std_interval[1] < none.std and shortfall(remedy) < shortfall(none)
 
-    helping = filter(helps, remedies)
+    helping = [one for one in remedies if helps(one) and one not in explanation.stopped_early]
     return min(helping, key=lambda r: (r.digital_weights > 0, shortfall(r)), default=None)
 
 
@@ -60,5 +60,12 @@ def remedy(explanation: Explanation) -> str:
     )
 
 
-def explanation_lines(explanation: Explanation) -> list[str]:
-    return [cause(explanation), remedy(explanation), *explanation.notes]
+def remarks(explanation: Explanation) -> list[str]:
+    """Which remedies got fewer chips, and which were not tried."""
+    if not explanation.stopped_early:
+        return explanation.notes
+    stopped = (
+        "Remedies that could not be the best by a margin that matters got only the first of the "
+        f"chips, and have wider intervals. The layers got {explanation.samples:,} realizations."
+    )
+    return [stopped, *explanation.notes]

@@ -17,7 +17,7 @@ from ..results.tables import Table, index_table
 from ..results.verification import Measurement
 from . import figures, wording
 from .decision import Decision, decision_for, whole_columns
-from .explanation import remedy
+from .explanation import remarks, remedy
 from .export import as_rows
 from .findings import Findings
 from .layer_figures import layer_indices, measured_devices
@@ -124,7 +124,7 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
         pictures=pictures,
         maps=len(figures.mapped_layers(entry)) if entry else 0,
         explanation=explanation,
-        why=[remedy(explanation), *explanation.notes] if explanation else [],
+        why=[remedy(explanation), *remarks(explanation)] if explanation else [],
         plan=wording.plan_lines(plan) if plan else [],
         verified=verified,
         verdict=verdict(verified),

@@ -15,7 +15,7 @@ from ..results.tables import index_table
 from ..results.verification import Measurement
 from . import wording
 from .decision import decision_for, fresh_chips, title_of, use_of, whole_columns
-from .explanation import best_remedy, cause, remedy
+from .explanation import best_remedy, cause, remarks, remedy
 from .findings import Findings
 from .verification import verdict
 from .where import where_lines, where_listings
@@ -221,11 +221,17 @@ def show_explanation(findings: Findings) -> None:
     explanation = findings.explanation
     assert explanation
     remedies = [
-        (tried.change, f"{tried.nominal:.4g}", f"{tried.mean:.4g}", f"{tried.std:.3g}")
+        (
+            tried.change,
+            f"{tried.nominal:.4g}",
+            f"{tried.mean:.4g}",
+            f"{tried.std:.3g}",
+            f"{explanation.chips_of(tried):,}",
+        )
         for tried in explanation.remedies
     ]
-    show_table(("Remedy", "Without errors", "Mean", "Std"), remedies)
-    show(fresh_chips(findings, explanation.remedy_samples), *explanation.notes)
+    show_table(("Remedy", "Without errors", "Mean", "Std", "Chips"), remedies)
+    show(fresh_chips(findings, explanation.remedy_samples), *remarks(explanation))
     show(cause(explanation), remedy(explanation))
     if best := best_remedy(explanation):
         digital = f", with {best.digital_weights:,} digital weights" * bool(best.digital_weights)

@@ -108,8 +108,8 @@ def verification_figures(name: str, verified: list[Measurement]) -> dict[str, Fi
         return drawn
     drawn["verification"] = verification_curves(name, curves)
     bounds = {row.ranking: row for row in curves}
-    none, every = bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS]
-    if every.cost and every.cost.share:
+    none, every = bounds[NO_WEIGHTS], bounds.get(ALL_WEIGHTS)
+    if every and every.cost and every.cost.share:
         low, high = none.mean_interval
         drawn["cost"] = cost_curves(name, curves, "std" if low <= every.mean <= high else "mean")
     return drawn

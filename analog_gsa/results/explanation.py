@@ -31,6 +31,8 @@ class Remedy(Spread):
     mean_gain: float
     mean_gain_interval: Interval
     digital_weights: int = 0
+    samples: int | None = None
+    """The chips behind these figures. In older files all have `Explanation.remedy_samples`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +43,7 @@ class Explanation:
     images: int
     """Per realization, for `layers`. The remedies are scored on all of the study's."""
     remedy_samples: int
+    """The chips of each remedy, unless `--quick` stopped it early."""
     mean: float
     nominal: float
     better: int
@@ -49,3 +52,10 @@ class Explanation:
     remedies: list[Remedy]
     """The first is `NO_CHANGE`."""
     notes: list[str]
+
+    def chips_of(self, remedy: Remedy) -> int:
+        return remedy.samples or self.remedy_samples
+
+    @property
+    def stopped_early(self) -> list[Remedy]:
+        return [one for one in self.remedies if self.chips_of(one) < self.remedy_samples]

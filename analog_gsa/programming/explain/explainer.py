@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._progress import progress as progress_bar
+from ..._progress import say
 from ..._stopping import StopRequest, stop_requests
 from ...errors import InputError, Stopped
 from ...results.explanation import Explanation, LayerEffect, Remedy
@@ -15,8 +16,17 @@ from ...results.records import plain, rebuild
 from ...results.results import Results
 from ...subject.subject import Subject
 from ..statistics import mean_interval, spread
+from .contest import FIRST_LOOK, chips_needed, level_for
 from .layers import LayerSample, LayerSampler, layer_effects
-from .remedies import Change, changes_for
+from .remedies import Change, Variant, changes_for
+
+_FEWEST_QUICK_SAMPLES = 60
+"""The coverage of the layers' intervals is measured down to so many realizations."""
+
+
+def quick_samples(usual: int) -> int:
+    """The realizations for the layers with `--quick`: a quarter, which doubles their intervals."""
+    return min(usual, max(usual // 4, _FEWEST_QUICK_SAMPLES))
 
 
 @dataclass
@@ -40,7 +50,13 @@ class Explainer:
     """Realization i depends on the seed and i alone, so a later call only adds what is missing."""
 
     def __init__(
-        self, subject: Subject, folder: RunFolder, results: Results, output: str, shown: bool
+        self,
+        subject: Subject,
+        folder: RunFolder,
+        results: Results,
+        output: str,
+        shown: bool,
+        quick: bool = False,
     ) -> None:
         self._subject, self._results, self._name, self._shown = subject, results, output, shown
         self._output, self._settings = results.output_number(output), subject.experiment.explain
@@ -52,7 +68,9 @@ class Explainer:
             self._done = rebuild(_Evaluations, self._stored[str(self._output)], self._path)
         if self._done.subset != self._sampler.subset:  # the remedies use all images, and stay
             self._done = _Evaluations(self._sampler.subset, [], self._done.changes)
+        self._quick = quick
         self._notes: list[str] = []
+        self._latest: dict[str, Variant] = {}
 
     def explain(self) -> Explanation:
         with stop_requests() as request:
@@ -96,40 +114,75 @@ class Explainer:
         return samples[:wanted]
 
     def _remedies(self, effects: list[LayerEffect], request: StopRequest) -> list[Remedy]:
-        changes, wanted = list(changes_for(self._subject, effects)), self._settings.remedy_samples
-        remedies: list[Remedy] = []
+        changes, most = list(changes_for(self._subject, effects)), self._settings.remedy_samples
+        possible = []
         with progress_bar("Remedies", 0, len(changes), self._shown) as show:
             for number, change in enumerate(changes, 1):
-                if tried := self._try(change, request):
-                    values = np.array(tried.values[:wanted])
-                    gains = values - self._done.changes[changes[0].name].values[:wanted]
-                    remedy = Remedy(
-                        **vars(spread(values)),
-                        change=change.name,
-                        nominal=tried.nominal,
-                        mean_gain=gains.mean(),
-                        mean_gain_interval=mean_interval(gains),
-                        digital_weights=change.digital_weights,
-                    )
-                    remedies.append(remedy)
+                if self._try(change, min(FIRST_LOOK, most) if self._quick else most, request):
+                    possible.append(change)
                 show(number)
+        needed = self._contest(possible, request) if self._quick else [most] * len(possible)
+        unchanged, remedies = self._values(changes[0], most, request), []
+        for change, chips in zip(possible, needed, strict=True):
+            values, level = self._values(change, chips, request), level_for(chips, most)
+            gains = values - unchanged[:chips]
+            remedy = Remedy(
+                **vars(spread(values, level)),
+                change=change.name,
+                nominal=self._done.changes[change.name].nominal,
+                mean_gain=gains.mean(),
+                mean_gain_interval=mean_interval(gains, level),
+                digital_weights=change.digital_weights,
+                samples=chips,
+            )
+            remedies.append(remedy)
         return remedies
 
-    def _try(self, change: Change, request: StopRequest) -> _Tried | None:
-        tried = self._done.changes.get(change.name)
-        if tried and len(tried.values) >= self._settings.remedy_samples:
-            return tried
-        try:
-            variant = change.make()
-        except InputError as error:
-            self._notes.append(f"'{change.name}' was not tried. {error}")
-            return None
-        if tried is None:
-            tried = self._done.changes[change.name] = _Tried(variant.metrics(None)[self._output])
-        while len(tried.values) < self._settings.remedy_samples:
-            tried.values.append(variant.metrics(len(tried.values))[self._output])
+    def _contest(self, changes: list[Change], request: StopRequest) -> list[int]:
+        """How many chips each change needs."""
+        better = self._subject.metrics[self._output].better
+        nominal = self._done.changes[changes[0].name].nominal
+
+        def losses(number: int, chips: int) -> np.ndarray:
+            values = self._values(changes[number], chips, request)
+            return -better * values if better else (values - nominal) ** 2
+
+        say("Giving more chips to the remedies that may still be the best.", self._shown)
+        is_analog = [not change.digital_weights for change in changes]
+        return chips_needed(losses, is_analog, self._settings.remedy_samples)
+
+    def _try(self, change: Change, chips: int, request: StopRequest) -> bool:
+        """Score it on the first so many chips, or note why the device cannot take it."""
+        if self._lacks(change, chips):
+            try:
+                self._variant(change)
+            except InputError as error:
+                self._notes.append(f"'{change.name}' was not tried. {error}")
+                return False
+        self._values(change, chips, request)
+        return True
+
+    def _values(self, change: Change, chips: int, request: StopRequest) -> np.ndarray:
+        """The metric on the first so many chips. Only those that are missing are evaluated."""
+        tried = self._done.changes
+        if change.name not in tried:
+            tried[change.name] = _Tried(self._variant(change).metrics(None)[self._output])
+        values = tried[change.name].values
+        while len(values) < chips:
+            values.append(self._variant(change).metrics(len(values))[self._output])
             self._pause(request)
-        return tried
+        return np.array(values[:chips])
+
+    def _lacks(self, change: Change, chips: int) -> bool:
+        tried = self._done.changes.get(change.name)
+        return tried is None or len(tried.values) < chips
+
+    def _variant(self, change: Change) -> Variant:
+        """Only the latest is kept, because each holds a whole chip's targets."""
+        if change.name not in self._latest:
+            self._latest.clear()
+            self._latest[change.name] = change.make()
+        return self._latest[change.name]
 
     def _pause(self, request: StopRequest) -> None:
         request.check()
