@@ -1,4 +1,4 @@
-"""Whole commands: the quick ones, and ten times the usual size."""
+"""Whole commands: the quick ones, and runs with more inputs, samples or images."""
 
 import shutil
 from collections.abc import Iterator
@@ -9,6 +9,8 @@ import numpy as np
 from analog_gsa.networks.keras.backend import keras
 
 from .timing import Row, command, fresh_folder, race
+
+_MANY_IMAGES = 200_000
 
 
 def _dense_study(side: int) -> Path:
@@ -26,19 +28,27 @@ def _dense_study(side: int) -> Path:
 
 def rows() -> Iterator[Row]:
     usual, large = _dense_study(417), _dense_study(1319)
+    images = np.random.default_rng(0).random((_MANY_IMAGES, 417), np.float32)
+    np.save(usual / "many.npy", images)
+    many = f"--set=data={{source: {usual.resolve()}/many.npy, count: {_MANY_IMAGES}, subset: 8}}"
     runs = {}
-    for name, folder, samples in (
-        ("usual", usual, 1000),
-        ("long", usual, 10_000),
-        ("wide", large, 1000),
+    for name, folder, *flags in (
+        ("usual", usual, "--samples=1000"),
+        ("long", usual, "--samples=5000"),
+        ("wide", large, "--samples=1000"),
+        ("many", usual, "--samples=1000", many),
     ):
-        runs[name] = command("run", folder / "e.yaml", "--samples", samples, "--out", folder / name)
-    for name, work in (("wide", "1.74 million inputs"), ("long", "10,000 samples")):
+        runs[name] = command("run", folder / "e.yaml", *flags, "--out", folder / name)
+    for name, work in (
+        ("wide", "1.74 million inputs"),
+        ("long", "5,000 samples"),
+        ("many", f"{_MANY_IMAGES:,} images ({images.nbytes / 1e9:.2f} GB), 8 to a sample"),
+    ):
         (seconds, peak), (base_seconds, base_peak) = runs[name], runs["usual"]
         yield (
             f"`run`, {work}",
             f"{seconds:.0f} s, {peak:.2f} GB",
-            f"174,000 inputs, 1,000 samples: {base_seconds:.0f} s, {base_peak:.2f} GB",
+            f"174,000 inputs, 1,000 samples, 8 images: {base_seconds:.0f} s, {base_peak:.2f} GB",
             f"{seconds / base_seconds:.1f}× time, {peak / base_peak:.2f}× memory",
         )
     seconds, size = (

@@ -1,4 +1,4 @@
-"""A realization of ResNet-14 as a PyTorch module, against plain PyTorch at its best."""
+"""ResNet-14 as a PyTorch module: a realization against plain PyTorch, and a study against Keras."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch.fx.experimental.optimization import fuse
 
-from analog_gsa import _simd
+from analog_gsa import _simd, load_run
 from analog_gsa.api.settings import resolve
 from analog_gsa.networks import downloads
 from analog_gsa.study.study import Study, prepare
 
 from ..torch_models import resnet14
 from .realizations import whole_realizations
-from .timing import Row, race
+from .timing import Row, command, fresh_folder, race
+from .workflow import STUDY, as_pytorch, beside, indices_of
 
 _COUNT = 4
 
@@ -42,7 +43,7 @@ def _evaluations(study: Study) -> Callable[[], object]:
     return lambda: study.subject.network.outputs(weights, study.subject.examples)
 
 
-def rows() -> Iterator[Row]:
+def _realizations() -> Iterator[Row]:
     model = resnet14().eval()
     model.load_state_dict(torch.load(checkpoint(), map_location="cpu", weights_only=True))
 
@@ -68,3 +69,23 @@ def rows() -> Iterator[Row]:
             f"plain PyTorch, evaluation alone: {1000 * seconds['plain'] / _COUNT:.0f} ms",
             f"{seconds['plain'] / seconds[label]:.2f}×",
         )
+
+
+def _whole_study() -> Iterator[Row]:
+    keras, pytorch = fresh_folder("cifar10-keras"), fresh_folder("cifar10-pytorch")
+    in_keras, _ = command(*STUDY, "--out", keras)
+    measured = command(*STUDY, *as_pytorch("resnet14", checkpoint()), "--out", pytorch)
+    yield beside("`run cifar10-gradient` in PyTorch", measured, "the same in Keras", in_keras)
+    ours, theirs = indices_of(pytorch), indices_of(keras)
+    listed = [load_run(run).summary["outputs"]["accuracy"]["retained"] for run in (pytorch, keras)]
+    yield (
+        "Its indices",
+        f"{listed[0]:,} listed; the largest difference is {abs(ours - theirs).max():.2g}",
+        f"Keras: {listed[1]:,} listed; the largest index is {theirs.max():.1e}",
+        "",
+    )
+
+
+def rows() -> Iterator[Row]:
+    yield from _realizations()
+    yield from _whole_study()

@@ -17,8 +17,13 @@ from .timing import Row, race
 
 
 @cache
-def study_of(name: str, simulator: str, inference: str = "auto") -> Study:
-    loaded = load_experiment(name, {"simulator": simulator, "inference": inference})
+def study_of(
+    name: str, simulator: str, inference: str = "auto", calibration: str | None = None
+) -> Study:
+    keys = {"simulator": simulator, "inference": inference}
+    loaded = load_experiment(
+        name, keys | ({"device.calibration": calibration} if calibration else {})
+    )
     return prepare(*loaded, Supplied(data_folder(None)))
 
 

@@ -11,6 +11,8 @@ import numpy as np
 
 Row = tuple[str, str, str, str]
 """Work, ours, what it is held against, and the ratio."""
+Measured = tuple[float, float]
+"""A command's seconds, and its peak memory in GB."""
 
 _FOLDER = Path("runs/benchmark")
 
@@ -26,8 +28,8 @@ def race(rounds: int, **contestants: Callable[[], object]) -> dict[str, float]:
     return {name: float(np.median(values[1:])) for name, values in times.items()}
 
 
-def command(*words: object, status: int = 0) -> tuple[float, float]:
-    """Seconds and peak GB of one `analog-gsa` command."""
+def command(*words: object, status: int = 0) -> Measured:
+    """Run one `analog-gsa` command."""
     start = time.perf_counter()
     line = [sys.executable, "-m", "analog_gsa", *map(str, words)]
     # A child's peak starts from its parent's size, so a small process stands in between.

@@ -1,22 +1,23 @@
 """Each step on ResNet-14, against the gradient study that comes first."""
 
-from collections.abc import Iterator
+import shutil
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 import yaml
 
-from analog_gsa import load_run
+from analog_gsa import Plan, load_run
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.results.lists import best_first
 from analog_gsa.subject.data import RESNET_STEPS
 
 from .. import torch_models
-from .pytorch import checkpoint
-from .realizations import plain_evaluation
-from .timing import Row, command, fresh_folder, race
+from .realizations import plain_evaluation, study_of, whole_realizations
+from .timing import Measured, Row, command, fresh_folder, race
 
 STUDY = ("run", "cifar10-gradient", "--set", "simulator=builtin")
+_UNIT = "the gradient study"
 
 
 def as_pytorch(builder: str, weights: Path | None) -> list[str]:
@@ -27,7 +28,7 @@ def as_pytorch(builder: str, weights: Path | None) -> list[str]:
     return [f"--set={key}={yaml.safe_dump(v, default_flow_style=True)}" for key, v in keys.items()]
 
 
-def _indices(folder: Path) -> np.ndarray:
+def indices_of(folder: Path) -> np.ndarray:
     """In the crossbars' order, which is the same for both frameworks."""
     return RunFolder(folder).results().outputs[0].columns.first_order
 
@@ -43,48 +44,119 @@ def _listed_sum(folder: Path) -> str:
     return f"{entry.retained_sum:.3f} ({low:.3f} to {high:.3f})"
 
 
-def rows() -> Iterator[Row]:
-    keras, pytorch = fresh_folder("cifar10-gradient"), fresh_folder("cifar10-pytorch")
-    reseeded = fresh_folder("cifar10-reseeded")
-    before = _plain_seconds()
-    study, peak = command(*STUDY, "--out", keras)
-    between = _plain_seconds()
-    second, second_peak = command(*STUDY, "--seed", 1, "--out", reseeded)
-    plain = np.mean([before, between, _plain_seconds()])
+def _in_evaluations(work: str, measured: Measured, plain: float) -> Row:
+    unit = f"a plain `tf.function`: {plain:.3f} s"
+    return work, _shown(measured), unit, f"{measured[0] / plain:.0f} evaluations"
 
-    def in_evaluations(work: str, seconds: float, peak: float) -> Row:
-        ours, unit = f"{seconds:.3g} s, {peak:.2f} GB", f"a plain `tf.function`: {plain:.3f} s"
-        return work, ours, unit, f"{seconds / plain:.0f} evaluations"
 
-    def beside_study(work: str, measured: tuple[float, float]) -> Row:
-        ours = f"{measured[0]:.3g} s, {measured[1]:.2f} GB"
-        return work, ours, "the gradient study", f"{measured[0] / study:.2g} of its time"
+def beside(work: str, measured: Measured, other: str, seconds: float) -> Row:
+    return work, _shown(measured), other, f"{measured[0] / seconds:.2g} of its time"
 
-    yield in_evaluations("`run cifar10-gradient`, built-in sampler", study, peak)
-    yield in_evaluations("The same with another seed", second, second_peak)
-    tops = [set(best_first(_indices(run))[:1000]) for run in (keras, reseeded)]
+
+def _shown(measured: Measured) -> str:
+    return f"{measured[0]:.3g} s, {measured[1]:.2f} GB"
+
+
+def _copy_of(run: Path) -> Path:
+    """Commands store what they find, so each starts from a folder that holds only the study."""
+    return shutil.copytree(run, fresh_folder("cifar10-copy"), dirs_exist_ok=True)
+
+
+def _two_seeds(first: Path, second: Path) -> Iterator[Row]:
+    tops = [set(best_first(indices_of(run))[:1000]) for run in (first, second)]
     yield "Its top 1,000", f"{len(tops[0] & tops[1]):,} shared with the first seed", "", ""
-    yield (
-        "Its list's sum of indices",
-        _listed_sum(reseeded),
-        f"first seed: {_listed_sum(keras)}",
-        "",
+    yield "Its list's sum of indices", _listed_sum(second), f"first seed: {_listed_sum(first)}", ""
+
+
+class _IdealChip:
+    """A driver that does next to nothing, so that the time is the plan's own."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._held = {one.number: np.zeros((one.rows, one.columns)) for one in plan.layers}
+
+    def write(
+        self, layer: int, rows: np.ndarray, columns: np.ndarray, targets: np.ndarray, precise: bool
+    ) -> None:
+        self._held[layer][rows, columns] = targets[0] - targets[1]
+
+    def multiply(self, layer: int, inputs: np.ndarray) -> np.ndarray:
+        return inputs @ self._held[layer]
+
+
+def _plans(run: Path, study: float) -> Iterator[Row]:
+    folder = _copy_of(run)
+    yield beside("`plan --cells 954`", command("plan", folder, "--cells", 954), _UNIT, study)
+    measured = command("retarget", folder, folder / "indices.csv", "-o", folder / "targets.csv")
+    yield beside("`retarget`, from a read-back of all 174,128 cells", measured, _UNIT, study)
+    folder = _copy_of(run)
+    yield beside("`plan --rounds 3`", command("plan", folder, "--rounds", 3), _UNIT, study)
+    yield _programming(folder)
+
+
+def _programming(folder: Path) -> Row:
+    """A plan prepares itself for its first chip, and keeps that for the next."""
+    opened = load_run(folder).stored_plan
+    plan = opened()
+    seconds = race(
+        3,
+        first=lambda: opened().program(_IdealChip(plan)),
+        later=lambda: plan.program(_IdealChip(plan)),
     )
-    flags = as_pytorch("resnet14", checkpoint())
-    yield beside_study("The first seed in PyTorch", command(*STUDY, *flags, "--out", pytorch))
-    difference, largest = abs(_indices(pytorch) - _indices(keras)).max(), _indices(keras).max()
-    listed = [load_run(run).summary["outputs"]["accuracy"]["retained"] for run in (pytorch, keras)]
-    yield (
-        "Its indices",
-        f"{listed[0]:,} listed; the largest difference is {difference:.2g}",
-        f"Keras: {listed[1]:,} listed; the largest index is {largest:.1e}",
-        "",
-    )
-    measured = command("verify", keras)
-    lists = len(RunFolder(keras).verification())
-    yield in_evaluations(f"`verify`: {lists} lists, on 40 realizations each", *measured)
-    yield beside_study("`plan --cells 954`", command("plan", keras, "--cells", 954))
-    readback, targets = keras / "indices.csv", pytorch / "targets.csv"
-    work = "`retarget`, from a read-back of all 174,128 cells"
-    yield beside_study(work, command("retarget", keras, readback, "-o", targets))
-    yield beside_study("`explain`", command("explain", keras))
+    work = "`plan.program` for one chip in 3 rounds, on a trivial driver"
+    return work, f"{seconds['later']:.2g} s", f"with opening the plan: {seconds['first']:.2g} s", ""
+
+
+def _calibrated_realizations() -> Iterator[Row]:
+    for name, method, count in (("cifar10-gradient", "gradient", 100), ("cifar10", "binned", 8)):
+        plain, gain = (study_of(name, "builtin", calibration=kind) for kind in (None, "gain"))
+        seconds = race(
+            3, plain=whole_realizations(plain, count), gain=whole_realizations(gain, count)
+        )
+        yield (
+            f"A {method} realization with `device.calibration: gain`",
+            f"{1000 * seconds['gain'] / count:.3g} ms",
+            f"without: {1000 * seconds['plain'] / count:.3g} ms",
+            f"{seconds['gain'] / seconds['plain']:.2f} of its time",
+        )
+
+
+def _chips_of_verify(folder: RunFolder) -> str:
+    measured = folder.verification()
+    return f"{len(measured)} procedures on {measured[0].samples} chips each"
+
+
+def _chips_of_explain(folder: RunFolder) -> str:
+    found = folder.explanation()
+    assert found
+    chips = sum(map(found.chips_of, found.remedies))
+    return f"{found.samples} realizations for the layers, and {chips} chips for the remedies"
+
+
+def _whole_and_quick(
+    name: str, chips_of: Callable[[RunFolder], str], run: Path, study: float
+) -> Iterator[Row]:
+    folder = _copy_of(run)
+    whole = command(name, folder)
+    yield beside(f"`{name}`: {chips_of(RunFolder(folder))}", whole, _UNIT, study)
+    folder = _copy_of(run)
+    quick = command(name, folder, "--quick")
+    yield beside(f"`{name} --quick`: {chips_of(RunFolder(folder))}", quick, f"`{name}`", whole[0])
+
+
+def rows() -> Iterator[Row]:
+    first, second = fresh_folder("cifar10-gradient"), fresh_folder("cifar10-reseeded")
+    # A short study first, so that compiling the kernels is not counted.
+    short = "--samples=40", "--set=gradient.check_samples=20"
+    command(*STUDY, *short, "--out", fresh_folder("cifar10-short"))
+    before = _plain_seconds()
+    study = command(*STUDY, "--out", first)
+    between = _plain_seconds()
+    reseeded = command(*STUDY, "--seed", 1, "--out", second)
+    plain = float(np.mean([before, between, _plain_seconds()]))
+    yield _in_evaluations("`run cifar10-gradient`, built-in sampler", study, plain)
+    yield _in_evaluations("The same with another seed", reseeded, plain)
+    yield from _two_seeds(first, second)
+    yield from _calibrated_realizations()
+    yield from _plans(first, study[0])
+    yield from _whole_and_quick("verify", _chips_of_verify, first, study[0])
+    yield from _whole_and_quick("explain", _chips_of_explain, first, study[0])
