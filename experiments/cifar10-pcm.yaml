@@ -22,3 +22,4 @@ gradient:
   check_samples: 60
 screen:
   fdr: 0.05
+  top: 1000           # most weights have some small effect
