@@ -18,6 +18,8 @@ settings.load_profile("seeded")
 # It moves to another name, which pytest-xdist's workers inherit.
 DATA = os.environ.setdefault("ANALOG_GSA_TEST_DATA", os.environ.pop("ANALOG_GSA_DATA", ""))
 
+os.environ["HF_HUB_OFFLINE"] = "1"
+
 # Tests run side by side, and a library's idle threads should not spin on the other one's core.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 threadpoolctl.threadpool_limits(1, user_api="blas")

@@ -50,9 +50,23 @@ def _file_and_function(value: str, info: ValidationInfo, example: str) -> str:
     return f"{locate(path, info)}:{name}"
 
 
+def _folder(value: str, info: ValidationInfo) -> str | None:
+    """The absolute path of the folder that `value` names, if it names one."""
+    if not info.context:  # read back from a run folder, where it is absolute already
+        return value if Path(value).is_absolute() else None
+    for typed in (value, value.replace("\\", "/")):
+        if value and (path := info.context["folder"] / Path(typed).expanduser()).is_dir():
+            return str(path.resolve())
+    return None
+
+
+_BUNDLED_MODELS, _KERAS_SUFFIXES = ("satellite", "resnet14"), (".keras", ".h5", ".hdf5")
+
+
 class NetworkSection(Section):
     model: str
     weights: File | None = None
+    tokenizer: str | None = None
     digital: Annotated[list[Text], Listed] = []
     fold_batch_norm: bool = True
 
@@ -67,7 +81,23 @@ class NetworkSection(Section):
                 "a PyTorch model is a function that builds it, and its weights, as in "
                 f"'network: {{model: net.py:build, weights: {value}}}'"
             )
-        return _name_or_file(value, info, ("satellite", "resnet14"), (".keras", ".h5", ".hdf5"))
+        if value not in (*_BUNDLED_MODELS, IN_MEMORY) and suffix not in _KERAS_SUFFIXES:
+            if folder := _folder(value, info):
+                return folder
+            if "/" in value:
+                raise ValueError(
+                    f"'{value}' is neither a {' or '.join(_KERAS_SUFFIXES)} file nor a folder. "
+                    "Nothing is downloaded: save a transformers model with save_pretrained, and "
+                    "name its folder, relative to the experiment file"
+                )
+        return _name_or_file(value, info, _BUNDLED_MODELS, _KERAS_SUFFIXES)
+
+    @field_validator("tokenizer")
+    @classmethod
+    def _tokenizer(cls, value: str | None, info: ValidationInfo) -> str | None:
+        if value is None or (value := _folder(value, info)):
+            return value
+        raise ValueError("there is no such folder. Name one that save_pretrained wrote")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -78,6 +108,13 @@ class NetworkSection(Section):
     @property
     def is_built_by_function(self) -> bool:
         return self.model.rpartition(":")[0].lower().endswith(".py")
+
+    @property
+    def is_folder(self) -> bool:
+        """Whether `model` is a folder that the transformers library saved."""
+        path = Path(self.model)
+        is_file = self.is_built_by_function or path.suffix.lower() in _KERAS_SUFFIXES
+        return path.is_absolute() and not is_file
 
 
 _Operand = int | float | list[int | float] | str | None
@@ -117,17 +154,20 @@ class DataSection(Section):
     subset: Whole | None = Field(None, ge=2)
     seed: Whole | None = Field(None, ge=0)
     preprocess: Annotated[list[PreprocessStep] | None, Listed] = None
+    max_tokens: Whole | None = Field(None, ge=2)
 
     @field_validator("source")
     @classmethod
     def _source(cls, value: str, info: ValidationInfo) -> str:
-        return _name_or_file(value, info, ("satellite", "cifar10"), (".npz", ".npy"))
+        return _name_or_file(value, info, ("satellite", "cifar10"), (".npz", ".npy", ".txt"))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         files = [key for key in ("labels", "images_key", "labels_key") if getattr(self, key)]
         if files and self.source in ("satellite", "cifar10", IN_MEMORY):
             raise ValueError(f"{files[0]} has no effect on the {self.source} images. Remove it")
+        if files and self.source.lower().endswith(".txt"):
+            raise ValueError(f"{files[0]} has no effect on a text file. Remove it")
         if self.shuffle and self.source == "satellite":
             raise ValueError("shuffle has no effect on the satellite scenes. Remove it")
         if self.seed is not None and self.source != "satellite" and not self.shuffle:
@@ -142,6 +182,9 @@ _METRIC_KEYS = {
     "accuracy": ("output", "class_axis"),
     "top_k": ("output", "class_axis", "k"),
     "cross_entropy": ("output", "class_axis"),
+    "perplexity": ("output", "class_axis"),
+    "divergence": ("output", "class_axis"),
+    "cosine": ("output",),
     "mean_output": ("output",),
     "mean_squared_error": ("output",),
     "function": ("function", "differentiable"),
@@ -150,7 +193,15 @@ _METRIC_KEYS = {
 
 class MetricSection(Section):
     kind: Literal[
-        "accuracy", "top_k", "cross_entropy", "mean_output", "mean_squared_error", "function"
+        "accuracy",
+        "top_k",
+        "cross_entropy",
+        "perplexity",
+        "divergence",
+        "cosine",
+        "mean_output",
+        "mean_squared_error",
+        "function",
     ]
     name: Text | None = Field(None, min_length=1)
     output: int | str | None = None
@@ -194,7 +245,14 @@ class MetricSection(Section):
 
     @property
     def is_by_class(self) -> bool:
-        return self.kind in ("accuracy", "top_k", "cross_entropy")
+        return self.kind in ("accuracy", "top_k", "cross_entropy", "perplexity")
+
+    @property
+    def takes_any_length(self) -> bool:
+        """Whether it is the same with less padding. Others read all outputs flattened."""
+        if self.kind == "mean_output":
+            return not isinstance(self.output, int)
+        return self.kind not in ("function", "mean_squared_error") and self.class_axis != "first"
 
     @property
     def label(self) -> str:

@@ -10,7 +10,8 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from ..errors import InputError
-from .data import IGNORED_LABEL, MASK_NAME, Examples
+from .data import IGNORED_LABEL, MASK_NAME, TOKENS_NAME, Examples
+from .texts import are_texts, padded
 
 _LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 
@@ -27,6 +28,8 @@ def is_array(value: object) -> bool:
 
 def _array(value: Any, what: str) -> np.ndarray:
     """`value` is anything of the user's, such as a tensor of a framework that is not imported."""
+    if isinstance(value, str) or are_texts(value):
+        return np.array(value, object)
     if is_a(value, "torch", "Tensor"):
         value = value.detach().cpu().to_dense()
         narrow = value.is_floating_point() and value.element_size() < 4
@@ -54,8 +57,12 @@ def _split(batch: object) -> tuple[object, object]:
     """The inputs, and the labels or None."""
     if isinstance(batch, Mapping):
         key = next((key for key in _LABEL_KEYS if key in batch), None)
-        return {name: value for name, value in batch.items() if name != key}, batch.get(key)
-    if isinstance(batch, tuple) or holds_arrays(batch):
+        inputs = {name: value for name, value in batch.items() if name != key}
+        return inputs, None if key is None else batch[key]
+    if are_texts(batch):
+        return batch, None
+    is_labelled_texts = isinstance(batch, list) and bool(batch) and are_texts(batch[0])
+    if isinstance(batch, tuple) or holds_arrays(batch) or is_labelled_texts:
         if len(batch) not in (1, 2):
             raise InputError(
                 f"data: it has {len(batch)} parts. Give x or (x, y), without sample weights; for a "
@@ -69,9 +76,19 @@ def _split(batch: object) -> tuple[object, object]:
     return batch, None
 
 
+def _with_padding(batch: object) -> object:
+    """A tokenizer gives lists of different lengths, unless it is asked to pad."""
+    rows = batch.get(TOKENS_NAME) if isinstance(batch, Mapping) else None
+    if not isinstance(batch, Mapping) or not isinstance(rows, list):
+        return batch
+    is_ragged = all(map(np.ndim, rows)) and len(set(map(len, rows))) > 1
+    return padded(batch) if is_ragged else batch
+
+
 def as_examples(batch: object, single: bool = False) -> Examples:
     """One batch, or with `single` one example."""
-    x, y = _split(batch)
+    x, y = _split(_with_padding(batch))
+    x = _with_padding(x)
     names = tuple(map(str, x)) if isinstance(x, Mapping) else ()
     if isinstance(x, Mapping):
         inputs = [_array(value, f"the inputs '{name}'") for name, value in x.items()]
@@ -80,6 +97,13 @@ def as_examples(batch: object, single: bool = False) -> Examples:
     if isinstance(y, Mapping) or (isinstance(y, tuple) and holds_arrays(y)):
         raise InputError("data: the labels are several arrays. Join them, in the outputs' order.")
     labels = None if y is None else _array(y, "the labels")
+    if labels is not None and labels.dtype == object:
+        raise InputError("data: the labels are of type str. Give class numbers.")
+    if len(inputs) > 1 and any(values.dtype == object for values in inputs):
+        raise InputError(
+            "data: texts come with other inputs. Give the texts alone or with their labels, or "
+            "else only what the tokenizer returns for them."
+        )
     if single:
         inputs, labels = [v[None] for v in inputs], None if labels is None else labels[None]
     shapes = [values.shape for values in (*inputs, labels) if values is not None]

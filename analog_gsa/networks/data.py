@@ -21,6 +21,7 @@ _OPERATIONS = {"subtract": np.subtract, "divide": np.divide, "multiply": np.mult
 
 MASK_NAME = "attention_mask"
 """The input that tells a padded sequence's real tokens from its padding."""
+TOKENS_NAME = "input_ids"
 IGNORED_LABEL = -100
 """A label that counts for nothing, as in PyTorch's losses."""
 
@@ -38,6 +39,10 @@ class Examples:
     """The further inputs of a model that takes several."""
     names: tuple[str, ...] = ()
     """One per input, if the model takes them by name."""
+    numbers: np.ndarray | None = None
+    """Each one's place among a subject's examples, by which a metric remembers it."""
+    may_trim: bool = False
+    """Whether neither the network nor a metric would notice less padding at the end."""
 
     @property
     def inputs(self) -> tuple[np.ndarray, ...]:
@@ -56,12 +61,25 @@ class Examples:
         mask = dict(zip(self.names, self.inputs, strict=False)).get(MASK_NAME)
         return mask.astype(bool) if mask is not None and mask.ndim == 2 else None
 
+    @property
+    def tokens(self) -> np.ndarray | None:
+        """Those of a model that takes them by their usual name, (examples, positions)."""
+        tokens = dict(zip(self.names, self.inputs, strict=False)).get(TOKENS_NAME)
+        return tokens if tokens is not None and tokens.ndim == 2 else None
+
+    @property
+    def are_texts(self) -> bool:
+        """Whether `x` has a string per example, which a tokenizer has yet to read."""
+        return self.x.dtype == object
+
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, which: slice | np.ndarray) -> "Examples":
         labels = None if self.labels is None else self.labels[which]
-        return Examples(self.x[which], labels, tuple(x[which] for x in self.more), self.names)
+        numbers = None if self.numbers is None else self.numbers[which]
+        more = tuple(x[which] for x in self.more)
+        return Examples(self.x[which], labels, more, self.names, numbers, self.may_trim)
 
     def in_order(self, names: tuple[str, ...]) -> "Examples":
         """With its named inputs in another order."""
@@ -74,6 +92,38 @@ class Examples:
         """Consecutive pieces of nearly equal length, with at most `most` images each."""
         count = -(-len(self) // most)
         return [self[rows[0] : rows[-1] + 1] for rows in np.array_split(range(len(self)), count)]
+
+    def piece_rows(self, most: int) -> list[np.ndarray]:
+        """The rows of pieces that are, once `trimmed`, no larger than `most` of these examples.
+
+        Sequences of like length go together, the longest first.
+        """
+        if not self.may_trim:
+            return np.array_split(np.arange(len(self)), -(-len(self) // most))
+        lengths, tokens = self._lengths(), most * self.x.shape[1]
+        order, pieces, start = np.argsort(-lengths, kind="stable"), [], 0
+        while start < len(order):
+            pieces.append(order[start : start + tokens // lengths[order[start]]])
+            start += len(pieces[-1])
+        return pieces
+
+    def trimmed(self) -> "Examples":
+        """Without the padding at the end that all of them have, if they may lose it."""
+        if not self.may_trim:
+            return self
+        length, padded = self._lengths().max(), self.x.shape[:2]
+
+        def cut(values: np.ndarray) -> np.ndarray:
+            return values[:, :length] if values.shape[:2] == padded else values
+
+        labels = None if self.labels is None else cut(self.labels)
+        return replace(self, x=cut(self.x), labels=labels, more=tuple(map(cut, self.more)))
+
+    def _lengths(self) -> np.ndarray:
+        """Up to each sequence's last real token. One position alone would look like no sequence."""
+        mask = self.mask
+        assert mask is not None
+        return np.maximum(mask.shape[1] - mask[:, ::-1].argmax(axis=1), min(2, mask.shape[1]))
 
     def digest(self) -> str:
         digest = hashlib.sha256()

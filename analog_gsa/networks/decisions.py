@@ -49,6 +49,8 @@ class Decisions:
     """The axis that `Outputs.mask` runs along, if any does."""
     probabilities: bool = False
     """Whether the output holds probabilities in place of logits."""
+    next_token: bool = False
+    """Whether each position predicts the next one's token, so that the last decides nothing."""
 
     def classes(self, outputs: Outputs) -> int:
         return 2 if self.class_axis is None else outputs.shapes[self.output][self.class_axis]
@@ -88,7 +90,8 @@ class Decisions:
         real = outputs.real(self.output, self.token_axis)
         if self.class_axis is not None:
             real = real[(slice(None),) * (1 + self.class_axis) + (0,)]
-        return real.reshape(len(outputs), math.prod(without_axis(shape, self.class_axis)))
+        real = real.reshape(len(outputs), math.prod(without_axis(shape, self.class_axis)))
+        return real & np.pad(real[:, 1:], [(0, 0), (0, 1)]) if self.next_token else real
 
     def truth(self, outputs: Outputs, labels: np.ndarray) -> Truth:
         """From a label per decision, or one per decision and class."""
@@ -119,6 +122,8 @@ class Decisions:
         if self.class_axis is None:
             return f"each of its {count:,} {kind} as a yes or no{padding}"
         classes = f"{kind} of {self.classes(outputs):,} classes"
+        if self.next_token:
+            return f"it as {classes} for the next token{padding}"
         if count == 1:
             return f"it as {classes}"
         return f"it as {classes} along axis {self.class_axis + 1} of a batch{padding}"

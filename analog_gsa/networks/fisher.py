@@ -96,11 +96,15 @@ def shared_fishers(
     gains: Sequence[Gains],
     rng: np.random.Generator,
     advance: Callable[[int], None] = lambda _: None,
+    only_diagonal: bool = False,
 ) -> list[list[SharedFisher]]:
-    """Per layer, one for each of its blocks. `advance` hears how many more examples are done."""
+    """Per layer, one for each of its blocks. `advance` hears how many more examples are done.
+
+    With `only_diagonal`, each `matrix` is empty.
+    """
     layers = network.layers
     places = [(k, block) for k, layer in enumerate(layers) for block in layer.blocks]
-    sums = [_empty(block) for _, block in places]
+    sums = [_empty(block, only_diagonal) for _, block in places]
 
     def terms_of(batch: Examples, own_rng: np.random.Generator) -> tuple[int, list[_Terms]]:
         found = network.signals(weights, batch, random_directions(metric, 1, own_rng)).layers
@@ -118,16 +122,18 @@ def shared_fishers(
     return fishers
 
 
-def _empty(block: WeightBlock) -> SharedFisher:
+def _empty(block: WeightBlock, only_diagonal: bool) -> SharedFisher:
     depth, width = len(block.rows), block.columns.stop - block.columns.start
-    return SharedFisher(*(np.zeros(s, np.float32) for s in ((depth + 1,) * 2, (depth, width))))
+    side = 0 if only_diagonal else depth + 1
+    return SharedFisher(np.zeros((side, side), np.float32), np.zeros((depth, width), np.float32))
 
 
 def _add(sums: Sequence[SharedFisher], batches: Sequence[Sequence[_Terms]]) -> None:
     def work(start: int, stop: int) -> None:
         for k in range(start, stop):
-            vectors = np.concatenate([batch[k].vectors for batch in batches])
-            sums[k].matrix += vectors.T @ vectors
+            if sums[k].matrix.size:
+                vectors = np.concatenate([batch[k].vectors for batch in batches])
+                sums[k].matrix += vectors.T @ vectors
             for batch in batches:
                 sums[k].diagonal += batch[k].diagonal
 
@@ -138,7 +144,8 @@ def _finish(fisher: SharedFisher, block: WeightBlock, row_gain: np.ndarray, exam
     """From sums in the crossbar's order of rows to means in the block's."""
     order = np.r_[block.rows - block.rows.min(), len(block.rows)]
     scale = (np.r_[row_gain[block.rows], 1] / examples**0.5).astype(np.float32)
-    fisher.matrix = fisher.matrix[np.ix_(order, order)] * scale * scale[:, None]
+    if fisher.matrix.size:
+        fisher.matrix = fisher.matrix[np.ix_(order, order)] * scale * scale[:, None]
     fisher.diagonal = fisher.diagonal[order[:-1]] * scale[:-1, None] ** 2
 
 
@@ -160,5 +167,6 @@ def _weigh_the_mean(
         by_offset = found.by_offset[0, columns] * gains[k][1]
         for block, fisher in zip(layers[k].blocks, fishers[k], strict=True):
             gradient = np.vstack([block.of(by_cell), by_offset[block.columns]]).astype(np.float32)
-            of_mean = SharedFisher(gradient @ gradient.T, gradient[:-1] ** 2)
+            matrix = gradient @ gradient.T if fisher.matrix.size else fisher.matrix
+            of_mean = SharedFisher(matrix, gradient[:-1] ** 2)
             fisher.blend(of_mean, MEAN_WEIGHT / (1 + MEAN_WEIGHT))

@@ -5,15 +5,37 @@ sigmoid, which `head` names.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit, softmax
 
 from ..errors import InputError
+from .data import Examples
 from .network import Head
 from .outputs import Outputs
 
 Labels = np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """All that a metric keeps of some examples' outputs."""
+
+    values: np.ndarray
+    """Those of `Metric.values`."""
+    counts: np.ndarray | None = None
+    """How many terms each example has; None if that never differs."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["Reading"], order: np.ndarray) -> "Reading":
+        """Those of consecutive pieces as one, with the examples in another `order`."""
+        if not parts[0].values.ndim:  # one number for all examples, which were one piece
+            return parts[0]
+        counts = [part.counts for part in parts if part.counts is not None]
+        values = np.concatenate([part.values for part in parts])[order]
+        return cls(values, np.concatenate(counts)[order] if counts else None)
 
 
 class Metric(ABC):
@@ -32,6 +54,8 @@ class Metric(ABC):
     """Whether the metric is a mean of outputs, in which the examples' changes can cancel."""
     better = 0
     """1 if higher is better, -1 if lower is."""
+    needs_labels = True
+    """False if it finds its own in `labels_of`."""
 
     def __init__(self, where: str, head: Head) -> None:
         self.where, self.head = where, head
@@ -51,6 +75,19 @@ class Metric(ABC):
     def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:
         """The derivative (n, k) of each example's value with respect to `raw`."""
 
+    def labels_of(self, examples: Examples) -> Labels:
+        """What the other methods take as `labels` for these examples."""
+        return examples.labels
+
+    def settle(self, outputs: Outputs, few: Examples, studied: Examples) -> None:
+        """`check`, with the outputs of all `studied` examples or of a `few` of them."""
+        self.check(outputs, self.labels_of(few))
+        if len(few) < len(studied):
+            self._recount(outputs.blank_for(studied), self.labels_of(studied))
+
+    def remember(self, nominal: Reading) -> None:  # noqa: B027 (few metrics need it)
+        """Hear the reading on all studied examples without programming errors."""
+
     def own_labels(self, outputs: Outputs) -> Labels:
         """The labels under which `outputs` are right; None if the metric takes no labels."""
         return None
@@ -66,11 +103,30 @@ class Metric(ABC):
 
     def score(self, outputs: Outputs, labels: Labels) -> float:
         """The metric on any examples as a set of their own, such as the held-out ones."""
-        mean = float(self.finite_values(outputs, labels).mean(dtype=np.float64))
-        counted = self._counted(outputs, labels)
+        return self.score_of(self.read(outputs, labels))
+
+    def read(self, outputs: Outputs, labels: Labels) -> Reading:
+        values, counted = self.finite_values(outputs, labels), self._counted(outputs, labels)
         if counted is None:
+            return Reading(values)
+        self._mean_terms = self._divisor(counted)  # which is new only if nothing was checked
+        return Reading(values, np.count_nonzero(counted, axis=1))
+
+    def score_of(self, reading: Reading) -> float:
+        """As `score`."""
+        mean = float(reading.values.mean(dtype=np.float64))
+        if reading.counts is None:
             return mean
-        return mean * (self._divisor(counted) / self._terms_per_example(counted))
+        assert self._mean_terms
+        return mean * (self._mean_terms / self._terms_per_example(reading.counts))
+
+    def estimates(self, reading: Reading, examples: Examples) -> np.ndarray:
+        """For some of the studied examples: numbers whose mean estimates the metric on all."""
+        return reading.values
+
+    def outer_slope(self, reading: Reading, examples: Examples) -> float:
+        """The derivative of the mean of `estimates` with respect to that of `values`."""
+        return 1.0
 
     def probe_width(self, outputs: Outputs) -> int:
         """How many random signs `probe` takes per example."""
@@ -89,13 +145,26 @@ class Metric(ABC):
         """Which terms count, (examples, terms); None if all always do."""
         return None
 
+    def _recount(self, blank: Outputs, labels: Labels) -> None:
+        """Count the terms of all studied examples, where `check` saw only a few."""
+        counts = []
+        for k in range(len(blank)):  # a term may be a logit, of which there are too many for more
+            mask = None if blank.mask is None else blank.mask[k : k + 1]
+            one = Outputs(blank.joined[k : k + 1], blank.shapes, mask)
+            counted = self._counted(one, None if labels is None else labels[k : k + 1])
+            if counted is None:
+                return
+            counts.append(np.count_nonzero(counted))
+        self._mean_terms = self._terms_per_example(np.array(counts))
+
     def _terms_per_example(self, counted: np.ndarray) -> float:
+        """`counted` has a row or a count per example."""
         if not counted.any():
             raise InputError(
                 f"{self.where}: there is nothing to score on {len(counted):,} examples, as all "
                 "their labels are ignored or padding. Give examples that have labels."
             )
-        return int(np.count_nonzero(counted)) / len(counted)
+        return int(counted.sum()) / len(counted)
 
     def _divisor(self, counted: np.ndarray) -> float:
         return self._mean_terms or counted.shape[1]
@@ -124,6 +193,6 @@ class Metric(ABC):
         if labels is None:
             raise InputError(
                 f"{self.where} needs labels. Give data.labels or data.labels_key, or use a metric "
-                "such as mean_output."
+                "such as divergence, cosine or mean_output."
             )
         return labels

@@ -1,16 +1,17 @@
 """The built-in metrics. `metric.py` says what each must give."""
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit, logsumexp, softmax
 
 from ..errors import InputError
-from .data import IGNORED_LABEL
+from .data import IGNORED_LABEL, Examples
 from .decisions import ClassAxis, DecisionFinder, Decisions, Truth
 from .metric import Labels, Metric
 from .network import Head
-from .outputs import Outputs
+from .outputs import TOKEN_VECTORS, Outputs
 
 OutputKey = str | int | None
 """A metric's key `output`."""
@@ -27,7 +28,7 @@ def _places(logits: np.ndarray, classes: np.ndarray) -> np.ndarray:
     return ahead.sum(axis=1)
 
 
-class ClassMetric(Metric):
+class DecisionMetric(Metric):
     """A mean over decisions between classes, of which `decisions.py` describes the kinds."""
 
     def __init__(
@@ -37,6 +38,59 @@ class ClassMetric(Metric):
         self._output, self._class_axis = output, class_axis
         self._settled: Decisions | None = None
         self._mean_real: float | None = None
+
+    def probe_width(self, outputs: Outputs) -> int:
+        decisions = self._decisions(outputs, None)
+        return decisions.real(outputs).shape[1] * decisions.classes(outputs)
+
+    def probe(self, outputs: Outputs, signs: np.ndarray) -> np.ndarray:
+        decisions = self._decisions(outputs, None)
+        p, real = softmax(decisions.logits(outputs), axis=1), decisions.real(outputs)
+        scaled = signs.reshape(p.shape) * np.sqrt(p)
+        by_logit = scaled - p * scaled.sum(axis=1, keepdims=True)
+        by_logit *= real.reshape(-1, 1) / np.sqrt(self._mean_real or real.shape[1])
+        return decisions.back(outputs, by_logit)
+
+    def _decisions(self, outputs: Outputs, labels: Labels) -> Decisions:
+        return self._settled or self._find(outputs, labels)
+
+    def _find(self, outputs: Outputs, labels: Labels) -> Decisions:
+        if self._output is None:
+            name = outputs.named_logits(self.where) or next(iter(outputs.shapes))
+            if name == TOKEN_VECTORS:
+                raise InputError(
+                    f"{self.where}: the model has no head, so it returns {outputs.listing()} and "
+                    "no logits. Use the metric 'cosine', or load the model with its head."
+                )
+        else:
+            name = outputs.find(self._output, self.where)
+        return DecisionFinder(self.where, self.head, outputs, name).find(labels, self._class_axis)
+
+
+class ClassMetric(DecisionMetric):
+    """One that scores each decision against its label."""
+
+    _next_token = _reads_labels = False
+
+    def predict_next_tokens(self, with_labels: bool) -> None:
+        """For a causal language model. Without labels, the tokens themselves serve."""
+        self._next_token, self._reads_labels, self.needs_labels = True, with_labels, False
+        self._class_axis = self._class_axis or "last"
+
+    def labels_of(self, examples: Examples) -> Labels:
+        if not self._next_token:
+            return examples.labels
+        given = examples.labels if self._reads_labels else None
+        labels = examples.tokens if given is None else given
+        assert labels is not None
+        shifted = np.full(labels.shape, IGNORED_LABEL, np.promote_types(labels.dtype, np.int8))
+        shifted[:, :-1] = labels[:, 1:]
+        return shifted
+
+    def settle(self, outputs: Outputs, few: Examples, studied: Examples) -> None:
+        if self._next_token and self._reads_labels:
+            self._require_unshifted(studied)
+        super().settle(outputs, few, studied)
 
     @abstractmethod
     def _terms(self, logits: np.ndarray, truth: Truth) -> np.ndarray:
@@ -49,12 +103,9 @@ class ClassMetric(Metric):
     def check(self, outputs: Outputs, labels: Labels) -> None:
         labels = self._need(labels)
         decisions = self._settled = self._find(outputs, labels)
-        truth = decisions.truth(outputs, labels)
-        self._mean_terms = self._terms_per_example(truth.counted)
-        self._mean_real = self._terms_per_example(decisions.real(outputs))
+        self._recount(outputs, labels)
         if self._output is None and not outputs.named_logits(self.where):
             self._refuse_a_better_output(outputs, labels, decisions)
-        self.notes = self._notes(outputs, decisions, truth)
 
     def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
         decisions = self._decisions(outputs, labels)
@@ -72,19 +123,9 @@ class ClassMetric(Metric):
         by_logit *= truth.counted.reshape(-1, 1) / self._divisor(truth.counted)
         return decisions.back(outputs, by_logit)
 
-    def probe_width(self, outputs: Outputs) -> int:
-        decisions = self._decisions(outputs, None)
-        return decisions.real(outputs).shape[1] * decisions.classes(outputs)
-
-    def probe(self, outputs: Outputs, signs: np.ndarray) -> np.ndarray:
-        decisions = self._decisions(outputs, None)
-        p, real = softmax(decisions.logits(outputs), axis=1), decisions.real(outputs)
-        scaled = signs.reshape(p.shape) * np.sqrt(p)
-        by_logit = scaled - p * scaled.sum(axis=1, keepdims=True)
-        by_logit *= real.reshape(-1, 1) / np.sqrt(self._mean_real or real.shape[1])
-        return decisions.back(outputs, by_logit)
-
     def own_labels(self, outputs: Outputs) -> Labels:
+        if self._next_token:
+            return None
         decisions = self._decisions(outputs, None)
         if decisions.class_axis is None:  # so that `check` cannot mistake the tags for one-hot rows
             self._class_axis = "none"
@@ -96,15 +137,31 @@ class ClassMetric(Metric):
     def _counted(self, outputs: Outputs, labels: Labels) -> np.ndarray:
         return self._decisions(outputs, labels).truth(outputs, self._need(labels)).counted
 
-    def _decisions(self, outputs: Outputs, labels: Labels) -> Decisions:
-        return self._settled or self._find(outputs, labels)
+    def _recount(self, blank: Outputs, labels: Labels) -> None:
+        decisions = self._decisions(blank, labels)
+        truth = decisions.truth(blank, self._need(labels))
+        self._mean_terms = self._terms_per_example(truth.counted)
+        self._mean_real = self._terms_per_example(decisions.real(blank))
+        self.notes = self._notes(blank, decisions, truth)
 
     def _find(self, outputs: Outputs, labels: Labels) -> Decisions:
-        if self._output is None:
-            name = outputs.named_logits(self.where) or next(iter(outputs.shapes))
-        else:
-            name = outputs.find(self._output, self.where)
-        return DecisionFinder(self.where, self.head, outputs, name).find(labels, self._class_axis)
+        return replace(super()._find(outputs, labels), next_token=self._next_token)
+
+    def _require_unshifted(self, studied: Examples) -> None:
+        tokens, labels = studied.tokens, self._need(studied.labels)
+        assert tokens is not None
+        fix = "Give the tokens themselves as labels, or none: they are shifted as the model would."
+        if labels.shape != tokens.shape:
+            raise InputError(
+                f"{self.where}: the model predicts the next token at each of {tokens.shape[1]:,} "
+                f"positions, and an example's labels have shape {labels.shape[1:]}. {fix}"
+            )
+        counted = labels[:, :-1] != IGNORED_LABEL
+        are_next, are_own = (
+            (labels[:, :-1] == other)[counted].all() for other in (tokens[:, 1:], tokens[:, :-1])
+        )
+        if are_next and not are_own:
+            raise InputError(f"{self.where}: the labels are the next tokens already. {fix}")
 
     def _refuse_a_better_output(
         self, outputs: Outputs, labels: np.ndarray, first: Decisions

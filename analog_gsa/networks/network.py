@@ -35,6 +35,10 @@ class NetworkOptions:
     fold_batch_norm: bool = True
     kernels: bool = True
     """Whether the lane kernels may stand in for the framework where they cover the network."""
+    trims: bool = False
+    """Whether the metrics let sequences lose the padding at their end, if the network does."""
+    any_length: bool = False
+    """Whether the digest must be the same for sequences of other lengths."""
 
 
 @dataclass(frozen=True)

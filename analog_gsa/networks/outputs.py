@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
-from .data import IGNORED_LABEL
+from .data import IGNORED_LABEL, Examples
 
+TOKEN_VECTORS = "last_hidden_state"
+"""What a `transformers` model without a head calls its vector per token."""
 _MOST_LISTED = 6
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -48,6 +50,11 @@ class Outputs:
     def zeros(self) -> "Outputs":
         """Arrays of the same names and shapes, to fill with a derivative."""
         return replace(self, joined=np.zeros_like(self.joined))
+
+    def blank_for(self, examples: Examples) -> "Outputs":
+        """Read-only zeros that take no memory, for more examples of the same padded length."""
+        zeros = np.broadcast_to(np.float32(0), (len(examples), self.joined.shape[1]))
+        return Outputs(zeros, self.shapes, examples.mask)
 
     def is_sequence(self, name: str, labels: np.ndarray | None = None) -> bool:
         """Whether an output's first axis runs over the tokens that `mask` describes.

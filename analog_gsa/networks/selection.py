@@ -118,6 +118,9 @@ def gather(batches: Iterable[Examples], most: int | None, may_be_endless: bool =
 def by_hash(examples: Examples) -> Examples:
     """In an order that depends on the examples alone, and is as good as random."""
     arrays = examples.arrays
+    if examples.are_texts:
+        digests = [hashlib.sha256(text.encode(errors="replace")).digest() for text in examples.x]
+        arrays = (np.array(digests), *arrays[1:])
     hashes = [
         hashlib.sha256(b"".join(values[row].tobytes() for values in arrays)).digest()
         for row in range(len(examples))

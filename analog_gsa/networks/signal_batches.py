@@ -14,7 +14,7 @@ Part = TypeVar("Part")
 
 _SIGNAL_VALUES = 5 * 2**22
 """Float32 values in one batch's signals."""
-_LANES = 16
+_LANES, _FEWEST_TOKENS = 16, 256
 
 
 def batch_size(network: Network, weights: np.ndarray, examples: Examples) -> int:
@@ -22,6 +22,8 @@ def batch_size(network: Network, weights: np.ndarray, examples: Examples) -> int
     layers = network.signals(weights, examples[:1]).layers
     values = sum(one.inputs.size + one.inputs.shape[1] * one.slopes.shape[-1] for one in layers)
     size = max(1, min(_SIGNAL_VALUES // max(values, 1), network.chunk, 256))
+    if examples.may_trim:  # a batch costs as much as reading all weights, however short it is
+        return max(size, min(network.chunk, _FEWEST_TOKENS // examples.x.shape[1]))
     return size - size % _LANES if size > _LANES else size
 
 
@@ -34,17 +36,24 @@ def in_batches(
 ) -> Iterator[list[Part]]:
     """`work` on each batch of `size` examples, with a generator of its own.
 
+    Sequences that may be trimmed go together by length, and short ones in larger batches.
     Each list has the results for `together` consecutive batches: by default, one per thread.
     """
-    starts = range(0, len(examples), size)
-    generators, together = rng.spawn(len(starts)), together or _threads.count()
+    rows: list[slice] | list[np.ndarray] = [
+        slice(start, start + size) for start in range(0, len(examples), size)
+    ]
+    if examples.may_trim:
+        rows = examples.piece_rows(size)
+        if together:  # the caller counts on batches of that size
+            rows = np.split(np.concatenate(rows), range(size, len(examples), size))
+    generators, together = rng.spawn(len(rows)), together or _threads.count()
     parts: dict[int, Part] = {}
 
     def take(first: int, start: int, stop: int) -> None:
         for k in range(first + start, first + stop):
-            parts[k] = work(examples[starts[k] : starts[k] + size], generators[k])
+            parts[k] = work(examples[rows[k]].trimmed(), generators[k])
 
-    for first in range(0, len(starts), together):
-        count = min(together, len(starts) - first)
+    for first in range(0, len(rows), together):
+        count = min(together, len(rows) - first)
         _threads.split(partial(take, first), count)
         yield [parts.pop(k) for k in range(first, first + count)]

@@ -13,8 +13,8 @@ from ..errors import InputError
 from ..experiment.reader import Source
 from ..experiment.schema import Experiment
 from ..networks.data import Examples
+from ..networks.evaluation import Evaluation
 from ..networks.gradients import metric_gradients
-from ..networks.outputs import Outputs
 from ..sobol.methods import METHODS
 from ..subject.streams import Stream, signatures
 from ..subject.subject import Earlier, Subject, means
@@ -90,10 +90,10 @@ class Study:
                 seeds = Stream.STUDY.seeds(self.experiment.seed, [indices[r]])
                 x[r], examples = subject.sampler.draw(seeds)[0], self._subset(indices[r])
                 if gradients is None:
-                    (outputs,) = subject.inference.drawn(seeds, x[r : r + 1], examples)
+                    (evaluation,) = subject.evaluate_drawn(seeds, x[r : r + 1], examples)
                 else:
-                    outputs, gradients[r] = self._gradients(x[r], examples)
-                values = subject.example_values(outputs, examples)
+                    evaluation, gradients[r] = self._gradients(x[r], examples)
+                values = evaluation.values
                 y[r], noise[r] = means(values), self._subset_variance(values, len(examples))
 
         # Whole realizations per thread: one evaluates while another is in CrossSim's Python code,
@@ -102,18 +102,18 @@ class Study:
             _threads.split(work, n)  # BLAS's own threads would only compete with these
         return Batch(x, Records(y, noise, signatures(x, subject.targets.effective)), gradients)
 
-    def _gradients(self, x: np.ndarray, examples: Examples) -> tuple[Outputs, np.ndarray]:
-        """The outputs, and the metrics' gradients with respect to effective conductances `x`."""
+    def _gradients(self, x: np.ndarray, examples: Examples) -> tuple[Evaluation, np.ndarray]:
+        """The metrics, and their gradients with respect to effective conductances `x`."""
         subject, temperature = self.subject, self.experiment.gradient.temperature
         gain = subject.targets.gain
         gradients_at = partial(metric_gradients, subject.network, subject.metrics, temperature)
         if subject.calibrator is None:
             found = gradients_at(x * gain, examples)
-            return found.outputs, found.by_weight * gain
+            return found.evaluation, found.by_weight * gain
         chip = subject.calibrator.calibrated(x * gain)
         found = gradients_at(chip.weights, examples, chip.offsets)
         assert found.by_offset is not None
-        return found.outputs, chip.by_held_weight(found.by_weight, found.by_offset) * gain
+        return found.evaluation, chip.by_held_weight(found.by_weight, found.by_offset) * gain
 
     def _subset(self, index: int) -> Examples:
         examples, size = self.subject.examples, self.experiment.data.subset

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from ..errors import InputError
 from ..experiment.schema import Experiment
-from ..networks import data
+from ..networks import data, texts
 from ..networks.data import Examples
 from ..networks.network import Network
 from ..networks.selection import random_rows
@@ -58,6 +58,9 @@ def _choose(subject: HasData, given: Examples | None) -> tuple[Examples, str]:
 
     if given is not None:
         return _like_the_studied(subject, drawn(given), "the calibration data"), "given from Python"
+    if section.source and texts.is_text_file(section.source):
+        whole = texts.read_texts(section.source)
+        return _like_the_studied(subject, drawn(whole), section.source), f"of {section.source}"
     if section.source:
         try:
             whole = data.read_arrays(section.source, None, section.images_key, None)
@@ -78,6 +81,7 @@ def _choose(subject: HasData, given: Examples | None) -> tuple[Examples, str]:
 
 def _like_the_studied(subject: HasData, examples: Examples, name: str) -> Examples:
     """With the inputs in the order of the study's data, preprocessed and fit for the model."""
+    examples = subject.data.tokenized(examples, name)
     names, wanted = subject.data.input_names, len(subject.examples.inputs)
     by_name = wanted > 1 and bool(names and examples.names)
     if len(examples.inputs) != wanted or (by_name and sorted(examples.names) != sorted(names)):

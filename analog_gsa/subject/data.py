@@ -7,11 +7,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..experiment.schema import IN_MEMORY, Experiment
-from ..networks import data
+from ..networks import data, texts
 from ..networks.data import IGNORED_LABEL, Examples
 from ..networks.selection import random_rows
 from . import resemblance
-from .supplied import Framework, Supplied, not_supplied
+from .network import Model
+from .supplied import Supplied, not_supplied
 
 _SCENES = 5000
 _BUNDLED = ("satellite", "cifar10")
@@ -30,8 +31,9 @@ def held_out_end(count: int) -> int:
 class DataSet:
     """Reads the data set, and prepares any part of it for the model's framework."""
 
-    def __init__(self, experiment: Experiment, supplied: Supplied, framework: Framework) -> None:
-        self._experiment, self._supplied, self._framework = experiment, supplied, framework
+    def __init__(self, experiment: Experiment, supplied: Supplied, model: Model) -> None:
+        self._experiment, self._supplied, self._model = experiment, supplied, model
+        self._framework, self._has_texts = model.framework, False
         section = experiment.data
         self.name = "the data" if section.source == IN_MEMORY else section.source
         self.input_names: tuple[str, ...] = ()
@@ -40,7 +42,8 @@ class DataSet:
             available = section.count or _SCENES
         else:
             whole = self._read()
-            available, self.input_names = len(whole), whole.names
+            available, self._has_texts = len(whole), whole.are_texts
+            self.input_names = self.tokenized(whole[:1], self.name).names
         self._order = None
         if section.shuffle:
             self._order = random_rows(available, available, section.seed or 0)
@@ -81,8 +84,19 @@ class DataSet:
         if self._experiment.data.source == "satellite":
             return []
         whole = self._read()
+        if whole.are_texts:  # of which only the lengths can be compared
+            whole = replace(whole, x=np.array([[len(text)] for text in whole.x]))
         found = [self._unlike_the_rest(whole), self._unshifted_labels(whole[: self.count])]
         return [warning for warning in found if warning]
+
+    def notes(self, studied: Examples) -> list[str]:
+        """What became of the texts, if there are any."""
+        if not self._has_texts or studied.mask is None or self._model.tokenizer is None:
+            return []
+        most = texts.limit(self._model.tokenizer(), self._experiment.data.max_tokens)
+        reaching = np.count_nonzero(studied.mask.sum(axis=1) == most)
+        cut = f"{reaching:,} of the {len(studied):,} texts reach {most} tokens, and are cut there."
+        return [cut] if reaching else []
 
     def _unlike_the_rest(self, whole: Examples) -> str | None:
         if self._order is not None or self.count == len(whole):
@@ -96,9 +110,10 @@ class DataSet:
         )
 
     def _unshifted_labels(self, studied: Examples) -> str | None:
-        """Hugging Face's causal models shift their labels themselves, and a metric does not."""
-        tokens = dict(zip(studied.names, studied.inputs, strict=False)).get("input_ids")
-        labels = studied.labels
+        """A metric shifts the labels only for a causal model that is known to be one."""
+        if self._model.predicts_next_token:
+            return None
+        tokens, labels = studied.tokens, studied.labels
         by_class = any(metric.is_by_class for metric in self._experiment.metrics)
         if not by_class or tokens is None or labels is None or labels.shape != tokens.shape:
             return None
@@ -110,8 +125,25 @@ class DataSet:
             f"the left, and end them with {IGNORED_LABEL}."
         )
 
+    def tokenized(self, examples: Examples, name: str) -> Examples:
+        """Texts as the model takes them. Other examples stay as they are."""
+        section = self._experiment.data
+        if not examples.are_texts:
+            tokens = examples.tokens
+            if section.max_tokens and (tokens is None or tokens.shape[1] > section.max_tokens):
+                raise InputError(
+                    f"data.max_tokens cuts only texts, and {name} has none. Remove it."
+                )
+            return examples
+        if self._model.tokenizer is None:
+            raise InputError(f"{name} holds texts, which only a PyTorch model takes. Give numbers.")
+        if section.preprocess:
+            raise InputError("data.preprocess has no effect on texts. Remove it.")
+        return texts.tokenized(examples, self._model.tokenizer(), section.max_tokens, name)
+
     def prepared(self, images: Examples, name: str) -> Examples:
         """`images` after the experiment's preprocessing. `name` is their source, for errors."""
+        images = self.tokenized(images, name)
         section, for_torch = self._experiment.data, self._framework == "torch"
         steps = [step.model_dump(exclude_none=True).popitem() for step in section.preprocess or []]
         if section.preprocess is None and self._experiment.network.model == "resnet14":
@@ -142,6 +174,8 @@ class DataSet:
             return self._supplied.images
         if section.source == "cifar10":
             return data.read_cifar10(self._supplied.data_dir)
+        if texts.is_text_file(section.source):
+            return texts.read_texts(section.source)
         return data.read_arrays(
             section.source, section.labels, section.images_key, section.labels_key
         )

@@ -37,7 +37,9 @@ def weight_curvature(network: Network, metrics: Sequence[Metric], examples: Exam
         rng = np.random.default_rng(0)
         try:
             with threadpool_limits(1, user_api="blas"):
-                fishers = shared_fishers(network, metric, weights, examples, no_gains, rng)
+                fishers = shared_fishers(
+                    network, metric, weights, examples, no_gains, rng, only_diagonal=True
+                )
         except InputError as error:
             raise InputError(
                 "device: 'scaling: fitted' and row_scaling need each layer's inputs and "

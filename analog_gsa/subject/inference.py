@@ -1,6 +1,7 @@
 """From conductances to the network's outputs."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,10 +11,14 @@ from ..corrections import Corrections
 from ..crossbar import spans
 from ..hardware.targets import Targets
 from ..networks.data import Examples
+from ..networks.evaluation import Forward
 from ..networks.network import Network
 from ..networks.outputs import Outputs
 from .calibrator import Calibrator
 from .streams import Seeds
+
+_WeightsAndOffsets = tuple[np.ndarray, np.ndarray | None]
+"""As `Network.outputs` takes them, with a row per realization."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +34,10 @@ class Programmed:
 
 
 class Inference(Protocol):
-    """Both methods return the outputs of each realization."""
+    """`drawn` and `programmed` return the outputs of each realization.
+
+    The other two hold one realization, for outputs that are too large to take at once.
+    """
 
     @property
     def name(self) -> str: ...
@@ -39,6 +47,12 @@ class Inference(Protocol):
 
     def programmed(self, chips: Sequence[Programmed], examples: Examples) -> list[Outputs]:
         """For chips that hold any conductances."""
+
+    def as_drawn(
+        self, seed: np.random.SeedSequence, x: np.ndarray
+    ) -> AbstractContextManager[Forward]: ...
+
+    def as_programmed(self, chip: Programmed) -> AbstractContextManager[Forward]: ...
 
 
 class ExactInference:
@@ -51,17 +65,39 @@ class ExactInference:
         self._network, self._targets, self._calibrator = network, targets, calibrator
 
     def holding(self, weights: np.ndarray, examples: Examples) -> list[Outputs]:
-        """For `weights` (realizations, weights), as they are before any calibration."""
-        if self._calibrator is None:
-            return self._network.outputs(weights, examples)
-        chips = map(self._calibrator.calibrated, weights)
-        trimmed, offsets = zip(*((chip.weights, chip.offsets) for chip in chips), strict=True)
-        return self._network.outputs(np.array(trimmed), examples, np.array(offsets))
+        return [self.with_weights(one)(examples) for one in weights]
+
+    def with_weights(self, weights: np.ndarray) -> Forward:
+        """The network with `weights` (weights,), as they are before any calibration."""
+        return self._forward(*self._calibrated(weights[None]))
 
     def drawn(self, seeds: Seeds, x: np.ndarray, examples: Examples) -> list[Outputs]:
-        return self.holding(x * self._targets.gain, examples)
+        weights, offsets = self._calibrated(x * self._targets.gain)
+        return self._network.outputs(weights, examples, offsets)
 
     def programmed(self, chips: Sequence[Programmed], examples: Examples) -> list[Outputs]:
+        weights, offsets = self._corrected(chips)
+        return self._network.outputs(weights, examples, offsets)
+
+    def as_drawn(
+        self, seed: np.random.SeedSequence, x: np.ndarray
+    ) -> AbstractContextManager[Forward]:
+        return nullcontext(self.with_weights(x * self._targets.gain))
+
+    def as_programmed(self, chip: Programmed) -> AbstractContextManager[Forward]:
+        return nullcontext(self._forward(*self._corrected([chip])))
+
+    def _forward(self, weights: np.ndarray, offsets: np.ndarray | None) -> Forward:
+        return lambda examples: self._network.outputs(weights, examples, offsets)[0]
+
+    def _calibrated(self, weights: np.ndarray) -> _WeightsAndOffsets:
+        if self._calibrator is None:
+            return weights, None
+        chips = map(self._calibrator.calibrated, weights)
+        trimmed, offsets = zip(*((chip.weights, chip.offsets) for chip in chips), strict=True)
+        return np.array(trimmed), np.array(offsets)
+
+    def _corrected(self, chips: Sequence[Programmed]) -> _WeightsAndOffsets:
         layers, targets = self._network.layers, self._targets
         weights = np.empty((len(chips), len(targets)), np.float32)
         offsets = np.zeros((len(chips), sum(layer.shape[1] for layer in layers)), np.float32)
@@ -80,4 +116,4 @@ class ExactInference:
                 weights[k, span] *= layer.per_weight(
                     correction.input_gain.astype(np.float32), per_share.astype(np.float32)
                 )
-        return self._network.outputs(weights, examples, offsets if offsets.any() else None)
+        return weights, offsets if offsets.any() else None

@@ -1,15 +1,40 @@
 """From an experiment's `metrics` to the objects that compute them."""
 
+from collections.abc import Sequence
+
 from ..experiment.schema import IN_MEMORY, MetricSection
 from ..networks import metrics
+from ..networks.agreement import Cosine, DigitalNetwork, Divergence
+from ..networks.data import Examples
 from ..networks.metric import Metric
 from ..networks.network import Network
+from ..networks.perplexity import Perplexity
 from ..networks.user_metric import UserMetric, load_function
 from .supplied import Supplied, not_supplied
 
 
-def make_metric(
-    section: MetricSection, number: int, network: Network, supplied: Supplied
+def make_metrics(
+    sections: Sequence[MetricSection],
+    network: Network,
+    supplied: Supplied,
+    studied: Examples,
+    predicts_next_token: bool,
+) -> list[Metric]:
+    digital = DigitalNetwork(network)
+    made = [_make_metric(own, k, network, digital, supplied) for k, own in enumerate(sections)]
+    if predicts_next_token and studied.tokens is not None:
+        for metric in made:
+            if isinstance(metric, metrics.ClassMetric):
+                metric.predict_next_tokens(with_labels=studied.labels is not None)
+    return made
+
+
+def _make_metric(
+    section: MetricSection,
+    number: int,
+    network: Network,
+    digital: DigitalNetwork,
+    supplied: Supplied,
 ) -> Metric:
     where, head = f"metrics.{number}", network.head
     match section.kind:
@@ -19,6 +44,12 @@ def make_metric(
             return metrics.TopK(where, head, section.k or 5, section.output, section.class_axis)
         case "cross_entropy":
             return metrics.CrossEntropy(where, head, section.output, section.class_axis)
+        case "perplexity":
+            return Perplexity(where, head, section.output, section.class_axis)
+        case "divergence":
+            return Divergence(where, network, digital, section.output, section.class_axis)
+        case "cosine":
+            return Cosine(where, network, digital, section.output)
         case "mean_output":
             return metrics.MeanOutput(where, head, section.output)
         case "mean_squared_error":

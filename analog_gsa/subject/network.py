@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 from ..errors import InputError
 from ..experiment.schema import IN_MEMORY, Experiment
 from ..hardware.device import Device
 from ..networks.data import Examples
+from ..networks.layers import LayerNote
 from ..networks.network import Network, NetworkOptions
+from ..networks.texts import Tokenizer
 from ..results.summary import DigitalShare
 from .measurements import with_files_read
 from .supplied import Framework, Supplied, framework_of, not_supplied
@@ -22,13 +25,18 @@ class Model:
 
     framework: Framework
     open: Callable[[Examples], Network]
+    tokenizer: Callable[[], Tokenizer] | None = None
+    """It loads the tokenizer, once there are texts."""
+    predicts_next_token: bool = False
 
 
 def load_model(experiment: Experiment, supplied: Supplied) -> Model:
     section = experiment.network
     if section.model == IN_MEMORY and supplied.model is None:
         raise not_supplied("network.model", "model", "model")
-    framework: Framework = "torch" if section.is_built_by_function else "keras"
+    framework: Framework = "keras"
+    if section.is_built_by_function or section.is_folder:
+        framework = "torch"
     if section.model == IN_MEMORY:
         framework = framework_of(supplied.model)
     if experiment.inference not in ("auto", "crosssim", _ENGINES[framework]):
@@ -41,37 +49,45 @@ def load_model(experiment: Experiment, supplied: Supplied) -> Model:
         only=supplied.only_layers,
         fold_batch_norm=section.fold_batch_norm,
         kernels=experiment.inference == "auto",
+        trims=all(metric.takes_any_length for metric in experiment.metrics),
+        any_length=supplied.labels_optional,  # a plan without a study is verified on any data
     )
     load = _load_torch if framework == "torch" else _load_keras
-    return Model(framework, load(experiment, supplied, options))
+    return load(experiment, supplied, options)
 
 
 def _name(experiment: Experiment) -> str:
     return "network.model" if experiment.network.model == IN_MEMORY else experiment.network.model
 
 
-def _load_keras(
-    experiment: Experiment, supplied: Supplied, options: NetworkOptions
-) -> Callable[[Examples], Network]:
+def _load_keras(experiment: Experiment, supplied: Supplied, options: NetworkOptions) -> Model:
     from ..networks.keras import models
     from ..networks.keras.network import KerasNetwork
 
     model, digest = supplied.model, None
     if experiment.network.model != IN_MEMORY:
         model, digest = models.load_model(experiment.network.model, supplied.data_dir)
-    return lambda images: KerasNetwork(model, _name(experiment), images, options, digest)
+    name = _name(experiment)
+    return Model("keras", lambda images: KerasNetwork(model, name, images, options, digest))
 
 
-def _load_torch(
-    experiment: Experiment, supplied: Supplied, options: NetworkOptions
-) -> Callable[[Examples], Network]:
-    from ..networks.torch import models
+def _load_torch(experiment: Experiment, supplied: Supplied, options: NetworkOptions) -> Model:
+    from ..networks.torch import hugging_face, models
     from ..networks.torch.network import TorchNetwork
 
     section = experiment.network
-    in_memory = section.model == IN_MEMORY
-    model = supplied.model if in_memory else models.load_model(section.model, section.weights)
-    return lambda images: TorchNetwork(model, _name(experiment), images, options)
+    if section.model == IN_MEMORY:
+        model = supplied.model
+    elif section.is_folder:
+        model = hugging_face.load_folder(section.model)
+    else:
+        model = models.load_model(section.model, section.weights)
+    return Model(
+        "torch",
+        lambda images: TorchNetwork(model, _name(experiment), images, options),
+        cache(partial(hugging_face.SavedTokenizer, section.tokenizer, model)),
+        hugging_face.predicts_next_token(model),
+    )
 
 
 def layer_devices(experiment: Experiment, network: Network) -> list[Device]:
@@ -93,20 +109,34 @@ def layer_devices(experiment: Experiment, network: Network) -> list[Device]:
     return with_files_read(devices)
 
 
-def digital_share(network: Network) -> DigitalShare:
+def digital_share(network: Network, with_embeddings: bool = True) -> DigitalShare:
     digital = [note for note in network.notes if not note.analog and note.in_matrices]
+    digital = [note for note in digital if with_embeddings or not _is_embedding(note)]
     digital.sort(key=lambda note: -note.in_matrices)
     weights = sum(note.in_matrices for note in digital)
     analog = sum(layer.size for layer in network.layers)
     return DigitalShare(weights, weights / (weights + analog), [note.name for note in digital])
 
 
-def digital_warnings(digital: DigitalShare) -> list[str]:
+def _is_embedding(note: LayerNote) -> bool:
+    return "Embedding" in note.kind and note.number is None
+
+
+def embedding_notes(network: Network) -> list[str]:
+    weights = sum(note.in_matrices for note in network.notes if _is_embedding(note))
+    usual = f"The embeddings ({weights:,} weights) stay digital, as is usual: they are looked up."
+    return [usual] if weights else []
+
+
+def digital_warnings(network: Network) -> list[str]:
+    """Embeddings do not count."""
+    digital = digital_share(network, with_embeddings=False)
     if digital.share <= _LARGE_DIGITAL_SHARE:
         return []
     more = f" and {len(digital.layers) - 5:,} more" if len(digital.layers) > 5 else ""
+    besides = " besides the embeddings" if any(map(_is_embedding, network.notes)) else ""
     return [
-        f"{digital.share:.0%} of the weights stay digital, in {', '.join(digital.layers[:5])}"
-        f"{more}. They get no error and no index, so the results describe only the rest. "
-        "`analog-gsa check` says why."
+        f"{digital.share:.0%} of the weights{besides} stay digital, in "
+        f"{', '.join(digital.layers[:5])}{more}. They get no error and no index, so the results "
+        "describe only the rest. `analog-gsa check` says why."
     ]

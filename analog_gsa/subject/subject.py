@@ -4,6 +4,7 @@ import copy
 import importlib.metadata
 import platform
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,8 +18,11 @@ from ..experiment.schema import Experiment, PlanSection, VerifySection
 from ..hardware.device import Device
 from ..hardware.simulators import crosssim_version, make_sampler, resolve_simulator
 from ..hardware.targets import Targets
+from ..networks.agreement import DigitalNetwork
 from ..networks.data import Examples
+from ..networks.evaluation import Evaluation, Forward
 from ..networks.layers import AnalogLayer
+from ..networks.metric import Metric
 from ..networks.outputs import Outputs
 from ..results.description import Description
 from .calibration_data import calibration_for
@@ -28,9 +32,10 @@ from .data import DataSet, held_out_end
 from .fitted_scaling import fitted_layers, needs_fit, weight_curvature, with_stored_fits
 from .inference import ExactInference, Inference, Programmed
 from .method_cautions import method_cautions
-from .metrics import make_metric
-from .network import digital_share, digital_warnings, layer_devices, load_model
-from .streams import Stream
+from .metrics import make_metrics
+from .network import digital_share, digital_warnings, embedding_notes, layer_devices, load_model
+from .scoring import Scoring
+from .streams import Seeds, Stream
 from .supplied import Supplied
 
 _BATCH_BYTES = 2**27
@@ -64,22 +69,28 @@ class Subject:
         self.calibration_section = earlier.plan if earlier else experiment.plan
         """It names the examples that the mapping is fitted on, and a realization calibrated on."""
         model = load_model(experiment, supplied)
-        self.data = DataSet(experiment, supplied, model.framework)
+        self.data = DataSet(experiment, supplied, model)
         examples = self.data.stretch(0, self.data.count)
         assert examples is not None
         self.network = model.open(examples)
-        self.examples = self.network.conform(examples, self.data.name)
+        self.examples = self._conformed(examples, first_number=0)
         """Those that the metrics are scored on."""
-        self.metrics = [
-            make_metric(section, number, self.network, supplied)
-            for number, section in enumerate(experiment.metrics)
-        ]
-        devices, self._has_own_labels = layer_devices(experiment, self.network), False
-        if any(map(needs_fit, devices)):
-            self._settle_metrics()
+        self.metrics = make_metrics(
+            experiment.metrics, self.network, supplied, self.examples, model.predicts_next_token
+        )
+        self._scoring = Scoring(self.network, self.metrics, self.examples, supplied.labels_optional)
+        devices = layer_devices(experiment, self.network)
+        if any(map(needs_fit, devices)):  # a fit needs the metrics before any chip exists
+            self._scoring.settle(DigitalNetwork(self.network))
         self._put_on(devices, earlier.layers if earlier else ())
-        self.nominal = self._check_metrics(self.exact_outputs(self.examples))
+        with self._without_errors() as forward:
+            self.examples, nominal = self._scoring.settle(forward, self._is_threaded)
+        self.nominal = nominal
         """The metrics without programming errors."""
+
+    def _conformed(self, examples: Examples, first_number: int) -> Examples:
+        numbers = first_number + np.arange(len(examples))
+        return replace(self.network.conform(examples, self.data.name), numbers=numbers)
 
     def _put_on(self, devices: list[Device], stored: Sequence[AnalogLayer] = ()) -> None:
         experiment, self.devices = self.experiment, devices
@@ -145,33 +156,6 @@ class Subject:
         other._put_on(devices, self.layers if is_alike else ())  # noqa: SLF001 (of this class)
         return other
 
-    def _settle_metrics(self) -> None:
-        """Show them the digital network's outputs, as a fit needs them before any chip exists."""
-        weights = np.concatenate([layer.weights.ravel() for layer in self.network.layers])
-        (outputs,) = self.network.outputs(weights[None], self.examples)
-        copy.copy(self)._check_metrics(outputs)  # noqa: SLF001 (any labels are to be the chip's)
-
-    def _check_metrics(self, outputs: Outputs) -> np.ndarray:
-        self._has_own_labels = self.supplied.labels_optional and self.examples.labels is None
-        self.examples = self._labelled(self.examples, outputs)
-        nominal = np.full(len(self.metrics), np.nan)
-        for k, metric in enumerate(self.metrics):
-            try:
-                metric.check(outputs, self.examples.labels)
-                nominal[k] = metric.score(outputs, self.examples.labels)
-            except InputError:
-                if not self._has_own_labels:  # else only scoring will fail, which a plan need not
-                    raise
-        return nominal
-
-    def _labelled(self, examples: Examples, outputs: Outputs | None = None) -> Examples:
-        """With the error-free network's answers, where those stand in for labels."""
-        if not self._has_own_labels:
-            return examples
-        outputs = outputs or self.exact_outputs(examples)
-        answers = (metric.own_labels(outputs) for metric in self.metrics)
-        return replace(examples, labels=next((one for one in answers if one is not None), None))
-
     @property
     def targets(self) -> Targets:
         return self.sampler.targets
@@ -181,7 +165,13 @@ class Subject:
         """Up to half as many examples again, which no study sees."""
         count = self.data.count
         examples = self.data.stretch(count, held_out_end(count))
-        return examples and self._labelled(self.network.conform(examples, self.data.name))
+        if examples is None:
+            return None
+        examples = self._conformed(examples, first_number=count)
+        if not self._scoring.has_own_labels:
+            return examples
+        with self._without_errors() as forward:
+            return self._scoring.labelled(examples, forward)
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
@@ -209,7 +199,8 @@ class Subject:
         labels = [metric.label for metric in self.experiment.metrics]
         digital = digital_share(self.network)
         notes = [note for metric in self.metrics for note in metric.notes]
-        if self._has_own_labels and self.examples.labels is not None:
+        notes += [*self.data.notes(self.examples), *embedding_notes(self.network)]
+        if self._scoring.has_own_labels and self.examples.labels is not None:
             notes.append(
                 "The data have no labels, so the metrics are scored against the answers of the "
                 "network without programming errors."
@@ -227,7 +218,7 @@ class Subject:
             simulator=self.sampler.name,
             inference=self.inference.name,
             warnings=[
-                *digital_warnings(digital),
+                *digital_warnings(self.network),
                 *self.sampler.cautions,
                 *on_method,
                 *self.data.warnings,
@@ -243,18 +234,57 @@ class Subject:
         fitting = _BATCH_BYTES // (4 * copies * len(self.targets))
         return min(self.experiment.batch_size, max(fitting, _threads.count()))
 
+    @property
+    def _exact_chip(self) -> Programmed:
+        return Programmed(Stream.OTHER.seeds(0, [0])[0], self.targets.conductances)
+
+    def _without_errors(self) -> AbstractContextManager[Forward]:
+        if self._scoring.is_piecewise:
+            return self.inference.as_programmed(self._exact_chip)
+        return nullcontext(self.exact_outputs)
+
     def exact_outputs(self, examples: Examples) -> Outputs:
         """Those of a chip without programming errors."""
-        (seed,) = Stream.OTHER.seeds(0, [0])
-        return self.inference.programmed([Programmed(seed, self.targets.conductances)], examples)[0]
+        return self.inference.programmed([self._exact_chip], examples)[0]
 
-    def example_values(self, outputs: Outputs, examples: Examples) -> list[np.ndarray]:
-        """Per metric, its value on each example."""
-        return [metric.finite_values(outputs, examples.labels) for metric in self.metrics]
+    def evaluate(
+        self, chips: Sequence[Programmed], examples: Examples, only: int | None = None
+    ) -> list[Evaluation]:
+        """The metrics, or `only` the one with that number, on each chip."""
+        metrics = self.metrics if only is None else [self.metrics[only]]
+        if self._scoring.is_piecewise:
+            running = map(self.inference.as_programmed, chips)
+            return [self._evaluate(one, examples, metrics) for one in running]
+        outputs = self.inference.programmed(chips, examples)
+        return [Evaluation.of(metrics, one, examples) for one in outputs]
+
+    def evaluate_drawn(self, seeds: Seeds, x: np.ndarray, examples: Examples) -> list[Evaluation]:
+        """The metrics for the effective conductances `x` that the sampler draws from `seeds`."""
+        if self._scoring.is_piecewise:
+            running = map(self.inference.as_drawn, seeds, x)
+            return [self._evaluate(one, examples, self.metrics) for one in running]
+        outputs = self.inference.drawn(seeds, x, examples)
+        return [Evaluation.of(self.metrics, one, examples) for one in outputs]
+
+    def evaluate_weights(self, weights: np.ndarray, examples: Examples) -> Evaluation:
+        """The metrics with exact products of `weights` (weights,), calibrated if the device is."""
+        inference = ExactInference(self.network, self.targets, self.calibrator)
+        return self._scoring.of(inference.with_weights(weights), examples, self.metrics)
+
+    def _evaluate(
+        self, running: AbstractContextManager[Forward], examples: Examples, metrics: list[Metric]
+    ) -> Evaluation:
+        with running as forward:
+            return self._scoring.of(forward, examples, metrics, self._is_threaded)
+
+    @property
+    def _is_threaded(self) -> bool:
+        """CrossSim's circuits serve only the thread that programmed them."""
+        return isinstance(self.inference, ExactInference)
 
     def score(self, outputs: Outputs, examples: Examples) -> np.ndarray:
         """The metrics (metrics,) of the network's `outputs` on `examples`."""
-        return np.array([metric.score(outputs, examples.labels) for metric in self.metrics])
+        return Evaluation.of(self.metrics, outputs, examples).scores
 
     def scores(self, outputs: Iterable[Outputs], examples: Examples) -> np.ndarray:
         """The metrics (realizations, metrics) of several realizations' outputs."""

@@ -46,6 +46,18 @@ def fits(orders: Sequence[ItemOrder], taps: Sequence[Tap], count: int) -> bool:
     return expected == [(tap.site, len(tap.inputs)) for tap in taps]
 
 
+def for_other_length(
+    orders: Sequence[ItemOrder], taps: Sequence[Tap], count: int
+) -> list[ItemOrder]:
+    """For `taps` on `count` sequences of any length. Only a first axis of examples is adapted."""
+    if len(orders) != len(taps):
+        return list(orders)
+    return [
+        ItemOrder(order.site, 1, len(tap.inputs) // count) if order.outer == 1 else order
+        for order, tap in zip(orders, taps, strict=True)
+    ]
+
+
 def find_orders(
     taps_of: Callable[[Examples], list[Tap]], images: Examples
 ) -> list[ItemOrder] | None:

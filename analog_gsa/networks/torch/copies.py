@@ -31,6 +31,12 @@ def _wrapped(module: nn.Module) -> tuple[str, nn.Module] | None:
     return None if inner is None else ("_orig_mod", inner)
 
 
+def unwrapped(model: nn.Module) -> nn.Module:
+    """What lies inside any DataParallel or torch.compile."""
+    wrapped = _wrapped(model)
+    return unwrapped(wrapped[1]) if wrapped else model
+
+
 def held_tensors(model: nn.Module) -> Iterator[Tensor]:
     """Parameters, buffers, and the tensors in plain attributes."""
     for module in model.modules():

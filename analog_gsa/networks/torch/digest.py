@@ -76,11 +76,12 @@ def _path(model: nn.Module, trace: Trace, stored: set[str]) -> Iterator[str]:
     yield str([names.get(value) for value in trace.outputs])
 
 
-def _code(model: nn.Module) -> Iterator[str]:
+def _code(model: nn.Module, ignored: tuple[str, ...] = ()) -> Iterator[str]:
     """Every module's settings, and the methods of those that are not PyTorch's own."""
     for name, module in model.named_modules():
         own = {key: value for key, value in vars(module).items() if not key.startswith("_")}
-        own.pop("training", None)
+        for key in ("training", *ignored):
+            own.pop(key, None)
         yield _text([name, type(module).__name__, own], {})
         yield from map(_rough, module.buffers(recurse=False))
         for kind in type(module).__mro__:
@@ -90,11 +91,14 @@ def _code(model: nn.Module) -> Iterator[str]:
                         yield _text([key, method], {})
 
 
-def digest_of(state: dict[str, Tensor], model: nn.Module, trace: Trace) -> str:
-    """SHA-256 of the state dict as the user has it, and of what the settled `model` does."""
+def digest_of(state: dict[str, Tensor], model: nn.Module, trace: Trace | None) -> str:
+    """SHA-256 of the state dict as the user has it, and of what the settled `model` does.
+
+    A trace shows the length of its sequences. Without one, the model's code stands in for it.
+    """
     counters = ("num_batches_tracked",)  # of training, which no output depends on
     lines = [f"{key} {_exact(state[key])}" for key in sorted(state) if not key.endswith(counters)]
-    lines += _path(model, trace, set(state))
-    if trace.branches:  # one pass does not show the other paths
+    lines += _path(model, trace, set(state)) if trace else _code(model, ("name_or_path",))
+    if trace and trace.branches:  # one pass does not show the other paths
         lines += _code(model)
     return hashlib.sha256("\n".join(lines).encode()).hexdigest()

@@ -139,8 +139,11 @@ class Substitution(Interception):
 class WeightArrays:
     """Between a vector of weights, in the crossbars' order, and the model's arrays."""
 
-    def __init__(self, sites: Sequence[Site], channels_last: bool) -> None:
+    def __init__(self, sites: Sequence[Site], channels_last: bool, as_views: bool = False) -> None:
+        """`as_views` spares copying matrices, for a model that never writes to its weights."""
         self._channels_last = channels_last
+        plain = [s for s in sites if s.product.kind == "linear" and not s.direct_uses]
+        self._viewed = {id(site.product.arrays[0]) for site in plain if as_views}
         self._shares: list[tuple[Tensor, Parameter, slice]] = []
         end = 0
         for site in sites:
@@ -156,6 +159,10 @@ class WeightArrays:
         vector = torch.from_numpy(np.require(weights, np.float32, ["C", "W"]))
         arrays: dict[int, Tensor] = {}
         for own, parameter, span in self._shares:
+            if id(own) in self._viewed and parameter.size == own.numel():
+                transposed = vector[span].view([parameter.split[axis] for axis in parameter.axes])
+                arrays[id(own)] = transposed.permute(*np.argsort(parameter.axes)).reshape(own.shape)
+                continue
             if id(own) not in arrays:
                 arrays[id(own)] = self._blank(own, whole=parameter.size == own.numel())
             share = stretch_of(arrays[id(own)], parameter)

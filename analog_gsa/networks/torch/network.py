@@ -1,6 +1,7 @@
 """Any `nn.Module` as a network whose analog weights are an argument."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,7 @@ from .interception import Rules
 from .lower import make_kernels
 from .passes import Passes, outputs_of
 from .reference import Reference, require_no_hidden_use
+from .sequences import TokenModel
 from .settings import own_settings
 from .sites import Site, find_sites, vector_of
 
@@ -46,8 +48,10 @@ class TorchNetwork:
         copies.require_supported(model, source)
         self._source = source
         self.versions = {"torch": str(torch.__version__)}
+        self._tokens = tokens = TokenModel.of(model, examples)
+        traced = tokens.to_trace(tokens.checked(examples, "data")) if tokens else examples
         with own_settings(torch.device("cpu")), torch.random.fork_rng(devices=[]):
-            reference = Reference(model, source, examples)
+            reference = Reference(model, source, traced)
             self._feed, self._device = reference.feed, reference.device
             self._shapes = reference.shapes
             self._examples = self._feed.arrange(reference.examples)
@@ -56,7 +60,8 @@ class TorchNetwork:
             trace = reference.trace(self._model)
             reference.require_repeatable(trace)
             state = {k: v for k, v in model.state_dict().items() if isinstance(v, Tensor)}
-            self.digest = digest_of(state, self._model, trace)
+            any_length = options.any_length and examples.tokens is not None
+            self.digest = digest_of(state, self._model, None if any_length else trace)
 
             shapes = {key: tuple(array.shape) for key, array in state.items()}
             self._sites = sites = find_sites(self._model, trace, shapes)
@@ -73,11 +78,15 @@ class TorchNetwork:
             made = [value for step in trace.steps for value in step.outputs if value.varies]
             widest = max((value.tensor.numel() // 2 for value in made), default=1)
             self.chunk = max(1, _VALUES_PER_CHUNK // max(widest, 1))
+            if tokens:
+                self._chunk_tokens = tokens.tokens_per_chunk(self.chunk, traced)
+                self.chunk = self._chunk_for(examples)
             self._circuit_chunk = max(1, _CELLS_PER_CHUNK // max(map(_cells_read, analog)))
             self._passes = self._checked_passes(reference, live)
             if trace.branches:
                 substituted = partial(self._without_errors, self._passes, self._examples)
                 require_no_hidden_use(analog, substituted, source)
+            self._trims = bool(options.trims and tokens and self._ignores_padding(tokens))
             self._kernels = make_kernels(trace, sites, analog) if options.kernels else None
             self.engine = "kernels" if self._kernels else "torch"
         for site in sites:  # let go of the traced tensors
@@ -91,7 +100,15 @@ class TorchNetwork:
                     f"{self._source}: layer '{site.name}' has NaN or infinite weights."
                 )
         for channels_last in (False,) if self._rules.branches else (True, False):
-            passes = Passes(self._model, reference, self._rules, self._analog, live, channels_last)
+            passes = Passes(
+                self._model,
+                reference,
+                self._rules,
+                self._analog,
+                live,
+                channels_last,
+                takes_tokens=bool(self._tokens),
+            )
             try:
                 raw = self._without_errors(passes, self._examples)
             except InputError:
@@ -109,6 +126,23 @@ class TorchNetwork:
 
     def _without_errors(self, passes: Passes, images: Examples) -> np.ndarray:
         return passes.outputs(vector_of(self._analog)[None], images, len(images))[0].joined
+
+    def _ignores_padding(self, tokens: TokenModel) -> bool:
+        weights = vector_of(self._analog)[None]
+        return tokens.ignores_padding(
+            lambda few: self._passes.outputs(weights, few, len(few))[0], self._examples
+        )
+
+    def _chunk_for(self, images: Examples) -> int:
+        return max(1, self._chunk_tokens // images.x.shape[1]) if self._tokens else self.chunk
+
+    def _may_trim(self, images: Examples) -> bool:
+        """A classifier's row of labels may be as long as the mask by chance."""
+        labels, mask = images.labels, images.mask
+        if not self._trims or mask is None or images.x.shape[:2] != mask.shape:
+            return False
+        is_per_token = len(next(iter(self._shapes.values()))) == 2
+        return is_per_token or labels is None or labels.shape[:2] != mask.shape
 
     def find(self, key: str, where: str) -> LayerNote:
         found = notes.matching(self._sites, key, where)
@@ -129,12 +163,15 @@ class TorchNetwork:
         if not fits or len(images.more) != len(self._examples.more):
             raise InputError(f"{problem}. Give those inputs.")
         arranged = self._feed.arrange(images)
+        if self._tokens:
+            arranged = self._tokens.checked(arranged, source)
         if [x.shape[1:] for x in arranged.inputs] != [x.shape[1:] for x in self._examples.inputs]:
             try:
-                self._without_errors(self._passes, feeding.first(arranged, 2))
+                few = feeding.first(arranged, 1 if self._tokens else 2)
+                self._without_errors(self._passes, few)
             except InputError as error:
                 raise InputError(f"{problem}. Reshape or transpose them. ({error})") from None
-        return arranged
+        return replace(arranged, may_trim=self._may_trim(arranged))
 
     def _kernels_for(self, arranged: Examples) -> Kernels | None:
         """They serve only inputs of the traced shape."""
@@ -152,7 +189,7 @@ class TorchNetwork:
         images = self._feed.arrange(images)
         if kernels := self._kernels_for(images):
             return [self._named(raw, images) for raw in kernels(weights, images.x, offsets)]
-        return self._passes.outputs(weights, images, self.chunk, offsets)
+        return self._passes.outputs(weights, images, self._chunk_for(images), offsets)
 
     def gradients(
         self,
@@ -227,7 +264,9 @@ class TorchNetwork:
             site: RangeWatcher(bare_module(site), layer)
             for site, layer in zip(self._analog, self.layers, strict=True)
         }
-        self._rerouted(watchers, self.chunk)(images)
+        forward = self._rerouted(watchers, self.chunk)
+        for rows in images.piece_rows(self.chunk):
+            forward(images[rows].trimmed())
         return [watcher.seen for watcher in watchers.values()]
 
     def converted(self, convert: Convert) -> Callable[[Examples], Outputs]:

@@ -34,14 +34,19 @@ class Passes:
         analog: Sequence[Site],
         live: Collection[Site],
         channels_last: bool,
+        takes_tokens: bool = False,
     ) -> None:
-        """`live` has the analog sites that were seen to reach the outputs."""
+        """`live` has the analog sites that were seen to reach the outputs.
+
+        `takes_tokens` is for a `TokenModel`.
+        """
+        self._takes_tokens = takes_tokens
         self._model, self._rules, self._analog, self._live = model, rules, analog, live
         self._source, self._device = reference.source, reference.device
         self._feed, self._layouts = reference.feed, reference.layouts
         self._examples = self._feed.arrange(reference.examples)
         self._threads = threading.local()
-        self._arrays = WeightArrays(analog, channels_last)
+        self._arrays = WeightArrays(analog, channels_last, as_views=takes_tokens)
         digital = [site for site in rules.folded.values() if site not in analog]
         self._fixed = WeightArrays(digital, channels_last).of(vector_of(digital))
         self._orders: dict[tuple[tuple[int, ...], ...], list[ItemOrder] | None] = {}
@@ -194,6 +199,8 @@ class Passes:
         """One pass over all examples if its products follow `orders`, or else one per example."""
         if orders is not None:
             result, taps = self._tapped(arrays, images)
+            if self._takes_tokens:
+                orders = attribution.for_other_length(orders, taps, len(images))
             if attribution.fits(orders, taps, len(images)):
                 share = partial(Share, examples=slice(0, len(images)))
                 return [(result, list(map(share, taps, orders)))]
@@ -205,8 +212,14 @@ class Passes:
         return passes
 
     def _item_orders(self, images: Examples) -> list[ItemOrder] | None:
-        """Found once for each shape of the inputs. A model that branches may have none."""
-        if self._rules.branches or len(images) < attribution.TRIAL_EXAMPLES:
+        """Found once for each shape of the inputs. A model that branches may have none.
+
+        A `TokenModel` branches on its mask, which changes no product, and has one order for all
+        lengths.
+        """
+        if self._takes_tokens:
+            images = self._examples
+        elif self._rules.branches or len(images) < attribution.TRIAL_EXAMPLES:
             return None
         shapes = tuple(values.shape[1:] for values in images.inputs)
         if shapes not in self._orders:

@@ -1,0 +1,193 @@
+"""Models of the `transformers` library, which is imported only for a folder or for texts.
+
+Nothing is downloaded, and no code of a folder is run.
+"""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from ..._text import read_text
+from ...errors import InputError
+from ..batches import is_a
+from ..seeding import seeded_globally
+from .backend import nn, torch
+from .copies import unwrapped
+
+_LOCAL = {"local_files_only": True, "trust_remote_code": False}
+_TOKENIZER_FILES = ("tokenizer.json", "tokenizer.model", "vocab.json", "vocab.txt", "*.model")
+_NO_LIMIT = 10**9
+"""A tokenizer without a limit gives a huge number as its own."""
+_YOURSELF = "If you trust it, load it yourself and give it as model= from Python"
+
+
+def transformer_in(model: object) -> Any:
+    """The `PreTrainedModel` that `model` is, inside any DataParallel or torch.compile; or None."""
+    inner = unwrapped(model) if isinstance(model, nn.Module) else None
+    return inner if is_a(inner, "transformers", "PreTrainedModel") else None
+
+
+def predicts_next_token(model: object) -> bool:
+    """Whether it is a causal language model, whose loss shifts the labels by one position."""
+    if (transformer := transformer_in(model)) is None:
+        return False
+    from transformers.models.auto import modeling_auto as known
+
+    causal = {*known.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values(), "GPT2DoubleHeadsModel"}
+    causal -= {*known.MODEL_FOR_MASKED_LM_MAPPING_NAMES.values(), "XLNetLMHeadModel"}
+    names = [kind.__name__ for kind in type(transformer).__mro__]
+    return any(name in causal or name.endswith("ForCausalLM") for name in names)
+
+
+def _library(needing: str) -> ModuleType:
+    try:
+        import transformers
+    except ModuleNotFoundError:
+        raise InputError(
+            f"{needing} needs the transformers package: pip install 'analog-gsa[transformers]'."
+        ) from None
+    return transformers
+
+
+@contextmanager
+def _quietly(transformers: ModuleType) -> Iterator[None]:
+    """Without progress bars and load reports: what matters in them is raised as an error."""
+    logging = transformers.utils.logging
+    verbosity, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity_error()
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
+        if has_bars:
+            logging.enable_progress_bar()
+
+
+def _first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+
+
+def _configuration(folder: Path) -> dict[str, object]:
+    path = folder / "config.json"
+    if not path.is_file():
+        raise InputError(
+            f"network.model: the folder {folder} has no config.json. Name a folder that a "
+            "transformers model's save_pretrained wrote, or a model's file."
+        )
+    try:
+        keys = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"network.model: {path}, line {error.lineno}: {error.msg}. Save the model again."
+        ) from None
+    if not isinstance(keys, dict):
+        raise InputError(f"network.model: {path} holds no keys. Save the model again.")
+    return keys
+
+
+def _keys_that_fetch_code(keys: Mapping[str, object]) -> Iterator[str]:
+    """Those that name kernels on the Hub, or a quantizer, which brings its own."""
+    for key, value in keys.items():
+        if ("implementation" in key and "/" in str(value)) or (
+            key == "quantization_config" and value
+        ):
+            yield key
+        elif isinstance(value, dict):
+            yield from _keys_that_fetch_code(value)
+
+
+def _class_for(folder: Path, transformers: ModuleType) -> Any:
+    keys = _configuration(folder)
+    if key := next(_keys_that_fetch_code(keys), None):
+        raise InputError(
+            f"network.model: {folder / 'config.json'} asks for other code than that of "
+            f"transformers, under '{key}'. Save the model with plain weights and attention."
+        )
+    named = keys.get("architectures")
+    name = str(named[0]) if isinstance(named, list) and named else None
+    kind = getattr(transformers, name, None) if name else None
+    if isinstance(kind, type) and issubclass(kind, transformers.PreTrainedModel):
+        return kind
+    if "auto_map" in keys:
+        raise InputError(
+            f"network.model: {folder} needs its own code (trust_remote_code), and no code of a "
+            f"folder is run. {_YOURSELF}."
+        )
+    raise InputError(
+        f"network.model: {folder / 'config.json'} has {name or 'nothing'} under 'architectures', "
+        f"and that is no model of transformers {transformers.__version__}. Name the model's "
+        "class there, or update transformers."
+    )
+
+
+def load_folder(path: str) -> nn.Module:
+    """The model that `save_pretrained` wrote there, with the head that it was saved with."""
+    folder, transformers = Path(path), _library(f"network.model: the folder {path}")
+    with _quietly(transformers), seeded_globally():
+        kind = _class_for(folder, transformers)
+        try:
+            model, report = kind.from_pretrained(
+                folder,
+                dtype=torch.float32,
+                weights_only=True,
+                use_kernels=False,
+                output_loading_info=True,
+                **_LOCAL,
+            )
+        except MemoryError:
+            raise
+        except Exception as error:  # a damaged file can fail anywhere
+            if "weights_only" in str(error).lower().replace(" ", "_"):
+                raise InputError(
+                    f"network.model: the weights in {folder} are damaged, or are a pickle that "
+                    "would run code, so they were not loaded. Use a copy with model.safetensors."
+                ) from None
+            raise InputError(
+                f"network.model: cannot load {folder} ({_first_line(error)}). Save it again with "
+                "save_pretrained."
+            ) from None
+    if missing := sorted(report["missing_keys"]):
+        raise InputError(
+            f"network.model: {folder} lacks {len(missing):,} of the arrays of {kind.__name__}, "
+            f"such as '{missing[0]}', which would be random. Save the whole model, or name its "
+            "own class under 'architectures' in config.json."
+        )
+    model.name_or_path = ""  # it is part of the digest, and the folder may move
+    model.config.name_or_path = path
+    return model
+
+
+class SavedTokenizer:
+    """The `Tokenizer` in `folder`, or else in the place that `model` was loaded from."""
+
+    def __init__(self, folder: str | None, model: object) -> None:
+        config = getattr(transformer_in(model), "config", None)
+        place = folder or getattr(config, "name_or_path", "")
+        fix = (
+            "Name the folder of a saved one under network.tokenizer, or give what your tokenizer "
+            "returns in place of the texts."
+        )
+        is_folder = bool(place) and Path(place).is_dir()
+        # Without its files, a tokenizer is made all the same, and knows no word.
+        if not place or (is_folder and not any(any(Path(place).glob(f)) for f in _TOKENIZER_FILES)):
+            raise InputError(f"Texts need a tokenizer, and {place or 'the model'} has none. {fix}")
+        transformers = _library("A tokenizer")
+        try:
+            with _quietly(transformers):
+                self._tokenizer = transformers.AutoTokenizer.from_pretrained(place, **_LOCAL)
+        except Exception as error:  # a damaged file can fail anywhere
+            raise InputError(
+                f"Cannot load the tokenizer of {place} with no download and none of its own code "
+                f"({_first_line(error)}). {fix}"
+            ) from None
+        if len(self._tokenizer) <= len(self._tokenizer.all_special_ids):
+            raise InputError(f"The tokenizer of {place} knows no word. {fix}")
+        limits = self._tokenizer.model_max_length, getattr(config, "max_position_embeddings", None)
+        self.most_tokens = min((n for n in limits if n and 0 < n < _NO_LIMIT), default=None)
+
+    def __call__(self, texts: list[str], most_tokens: int | None) -> Mapping[str, Sequence]:
+        return self._tokenizer(texts, truncation=bool(most_tokens), max_length=most_tokens)
