@@ -150,7 +150,8 @@ def lab_file(tmp_path, rng):
     level = np.r_[np.repeat([0, 1, 2], 2000), 9]
     errors = np.cumsum(rng.laplace(0, 0.3, (3, len(level))), axis=0) - [[0], [0], [1]]
     lines = [
-        f"c{cell};{1e3 / (10 + 10 * level[cell] + errors[k, cell])};{level[cell]};{minutes};r{k}-{cell}"
+        f"c{cell};{1e3 / (10 + 10 * level[cell] + errors[k, cell])};{level[cell]};{minutes};"
+        f"r{k}-{cell}"
         for k, minutes in enumerate((1, 10, 1000))
         for cell in range(len(level))
     ]
