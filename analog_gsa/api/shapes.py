@@ -436,17 +436,20 @@ class DeviceColumns(TypedDict, total=False):
     g_1: np.ndarray
 
 
-class CellColumns(DeviceColumns):
-    """What `Plan.cells` and `Plan.reads` return. Rows and columns are counted from 0."""
-
+class _PlacedColumns(DeviceColumns):
     layer: np.ndarray
     row: np.ndarray
     column: np.ndarray
+
+
+class CellColumns(_PlacedColumns):
+    """What `Plan.cells` and `Plan.reads` return. Rows and columns are counted from 0."""
+
     gain: NotRequired[np.ndarray]
     input_gain: NotRequired[np.ndarray]
 
 
-class TargetColumns(CellColumns):
+class TargetColumns(_PlacedColumns):
     """What `Plan.retarget` returns."""
 
     at_limit: np.ndarray

@@ -315,11 +315,10 @@ def test_mapped_defects_cost_next_to_nothing(dense, plan, tmp_path):
     assert error < 1.5 * mean_error(plan, dense)
 
 
-def test_probes_are_repeated_where_the_adc_is_coarse(dense, plan):
-    fine, coarse = PairChip(plan), PairChip(plan)
-    plan.program(fine, adc_bits=10)
-    plan.program(coarse, adc_bits=3)
-    assert fine.products == plan.summary["products"] < coarse.products
+def test_a_plan_for_a_coarse_adc_takes_its_best_probes_again(dense, plan, tmp_path):
+    for_coarse = planned(dense, tmp_path / "plan", adc_bits=4)
+    suited, unsuited = (verified(one, dense, adc_bits=4)[2] for one in (for_coarse, plan))
+    assert suited["mean_interval"][1] < unsuited["mean_interval"][0]
 
 
 def test_a_layer_taken_in_stretches_of_columns_gives_the_same_chip(plan, monkeypatch):

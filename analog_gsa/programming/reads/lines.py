@@ -44,7 +44,7 @@ def _fault(lines: ReadLines, k: int, finding: str, is_unusable: bool) -> LineFau
 
 
 def _dead(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list[LineFault]:
-    """ReadLines on which one of the devices, or all, read next to nothing in every cell."""
+    """Lines on which one of the devices, or all, read next to nothing in every cell."""
     lines = sound.lines
     highest = lines.maxima(reads.take(lines.cells, axis=1))
     is_low = highest < 0.3 * sound.highest_target
@@ -65,7 +65,7 @@ def _dead(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list
 
 
 def _astray(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list[LineFault]:
-    """ReadLines whose errors are better described by a straight line of their own, with its scatter."""
+    """Lines whose errors are better described by a straight line of their own, with its scatter."""
     lines, signal = sound.lines, expected.signal_of(reads)
     excess = max(1.0, expected.excess_noise(signal))
     errors = (signal - expected.signal).take(lines.cells)
