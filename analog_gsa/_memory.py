@@ -12,7 +12,7 @@ from . import _cgroups
 from .errors import InputError
 
 
-def _limit() -> float:
+def available() -> float:
     """`ANALOG_GSA_MEMORY_GB`, or else half of what the machine, container or job has, in bytes."""
     setting = os.environ.get("ANALOG_GSA_MEMORY_GB")
     if not setting:
@@ -25,7 +25,7 @@ def _limit() -> float:
 
 def require(size: float, what: str, fix: str) -> None:
     """Refuse `size` bytes if they exceed the limit."""
-    limit = _limit()
+    limit = available()
     if size > limit:
         raise InputError(
             f"{what} would need {size / 1e9:,.3g} GB of memory, and the limit is "

@@ -80,5 +80,5 @@ def in_pieces(
 
 def require_each(size: float, count: int, what: str, fix: str) -> None:
     """Refuse `count` things of `size` bytes each. `fix` gets the count that would fit."""
-    fitting = int(_memory._limit() // max(size, 1))  # noqa: SLF001
+    fitting = int(_memory.available() // max(size, 1))
     _memory.require(size * count, what, fix.format(fitting))

@@ -5,7 +5,7 @@ from importlib import import_module
 
 from ..publish import hardware, publish, table
 
-PARTS = ("estimator", "realizations", "commands", "pytorch", "workflow", "large")
+PARTS = ("estimator", "realizations", "commands", "pytorch", "workflow", "large", "language_models")
 """Each is a module with `rows()`, and a block of docs/performance.md."""
 
 parser = argparse.ArgumentParser(description=__doc__)

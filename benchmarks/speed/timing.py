@@ -30,8 +30,13 @@ def race(rounds: int, **contestants: Callable[[], object]) -> dict[str, float]:
 
 def command(*words: object, status: int = 0) -> Measured:
     """Run one `analog-gsa` command."""
+    return module("analog_gsa", *words, status=status)
+
+
+def module(name: str, *words: object, status: int = 0) -> Measured:
+    """Run `python -m name`."""
     start = time.perf_counter()
-    line = [sys.executable, "-m", "analog_gsa", *map(str, words)]
+    line = [sys.executable, "-m", name, *map(str, words)]
     # A child's peak starts from its parent's size, so a small process stands in between.
     launcher = [sys.executable, "-c", _LAUNCHER, *line]
     ended = subprocess.run(launcher, capture_output=True, text=True)

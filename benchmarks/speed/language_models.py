@@ -1,0 +1,118 @@
+"""A plan of three rounds, and one chip, for untrained networks in MiniLM's and GPT-2's shapes.
+
+Time and memory depend on the shapes and the texts' lengths alone. Each step runs in a process of
+its own, `python -m benchmarks.speed.language_models STEP SHAPE FOLDER`, which gives its peak.
+"""
+
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+import transformers
+
+from analog_gsa import make_plan
+from analog_gsa.api.settings import resolve
+from analog_gsa.programming.chips.simulated import Specimen
+from analog_gsa.programming.planning.memory import plan_bytes
+from analog_gsa.programming.procedures.plans import ladder_of
+from analog_gsa.programming.trial import handle
+from analog_gsa.results.folder import RunFolder
+from analog_gsa.subject.subject import Subject
+
+from ..chips import Chips
+from .timing import Row, fresh_folder, module
+
+_DEVICE = {"model": "state-independent", "alpha": 0.025, "scaling": "column"}
+_TEXTS, _SCORED_TEXTS = 500, 16
+
+
+@dataclass(frozen=True)
+class Shape:
+    name: str
+    build: Callable[[], torch.nn.Module]
+    metric: str
+    lengths: tuple[int, int]
+    """Of its texts, in tokens: the least and the most."""
+
+    def settings(self) -> dict[str, object]:
+        return {"simulator": "builtin", "device": _DEVICE, "metrics": self.metric}
+
+    def model(self) -> torch.nn.Module:
+        torch.manual_seed(0)
+        return self.build().eval()
+
+    def texts(self, count: int) -> dict[str, np.ndarray]:
+        rng, (least, most) = np.random.default_rng(count), self.lengths
+        mask = np.arange(most) < rng.integers(least, most + 1, (count, 1))
+        tokens = rng.integers(1, 30_000, mask.shape) * mask
+        return {"input_ids": tokens, "attention_mask": mask.astype(int)}
+
+    def subject(self) -> Subject:
+        given = {"model": self.model(), "data": self.texts(_SCORED_TEXTS)}
+        experiment, _, supplied = resolve(self.settings(), {}, None, **given)
+        return Subject(experiment, supplied)
+
+
+def _minilm() -> torch.nn.Module:
+    sizes = {"hidden_size": 384, "intermediate_size": 1536, "num_hidden_layers": 6}
+    configuration = transformers.BertConfig.from_dict(sizes)
+    return transformers.BertModel(configuration, add_pooling_layer=False)
+
+
+def _gpt2() -> torch.nn.Module:
+    return transformers.GPT2LMHeadModel(transformers.GPT2Config())
+
+
+SHAPES = {
+    "minilm": Shape("MiniLM", _minilm, "cosine", (10, 40)),
+    "gpt2": Shape("GPT-2 small", _gpt2, "perplexity", (10, 40)),
+}
+
+
+def plan(shape: Shape, folder: Path) -> None:
+    given = {"model": shape.model(), "calibration": shape.texts(_TEXTS)}
+    make_plan(shape.settings(), rounds=3, out=folder / "plan", progress=False, **given)
+
+
+def chip(shape: Shape, folder: Path) -> None:
+    """Leaves its own seconds, its layers' weights and the plan's guard in a file."""
+    subject, stored = shape.subject(), RunFolder(folder / "plan").plan()
+    start, process, ladder = time.perf_counter(), Chips.of(subject).process, ladder_of(stored)
+    handled = handle(Specimen(process, 0), ladder.procedure(process, ladder.own))
+    programming = time.perf_counter() - start
+    (score,) = subject.evaluate([handled.programmed], subject.examples)[0]
+    if handled.warnings or not np.isfinite(score):
+        raise SystemExit(f"The chip scored {score}. {' '.join(handled.warnings)}")
+    counted = plan_bytes(subject, in_rounds=True)
+    np.savetxt(folder / "chip.txt", [programming, len(subject.targets), counted])
+
+
+def rows() -> Iterator[Row]:
+    for key, shape in SHAPES.items():
+        folder = fresh_folder(key)
+        (planning, plan_peak), (whole, chip_peak) = (
+            module(__name__, step, key, folder) for step in ("plan", "chip")
+        )
+        programming, weights, counted = np.loadtxt(folder / "chip.txt")
+        yield (
+            f"{shape.name}, {weights / 1e6:.1f} million analog weights: a plan from {_TEXTS} texts",
+            f"{planning:.0f} s, {plan_peak:.2f} GB",
+            f"the guard counts {counted / 1e9:.2f} GB",
+            f"{plan_peak * 1e9 / counted:.2f} of the count",
+        )
+        yield (
+            f"{shape.name}: one chip, programmed in rounds and scored on {_SCORED_TEXTS} texts",
+            f"{whole:.0f} s, of which programming {programming:.0f} s; {chip_peak:.2f} GB",
+            "its plan",
+            f"{whole / planning:.2f} of its time",
+        )
+        shutil.rmtree(folder)
+
+
+if __name__ == "__main__":
+    {"plan": plan, "chip": chip}[sys.argv[1]](SHAPES[sys.argv[2]], Path(sys.argv[3]))
