@@ -85,7 +85,7 @@ def chip(shape: Shape, folder: Path) -> None:
     start, process, ladder = time.perf_counter(), Chips.of(subject).process, ladder_of(stored)
     handled = handle(Specimen(process, 0), ladder.procedure(process, ladder.own))
     programming = time.perf_counter() - start
-    (score,) = subject.evaluate([handled.programmed], subject.examples)[0]
+    (score,) = subject.evaluate([handled.programmed], subject.examples)[0].scores
     if handled.warnings or not np.isfinite(score):
         raise SystemExit(f"The chip scored {score}. {' '.join(handled.warnings)}")
     counted = plan_bytes(subject, in_rounds=True)
