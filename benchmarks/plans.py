@@ -28,7 +28,7 @@ from analog_gsa.subject.supplied import Supplied
 
 from .publish import publish, table
 
-READ_NOISES = (0, 0.1, 0.5, 1, 2)
+READ_NOISES = (0.1, 0.5, 2)
 RIVALS = ("sobol", "curvature")
 """The two that come near; `verify` shows magnitude and random as well."""
 
@@ -38,7 +38,7 @@ class Comparison:
 
     def __init__(self, subject: Subject) -> None:
         self.subject, self.better = subject, subject.metrics[0].better
-        self.budgets = [round(share * len(subject.targets)) for share in BUDGETS]
+        self.budgets = [round(share * len(subject.targets)) for share in BUDGETS[::2]]
 
     def settings(self, **keys: float) -> VerifySection:
         return self.subject.experiment.verify.model_copy(update=keys)
@@ -64,7 +64,7 @@ class Comparison:
             yield [f"`{name}` list", *map(self.shown, lists[name])]
         for noise in READ_NOISES:
             settings = self.settings(read_noise=noise)
-            plan = plan_for(self.subject, 0, Request(self.budgets[2]), settings, None, shown=True)
+            plan = plan_for(self.subject, 0, Request(self.budgets[1]), settings, None, shown=True)
             row = [f"Plan, read noise {noise:g} σ"]
             for k, outcome in enumerate(self.measure(ladder_of(plan), self.budgets, settings)):
                 losses = [

@@ -12,37 +12,47 @@ from analog_gsa.report.style import styled
 from analog_gsa.report.verification_figures import cost_curves, verification_curves
 from analog_gsa.report.wording import percent
 from analog_gsa.results.folder import RunFolder
-from analog_gsa.results.verification import ALL_WEIGHTS, NO_WEIGHTS
+from analog_gsa.results.verification import ALL_WEIGHTS, NO_WEIGHTS, Cost
 
 from .publish import publish, save_figure, table
 
 PAGE = "results.md"
 
 
-def _verification(study: str, folder: RunFolder) -> None:
-    rows = [row for row in folder.verification() if row.target is None]
-    if not rows:
+def _cost_cells(cost: Cost | None) -> list[str]:
+    if cost is None:
+        return [""] * 4
+    counts = (cost.writes, cost.reads, cost.products or 0)
+    return [*(f"{count:,.0f}" for count in counts), percent(cost.share)]
+
+
+def _verification(study: str, folder: RunFolder, in_rounds: RunFolder) -> None:
+    """`in_rounds` may hold a verified plan of rounds, on the same chips."""
+    rows = [row for row in folder.verification() if row.is_on_budget_curve]
+    plan = folder.plan_summary()
+    if not rows or not plan:
         return
     with styled():
         save_figure(f"verify-{study}", verification_curves(rows[0].output, rows))
         if study == "cifar10":
             save_figure(f"cost-{study}", cost_curves(rows[0].output, rows, "mean"))
-    plan = folder.plan_summary()
-    list_sizes = {row.weights for row in rows if row.screened_list}
-    sizes = {plan.cells} if plan else list_sizes
-    lines = []
-    for row in rows:
-        on_plans_curve = row.ranking == PLAN and row.weights not in list_sizes
-        if row.ranking in (NO_WEIGHTS, ALL_WEIGHTS) or on_plans_curve or row.weights in sizes:
-            (low, high), cost = row.mean_interval, row.cost
-            lines.append(
-                [row.ranking, f"{row.weights:,}", f"{row.mean:.4f} ± {(high - low) / 2:.4f}"]
-                + [f"{row.std:.4f}", f"{row.p5:.4f}"]
-                + ([percent(cost.write_share), percent(cost.share)] if cost else ["", ""])
-                + ([f"{row.held_out.std:.4f}"] if row.held_out else [])
-            )
-    headings = ["Ranking", "Cells", "Mean", "Standard deviation", "5th percentile"]
-    headings += ["Writes", "Writes and reads", "Deviation on unseen images"]
+    of_lists = {row.weights for row in rows if row.screened_list}
+    shown = [
+        (row.ranking, row)
+        for row in rows
+        if row.ranking in (NO_WEIGHTS, ALL_WEIGHTS)
+        or "calibration" in row.ranking
+        or (row.weights not in of_lists if row.ranking == PLAN else row.weights == plan.cells)
+    ]
+    shown += [("plan, in rounds", row) for row in in_rounds.verification() if row.whole_plan]
+    lines = [
+        [name, f"{row.weights:,}", f"{row.mean:.4f} ± {row.mean_interval[1] - row.mean:.4f}"]
+        + [f"{row.std:.4f}", f"{row.p5:.4f}", *_cost_cells(row.cost)]
+        + ([f"{row.held_out.std:.4f}"] if row.held_out else [])
+        for name, row in shown
+    ]
+    headings = ["Ranking", "Precise cells", "Mean", "Standard deviation", "5th percentile"]
+    headings += ["Further writes", "Reads", "Products", "Time", "Deviation on unseen images"]
     publish(PAGE, f"verify-{study}", table(headings[: len(lines[0])], lines))
 
 
@@ -84,7 +94,7 @@ def _explanation(study: str, folder: RunFolder) -> None:
 def main(parent: Path) -> None:
     for study in ("satellite", "cifar10"):
         folder = RunFolder(parent / f"{study}-gradient")
-        _verification(study, folder)
+        _verification(study, folder, RunFolder(parent / f"{study}-gradient-plan"))
         _explanation(study, folder)
 
 
