@@ -163,8 +163,8 @@ class Trial:
         for chip in chips:
             outcome.count(chip)
         for values, examples in zip(outcome.values, scored, strict=True):
-            outputs = subject.inference.programmed([chip.programmed for chip in chips], examples)
-            values[part] = subject.scores(outputs, examples)[:, self.output]
+            found = subject.evaluate([chip.programmed for chip in chips], examples, self.output)
+            values[part] = [evaluation.scores[0] for evaluation in found]
 
     def direction(self, without: np.ndarray, precise: np.ndarray) -> int:
         """Which way the mean improves: the metric's own way, or else toward the precise network."""

@@ -35,10 +35,9 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
         x = study.subject.sampler.draw(seeds)
         with ThreadPoolExecutor(1) as beside:  # on its own, predicting would leave cores idle
             effects = beside.submit(fit.predict, x)
-            outputs = study.subject.inference.drawn(seeds, x, study.subject.examples)
+            found = study.subject.evaluate_drawn(seeds, x, study.subject.examples)
         predicted[start:stop] = mean + effects.result()
-        actual[start:stop] = study.subject.scores(outputs, study.subject.examples)
-        del outputs  # which may be large, and would be held beside the next batch's
+        actual[start:stop] = [evaluation.scores for evaluation in found]
         conductances[start:stop] = x[:, top]
         yield stop
     denominator_error = Moments.of(tally.records.y).variance_error * inverse(variance)

@@ -44,6 +44,7 @@ class LayerSampler:
 
     def __init__(self, subject: Subject, output: int, subset: int) -> None:
         self._subject, self._metric = subject, subject.metrics[output]
+        self._output = output
         self.subset = (
             min(subset, len(subject.examples)) if self._metric.per_image else len(subject.examples)
         )
@@ -83,8 +84,8 @@ class LayerSampler:
         """
         values = []
         while group := list(islice(chips, self._subject.batch_limit())):
-            for outputs in self._subject.inference.programmed(group, images):
-                values.append(self._metric.finite_values(outputs, images.labels).astype(float))
+            for evaluation in self._subject.evaluate(group, images, self._output):
+                values.append(evaluation.values[0].astype(float))
         return values
 
 

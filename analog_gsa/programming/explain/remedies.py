@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...hardware.device import DeviceKeys
 from ...networks.layers import AnalogLayer
 from ...results.explanation import NO_CHANGE, LayerEffect
-from ...subject.inference import ExactInference, Programmed
+from ...subject.inference import Programmed
 from ...subject.streams import Stream
 from ...subject.subject import Earlier, Subject
 from .layers import conductances_of
@@ -35,17 +35,13 @@ class Variant:
         exact = subject.targets.conductances
         conductances = exact if index is None else conductances_of(subject, seeds[0])
         if not self.digital:
-            (raw,) = subject.inference.programmed(
-                [Programmed(seeds[0], conductances)], subject.examples
-            )
-            return subject.score(raw, subject.examples)
+            (found,) = subject.evaluate([Programmed(seeds[0], conductances)], subject.examples)
+            return found.scores
         weights = subject.targets.effective_of(conductances) * subject.targets.gain
         for layer, span in zip(subject.layers, spans(subject.layers), strict=True):
             if layer in self.digital:
                 weights[span] = layer.weights.ravel()
-        inference = ExactInference(subject.network, subject.targets, subject.calibrator)
-        (outputs,) = inference.holding(weights[None], subject.examples)
-        return subject.score(outputs, subject.examples)
+        return subject.evaluate_weights(weights, subject.examples).scores
 
 
 @dataclass(frozen=True)
