@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..experiment.schema import IN_MEMORY, Experiment
 from ..networks import data, texts
-from ..networks.data import IGNORED_LABEL, Examples
+from ..networks.data import IGNORED_LABEL, TOKENS_NAME, Examples
 from ..networks.selection import random_rows
 from . import resemblance
 from .network import Model
@@ -111,7 +111,7 @@ class DataSet:
 
     def _unshifted_labels(self, studied: Examples) -> str | None:
         """A metric shifts the labels only for a causal model that is known to be one."""
-        if self._model.predicts_next_token:
+        if self._model.takes_tokens:
             return None
         tokens, labels = studied.tokens, studied.labels
         by_class = any(metric.is_by_class for metric in self._experiment.metrics)
@@ -125,10 +125,19 @@ class DataSet:
             f"the left, and end them with {IGNORED_LABEL}."
         )
 
+    def _named(self, examples: Examples) -> Examples:
+        """Plain arrays for a `transformers` model: its tokens, or what their keys in a file say."""
+        if examples.names or not self._model.takes_tokens:
+            return examples
+        keys = self._experiment.data.images_key if examples.more else [TOKENS_NAME]
+        fits = isinstance(keys, list) and TOKENS_NAME in keys and len(keys) == len(examples.inputs)
+        return replace(examples, names=tuple(keys or ())) if fits else examples
+
     def tokenized(self, examples: Examples, name: str) -> Examples:
-        """Texts as the model takes them. Other examples stay as they are."""
+        """Texts and tokens as the model takes them. Other examples stay as they are."""
         section = self._experiment.data
         if not examples.are_texts:
+            examples = self._named(examples)
             tokens = examples.tokens
             if section.max_tokens and (tokens is None or tokens.shape[1] > section.max_tokens):
                 raise InputError(

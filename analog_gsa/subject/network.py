@@ -27,6 +27,8 @@ class Model:
     open: Callable[[Examples], Network]
     tokenizer: Callable[[], Tokenizer] | None = None
     """It loads the tokenizer, once there are texts."""
+    takes_tokens: bool = False
+    """Whether it is a `transformers` model for texts, of which the next field is known."""
     predicts_next_token: bool = False
 
 
@@ -86,6 +88,7 @@ def _load_torch(experiment: Experiment, supplied: Supplied, options: NetworkOpti
         "torch",
         lambda images: TorchNetwork(model, _name(experiment), images, options),
         cache(partial(hugging_face.SavedTokenizer, section.tokenizer, model)),
+        hugging_face.takes_tokens(model),
         hugging_face.predicts_next_token(model),
     )
 

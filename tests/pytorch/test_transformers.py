@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -109,6 +110,29 @@ def test_a_causal_model_is_scored_on_the_next_token(tokenizer, encode, name):
     described = subject.describe()
     assert described.warnings == []
     assert any("embeddings" in note and "stay digital" in note for note in described.notes)
+
+
+def test_plain_arrays_are_taken_for_tokens(encode, tmp_path):
+    model, batch = built("GPT2LMHeadModel"), encode(sentences(10))
+    first = {key: values[:, :3] for key, values in batch.items()}
+    nominal = subject_of(model, first["input_ids"], "perplexity").nominal
+    assert_allclose(nominal, perplexity_of(model, None, first).item(), rtol=1e-5)
+    np.savez(tmp_path / "tokens.npz", **batch)
+    data = {"source": tmp_path / "tokens.npz", "images_key": ["attention_mask", "input_ids"]}
+    found = check_experiment(SETTINGS | {"data": data}, model=model, metric="perplexity")["nominal"]
+    assert_allclose(found["perplexity"], perplexity_of(model, None, batch).item(), rtol=1e-5)
+
+
+@pytest.mark.crosssim
+def test_crosssims_circuits_are_scored_piece_by_piece(encode):
+    model, batch = built("GPT2LMHeadModel"), encode(sentences(10))
+    subject = subject_of(model, batch, "perplexity", simulator="crosssim", inference="crosssim")
+    assert_allclose(subject.nominal, perplexity_of(model, None, batch).item(), rtol=1e-4)
+    seeds, examples = [np.random.SeedSequence(1)], subject.examples
+    x, subject._scoring._chunk = subject.sampler.draw(seeds), 3
+    whole = subject.scores(subject.inference.drawn(seeds, x, examples), examples)
+    assert_allclose(subject.evaluate_drawn(seeds, x, examples)[0].scores, whole[0], rtol=1e-4)
+    assert abs(whole[0, 0] / subject.nominal[0] - 1) > 1e-3
 
 
 def test_labels_say_which_tokens_count_and_are_never_shifted_twice(encode):
@@ -381,3 +405,11 @@ def test_bad_folders_and_text_files_are_named(saved, tmp_path):
     (tmp_path / "bare" / "config.json").unlink()
     with pytest.raises(InputError, match=r"has no config.json"):
         check_experiment(saved(network={"model": "bare"}))
+
+
+def test_the_manuals_example_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "transformers.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(page.split("```python")[1].split("```")[0], names)
+    assert 2 * 0.95 < names["perplexity"]["plan"] < names["perplexity"]["none"]

@@ -1,12 +1,14 @@
 """PyTorch itself, or an error that says how to get it."""
 
+from ..._imports import heavy_import
 from ...errors import InputError
 
 try:
-    import torch
-    from torch import Tensor, nn
-    from torch.nn import functional
-    from torch.overrides import TorchFunctionMode
+    with heavy_import():
+        import torch
+        from torch import Tensor, nn
+        from torch.nn import functional
+        from torch.overrides import TorchFunctionMode
 except ModuleNotFoundError as error:
     if error.name != "torch":
         raise

@@ -13,6 +13,7 @@ from typing import Any
 from ..._text import read_text
 from ...errors import InputError
 from ..batches import is_a
+from ..data import TOKENS_NAME
 from ..seeding import seeded_globally
 from .backend import nn, torch
 from .copies import unwrapped
@@ -28,6 +29,10 @@ def transformer_in(model: object) -> Any:
     """The `PreTrainedModel` that `model` is, inside any DataParallel or torch.compile; or None."""
     inner = unwrapped(model) if isinstance(model, nn.Module) else None
     return inner if is_a(inner, "transformers", "PreTrainedModel") else None
+
+
+def takes_tokens(model: object) -> bool:
+    return getattr(transformer_in(model), "main_input_name", None) == TOKENS_NAME
 
 
 def predicts_next_token(model: object) -> bool:
