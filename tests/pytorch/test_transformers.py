@@ -351,6 +351,7 @@ def test_each_metric_serves_a_study_a_plan_and_an_explanation(saved, tmp_path, m
     data = {"source": "test.txt", "count": 40, "subset": 16}
     keys = {"method": "gradient", "samples": 20, "gradient": {"check_samples": 20}}
     keys |= {"explain": {"samples": 10, "subset": 16, "remedy_samples": 5}}
+    keys |= {"plan": {"source": "plan.txt", "count": 100}}
     run = run_experiment(
         saved(metrics=metric, data=data, **keys), out=tmp_path / "r", progress=False
     )
