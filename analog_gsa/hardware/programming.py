@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,8 +53,12 @@ class DeviceGroups:
 
     def __init__(self, crossbars: Sequence[Crossbar], devices: Sequence[Device]) -> None:
         self._distinct = list(dict.fromkeys(devices))
-        groups = np.array([self._distinct.index(device) for device in devices], np.int16)
-        self._group_of_cell = np.repeat(groups, [crossbar.size for crossbar in crossbars])
+        self._group_of_layer = np.array([self._distinct.index(one) for one in devices], np.int16)
+        self._sizes = [crossbar.size for crossbar in crossbars]
+
+    @cached_property
+    def _group_of_cell(self) -> np.ndarray:
+        return np.repeat(self._group_of_layer, self._sizes)
 
     def split(self, cells: np.ndarray | None = None) -> Iterator[tuple[Device, Cells]]:
         """Each device among `cells` (by default all), with the places in `cells` that have it."""

@@ -11,6 +11,7 @@ Cells = np.ndarray | slice
 """Weights, by their numbers in the vector of all weights."""
 
 EVERY_CELL = slice(None)
+_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,15 @@ class Targets:
     @property
     def weights(self) -> np.ndarray:
         """The network's weights (weights,) as the devices hold them without any error."""
-        return self.effective * self.gain
+        weights = np.empty(len(self), np.float32)
+        for start in range(0, len(self), _CELLS_AT_ONCE):
+            part = slice(start, start + _CELLS_AT_ONCE)
+            weights[part] = self.effective_in(part) * self.gain[part]
+        return weights
+
+    def effective_in(self, cells: slice) -> np.ndarray:
+        """`effective[cells]`, without holding those of a large network's other cells."""
+        return self.effective_of(self.conductances[:, cells], cells)
 
     def effective_of(self, conductances: np.ndarray, cells: Cells = EVERY_CELL) -> np.ndarray:
         """The effective conductances (n,) of `cells`, whose devices hold `conductances`."""

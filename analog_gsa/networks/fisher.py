@@ -66,7 +66,8 @@ class _Terms:
 
     vectors: np.ndarray
     """(terms, depth + 1), whose outer products are added up."""
-    diagonal: np.ndarray
+    diagonal: Callable[[], np.ndarray]
+    """It is as large as the block, and so is made only when it is added."""
 
 
 def _terms(layer: Crossbar, block: WeightBlock, signals: LayerSignals, gains: Gains) -> _Terms:
@@ -80,12 +81,12 @@ def _terms(layer: Crossbar, block: WeightBlock, signals: LayerSignals, gains: Ga
         sizes = np.sqrt(squares.sum(axis=1, keepdims=True))
         counted = np.flatnonzero(sizes)  # padding has no slope
         inputs, squares, sizes = inputs[counted], squares[counted], sizes[counted]
-        return _Terms(np.hstack([inputs * sizes, sizes]), (inputs**2).T @ squares)
+        return _Terms(np.hstack([inputs * sizes, sizes]), lambda: (inputs**2).T @ squares)
     gradients = np.empty((examples, width, depth + 1), np.float32)
     np.matmul(slopes.swapaxes(1, 2), inputs, out=gradients[:, :, :depth])
     gradients[:, :, depth] = slopes.sum(axis=1)
     diagonal = np.einsum("ncd,ncd->cd", gradients, gradients)[:, :depth].T
-    return _Terms(gradients.reshape(-1, depth + 1), diagonal)
+    return _Terms(gradients.reshape(-1, depth + 1), lambda: diagonal)
 
 
 def shared_fishers(
@@ -113,6 +114,7 @@ def shared_fishers(
     for group in in_batches(terms_of, examples, batch_size(network, weights, examples), rng):
         _add(sums, [terms for _, terms in group])
         advance(sum(count for count, _ in group))
+        group.clear()  # or it would be held while the next is made
     for fisher, (k, block) in zip(sums, places, strict=True):
         _finish(fisher, block, gains[k][0], len(examples))
     remaining = iter(sums)
@@ -135,7 +137,7 @@ def _add(sums: Sequence[SharedFisher], batches: Sequence[Sequence[_Terms]]) -> N
                 vectors = np.concatenate([batch[k].vectors for batch in batches])
                 sums[k].matrix += vectors.T @ vectors
             for batch in batches:
-                sums[k].diagonal += batch[k].diagonal
+                sums[k].diagonal += batch[k].diagonal()
 
     _threads.split(work, len(sums))
 

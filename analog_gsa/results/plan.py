@@ -1,6 +1,6 @@
 """A programming plan: the contents of plan.h5, which is all that programming a chip needs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -145,6 +145,10 @@ class StoredPlan:
     """Whether the chip ends any programming with the usual calibration (`device.calibration`)."""
     defects: Stuck | None = None
     """Those of the user's map."""
+
+    def sharing(self, layers: list[AnalogLayer], targets: Targets) -> "StoredPlan":
+        """With its own network's arrays in place of the stored copies, which saves their memory."""
+        return replace(self, layers=layers, targets=StoredTargets.of(targets))
 
     def table_of_rounds(self) -> dict[str, np.ndarray]:
         """Each crossbar row's `layer` and `row`, and the `round` that writes it, counted from 1."""

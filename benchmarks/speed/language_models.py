@@ -81,7 +81,10 @@ def plan(shape: Shape, folder: Path) -> None:
 
 def chip(shape: Shape, folder: Path) -> None:
     """Leaves its own seconds, its layers' weights and the plan's guard in a file."""
-    subject, stored = shape.subject(), RunFolder(folder / "plan").plan()
+    subject = shape.subject()
+    stored = RunFolder(folder / "plan").plan()
+    assert stored
+    stored = stored.sharing(subject.layers, subject.targets)
     start, process, ladder = time.perf_counter(), Chips.of(subject).process, ladder_of(stored)
     handled = handle(Specimen(process, 0), ladder.procedure(process, ladder.own))
     programming = time.perf_counter() - start

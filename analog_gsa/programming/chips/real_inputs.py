@@ -36,7 +36,7 @@ def _for_chip(
     peak = float((inputs.peaks * mapped.row_gain).max()) or 1.0
     peak = circuits.full_scale if circuits else peak
     vectors = (inputs.vectors * (mapped.row_gain / peak)).astype(np.float32).clip(-1, 1)
-    matrix = mapped.layer.spread_out(wiring.targets.effective[mapped.span])
+    matrix = mapped.layer.spread_out(wiring.targets.effective_in(mapped.span))
     largest = max(np.abs(vectors[:, rows] @ matrix[rows]).max(initial=0) for rows in mapped.tiles)
     adc_range = (circuits and circuits.adc_range) or float(largest) or 1.0
     return RealInputs(vectors[:PRODUCTS].copy(), peak, adc_range, circuits)

@@ -51,7 +51,7 @@ class _LayerDesigner:
         self._adc_range = process.settings.adc_range or self._inputs.adc_range
         own = process.subject.targets.conductances[:, mapped.span]
         self._bias, self._variance = process.errors.in_layer(k, own)
-        self._effective = process.subject.targets.effective[mapped.span]
+        self._effective = process.subject.targets.effective_in(mapped.span)
         self._order: np.ndarray | None = None
 
     def rounds(self, fishers: list[SharedFisher], damping: float) -> LayerRounds:

@@ -48,7 +48,10 @@ class Evidence:
     def plan(self) -> StoredPlan | None:
         """The folder's, if it is for this output."""
         summary = self.folder.plan_summary()
-        return self.folder.plan() if summary and summary.output == self.output else None
+        plan = self.folder.plan() if summary and summary.output == self.output else None
+        if plan and self.process:
+            return plan.sharing(self.process.subject.layers, self.process.subject.targets)
+        return plan
 
     def require_process(self, what: str) -> "Process":
         if self.process is None:
