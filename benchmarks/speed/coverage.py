@@ -58,8 +58,12 @@ def coverage(skewness: float, replicates: int) -> Coverage:
             quick.append(_holds(losses, remedy, needed[remedy], shape))
             counts.append(needed[remedy])
     stopped = np.array(quick)[np.array(counts) < _CHIPS]
-    shares = (np.mean(held, axis=0) for held in (whole, quick, stopped))
-    return Coverage(*shares, share_of_chips=float(np.mean(counts)) / _CHIPS)
+    return Coverage(
+        whole=np.mean(whole, axis=0),
+        quick=np.mean(quick, axis=0),
+        stopped=stopped.mean(axis=0),
+        share_of_chips=float(np.mean(counts)) / _CHIPS,
+    )
 
 
 def _rows() -> Iterator[list[str]]:
