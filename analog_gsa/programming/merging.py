@@ -40,8 +40,8 @@ def _is_repeat(row: Measurement, earlier: Measurement) -> bool:
         procedure = one.ranking, one.weights, one.age
         return *procedure, one.samples, one.run_samples, one.factor, one.precision
 
-    scores = [(one.mean, one.std, one.p5) for one in (row, earlier)]
-    return conditions(row) == conditions(earlier) and np.allclose(*scores, rtol=1e-6, atol=0)
+    now, then = [(one.mean, one.std, one.p5) for one in (row, earlier)]
+    return conditions(row) == conditions(earlier) and np.allclose(now, then, rtol=1e-6, atol=0)
 
 
 def _with_comparisons(row: Measurement, old: list[Measurement]) -> Measurement:
