@@ -61,8 +61,9 @@ def _split(batch: object) -> tuple[object, object]:
         return inputs, None if key is None else batch[key]
     if are_texts(batch):
         return batch, None
-    is_labelled_texts = isinstance(batch, list) and bool(batch) and are_texts(batch[0])
-    if isinstance(batch, tuple) or holds_arrays(batch) or is_labelled_texts:
+    if isinstance(batch, list) and batch and are_texts(batch[0]):  # as a loader gives them
+        batch = tuple(batch)
+    if isinstance(batch, tuple) or holds_arrays(batch):
         if len(batch) not in (1, 2):
             raise InputError(
                 f"data: it has {len(batch)} parts. Give x or (x, y), without sample weights; for a "

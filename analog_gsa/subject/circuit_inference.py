@@ -1,6 +1,7 @@
 """From conductances to the network's outputs through CrossSim's circuits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,9 @@ from ..networks.outputs import Outputs
 from .inference import Programmed
 from .streams import Seeds
 
+_Forward = Callable[[Examples], Outputs]
+_Running = AbstractContextManager[_Forward]
+
 
 class CircuitInference:
     """With converters, read noise and parasitics, which are fitted to `examples`."""
@@ -25,25 +29,33 @@ class CircuitInference:
         from ..hardware.crosssim.row_ranges import RowScaledRanges
         from ..hardware.crosssim.signals import LayerRange
 
+        def run(forward: _Forward) -> None:
+            """Sequences go piece by piece, as all their logits may not fit."""
+            for rows in examples.piece_rows(network.chunk if examples.may_trim else len(examples)):
+                forward(examples[rows].trimmed())
+
         def ranges() -> Sequence[LayerRange]:
             watcher = RowScaledRanges.if_needed(sampler)
             if watcher is None:
                 return network.signal_ranges(examples)
-            network.converted(watcher.convert)(examples)
+            run(network.converted(watcher.convert))
             return watcher.seen
 
         self._circuits = Circuits(sampler, ranges)
         self._forward = network.converted(self._circuits.convert)
-        self._circuits.calibrate(lambda: self._forward(examples))
+        self._circuits.calibrate(lambda: run(self._forward))
 
     def drawn(self, seeds: Seeds, x: np.ndarray, examples: Examples) -> list[Outputs]:
-        return [self._outputs(seed, None, None, examples) for seed in seeds]
+        return [_outputs(self.as_drawn(seed, x), examples) for seed in seeds]
 
     def programmed(self, chips: Sequence[Programmed], examples: Examples) -> list[Outputs]:
-        return [
-            self._outputs(chip.seed, chip.conductances, chip.corrections, examples)
-            for chip in chips
-        ]
+        return [_outputs(self.as_programmed(chip), examples) for chip in chips]
+
+    def as_drawn(self, seed: np.random.SeedSequence, x: np.ndarray) -> _Running:
+        return self._holding(seed, None, None)
+
+    def as_programmed(self, chip: Programmed) -> _Running:
+        return self._holding(chip.seed, chip.conductances, chip.corrections)
 
     @cached_property
     def converters(self) -> list[Converters]:
@@ -56,12 +68,17 @@ class CircuitInference:
         """As `Chip.multiply`, on the circuits of the analog layer that is `index` in their list."""
         return self._circuits.multiply(index, inputs, chip.conductances, chip.seed, noise_seed)
 
-    def _outputs(
+    @contextmanager
+    def _holding(
         self,
         seed: np.random.SeedSequence,
         conductances: np.ndarray | None,
         corrections: Corrections | None,
-        examples: Examples,
-    ) -> Outputs:
+    ) -> Iterator[_Forward]:
         with self._circuits.holding(seed, conductances, corrections):
-            return self._forward(examples)
+            yield self._forward
+
+
+def _outputs(running: _Running, examples: Examples) -> Outputs:
+    with running as forward:
+        return forward(examples)

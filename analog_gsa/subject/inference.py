@@ -64,9 +64,6 @@ class ExactInference:
         self.name = network.engine
         self._network, self._targets, self._calibrator = network, targets, calibrator
 
-    def holding(self, weights: np.ndarray, examples: Examples) -> list[Outputs]:
-        return [self.with_weights(one)(examples) for one in weights]
-
     def with_weights(self, weights: np.ndarray) -> Forward:
         """The network with `weights` (weights,), as they are before any calibration."""
         return self._forward(*self._calibrated(weights[None]))
