@@ -1,5 +1,7 @@
-"""Large arrays: the limit on their size, and their alignment."""
+"""Large arrays: the limit on their size, their release, and their alignment."""
 
+import ctypes
+import gc
 import math
 import os
 from contextlib import suppress
@@ -10,6 +12,8 @@ from numpy.typing import DTypeLike
 
 from . import _cgroups
 from .errors import InputError
+
+_MANY_WEIGHTS = 2**24
 
 
 def available() -> float:
@@ -31,6 +35,17 @@ def require(size: float, what: str, fix: str) -> None:
             f"{what} would need {size / 1e9:,.3g} GB of memory, and the limit is "
             f"{limit / 1e9:,.3g} GB. {fix}, or raise the limit with ANALOG_GSA_MEMORY_GB."
         )
+
+
+def release(weights: int) -> None:
+    """Between the steps of work on a large network, give freed memory back to the system.
+
+    glibc keeps freed arrays of a layer's size for the thread that made them, where they add up.
+    """
+    if weights >= _MANY_WEIGHTS:
+        gc.collect()
+        with suppress(AttributeError, OSError, TypeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _threads
+from .. import _memory, _threads
 from ..crossbar import Crossbar, WeightBlock, column_spans, spans
 from .data import Examples
 from .gradients import metric_gradients
@@ -117,6 +117,7 @@ def shared_fishers(
         group.clear()  # or it would be held while the next is made
     for fisher, (k, block) in zip(sums, places, strict=True):
         _finish(fisher, block, gains[k][0], len(examples))
+    _memory.release(len(weights))
     remaining = iter(sums)
     fishers = [[next(remaining) for _ in layer.blocks] for layer in layers]
     if metric.is_plain_mean:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _threads
+from .. import _memory, _threads
 from .._version import __version__
 from ..errors import InputError
 from ..experiment.identity import Fingerprint
@@ -108,7 +108,10 @@ class Subject:
             self.layers = with_stored_fits(self.layers, devices, stored) or fitted_layers(
                 self.layers, devices, simulator, self._curvature
             )
+        weights = sum(layer.size for layer in self.layers)
+        _memory.release(weights)
         self.sampler = make_sampler(simulator, self.layers, devices, requested=experiment.simulator)
+        _memory.release(weights)
         if len(self.sampler.errorless) == len(self.layers):
             raise InputError(
                 "device: no layer has a programming error, so every realization would be the "

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ... import _threads
+from ... import _memory, _threads
 from ...crossbar import WeightBlock
 from ...networks.fisher import SharedFisher, shared_fishers
 from ...results.lists import best_first
@@ -188,7 +188,9 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
         return _DesignedLayer(rounds, candidates, *by_cell, unseen.total, unseen.without, damping)
 
     def work(start: int, stop: int) -> None:
-        designed.update({k: design(k) for k in range(start, stop)})
+        for k in range(start, stop):
+            designed[k] = design(k)
+            _memory.release(size)
 
     _threads.split(work, len(gains))
     layers = [designed.pop(k) for k in range(len(gains))]

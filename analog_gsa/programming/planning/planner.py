@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ... import _memory
 from ..._progress import counting
 from ...errors import InputError, suggest
 from ...experiment.schema import VerifySection
@@ -73,9 +74,12 @@ def plan_for(
         blank = _blank(process, output, request, data)
         with counting("Calibration images", len(examples), shown) as advance:
             given = Materials(process, output, examples[:-held], examples[-held:], rng, advance)
+            _memory.release(len(subject.targets))
             _require_gradients(given)
+            _memory.release(len(subject.targets))
             designer = design_by_rounds if request.rounds else design_by_reads
             design = designer(blank, given, request, budget)
+    _memory.release(len(subject.targets))
     plan, outcome = design.plan, None
     if target := request.target:
         length, reached = shortest(Trial(process, output, shown), ladder_of(plan), target)
