@@ -350,6 +350,7 @@ class RemedyDict(SpreadDict):
     mean_gain: float
     mean_gain_interval: IntervalList
     digital_weights: int
+    samples: NotRequired[int]
 
 
 class ExplanationDict(TypedDict):

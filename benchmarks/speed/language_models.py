@@ -86,7 +86,9 @@ def chip(shape: Shape, folder: Path) -> None:
     assert stored
     stored = stored.sharing(subject.layers, subject.targets)
     start, process, ladder = time.perf_counter(), Chips.of(subject).process, ladder_of(stored)
-    handled = handle(Specimen(process, 0), ladder.procedure(process, ladder.own))
+    handled = handle(
+        Specimen(process, np.random.SeedSequence(0)), ladder.procedure(process, ladder.own)
+    )
     programming = time.perf_counter() - start
     (score,) = subject.evaluate([handled.programmed], subject.examples)[0].scores
     if handled.warnings or not np.isfinite(score):

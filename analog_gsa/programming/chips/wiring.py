@@ -12,6 +12,8 @@ from ...hardware.targets import Targets
 from ...hardware.tiles import Tiling
 from ...networks.layers import AnalogLayer
 
+_MOST_WANTED = 2.0
+
 
 @dataclass(frozen=True, eq=False)
 class Mapped:
@@ -39,11 +41,19 @@ class Mapped:
         gains = self.row_gain.astype(np.float32), self.column_gain.astype(np.float32)
         return self.layer.weights.ravel() / self.layer.per_weight(*gains)
 
-    def ideal_in(self, block: WeightBlock) -> np.ndarray:
+    def wanted(self) -> np.ndarray:
+        """What rounds aim for: `ideal`, up to twice what a cell can hold.
+
+        Fitted scaling clips a weight further only if it hardly matters to its own column. The F
+        that all columns share does not know that, and making up for it would wreck the column.
+        """
+        return self.ideal().clip(-_MOST_WANTED, _MOST_WANTED)
+
+    def wanted_in(self, block: WeightBlock) -> np.ndarray:
         """The same for one block, (depth, width)."""
         by_row, by_column = self.row_gain[block.rows, None], self.column_gain[block.columns]
         gains = by_row.astype(np.float32) * by_column.astype(np.float32)
-        return block.of(self.layer.weights.ravel()) / gains
+        return (block.of(self.layer.weights.ravel()) / gains).clip(-_MOST_WANTED, _MOST_WANTED)
 
     def correction(
         self, trim: np.ndarray | float = 1.0, offset: np.ndarray | float = 0.0

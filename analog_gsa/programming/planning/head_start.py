@@ -20,7 +20,7 @@ def head_start(
 
     None where the cells can hold the network's own.
     """
-    start = mapped.ideal()
+    start = mapped.wanted()
     if np.abs(start).max() <= 1.001 and not aim.has_defects:
         return None
     for block, fisher in zip(mapped.layer.blocks, fishers, strict=True):

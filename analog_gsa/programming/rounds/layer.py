@@ -40,7 +40,7 @@ class LayerSteps:
             : {"gain": len(last), "offset": rounds.offset_probes, "none": 0}[readout.corrections]
         ]
         self._start = rounds.start
-        aimed = aim.for_mean(mapped.ideal() if rounds.start is None else rounds.start)
+        aimed = aim.for_mean(mapped.wanted() if rounds.start is None else rounds.start)
         cells = layer.spread_out(aimed.mean), layer.spread_out(aimed.variance)
         converted = converted_cells(mapped, aim, aimed, readout)
         self.probes = [
@@ -51,4 +51,4 @@ class LayerSteps:
 
     def start_in(self, block: WeightBlock) -> np.ndarray:
         """The effective conductances (depth, width) that a chip without errors would be given."""
-        return self.mapped.ideal_in(block) if self._start is None else block.of(self._start)
+        return self.mapped.wanted_in(block) if self._start is None else block.of(self._start)

@@ -144,7 +144,7 @@ class LayerOnChip:
         trim, offset = np.ones(width), np.zeros(width)
         for panel in self._panels:
             metric, belief, columns = panel.steps.metric, panel.belief, panel.block.columns
-            wanted, held = self._mapped.ideal_in(panel.block), belief.expected()
+            wanted, held = self._mapped.wanted_in(panel.block), belief.expected()
             if kind == "gain":
                 trim[columns] = _trim(metric, wanted, held, belief.variance) / self._common_gain
             on_chip = self._common_gain * (metric.mean_input @ held)
