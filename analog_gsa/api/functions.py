@@ -161,8 +161,9 @@ def make_plan(
             subject = Subject(experiment, supplied, calibration=examples)
         results = results_without_study(subject)
         number = results.output_number(results.output_name(output))
+        del results  # its table of targets is large, so it is made again after the planning
         plan = plan_for(subject, number, request, settings, examples, progress)
-        write_plan(folder, results, plan, fresh=True)
+        write_plan(folder, results_without_study(subject), plan, fresh=True)
     return Plan(folder, plan)
 
 

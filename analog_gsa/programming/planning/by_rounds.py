@@ -187,8 +187,11 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
         by_cell = removed * losses.by_cell[best], removed * unseen.by_cell[best]
         return _DesignedLayer(rounds, candidates, *by_cell, unseen.total, unseen.without, damping)
 
+    # The largest layer takes most memory, and so comes when the others have freed theirs.
+    by_size = sorted(range(len(gains)), key=lambda k: subject.layers[k].size)
+
     def work(start: int, stop: int) -> None:
-        for k in range(start, stop):
+        for k in by_size[start:stop]:
             designed[k] = design(k)
             _memory.release(size)
 
