@@ -39,9 +39,14 @@ WIRE_CHIPS, WIRE_IMAGES, WIRE_OHMS = 4, 16, (0, 10)
 
 
 def subject_for(
-    experiment: str | dict, overrides: Mapping[str, object], **given: object
+    experiment: str | dict,
+    overrides: Mapping[str, object],
+    model: object = None,
+    data: object = None,
 ) -> Subject:
-    resolved, _, supplied = resolve(experiment, {**CIRCUITS, **overrides}, None, **given)
+    resolved, _, supplied = resolve(
+        experiment, {**CIRCUITS, **overrides}, None, model=model, data=data
+    )
     return Subject(resolved, supplied)
 
 
@@ -95,7 +100,7 @@ def resnet() -> None:
     def accuracy(logits: np.ndarray) -> np.ndarray:
         return (logits.argmax(axis=-1) == quiet.examples.labels).mean(axis=-1)
 
-    rows = []
+    rows: list[list[str]] = []
     for share in (0, *READ_NOISES):
         noise = {"model": "state-independent", "alpha": share * ALPHA}
         subject = changed(quiet, read_noise=noise) if share else quiet

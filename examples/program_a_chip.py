@@ -6,6 +6,7 @@ real chip, put its own calls at the two places in `Driver` that are marked YOUR 
 
 import copy
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -58,10 +59,11 @@ class Driver:
 
     def __init__(self, plan: Plan) -> None:
         # The plan's probes are made for this range of the ADC, so the instrument is set to it.
-        self.arrays = {
-            layer.number: Instrument(layer.rows, layer.columns, layer.adc_range * READ_VOLTS, seed)
-            for seed, layer in enumerate(plan.layers)
-        }
+        self.arrays = {}
+        for seed, layer in enumerate(plan.layers):
+            assert layer.adc_range  # a plan of rounds always has one
+            full_scale = layer.adc_range * READ_VOLTS
+            self.arrays[layer.number] = Instrument(layer.rows, layer.columns, full_scale, seed)
 
     def write(
         self, layer: int, rows: np.ndarray, columns: np.ndarray, targets: np.ndarray, precise: bool
@@ -95,7 +97,7 @@ def on_chip(model: nn.Module, plan: Plan, chip: Driver, corrections: Corrections
     twin = copy.deepcopy(model)
     for layer in plan.layers:
         name = layer.name.removesuffix(".weight")
-        bias = model.get_submodule(name).bias
+        bias = model.get_parameter(f"{name}.bias")
         setattr(twin, name, LinearOnChip(chip, layer, corrections[layer.number], bias))
     return twin
 
@@ -126,17 +128,15 @@ def main(folder: Path) -> dict[str, float]:
         accuracy = (outputs.argmax(dim=1) == labels).float().mean()
         print(f"{stage:<28} accuracy {accuracy:.1%}, outputs off by {errors[stage]:.1%}")
 
-    def planned(name: str, **options: object) -> Plan:
-        given = {"model": model, "calibration": calibration, "progress": False}
-        return make_plan(SETTINGS, **given, out=folder / name, **options)
+    planned = partial(make_plan, SETTINGS, model=model, calibration=calibration, progress=False)
 
     report("Digital", model)
 
-    plain = planned("one-round", rounds=1, corrections="none")
+    plain = planned(out=folder / "one-round", rounds=1, corrections="none")
     chip = Driver(plain)
     report("Written with no product", on_chip(model, plain, chip, plain.program(chip)))
 
-    plan = planned("three-rounds", rounds=3, probes=16)
+    plan = planned(out=folder / "three-rounds", rounds=3, probes=16)
     chip = Driver(plan)
     corrections = plan.program(chip)
     report("Written in three rounds", on_chip(model, plan, chip, corrections))

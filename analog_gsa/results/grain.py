@@ -103,8 +103,8 @@ def _leading_lines(layers: Sequence[AnalogLayer], index: np.ndarray, line: Line)
     few = leading(sums, math.ceil(_LEADING_SHARE * len(sums)))
     top = [
         LineSum(
-            layer=layers[lines.owner[k]].number,
-            layer_name=layers[lines.owner[k]].name,
+            layer=layers[int(lines.owner[k])].number,
+            layer_name=layers[int(lines.owner[k])].name,
             number=int(lines.number[k]),
             weights=int(lines.weights[k]),
             first_order_sum=float(sums[k]),

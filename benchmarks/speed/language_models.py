@@ -53,8 +53,8 @@ class Shape:
         return {"input_ids": tokens, "attention_mask": mask.astype(int)}
 
     def subject(self) -> Subject:
-        given = {"model": self.model(), "data": self.texts(_SCORED_TEXTS)}
-        experiment, _, supplied = resolve(self.settings(), {}, None, **given)
+        model, texts = self.model(), self.texts(_SCORED_TEXTS)
+        experiment, _, supplied = resolve(self.settings(), {}, None, model=model, data=texts)
         return Subject(experiment, supplied)
 
 
@@ -75,8 +75,8 @@ SHAPES = {
 
 
 def plan(shape: Shape, folder: Path) -> None:
-    given = {"model": shape.model(), "calibration": shape.texts(_TEXTS)}
-    make_plan(shape.settings(), rounds=3, out=folder / "plan", progress=False, **given)
+    model, texts, out = shape.model(), shape.texts(_TEXTS), folder / "plan"
+    make_plan(shape.settings(), model=model, calibration=texts, rounds=3, out=out, progress=False)
 
 
 def chip(shape: Shape, folder: Path) -> None:

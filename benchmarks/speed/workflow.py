@@ -57,9 +57,9 @@ def _shown(measured: Measured) -> str:
     return f"{measured[0]:.3g} s, {measured[1]:.2f} GB"
 
 
-def _copy_of(run: Path) -> Path:
+def _copy_of(run: Path, name: str = "copy") -> Path:
     """Commands store what they find, so each starts from a folder that holds only the study."""
-    return shutil.copytree(run, fresh_folder("cifar10-copy"), dirs_exist_ok=True)
+    return shutil.copytree(run, fresh_folder(f"cifar10-{name}"), dirs_exist_ok=True)
 
 
 def _two_seeds(first: Path, second: Path) -> Iterator[Row]:
@@ -85,7 +85,7 @@ class _IdealChip:
 
 def _plans(run: Path, study: float) -> Iterator[Row]:
     folder = _copy_of(run)
-    yield beside("`plan --cells 954`", command("plan", folder, "--cells", 954), _UNIT, study)
+    yield beside("`plan --cells 1000`", command("plan", folder, "--cells", 1000), _UNIT, study)
     measured = command("retarget", folder, folder / "indices.csv", "-o", folder / "targets.csv")
     yield beside("`retarget`, from a read-back of all 174,128 cells", measured, _UNIT, study)
     folder = _copy_of(run)
@@ -135,7 +135,7 @@ def _chips_of_explain(folder: RunFolder) -> str:
 def _whole_and_quick(
     name: str, chips_of: Callable[[RunFolder], str], run: Path, study: float
 ) -> Iterator[Row]:
-    folder = _copy_of(run)
+    folder = _copy_of(run, name)
     whole = command(name, folder)
     yield beside(f"`{name}`: {chips_of(RunFolder(folder))}", whole, _UNIT, study)
     folder = _copy_of(run)

@@ -1,5 +1,7 @@
 """Plans of rounds, on a chip that is written here as a user would write a driver."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -297,6 +299,15 @@ def test_weights_that_a_fitted_scale_clips_are_made_up_for_beforehand(dense, tmp
     assert np.mean(np.abs(weights) > limit) > 0.02
     clipped, held = weights.clip(-limit, limit), own.gain * written[0]
     assert np.var(x @ (held - weights)) < 0.2 * np.var(x @ (clipped - weights))
+
+
+def test_a_weight_far_beyond_its_range_is_not_made_up_for(plan):
+    (mapped,) = plan._wiring.mapped
+    clipped_far = replace(mapped, column_gain=mapped.column_gain / 20)
+    assert np.abs(clipped_far.ideal()).max() > 19
+    (block,) = mapped.layer.blocks
+    assert np.abs(clipped_far.wanted()).max() == np.abs(clipped_far.wanted_in(block)).max() == 2
+    assert_allclose(mapped.wanted(), mapped.ideal())
 
 
 def test_mapped_defects_cost_next_to_nothing(dense, plan, tmp_path):
