@@ -178,6 +178,7 @@ class Run:
         Returns the new entries of `verification`.
         """
         from ..programming.chips.process import Process
+        from ..programming.memory import require_memory_to_verify
         from ..programming.merging import merged, merged_by_ranking
         from ..programming.search import Target
         from ..programming.verify import Verification
@@ -198,6 +199,7 @@ class Run:
                     "--ages there are none. To save time, name one --ranking instead."
                 )
             process = Process(self._subject(data_dir), settings)
+            require_memory_to_verify(process.subject, every_ranking=not ranking)
             verification = Verification(
                 Evidence(self._folder, self._results, name, process), progress
             )

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..networks.data import Examples
 from ..subject.inference import Programmed
 from ..subject.streams import Stream
+from ..subject.subject import Subject
 from .chips.bench import Bench
 from .chips.circuit_chip import blank_chip
 from .chips.process import Process
@@ -134,7 +135,7 @@ class Trial:
     def batches(self, stream: Stream) -> Iterator[tuple[slice, list[Specimen]]]:
         """A few specimens at a time, with their places among all."""
         subject, total = self.process.subject, self.process.settings.samples
-        step = min(8, subject.batch_limit())
+        step = chips_at_once(subject)
         for start in range(0, total, step):
             part = slice(start, min(start + step, total))
             seeds = stream.seeds(subject.experiment.seed, range(total)[part])
@@ -170,6 +171,10 @@ class Trial:
         """Which way the mean improves: the metric's own way, or else toward the precise network."""
         own = self.process.subject.metrics[self.output].better
         return own or int(np.sign(precise.mean() - without.mean()))
+
+
+def chips_at_once(subject: Subject) -> int:
+    return min(8, subject.batch_limit())
 
 
 def on_threads(step: Callable[[Specimen], Done], specimens: Sequence[Specimen]) -> list[Done]:

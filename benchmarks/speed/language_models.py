@@ -15,10 +15,10 @@ import numpy as np
 import torch
 import transformers
 
-from analog_gsa import make_plan
+from analog_gsa import load_run, make_plan
 from analog_gsa.api.settings import resolve
 from analog_gsa.programming.chips.simulated import Specimen
-from analog_gsa.programming.planning.memory import plan_bytes
+from analog_gsa.programming.memory import plan_bytes, verify_bytes
 from analog_gsa.programming.procedures.plans import ladder_of
 from analog_gsa.programming.trial import handle
 from analog_gsa.results.folder import RunFolder
@@ -29,6 +29,7 @@ from .timing import Row, fresh_folder, module
 
 _DEVICE = {"model": "state-independent", "alpha": 0.025, "scaling": "column"}
 _TEXTS, _SCORED_TEXTS = 500, 16
+_MOST_BYTES = 8e9
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def plan(shape: Shape, folder: Path) -> None:
 
 
 def chip(shape: Shape, folder: Path) -> None:
-    """Leaves its own seconds, its layers' weights and the plan's guard in a file."""
+    """Leaves its own seconds, the number of weights and the guards' counts in a file."""
     subject = shape.subject()
     stored = RunFolder(folder / "plan").plan()
     assert stored
@@ -93,8 +94,13 @@ def chip(shape: Shape, folder: Path) -> None:
     (score,) = subject.evaluate([handled.programmed], subject.examples)[0].scores
     if handled.warnings or not np.isfinite(score):
         raise SystemExit(f"The chip scored {score}. {' '.join(handled.warnings)}")
-    counted = plan_bytes(subject, in_rounds=True)
-    np.savetxt(folder / "chip.txt", [programming, len(subject.targets), counted])
+    counted = plan_bytes(subject, in_rounds=True), verify_bytes(subject, every_ranking=False)
+    np.savetxt(folder / "chip.txt", [programming, len(subject.targets), *counted])
+
+
+def verify(shape: Shape, folder: Path) -> None:
+    run = load_run(folder / "plan", model=shape.model(), data=shape.texts(_SCORED_TEXTS))
+    run.verify(ranking="plan", quick=True, samples=5, progress=False)
 
 
 def rows() -> Iterator[Row]:
@@ -103,7 +109,7 @@ def rows() -> Iterator[Row]:
         (planning, plan_peak), (whole, chip_peak) = (
             module(__name__, step, key, folder) for step in ("plan", "chip")
         )
-        programming, weights, counted = np.loadtxt(folder / "chip.txt")
+        programming, weights, counted, counted_to_verify = np.loadtxt(folder / "chip.txt")
         yield (
             f"{shape.name}, {weights / 1e6:.1f} million analog weights: a plan from {_TEXTS} texts",
             f"{planning:.0f} s, {plan_peak:.2f} GB",
@@ -116,8 +122,17 @@ def rows() -> Iterator[Row]:
             "its plan",
             f"{whole / planning:.2f} of its time",
         )
+        if counted_to_verify < _MOST_BYTES:
+            seconds, peak = module(__name__, "verify", key, folder)
+            yield (
+                f"{shape.name}: `verify --ranking plan --quick --samples 5`",
+                f"{seconds:.0f} s, {peak:.2f} GB",
+                f"the guard counts {counted_to_verify / 1e9:.2f} GB",
+                f"{peak * 1e9 / counted_to_verify:.2f} of the count",
+            )
         shutil.rmtree(folder)
 
 
 if __name__ == "__main__":
-    {"plan": plan, "chip": chip}[sys.argv[1]](SHAPES[sys.argv[2]], Path(sys.argv[3]))
+    steps = {step.__name__: step for step in (plan, chip, verify)}
+    steps[sys.argv[1]](SHAPES[sys.argv[2]], Path(sys.argv[3]))

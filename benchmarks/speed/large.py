@@ -17,7 +17,7 @@ import yaml
 from torch import nn
 
 from analog_gsa import _threads
-from analog_gsa.programming.planning.memory import plan_bytes
+from analog_gsa.programming.memory import plan_bytes
 from analog_gsa.results.folder import EXPERIMENT, RunFolder
 from analog_gsa.study.memory import study_bytes
 from analog_gsa.study.resuming import reopen

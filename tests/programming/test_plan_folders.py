@@ -211,6 +211,13 @@ def test_a_kill_at_any_step_leaves_all_files_or_none(linear_run, tmp_path):
     assert not list(stale.glob(".*.part"))
 
 
+def test_a_verification_that_will_not_fit_is_refused_at_once(experiment, tmp_path, monkeypatch):
+    plan = make_plan(experiment, out=tmp_path / "p", rounds=1, progress=False)
+    monkeypatch.setenv("ANALOG_GSA_MEMORY_GB", "0.5")
+    with pytest.raises(InputError, match=r"Verifying 288 weights would need .* GB.*ranking"):
+        load_run(plan.folder).verify(progress=False)
+
+
 def test_a_plan_that_will_not_fit_is_refused_at_once(experiment, tmp_path, monkeypatch):
     monkeypatch.setenv("ANALOG_GSA_MEMORY_GB", "0.0001")
     with pytest.raises(InputError, match=r"A plan for 288 weights would need .* GB"):

@@ -21,6 +21,7 @@ from ...subject.streams import Stream
 from ...subject.subject import Subject
 from ..chips.process import Process
 from ..chips.real_inputs import real_inputs
+from ..memory import require_memory_to_plan
 from ..procedures.plans import PlanProcedures, ladder_of
 from ..procedures.rounds import Rounds
 from ..search import shortest
@@ -28,7 +29,6 @@ from ..trial import Trial
 from .by_reads import design_by_reads
 from .by_rounds import design_by_rounds
 from .design import DAMPINGS, Materials, Request
-from .memory import require_memory
 
 UNITS = ("cell", "row")
 _USUAL_SHARE = 0.005
@@ -61,7 +61,7 @@ def plan_for(
 ) -> StoredPlan:
     """For the metric numbered `output`, and chips that are written and read as `settings` says."""
     check_request(request, len(subject.targets))
-    require_memory(subject, bool(request.rounds))
+    require_memory_to_plan(subject, bool(request.rounds))
     process, data = Process(subject, settings), calibration_for(subject, calibration)
     examples, held = data.examples, max(1, round(_HELD_BACK * len(data.examples)))
     if len(examples) < 2:
