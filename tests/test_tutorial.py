@@ -77,8 +77,9 @@ def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
         PAGE.write_text(page := today, encoding="utf-8")
     pairs = zip(output_lines(today), output_lines(page), strict=True)
     assert [pair for pair in pairs if not agree(*pair)] == []
-    measured = names["measured"]
-    assert measured["none", 0] < measured["sobol", 40] < measured["plan", 40]
+    mean = {way: row["mean"] for way, row in names["measured"].items()}
+    assert mean["none", 0] < mean["sobol", 40] < mean["plan", 40]
+    assert mean["sobol", 40] < min(mean["calibration", 0], names["rounds"]["mean"])
     assert sum(map(len, names["precise"].values())) == names["found"]["retained"]
 
 
