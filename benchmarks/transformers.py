@@ -23,6 +23,7 @@ from analog_gsa.programming.planning.design import Request
 from analog_gsa.programming.procedures.calibration import Calibrated
 from analog_gsa.programming.procedures.lists import PreciseList
 from analog_gsa.programming.trial import Outcome
+from analog_gsa.results.folder import RunFolder
 from analog_gsa.results.lists import leading
 
 from .chips import Chips, subject_of
@@ -68,7 +69,7 @@ def sobol_list(experiment: Mapping[str, object], folder: Path) -> PreciseList:
     data = {"data.source": folder / "plan.txt", "data.count": 32}
     overrides = STUDY | data | MAPPINGS["Column scaling"]
     run = run_experiment(experiment, out=folder / "study", overrides=overrides, progress=False)
-    indices = run.first_order()
+    indices = RunFolder(run.folder).results().outputs[0].columns.first_order  # in crossbar order
     return PreciseList(leading(indices, round(PRECISE_SHARE * len(indices))))
 
 
