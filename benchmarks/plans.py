@@ -1,8 +1,7 @@
-"""python -m benchmarks.plans RUN [CELLS]: the plan against the lists, for docs/results.md.
+"""python -m benchmarks.plans RUN [CELLS]: print a plan that reads devices against the lists.
 
-RUN is a finished run folder. Its table goes to the block `plans-NAME` of that page, where NAME is
-the folder's. With CELLS, variants of a plan of that size go to `variants-NAME`. The run's own plan
-and verification are left as they are.
+RUN is a finished run folder, whose own plan and verification are left as they are. With CELLS,
+variants of a plan of that size follow.
 """
 
 import sys
@@ -26,7 +25,7 @@ from analog_gsa.subject.streams import Stream
 from analog_gsa.subject.subject import Subject
 from analog_gsa.subject.supplied import Supplied
 
-from .publish import publish, table
+from .publish import table
 
 READ_NOISES = (0.1, 0.5, 2)
 RIVALS = ("sobol", "curvature")
@@ -103,17 +102,13 @@ class Comparison:
 
 if __name__ == "__main__":
     folder = RunFolder.open(sys.argv[1])
-    results, subject, name = (
-        results_of(folder),
-        reopen(folder, {}, Supplied()),
-        folder.path.name,
-    )
+    results, subject = results_of(folder), reopen(folder, {}, Supplied())
     comparison = Comparison(subject)
     process = Process(subject, subject.experiment.verify)
     rows = comparison.against_lists(Evidence(folder, results, results.output_name(None), process))
     headings = ["Cells", *(f"{budget:,}" for budget in comparison.budgets)]
-    publish("results.md", f"plans-{name}", table(headings, rows))
+    print(table(headings, rows))
     if len(sys.argv) > 2:
         headings = ["Plan", "Cells", "Mean", "Standard deviation", "Further writes", "Reads"]
         rows = comparison.variants(int(sys.argv[2]))
-        publish("results.md", f"variants-{name}", table(headings, rows))
+        print("", table(headings, rows), sep="\n")
