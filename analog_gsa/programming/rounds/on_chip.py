@@ -48,10 +48,13 @@ class LayerOnChip:
         self._mapped = steps.mapped
         self._panels = [panel for one in steps.blocks for panel in _panels(one)]
         self._common_gain = 1.0
+        self._foreseen = np.zeros((1, 1))
+        """What the errors that are known so far will add to the next products."""
 
     def write(self, bench: Bench, number: int) -> None:
         """Write one round's rows, shifted against the errors that the earlier ones seem to have."""
         is_precise, waiting, count = self._is_precise(), [], 0
+        self._foreseen = np.zeros((len(self._steps.probes[number]), self._mapped.layer.shape[1]))
         for panel in self._panels:
             waiting.append(self._targets(panel, number, is_precise))
             count += len(waiting[-1][0])
@@ -74,7 +77,10 @@ class LayerOnChip:
         rows, written = panel.steps.round_of_row == number, panel.steps.round_of_row < number
         wanted = start[rows]
         if wanted.size and written.any():
-            wanted += panel.steps.shift_matrices[number] @ (belief.expected() - start)[written]
+            expected, block = belief.expected(), panel.block
+            wanted += panel.steps.shift_matrices[number] @ (expected - start)[written]
+            probes = self._steps.probes[number][:, block.rows].astype(np.float32)
+            self._foreseen[:, block.columns] = probes @ (expected - belief.mean)
         cells = panel.block.numbers(rows).ravel()
         aimed, precise = aim.for_mean(wanted.ravel()), np.flatnonzero(is_precise[cells])
         exact = aim.exactly(wanted.ravel()[precise])
@@ -105,7 +111,9 @@ class LayerOnChip:
         if not len(probes):
             return []
         expectation, noise = self._expectation(probes)
-        checked = checked_products(products, expectation, self._mapped, aged)
+        # The shifts cancel the known errors, so without those the products would seem too small.
+        foreseen = replace(expectation, mean=expectation.mean + self._foreseen)
+        checked = checked_products(products, foreseen, self._mapped, aged)
         self._common_gain = checked.gain
         surprises = np.where(checked.usable, products / checked.gain - expectation.mean, 0)
         noise[~checked.usable] = np.inf
