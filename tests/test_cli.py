@@ -1,3 +1,4 @@
+import json
 import runpy
 import shutil
 import subprocess
@@ -80,6 +81,8 @@ def test_the_first_study_ends_with_a_whole_decision(tmp_path, monkeypatch, capsy
     found = run.summary["outputs"]["amplitude"]
     assert found["expected_false"] <= 0.05 * found["retained"]
     page = (run.folder / "report.html").read_text(encoding="utf-8")
-    for option in ("With the list of", "With the plan of", "With scaling: column"):
+    for option in ("With the list of", "With the plan of", "With the usual calibration"):
         assert option in page
+    remedies = json.loads((run.folder / "explanation.json").read_text())["remedies"]
+    assert any(f"With {remedy['change']}" in page for remedy in remedies[1:])
     assert "analog-gsa verify runs" not in page  # no command is left to suggest

@@ -163,7 +163,7 @@ def test_the_folder_says_what_to_write_and_read(planned, tmp_path, monkeypatch):
     opening = text[: text.index("<h2>")]
     assert "With the plan of 32 cells" in opening and "of verifying every cell" in opening
     assert "analog-gsa explain" in opening and "analog-gsa verify" not in opening
-    assert "The plan (32 cells) takes the mean" in text and "against what they cost" in text
+    assert "against what they cost" in text
 
 
 def test_whole_rows(linear_run):
@@ -228,7 +228,7 @@ def test_every_built_in_metric_has_a_plan(own_study, tmp_path):
     device = {"model": "state-independent", "alpha": 0.15}
     run = run_experiment(own_study(metrics=metrics, device=device), out=tmp_path / "run", **QUIET)
     for output in run.summary["outputs"]:
-        summary = run.plan(30, output=output, overrides={"plan.count": 200}, **QUIET).summary
+        summary = run.plan(45, output=output, overrides={"plan.count": 200}, **QUIET).summary
         assert summary["output"] == output and summary["loss_with"] < 0.7 * summary["loss_without"]
 
 

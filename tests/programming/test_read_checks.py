@@ -58,6 +58,7 @@ class Bench:
             order=first,
             factors=Factors(first, np.repeat(widths, widths), depth, values),
             layers=layers,
+            defects=None,
             targets=StoredTargets.of(self.sampler.targets),
             errors=tabulate(self.sampler, layers, np.random.SeedSequence(0)),
         )

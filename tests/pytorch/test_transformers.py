@@ -355,7 +355,7 @@ def test_each_metric_serves_a_study_a_plan_and_an_explanation(saved, tmp_path, m
     run = run_experiment(
         saved(metrics=metric, data=data, **keys), out=tmp_path / "r", progress=False
     )
-    plan = run.plan(rounds=2, probes=4, progress=False)
+    plan = run.plan(rounds=3, progress=False)
     entry, explained = run.summary["outputs"][metric], run.explain(progress=False)
     better = 1 if metric == "cosine" else -1
     assert better * (entry["nominal"] - entry["mean"]) > 0

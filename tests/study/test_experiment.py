@@ -118,4 +118,5 @@ def test_every_key_is_documented():
     pages = (Path(__file__).parents[2] / "docs" / name for name in ("experiments.md", "devices.md"))
     page = "".join(path.read_text(encoding="utf-8") for path in pages)
     words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", page))))
-    assert {key for section in sections(Section) for key in section.model_fields} <= words
+    fields = [pair for section in sections(Section) for pair in section.model_fields.items()]
+    assert {key for key, field in fields if not field.exclude} <= words

@@ -94,7 +94,7 @@ def test_a_shuffling_loader_resumes_and_changes_are_refused(images, tmp_path):
     later = load_run(tmp_path / "a", model=net, data=loader(), metric=margin)
     none, every, *_ = later.verify(samples=10, **QUIET)
     assert every["std"] < none["std"] / 5
-    assert "weights" in later._repr_html_() and "Programming the listed" in later._repr_html_()
+    assert "weights" in later._repr_html_() and "With the list of" in later._repr_html_()
 
 
 @pytest.mark.parametrize("method", ["gradient", "binned"])

@@ -117,7 +117,7 @@ def test_text_categories_get_a_bin_each(read, rng):
 def test_missing_values_are_refused_or_dropped(read):
     lines = CSV.split("\n")
     holed = "\n".join([*lines[:6], "1,,3,4", *lines[6:-1], "1,2,3,NA", "1,inf,3,4"])
-    with pytest.raises(InputError, match=r"3 row.*0\.csv, line 7, in column 'b'.*--drop-missing"):
+    with pytest.raises(InputError, match=r"3 row.*0\.csv, line 7, in column 'b'.*drop_missing"):
         read(holed)
     dropped = read(holed, drop_missing=True)
     assert_same(dropped, read(CSV))
@@ -135,8 +135,8 @@ def test_missing_values_are_refused_or_dropped(read):
         ([with_line(1, "a,b,c,yy")], "Did you mean 'yy'"),
         ([with_line(1, "a,a,c,y")], "two columns called 'a'"),
         ([CSV, with_line(1, "a,b,c,y")], r"1\.csv lacks the column 'µ'"),
-        (["a;y\n1,234;2\n5,678;3\n"], "line 2: .*--decimal"),
-        ([CSV.encode() + b"1,2,3,4\xff"], "line 3002: .*--encoding"),
+        (["a;y\n1,234;2\n5,678;3\n"], "line 2: .*`decimal`"),
+        ([CSV.encode() + b"1,2,3,4\xff"], "line 3002: .*`encoding`"),
         (["a,y\n"], "no rows"),
         ([""], "no rows"),
         ([bytes(range(256))], "not"),
