@@ -45,6 +45,8 @@ def run_experiment(
 ) -> Run:
     """Run a study, or resume or extend it, and write its folder: `out`, or runs/NAME.
 
+    On Ctrl-C or SIGTERM the work is saved and a `KeyboardInterrupt` is raised.
+
     Parameters
     ----------
     path_or_name
@@ -60,8 +62,6 @@ def run_experiment(
         Values by dotted key, as `--set` gives them.
     workers, scheduler
         Start that many local processes, or use a running dask cluster, by its address or file.
-
-    On Ctrl-C or SIGTERM the work is saved and a `KeyboardInterrupt` is raised.
     """
     flags = {key: n for key, n in (("samples", samples), ("seed", seed)) if n is not None}
     experiment, source, supplied = resolve(
