@@ -11,9 +11,13 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from typing import TypeVar
 
 from . import _cgroups
 
+Done = TypeVar("Done")
+
+_FEW_WEIGHTS = 2**20
 _local = threading.local()
 
 
@@ -66,6 +70,19 @@ def split(work: Callable[[int, int], object], total: int, *, grain: int = 1) -> 
         wait(started)
     for helper in started:
         helper.result()
+
+
+def beside(work: Callable[[], Done], weights: int) -> Callable[[], Done]:
+    """Start `work` on a thread of its own. Returns the function that waits for its result.
+
+    For a network of many `weights` it is put off until then, or two peaks of memory would add up.
+    """
+    if weights > _FEW_WEIGHTS:
+        return work
+    own = ThreadPoolExecutor(1)
+    result = own.submit(work).result
+    own.shutdown(wait=False)
+    return result
 
 
 def _next(waiting: deque[int]) -> int | None:

@@ -1,12 +1,12 @@
 """Writing a run folder's tables and page."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from .. import _threads
 from ..programming.procedures.registry import PLAN
 from ..programming.retarget import Retargeter
 from ..results.atomic import replacing_together, write_text
@@ -42,11 +42,11 @@ def _parts(results: Results, order: Callable[[OutputArrays], np.ndarray]) -> Ite
 def write_all(folder: RunFolder, results: Results) -> Path:
     """Returns the page's path."""
     folder.save_results(results)
-    with ThreadPoolExecutor(1) as beside:  # PyArrow writes on one core while the other draws
-        page = beside.submit(render, Findings.of(folder, results))
-        if results.has_indices:
-            _write_index_tables(folder, results)
-    write_text(folder.path / PAGE, page.result())
+    # PyArrow writes on one core while the other draws.
+    page = _threads.beside(lambda: render(Findings.of(folder, results)), results.summary.inputs)
+    if results.has_indices:
+        _write_index_tables(folder, results)
+    write_text(folder.path / PAGE, page())
     return folder.path / PAGE
 
 

@@ -1,7 +1,7 @@
 """The test of fitted main effects, on fresh realizations and the unsmoothed metrics."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -33,10 +33,9 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
         stop = min(start + step, total)
         seeds = Stream.CHECK.seeds(experiment.seed, range(start, stop))
         x = study.subject.sampler.draw(seeds)
-        with ThreadPoolExecutor(1) as beside:  # on its own, predicting would leave cores idle
-            effects = beside.submit(fit.predict, x)
-            found = study.subject.evaluate_drawn(seeds, x, study.subject.examples)
-        predicted[start:stop] = mean + effects.result()
+        effects = _threads.beside(partial(fit.predict, x), x.shape[1])  # which uses one core
+        found = study.subject.evaluate_drawn(seeds, x, study.subject.examples)
+        predicted[start:stop] = mean + effects()
         actual[start:stop] = [evaluation.scores for evaluation in found]
         conductances[start:stop] = x[:, top]
         yield stop

@@ -79,7 +79,7 @@ def _run(case: Case, folder: Path) -> tuple[float, float]:
 
 
 def _study_row(case: Case, folder: Path, base: float) -> tuple[Row, Subject]:
-    seconds, peak = _run(case, folder)
+    _, peak = _run(case, folder)
     disk = sum(file.stat().st_size for file in (folder / "run").rglob("*") if file.is_file())
     subject = reopen(RunFolder(folder / "run"), {}, Supplied())
     with mock.patch.object(_threads, "count", return_value=case.threads):
@@ -87,7 +87,7 @@ def _study_row(case: Case, folder: Path, base: float) -> tuple[Row, Subject]:
     weights, own = len(subject.targets), (peak - base) * 1e9
     row = (
         f"{case.name} on {case.threads} threads, {weights / 1e6:.1f} million weights",
-        f"{seconds:.0f} s, {peak:.2f} GB; bytes a weight: {peak * 1e9 / weights:.0f} in all, "
+        f"{peak:.2f} GB; bytes a weight: {peak * 1e9 / weights:.0f} in all, "
         f"{own / weights:.0f} beyond the libraries, {disk / weights:.0f} on disk",
         f"the guard counts {counted / weights:.0f} beyond the libraries",
         f"{own / counted:.2f} of the count",
@@ -100,13 +100,13 @@ def _plan_rows(subject: Subject, folder: Path) -> Iterator[Row]:
     for flag, number in _PLANS:
         words = [folder / "run" / EXPERIMENT, flag, number, "--set=plan.count=100"]
         with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="2"):
-            seconds, peak = command("plan", *words, "--out", folder / f"plan{flag}")
+            _, peak = command("plan", *words, "--out", folder / f"plan{flag}")
         with mock.patch.object(_threads, "count", return_value=2):
             counted = plan_bytes(subject, in_rounds=flag == "--rounds") / 1e9
         yield (
             f"`plan {flag} {number}`, 100 calibration images, "
             f"{len(subject.targets) / 1e6:.1f} million weights",
-            f"{seconds:.0f} s, {peak:.2f} GB",
+            f"{peak:.2f} GB",
             f"the guard counts {counted:.2f} GB",
             f"{peak / counted:.2f} of the count",
         )
