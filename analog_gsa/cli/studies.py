@@ -39,7 +39,8 @@ def run(
     from ..api.functions import run_experiment
 
     with stoppable():
-        result = run_experiment(
+        # Only the path is kept, or a large study's results would be held twice.
+        folder = run_experiment(
             experiment,
             out=out,
             samples=samples,
@@ -48,8 +49,8 @@ def run(
             data_dir=data_dir,
             workers=workers,
             scheduler=scheduler,
-        )
-    show_folder(result.folder)
+        ).folder
+    show_folder(folder)
 
 
 def report(folder: RunFolder) -> None:
