@@ -78,6 +78,7 @@ def test_the_first_study_ends_with_a_whole_decision(tmp_path, monkeypatch, capsy
     for row in run.verification:
         if row["ranking"] in ("none", "all") or row.get("whole_plan"):
             assert f"{row['mean']:.4g}" in outputs[-1]
+    assert "Best is the plan of" in outputs[-1]  # whose spread is least
     found = run.summary["outputs"]["amplitude"]
     assert found["expected_false"] <= 0.05 * found["retained"]
     page = (run.folder / "report.html").read_text(encoding="utf-8")

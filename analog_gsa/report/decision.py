@@ -72,12 +72,12 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
 
 
 def _best(ways: list[Measurement], none: Measurement, every: Measurement) -> Measurement:
-    """On the mean if precision moves it, and else on the spread.
+    """On the mean if precision moves it by half the spread or more, and else on the spread.
 
     Nearness to the error-free figure would mislead, as corrections also undo rounding and clipping.
     """
     low, high = none.mean_interval
-    if low <= every.mean <= high:
+    if low <= every.mean <= high or abs(every.mean - none.mean) < none.std / 2:
         return min(ways, key=lambda row: row.std)
     return max(ways, key=lambda row: row.mean if every.mean > high else -row.mean)
 
