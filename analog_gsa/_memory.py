@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from . import _cgroups
 from .errors import InputError
 
-_MANY_WEIGHTS = 2**24
+_MANY_WEIGHTS = 2**21
 
 
 def available() -> float:

@@ -75,6 +75,7 @@ def run_experiment(
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("Give either --workers, of 1 or more, or --scheduler.")
 
+    from .. import _memory
     from ..report.files import write_all
     from ..study.cluster import connect
     from ..study.loop import run_study
@@ -86,7 +87,9 @@ def run_experiment(
         results = summarize(
             run_study(experiment, source, supplied, folder, cluster=cluster, progress=progress)
         )
+        _memory.release(results.summary.inputs)
         write_all(folder, results)
+        _memory.release(results.summary.inputs)
     return Run(folder, results, supplied)
 
 
