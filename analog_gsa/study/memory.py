@@ -25,6 +25,8 @@ _PER_THREAD_AND_GRADIENT = 12
 """A metric's gradient on its way from the framework's arrays into the batch."""
 _SCREENING = 24
 """The sorted p-values of one output, and then the sorted indices."""
+_PER_FURTHER_METRIC = 80
+"""As measured: the results of several metrics raise the peak beyond the parts above."""
 
 _BATCH_BYTES = 2**27
 
@@ -64,6 +66,7 @@ def study_bytes(experiment: Experiment, sampler: Sampler) -> int:
     summarizing = (estimator.result + _SCREENING) * weights
 
     running = estimator.state * weights + max(sampling, summarizing)
+    running += _PER_FURTHER_METRIC * (len(experiment.metrics) - 1) * weights
     return (_NETWORK + _PER_DEVICE * devices) * weights + max(estimator.starting * weights, running)
 
 
