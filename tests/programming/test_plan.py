@@ -163,7 +163,7 @@ def test_the_folder_says_what_to_write_and_read(planned, tmp_path, monkeypatch):
     opening = text[: text.index("<h2>")]
     assert "With the plan of 32 cells" in opening and "of verifying every cell" in opening
     assert "analog-gsa explain" in opening and "analog-gsa verify" not in opening
-    assert "against what they cost" in text
+    assert "With the plan of 32 cells, the mean goes" in text and "against what they cost" in text
 
 
 def test_whole_rows(linear_run):
