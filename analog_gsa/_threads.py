@@ -45,9 +45,25 @@ def split(work: Callable[[int, int], object], total: int, *, grain: int = 1) -> 
 
     No piece is smaller than `grain`. Within a piece, a further `split` stays on its thread.
     """
-    threads = count()
     # Several pieces each, taken in turn: a thread can wake a millisecond late.
-    pieces = min(8 * threads, total // max(grain, 1))
+    _share(work, total, pieces=min(8 * count(), total // max(grain, 1)))
+
+
+def each(work: Callable[[int], object], total: int) -> None:
+    """Call `work(k)` for each k below `total`, on all threads.
+
+    This suits work that takes milliseconds for each k: no thread then waits long for the last.
+    """
+
+    def one_by_one(start: int, stop: int) -> None:
+        for k in range(start, stop):
+            work(k)
+
+    _share(one_by_one, total, pieces=total)
+
+
+def _share(work: Callable[[int, int], object], total: int, pieces: int) -> None:
+    threads = count()
     if min(pieces, threads) < 2 or getattr(_local, "busy", False):
         work(0, total)
         return

@@ -69,6 +69,8 @@ class SelfCheckDict(TypedDict):
     passed: bool
     weak: NotRequired[bool]
     """True if it did not pass only because the main effects explain next to nothing."""
+    images: NotRequired[int]
+    """How many images each of its `samples` was scored on, unless that was all of them."""
 
 
 class LayersSumDict(TypedDict):

@@ -38,9 +38,9 @@ def index_histogram(entry: OutputSummary, index: np.ndarray) -> Figure:
     axes.set_xscale("symlog", linthresh=scale)
     warp = axes.xaxis.get_transform()
     ends = warp.transform(np.array([min(index.min(), -scale), max(index.max(), scale)]) * 1.01)
-    axes.hist(
-        index, warp.inverted().transform(np.linspace(ends[0], ends[1], 71)).tolist(), log=True
-    )
+    edges = warp.inverted().transform(np.linspace(ends[0], ends[1], 71))
+    axes.stairs(np.histogram(index, edges)[0], edges, fill=True)
+    axes.set_yscale("log")
     if _is_cut(entry, index):
         assert entry.threshold is not None
         label = f"threshold {entry.threshold:.3g}"

@@ -60,7 +60,7 @@ def _embedded(figure: Figure) -> str:
 
 
 def _histogram(results: Results, arrays: OutputArrays) -> Histogram:
-    """Small subsets would show mostly their own noise, where the self-check has all the images."""
+    """Small subsets would show mostly their own noise, where the self-check has far more images."""
     if arrays.check and results.experiment.data.subset:
         return Histogram(*np.histogram(arrays.check.actual, "auto"))
     return arrays.histogram

@@ -109,6 +109,8 @@ class CheckFigures:
     passed: bool
     weak: bool | None = None
     """True if it did not pass only because the main effects explain next to nothing."""
+    images: int | None = None
+    """How many images each of its `samples` was scored on, unless that was all of them."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -82,21 +82,22 @@ class Agreement:
 
 
 def self_check(
-    predicted: np.ndarray, actual: np.ndarray, index_sum: float, error: float
+    predicted: np.ndarray, actual: np.ndarray, index_sum: float, error: float, noise: float = 0.0
 ) -> Agreement:
     """Regress true outputs (n,) of fresh samples on the sum of the fitted main effects.
 
     If the fit is right, the slope is 1 and R² is `index_sum` (whose standard error is `error`).
     Each may miss by three standard errors, plus 0.1 and 0.05 for what smoothing changes.
+    `noise` is the variance that image subsets add to `actual`, which R² leaves out.
     """
     n = len(actual)
     p, y = predicted - predicted.mean(), actual - actual.mean()
     slope = slope_error = r_squared = r_error = 0.0
-    if p.any() and y.any():
+    if p.any() and y.var() > noise:
         slope = (p @ y) / (p @ p)
         residual = y - slope * p
         slope_error = np.sqrt(((p * residual) ** 2).sum() * n / (n - 2)) / (p @ p)
-        p, y = p / p.std(), y / y.std()
+        p, y = p / p.std(), y / np.sqrt(y.var() - noise)
         r = (p @ y) / n
         r_squared = r * r
         influence = 2 * r * p * y - r_squared * (p * p + y * y)

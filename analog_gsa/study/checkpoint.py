@@ -92,6 +92,13 @@ class SelfCheck:
     conductances: dict[int, np.ndarray]
     """Of the top weights, by their numbers: their values in those realizations."""
     sum_errors: SumErrors | None = None
+    subset: int | None = None
+    """How many images each fresh realization was scored on, unless that was all of them."""
+    evaluations: int | None = None
+    """The `check_samples` that it was made for. Older files lack it, and have a row for each."""
+
+    def is_made_for(self, check_samples: int) -> bool:
+        return (self.evaluations or len(self.actual)) == check_samples
 
 
 @dataclass(kw_only=True)

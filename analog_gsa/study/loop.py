@@ -113,15 +113,15 @@ class _Loop:
 
     def _self_check(self) -> None:
         total, check = self._study.experiment.gradient.check_samples, self._checkpoint.current_check
-        if check and len(check.actual) == total:
+        if check and check.is_made_for(total):
             return
         fit = self._checkpoint.tally.estimator.fit()
         if fit is None:
             return
         self._save()
         with progress_bar("Self-check", 0, total, self._shown) as show:
-            for done in check_fit(self._study, self._checkpoint, fit):
-                show(done)
+            for share in check_fit(self._study, self._checkpoint, fit):
+                show(int(share * total))
                 self._request.check()
 
     def _save(self) -> None:

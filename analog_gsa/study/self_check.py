@@ -1,7 +1,8 @@
 """The test of fitted main effects, on fresh realizations and the unsmoothed metrics."""
 
+import math
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,55 +10,95 @@ from .. import _threads
 from ..sobol.fit import Fit, self_check
 from ..sobol.moments import Moments, inverse
 from ..sobol.sum_errors import SumErrorMeter
-from ..subject.streams import Stream
 from .checkpoint import Checkpoint, SelfCheck
 from .screening import drawn_inputs
 from .study import Batch, Study
 
+_MOST_NOISE = 0.2
+"""What subsets may add to the variance that the main effects leave unexplained, as a share."""
+_MORE_REALIZATIONS = 1.25
+"""That noise raises the variance of the slope by a fifth, and that of R² by at most 22%."""
+_WHOLE_VECTORS = 16  # images, so that no lane of the kernels is empty
 
-def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[int]:
-    """Put the self-check into `checkpoint`, yielding the realizations done after each batch."""
-    experiment, tally = study.experiment, checkpoint.tally
+
+@dataclass(frozen=True)
+class CheckSize:
+    realizations: int
+    subset: int | None = None
+    """How many images each is scored on, unless that is all of them."""
+
+
+def check_size(
+    evaluations: int, images: int, image_variance: np.ndarray, unexplained: np.ndarray
+) -> CheckSize:
+    """A self-check that is as sharp as so many `evaluations` on all `images`, in less time.
+
+    Per metric, `image_variance` is the variance between the images of one realization, and
+    `unexplained` is the variance between realizations that the main effects do not explain.
+    """
+    # A subset of n images adds the variance image_variance * (1 / n - 1 / images).
+    allowed = _MOST_NOISE * unexplained.clip(0) * inverse(image_variance)
+    needed = np.where(image_variance > 0, 1 / (allowed + 1 / images), 1).max()
+    subset = _WHOLE_VECTORS * math.ceil(needed / _WHOLE_VECTORS)
+    if 2 * subset > images:
+        return CheckSize(evaluations)
+    return CheckSize(math.ceil(_MORE_REALIZATIONS * evaluations), subset)
+
+
+def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[float]:
+    """Put the self-check into `checkpoint`, yielding the share that is done after each batch."""
+    tally = checkpoint.tally
     result = checkpoint.result(intervals=False)
     meter = SumErrorMeter(fit, result)
     top = np.unique([drawn_inputs(index) for index in result.first_order.T])
     mean, variance, sums = result.mean, result.variance, result.first_order.sum(axis=0)
     del result  # its arrays would otherwise be held beside each batch
-    for following in _following(study, tally.count):
-        _measure(meter, study.realize(following))
+    for _ in _measure_sum_errors(study, meter, tally.count):
         yield 0
-    total, step = experiment.gradient.check_samples, min(8, study.batch_limit)
-    predicted, actual = np.empty((2, total, len(study.subject.metrics)))
-    conductances = np.empty((total, len(top)), np.float32)
-    for start in range(0, total, step):
-        stop = min(start + step, total)
-        seeds = Stream.CHECK.seeds(experiment.seed, range(start, stop))
-        x = study.subject.sampler.draw(seeds)
-        effects = _threads.beside(partial(fit.predict, x), x.shape[1])  # which uses one core
-        found = study.subject.evaluate_drawn(seeds, x, study.subject.examples)
-        predicted[start:stop] = mean + effects()
-        actual[start:stop] = [evaluation.scores for evaluation in found]
-        conductances[start:stop] = x[:, top]
-        yield stop
-    denominator_error = Moments.of(tally.records.y).variance_error * inverse(variance)
+
+    size = _size_for(study, tally.records.noise.mean(axis=0), variance * (1 - sums.clip(0)))
+    predicted, actual, noise = np.empty((3, size.realizations, len(study.subject.metrics)))
+    conductances = np.empty((size.realizations, len(top)), np.float32)
+    subsets_per_evaluation = len(study.subject.examples) // size.subset if size.subset else 1
+    step = min(4 * _threads.count() * subsets_per_evaluation, study.batch_limit)
+    for start in range(0, size.realizations, step):
+        stop = min(start + step, size.realizations)
+        batch = study.realize_afresh(range(start, stop), size.subset)
+        predicted[start:stop] = mean + fit.predict(batch.x)
+        actual[start:stop], noise[start:stop] = batch.records.y, batch.records.noise
+        conductances[start:stop] = batch.x[:, top]
+        del batch
+        yield stop / size.realizations
+
+    sum_errors = abs(sums) * Moments.of(tally.records.y).variance_error * inverse(variance)
     checkpoint.check = SelfCheck(
         samples=tally.count,
-        verdicts=list(map(self_check, predicted.T, actual.T, sums, abs(sums) * denominator_error)),
+        verdicts=list(map(self_check, predicted.T, actual.T, sums, sum_errors, noise.mean(axis=0))),
         predicted=predicted,
         actual=actual,
         conductances=dict(zip(top.tolist(), conductances.T, strict=True)),
         sum_errors=meter.errors(),
+        subset=size.subset,
+        evaluations=study.experiment.gradient.check_samples,
     )
 
 
-def _measure(meter: SumErrorMeter, batch: Batch) -> None:
-    assert batch.gradients is not None
-    meter.add(batch.x, batch.records.y, batch.records.noise, batch.gradients)
+def _size_for(study: Study, noise: np.ndarray, unexplained: np.ndarray) -> CheckSize:
+    """Only a study on subsets knows how much `noise` they add, so only its check takes them."""
+    evaluations, subset = study.experiment.gradient.check_samples, study.experiment.data.subset
+    images = len(study.subject.examples)
+    if not subset or subset >= images:
+        return CheckSize(evaluations)
+    return check_size(evaluations, images, noise / (1 / subset - 1 / images), unexplained)
 
 
-def _following(study: Study, samples: int) -> Iterator[range]:
-    """Batches of the realizations that would follow a run's last, for the errors of sums."""
+def _measure_sum_errors(study: Study, meter: SumErrorMeter, samples: int) -> Iterator[None]:
+    """Give `meter` the realizations that would follow a run's last, pausing after each batch."""
     end = samples + min(study.experiment.gradient.check_samples, samples)
     step = min(16 * _threads.count(), study.batch_limit)
+    batch: Batch | None = None
     for start in range(samples, end, step):
-        yield range(start, min(start + step, end))
+        batch = study.realize(range(start, min(start + step, end)), spent=batch)
+        assert batch.gradients is not None
+        meter.add(batch.x, batch.records.y, batch.records.noise, batch.gradients)
+        yield

@@ -16,7 +16,7 @@ from ..networks.data import Examples
 from ..networks.evaluation import Evaluation
 from ..networks.gradients import metric_gradients
 from ..sobol.methods import METHODS
-from ..subject.streams import Stream, signatures
+from ..subject.streams import Seeds, Stream, signatures
 from ..subject.subject import Earlier, Subject, means
 from ..subject.supplied import Supplied
 
@@ -77,30 +77,60 @@ class Study:
         """The most realizations to hold at once."""
         return self.subject.batch_limit(1 + len(self.subject.metrics) * self.needs_gradients)
 
-    def realize(self, indices: range) -> Batch:
-        """The study's own realizations with these numbers."""
-        subject = self.subject
-        n, metrics, weights = len(indices), len(subject.metrics), len(subject.targets)
-        x = np.empty((n, weights), np.float32)
-        y, noise = np.empty((2, n, metrics))
-        gradients = np.empty((n, metrics, weights), np.float32) if self.needs_gradients else None
+    def realize(self, indices: range, spent: Batch | None = None) -> Batch:
+        """The study's own realizations with these numbers.
 
-        def work(start: int, stop: int) -> None:
-            for r in range(start, stop):
-                seeds = Stream.STUDY.seeds(self.experiment.seed, [indices[r]])
-                x[r], examples = subject.sampler.draw(seeds)[0], self._subset(indices[r])
-                if gradients is None:
-                    (evaluation,) = subject.evaluate_drawn(seeds, x[r : r + 1], examples)
-                else:
-                    evaluation, gradients[r] = self._gradients(x[r], examples)
-                values = evaluation.values
-                y[r], noise[r] = means(values), self._subset_variance(values, len(examples))
+        A `spent` batch that is at least as long is overwritten. That saves the time in which the
+        system clears fresh memory, which is up to a tenth of a gradient realization.
+        """
+        n, metrics, weights = len(indices), len(self.subject.metrics), len(self.subject.targets)
+        x = spent.x[:n] if spent else np.empty((n, weights), np.float32)
+        gradients = None
+        if spent and spent.gradients is not None:
+            gradients = spent.gradients[:n]
+        elif self.needs_gradients:
+            gradients = np.empty((n, metrics, weights), np.float32)
+        seeds = Stream.STUDY.seeds(self.experiment.seed, indices)
+        subset_seeds = Stream.SUBSET.seeds(self.experiment.seed, indices)
+        return self._fill(x, gradients, seeds, subset_seeds, self.experiment.data.subset)
+
+    def realize_afresh(self, indices: range, subset: int | None) -> Batch:
+        """Realizations that the estimator never sees, each on `subset` images, or on all."""
+        x = np.empty((len(indices), len(self.subject.targets)), np.float32)
+        seeds = Stream.CHECK.seeds(self.experiment.seed, indices)
+        subset_seeds = Stream.CHECK_SUBSET.seeds(self.experiment.seed, indices)
+        return self._fill(x, None, seeds, subset_seeds, subset)
+
+    def _fill(
+        self,
+        x: np.ndarray,
+        gradients: np.ndarray | None,
+        seeds: Seeds,
+        subset_seeds: Seeds,
+        subset: int | None,
+    ) -> Batch:
+        """Draw and evaluate a realization for each seed, into `x` and any `gradients`."""
+        subject, n = self.subject, len(seeds)
+        y, noise = np.empty((2, n, len(subject.metrics)))
+        signature = np.empty(n)
+
+        def work(r: int) -> None:
+            own = slice(r, r + 1)
+            x[own] = subject.sampler.draw(seeds[own])
+            signature[own] = signatures(x[own], subject.targets.effective)
+            examples = self._subset(subset_seeds[r], subset)
+            if gradients is None:
+                (evaluation,) = subject.evaluate_drawn(seeds[own], x[own], examples)
+            else:
+                evaluation, gradients[r] = self._gradients(x[r], examples)
+            values = evaluation.values
+            y[r], noise[r] = means(values), self._subset_variance(values, len(examples))
 
         # Whole realizations per thread: one evaluates while another is in CrossSim's Python code,
         # and a framework cannot keep all cores busy with one small pass.
         with threadpool_limits(1, "blas") if subject.calibrator else nullcontext():
-            _threads.split(work, n)  # BLAS's own threads would only compete with these
-        return Batch(x, Records(y, noise, signatures(x, subject.targets.effective)), gradients)
+            _threads.each(work, n)  # BLAS's own threads would only compete with these
+        return Batch(x, Records(y, noise, signature), gradients)
 
     def _gradients(self, x: np.ndarray, examples: Examples) -> tuple[Evaluation, np.ndarray]:
         """The metrics, and their gradients with respect to effective conductances `x`."""
@@ -115,12 +145,11 @@ class Study:
         assert found.by_offset is not None
         return found.evaluation, chip.by_held_weight(found.by_weight, found.by_offset) * gain
 
-    def _subset(self, index: int) -> Examples:
-        examples, size = self.subject.examples, self.experiment.data.subset
+    def _subset(self, seed: np.random.SeedSequence, size: int | None) -> Examples:
+        examples = self.subject.examples
         if not size:
             return examples
-        rng = np.random.default_rng(Stream.SUBSET.seeds(self.experiment.seed, [index])[0])
-        return examples[rng.choice(len(examples), size, replace=False)]
+        return examples[np.random.default_rng(seed).choice(len(examples), size, replace=False)]
 
     def _subset_variance(self, values: list[np.ndarray], n: int) -> np.ndarray:
         """The variance of each metric's mean over `n` examples, drawn without replacement."""

@@ -119,7 +119,7 @@ def _with_gradient_figures(
         retained_sum_interval=errors.interval(k, entry.retained, entry.retained_sum)
         if errors
         else None,
-        check=replace(CheckFigures(**vars(verdict)), weak=verdict.weak or None),
+        check=replace(CheckFigures(**vars(verdict)), weak=verdict.weak or None, images=check.subset),
         warnings=entry.warnings + _check_warnings(name, verdict),
     )
     points = CheckPoints(check.predicted[:, k], check.actual[:, k])

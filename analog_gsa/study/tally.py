@@ -63,10 +63,15 @@ class Tally:
     def fill(self, study: Study, start: int, stop: int) -> Iterator[None]:
         """Add realizations `start` to `stop`, pausing after each batch."""
         threads = _threads.count()
-        size = min(threads, study.batch_limit)
+        size, batch = min(threads, study.batch_limit), None
         while start < stop:
             began, end = time.monotonic(), min(start + size, stop)
-            self.add(study.realize(range(start, end)))
+            if batch and len(batch.x) < end - start:
+                batch = None
+            batch = study.realize(range(start, end), spent=batch)
+            self.add(batch)
+            if end == stop:
+                batch = None  # results may be worked out next, and need the memory
             per_second = (end - start) / max(time.monotonic() - began, 1e-6)
             wanted = int(per_second * _BATCH_SECONDS)
             if wanted > threads:

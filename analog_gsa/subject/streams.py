@@ -19,6 +19,7 @@ class Stream(IntEnum):
     OTHER = 5
     PLAN = 6
     EXPLAIN = 7
+    CHECK_SUBSET = 8
 
     def seeds(self, seed: int, indices: Iterable[int]) -> list[np.random.SeedSequence]:
         return [np.random.SeedSequence(seed, spawn_key=(self.value, i)) for i in indices]
