@@ -57,13 +57,25 @@ def _deviation(g: np.ndarray, device: Device) -> np.ndarray:
     return device.alpha * (g if device.model == "proportional" else np.ones_like(g))
 
 
-def _normals(rng: np.random.Generator, devices: int, count: int) -> np.ndarray:
+def _uniforms(bits: np.random.BitGenerator, pairs: int) -> np.ndarray:
+    """The 2 × `pairs` numbers of `Generator.random(dtype=float32)`, in half of its time.
+
+    Each is the leading 24 bits of one half of a 64-bit word.
+    """
+    halves = bits.random_raw(pairs).astype("<u8", copy=False).view("<u4")
+    halves >>= 8
+    uniforms = halves.view("<i4").astype(np.float32)  # signed integers convert faster
+    uniforms *= 2**-24
+    return uniforms
+
+
+def _normals(bits: np.random.BitGenerator, devices: int, count: int) -> np.ndarray:
     """Standard normal numbers (devices, count).
 
     Box-Muller gives two at once, from NumPy's vectorized float32 functions. That takes half the
     time of `standard_normal`.
     """
-    pairs = rng.random(((devices + 1) // 2, 2, count), dtype=np.float32)
+    pairs = _uniforms(bits, (devices + 1) // 2 * count).reshape(-1, 2, count)
     for pair in pairs:
         radius = np.sqrt(-2 * np.log(1 - pair[0]))
         angle = pair[1] * np.float32(2 * np.pi)
@@ -93,14 +105,18 @@ class _ClippedNormal:
 
     def pieces(self, seed: np.random.SeedSequence) -> Iterator[tuple[slice, np.ndarray]]:
         """One draw, as stretches of cells with their conductances (devices, cells)."""
-        rng = np.random.Generator(np.random.SFC64(seed))
+        bits = np.random.SFC64(seed)
+        has_one_range = self.low.strides == self.high.strides == (0,)  # see `_compact`
         for start in range(0, len(self.low), _PIECE):
             part = slice(start, start + _PIECE)
-            g = _normals(rng, *self.mean[:, part].shape)
+            g = _normals(bits, *self.mean[:, part].shape)
             g *= self.deviation[:, part]
             g += self.mean[:, part]
-            np.maximum(g, self.low[part], out=g)
-            np.minimum(g, self.high[part], out=g)
+            if has_one_range:  # each way is several times as fast as the other, in its case
+                g.clip(self.low[0], self.high[0], out=g)
+            else:
+                np.maximum(g, self.low[part], out=g)
+                np.minimum(g, self.high[part], out=g)
             yield part, g
 
 

@@ -112,12 +112,10 @@ class Study:
         """Draw and evaluate a realization for each seed, into `x` and any `gradients`."""
         subject, n = self.subject, len(seeds)
         y, noise = np.empty((2, n, len(subject.metrics)))
-        signature = np.empty(n)
 
         def work(r: int) -> None:
             own = slice(r, r + 1)
             x[own] = subject.sampler.draw(seeds[own])
-            signature[own] = signatures(x[own], subject.targets.effective)
             examples = self._subset(subset_seeds[r], subset)
             if gradients is None:
                 (evaluation,) = subject.evaluate_drawn(seeds[own], x[own], examples)
@@ -130,7 +128,7 @@ class Study:
         # and a framework cannot keep all cores busy with one small pass.
         with threadpool_limits(1, "blas") if subject.calibrator else nullcontext():
             _threads.each(work, n)  # BLAS's own threads would only compete with these
-        return Batch(x, Records(y, noise, signature), gradients)
+        return Batch(x, Records(y, noise, signatures(x, subject.targets.effective)), gradients)
 
     def _gradients(self, x: np.ndarray, examples: Examples) -> tuple[Evaluation, np.ndarray]:
         """The metrics, and their gradients with respect to effective conductances `x`."""
