@@ -107,7 +107,7 @@ def test_wide_layers_are_cut_and_share_blocks_within_the_memory_given(rng):
     common = rng.normal(size=(2000, 1))
     gradients = (common + rng.normal(size=(2000, size), scale=0.5)).astype("f4")
     for one in sums:
-        one.add(gradients)
+        one.add([gradients[:700], gradients[700:]])
     blocks = [one.blocks(2000) for one in sums]
     assert sum(block.correlation.size for block in blocks) <= 2 * 200_000
     assert sorted(np.concatenate([block.cells.ravel() for block in blocks])) == list(range(size))

@@ -116,20 +116,21 @@ class _Sums:
         self._squares = np.zeros((columns, depth))
         self._products = np.zeros((1 if shared else columns, depth, depth), np.float32)
 
-    def add(self, gradients: np.ndarray) -> None:
-        """`gradients` is (samples, weights)."""
-        own = self._patch.of(gradients)  # (samples, columns, depth)
-        self._squares += np.einsum("scd,scd->cd", own, own)
+    def add(self, batches: Sequence[np.ndarray]) -> None:
+        """Each batch of gradients is (samples, weights)."""
+        own = [self._patch.of(batch) for batch in batches]  # (samples, columns, depth)
+        for part in own:
+            self._squares += np.einsum("scd,scd->cd", part, part)
+        samples, (columns, depth) = sum(map(len, own)), self._squares.shape
         if self._shared:
             # With random signs, the products of two different columns cancel on average.
-            signs = self._rng.choice(
-                np.array([-1, 1], np.float32), (len(own), _MIXTURES, own.shape[1])
-            )
-            mixed = (signs @ own).reshape(-1, own.shape[2])
+            signs = self._rng.choice(np.array([-1, 1], np.float32), (samples, _MIXTURES, columns))
+            mixed = (signs @ np.concatenate(own)).reshape(-1, depth)
             self._products[0] += mixed.T @ mixed
             return
-        by_column = np.empty((own.shape[1], len(own), own.shape[2]), np.float32)
-        for sample, values in enumerate(own):  # one at a time, which transposes within the cache
+        by_column = np.empty((columns, samples, depth), np.float32)
+        # One sample at a time, which transposes within the cache.
+        for sample, values in enumerate(itertools.chain(*own)):
             by_column[:, sample] = values
         for total, column in zip(self._products, by_column, strict=True):
             total += column.T @ column
@@ -192,12 +193,9 @@ def _empty_sums(
     return [_Sums(*patch, own) for patch, own in zip(patches, rng.spawn(len(patches)), strict=True)]
 
 
-def _add_to_all(sums: list[_Sums], gradients: np.ndarray) -> None:
-    def work(start: int, stop: int) -> None:
-        for one in sums[start:stop]:
-            one.add(gradients)
-
-    _threads.split(work, len(sums))
+def _add_to_all(sums: list[_Sums], batches: Sequence[np.ndarray]) -> None:
+    # The last layers are usually the largest, so starting there leaves no thread to end alone.
+    _threads.each(lambda k: sums[-1 - k].add(batches), len(sums))
 
 
 def fisher_blocks(
@@ -238,14 +236,13 @@ def fisher_blocks(
     except NoSignals:
         work, size = from_one_pass, 1
     for group in in_batches(work, examples, size, rng, together=max(1, at_once // size)):
-        gradients = np.concatenate(group)
-        group.clear()
-        _add_to_all(sums, gradients)
-        advance(len(gradients) // count)
+        _add_to_all(sums, group)
+        advance(sum(map(len, group)) // count)
+        group.clear()  # or it would be held while the next is made
     samples = len(examples) * count
     if metric.is_plain_mean:
         # Its gradient on all the examples counts as that many further samples.
         gradient = metric_gradients(network, [metric], 1.0, weights, examples).by_weight
-        _add_to_all(sums, gradient * targets.gain * (MEAN_WEIGHT * samples) ** 0.5)
+        _add_to_all(sums, [gradient * targets.gain * (MEAN_WEIGHT * samples) ** 0.5])
         samples *= 1 + MEAN_WEIGHT
     return [one.blocks(samples) for one in sums]
