@@ -89,7 +89,6 @@ def run_experiment(
         )
         _memory.release(results.summary.inputs)
         write_all(folder, results)
-        _memory.release(results.summary.inputs)
     return Run(folder, results, supplied)
 
 

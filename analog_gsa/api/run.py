@@ -55,7 +55,7 @@ class Run:
     def _repr_html_(self) -> str:
         from ..report.notebook import render_summary
 
-        return render_summary(Findings.of(self._folder, self._results))
+        return render_summary(findings_of(self))
 
     @property
     def folder(self) -> Path:
@@ -344,3 +344,8 @@ class Run:
 
         self._folder.save_results(results_without_study(subject))
         self._refresh()
+
+
+def findings_of(run: Run) -> Findings:
+    """All that the run's folder knows now. Its results, which may be large, are not read again."""
+    return Findings.of(run._folder, run._results)  # noqa: SLF001 (of this module's class)

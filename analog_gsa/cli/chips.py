@@ -1,6 +1,5 @@
 """The commands that take a finished run toward a chip."""
 
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal, cast
@@ -30,7 +29,7 @@ from .options import (
     UnsignedInputs,
     count_option,
 )
-from .shared import chip_keys, findings_in, show, stoppable
+from .shared import chip_keys, only_chip_keys, show, showing_warnings, stoppable
 
 
 def plan(
@@ -77,6 +76,7 @@ def plan(
     This runs the Python files that the run folder or the experiment names.
     """
     from ..api.functions import load_run, make_plan
+    from ..api.run import findings_of
     from ..report.terminal import show_plan
 
     keys, overrides = chip_keys(
@@ -97,7 +97,8 @@ def plan(
         raise InputError(
             f"--out is for an experiment. The plan for {source} goes into that folder."
         )
-    make = load_run(source).plan if is_folder else partial(make_plan, source, out=out)
+    run = load_run(source) if is_folder else None
+    make = run.plan if run else partial(make_plan, source, out=out)
     made = make(
         cells,
         target=target,
@@ -109,7 +110,7 @@ def plan(
         data_dir=data_dir,
         **keys,
     )
-    show_plan(findings_in(made.folder))
+    show_plan(findings_of(run or load_run(made.folder)))
 
 
 def retarget(
@@ -125,7 +126,7 @@ def retarget(
     """Turn a chip's read-back into new targets for the plan's cells."""
     from ..api.plan import open_plan
 
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+    with showing_warnings():
         targets = open_plan(folder).retarget(
             readback,
             file,
@@ -135,8 +136,6 @@ def retarget(
             encoding=encoding,
             decimal=decimal,
         )
-    for warning in caught or ():
-        show(f"Warning: {warning.message}")
     at_limit = targets["at_limit"]
     show(f"Wrote {len(at_limit):,} targets to {file}; {at_limit.sum():,} hit the device's range.")
 
@@ -181,11 +180,12 @@ def verify(
     This runs the Python files that the run folder names.
     """
     from ..api.functions import load_run
+    from ..api.run import findings_of
     from ..report.ageing import age_table, age_verdict
     from ..report.terminal import show_table, show_verification
     from ..results.folder import PAGE
 
-    keys, others = chip_keys(
+    keys = only_chip_keys(
         settings,
         samples=samples,
         factor=factor,
@@ -203,13 +203,11 @@ def verify(
         read_time=read_time,
         product_time=product_time,
     )
-    for key in others:
-        raise InputError(f"--set {key}: only the keys under 'verify' can change here.")
     run = load_run(folder)
     added = run.verify(
         output=output, target=target, ranking=ranking, quick=quick, data_dir=data_dir, **keys
     )
-    findings = findings_in(folder)
+    findings = findings_of(run)
     rows = findings.verification[-len(added) :]
     if rows[0].age:
         show_table(*age_table(rows))
@@ -239,10 +237,12 @@ def explain(
     This runs the Python files that the run folder names.
     """
     from ..api.functions import load_run
+    from ..api.run import findings_of
     from ..report.terminal import show_explanation
 
+    run = load_run(folder)
     with stoppable():
-        load_run(folder).explain(
+        run.explain(
             output=output,
             quick=quick,
             data_dir=data_dir,
@@ -250,4 +250,4 @@ def explain(
             subset=subset,
             remedy_samples=remedy_samples,
         )
-    show_explanation(findings_in(folder))
+    show_explanation(findings_of(run))

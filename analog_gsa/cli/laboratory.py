@@ -1,12 +1,10 @@
 """The command that programs a real chip, through files."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Literal, cast
 
 from typer import Argument, Option
 
-from ..errors import InputError
 from .options import (
     AdcBits,
     Corrections,
@@ -20,7 +18,7 @@ from .options import (
     UnsignedInputs,
     count_option,
 )
-from .shared import chip_keys, show
+from .shared import only_chip_keys, show, showing_warnings
 
 
 def program(
@@ -48,7 +46,7 @@ def program(
     """
     from ..api.plan import open_plan
 
-    keys, others = chip_keys(
+    keys = only_chip_keys(
         settings,
         read_noise=read_noise,
         adc_bits=adc_bits,
@@ -56,9 +54,7 @@ def program(
         corrections=corrections,
         repeats=repeats,
     )
-    for key in others:
-        raise InputError(f"--set {key}: only the keys under 'verify' can change here.")
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+    with showing_warnings():
         step = open_plan(folder).program_by_files(
             chip,
             calibrate=calibrate,
@@ -68,7 +64,5 @@ def program(
             decimal=decimal,
             **keys,
         )
-    for warning in caught or ():
-        show(f"Warning: {warning.message}")
     for line in str(step).splitlines():
         show(line)

@@ -1,18 +1,18 @@
 """Steps that several commands share."""
 
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import typer
 
-from ..errors import Stopped, printable
+from ..errors import InputError, Stopped, printable
 
 if TYPE_CHECKING:
+    from ..api.run import Run
     from ..api.shapes import VerifyKeys
-    from ..report.findings import Findings
 
 
 @contextmanager
@@ -29,6 +29,15 @@ def show(line: str) -> None:
     print(printable(line))
 
 
+@contextmanager
+def showing_warnings() -> Iterator[None]:
+    """Print what a Python caller would get as warnings, once the work has succeeded."""
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        yield
+    for warning in caught or ():
+        show(f"Warning: {warning.message}")
+
+
 def chip_keys(
     settings: list[str] | None, **flags: object
 ) -> tuple["VerifyKeys", dict[str, object]]:
@@ -40,22 +49,22 @@ def chip_keys(
     return cast("VerifyKeys", keys), overrides
 
 
+def only_chip_keys(settings: list[str] | None, **flags: object) -> "VerifyKeys":
+    """As `chip_keys`, for a command that can change nothing else."""
+    keys, others = chip_keys(settings, **flags)
+    for key in others:
+        raise InputError(f"--set {key}: only the keys under 'verify' can change here.")
+    return keys
+
+
 def overrides_from(settings: list[str] | None) -> dict[str, object]:
     from ..experiment.reader import parse_overrides
 
     return parse_overrides(settings or ())
 
 
-def findings_in(path: Path) -> "Findings":
-    from ..report.findings import Findings
-    from ..results.folder import RunFolder
-    from ..study.current import results_of
-
-    folder = RunFolder.open(path)
-    return Findings.of(folder, results_of(folder))
-
-
-def show_folder(path: Path) -> None:
+def show_ending(run: "Run") -> None:
+    from ..api.run import findings_of
     from ..report.terminal import show_run
 
-    show_run(findings_in(path))
+    show_run(findings_of(run))

@@ -18,7 +18,7 @@ from .options import (
     Settings,
     count_option,
 )
-from .shared import overrides_from, show, show_folder, stoppable
+from .shared import overrides_from, show, show_ending, stoppable
 
 
 def run(
@@ -39,8 +39,7 @@ def run(
     from ..api.functions import run_experiment
 
     with stoppable():
-        # Only the path is kept, or a large study's results would be held twice.
-        folder = run_experiment(
+        finished = run_experiment(
             experiment,
             out=out,
             samples=samples,
@@ -49,16 +48,17 @@ def run(
             data_dir=data_dir,
             workers=workers,
             scheduler=scheduler,
-        ).folder
-    show_folder(folder)
+        )
+    show_ending(finished)
 
 
 def report(folder: RunFolder) -> None:
     """Write a run's report and tables afresh, finished or not."""
     from ..api.functions import load_run
 
-    load_run(folder).report()
-    show_folder(folder)
+    opened = load_run(folder)
+    opened.report()
+    show_ending(opened)
 
 
 def export(
@@ -105,7 +105,7 @@ def reanalyze(folder: RunFolder, out: NewFolder, settings: Settings = None) -> N
     """Try other bins, partitions or screens, without evaluating the network again."""
     from ..api.functions import load_run
 
-    show_folder(load_run(folder).reanalyze(out, overrides_from(settings)).folder)
+    show_ending(load_run(folder).reanalyze(out, overrides_from(settings)))
 
 
 def analyze(
@@ -157,7 +157,7 @@ def analyze(
         decimal=decimal,
         overrides=overrides_from(settings),
     )
-    show_folder(result.folder)
+    show_ending(result)
 
 
 def list_bundled() -> None:

@@ -87,13 +87,15 @@ def _show_answer(results: Results, name: str) -> None:
     show(*where_lines(summary, name), wording.answer(summary, name))
     if entry.nominal is not None:
         show(
-            f"{name} is {entry.nominal:.4g} without programming errors, and {entry.mean:.4g} ± "
-            f"{entry.std:.2g} over the study's {summary.samples:,} simulated chips."
+            f"{name} is {entry.nominal:.4g} without programming errors, and {entry.mean:.4g} with "
+            f"them (standard deviation {entry.std:#.2g} over {summary.samples:,} simulated chips)."
         )
     if not entry.retained:
         return
     rule = wording.rule_name(entry, entry.rule)
-    false = f"up to {entry.expected_false:,.1f} of them may be there by chance ({rule})"
+    false = f"up to {entry.expected_false:,.0f} of them may be there by chance ({rule})"
+    if entry.expected_false <= 0.5:
+        false = f"none is likely to be there by chance ({rule})"
     checked = f" The self-check {wording.check_outcome(entry.check)}." if entry.check else ""
     if entry.layers:
         share = wording.percent(entry.retained / summary.inputs)

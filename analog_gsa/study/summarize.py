@@ -1,10 +1,10 @@
 """From a run's checkpoint to its results."""
 
-import gc
 from dataclasses import replace
 
 import numpy as np
 
+from .. import _memory
 from ..crossbar import spans
 from ..results.grain import with_grain
 from ..results.results import CheckPoints, Histogram, OutputArrays, Results
@@ -21,7 +21,7 @@ _BINS = 50
 def summarize(checkpoint: Checkpoint) -> Results:
     experiment, provenance, tally = checkpoint.experiment, checkpoint.provenance, checkpoint.tally
     checkpoint.release_targets()
-    gc.collect()  # the study's network, which the results would otherwise come on top of
+    _memory.release(len(checkpoint.effective_targets))  # or the results come on top of the network
     result = checkpoint.result()
     screening = Screening(result, experiment.screen)
     mean_squares = tally.estimator.mean_square(result.variance, result.standard_error.dtype.type)
@@ -119,7 +119,9 @@ def _with_gradient_figures(
         retained_sum_interval=errors.interval(k, entry.retained, entry.retained_sum)
         if errors
         else None,
-        check=replace(CheckFigures(**vars(verdict)), weak=verdict.weak or None, images=check.subset),
+        check=replace(
+            CheckFigures(**vars(verdict)), weak=verdict.weak or None, images=check.subset
+        ),
         warnings=entry.warnings + _check_warnings(name, verdict),
     )
     points = CheckPoints(check.predicted[:, k], check.actual[:, k])
