@@ -46,7 +46,7 @@ Days = Annotated[Number, _reader(DAY)]
 
 
 def in_words(seconds: float) -> str:
-    """Such as "10 ms" or "1 day"."""
+    """Write a length of time for a reader, such as "10 ms" or "1 day"."""
     for name in ("year", "day", "hour", "minute"):
         if (count := float(f"{seconds / SECONDS_IN[name]:.3g}")) >= 1:
             return f"{count:g} {name}{'s' * (count != 1)}"

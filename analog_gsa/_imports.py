@@ -15,10 +15,11 @@ def own_the_process() -> None:
 
 @contextmanager
 def heavy_import() -> Iterator[None]:
-    """A framework is a million objects that never become garbage.
+    """Pause the garbage collector while a framework is imported.
 
-    They are not searched for cycles while they are made. In a command they are not searched later
-    either. A user's program is spared that, because its own objects would be kept for good too.
+    A framework makes a million objects that never become garbage, and searching them for cycles
+    takes seconds. In one of our commands they are also exempted from later searches. That is not
+    done in a user's program, because its own objects would then be kept for good too.
     """
     was_collecting = gc.isenabled()
     gc.disable()

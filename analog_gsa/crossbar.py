@@ -29,7 +29,10 @@ class WeightBlock:
     def numbers(
         self, rows: np.ndarray | slice = slice(None), columns: slice = slice(None)
     ) -> np.ndarray:
-        """Its weights' numbers within the layer, (depth, width), or those of a part of it."""
+        """Return the numbers that its weights have within the layer, as (depth, width).
+
+        `rows` and `columns` choose a part of the block.
+        """
         down, across = (np.arange(part.start, part.stop) for part in self.part)
         return self.stride * down[rows, None] + across[columns]
 

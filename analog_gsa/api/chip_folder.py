@@ -52,7 +52,7 @@ class ChipFolder:
     wiring: Wiring
 
     def job(self, calibrate: bool, first: Job) -> tuple[Job, bool]:
-        """The one to go on with, and whether it is new. `first` is that of an empty folder."""
+        """Return the job to go on with, and whether it is new. An empty folder starts `first`."""
         jobs = self.record.jobs
         if not calibrate:
             if jobs and jobs[0].name != PROGRAMMING:
@@ -91,7 +91,7 @@ class ChipFolder:
         return self._next_step(job, replayed.corrections), replayed.warnings
 
     def _answered(self, steps: list[ChipStep], reader: AnswerReader) -> list[ChipStep]:
-        """Only the last step's answers may be new, as no target follows from them yet."""
+        """Take in the answers. Only the last step's may be new, as no target follows from them."""
         found = list(steps)
         for k, step in enumerate(steps):
             question = question_of(step, self.wiring)

@@ -237,7 +237,27 @@ def analyze_table(
     overrides: Mapping[str, object] | None = None,
     progress: bool = True,
 ) -> Run:
-    """Indices for samples in files, as `analog-gsa analyze`. `output` names the output columns."""
+    """Estimate indices from samples in files, as `analog-gsa analyze` does.
+
+    Parameters
+    ----------
+    files
+        One table or several, with a row for each sample.
+    output
+        The names of the output columns. Every other column is an input, unless it is in `ignore`.
+    out
+        A new folder for the results.
+    drop_missing, missing
+        Leave out the rows that lack a value, and take the numbers in `missing` for such gaps.
+    encoding, decimal, skip_units
+        How a text file is written, where that cannot be detected.
+    group, independent
+        Name the column that says which chip a row is a read of, or say that there is none.
+    sums
+        The name of each group of inputs whose indices are to be summed, with its columns.
+    overrides
+        Values for the keys under `estimator` and `screen`, by dotted key.
+    """
     from ..report.files import write_all
     from ..study.analysis.analyze import analysis_settings, analyze
     from ..tables.source import Options

@@ -118,7 +118,7 @@ class Plan:
 
     @public
     def calibrate(self, chip: Chip, **keys: Unpack[VerifyKeys]) -> Corrections:
-        """New corrections for a chip that holds the network already, such as one that has drifted.
+        """Return new corrections for a chip that holds the network already, as after drift.
 
         Nothing is written. A plan of rounds takes its last probes again, and any other plan the
         products of the usual calibration.
@@ -137,11 +137,21 @@ class Plan:
         decimal: str | None = None,
         **keys: Unpack[VerifyKeys],
     ) -> NextStep:
-        """`program`, or with `calibrate` that method, a step at a time, as `analog-gsa program`.
+        """Program a chip through files, a step at a time, as `analog-gsa program` does.
 
         Each call takes in the answers that `folder` holds, and writes there what to do next. Call
-        it until the result has `corrections`. A call that fails changes nothing. `top` and `keys`
-        are remembered from the first call; `encoding` and `decimal` are those of the answers.
+        it until the result has `corrections`. A call that fails changes nothing.
+
+        Parameters
+        ----------
+        folder
+            The folder of one chip. It is new or empty at the first call.
+        calibrate
+            Find new corrections for a chip that is written already, as the method `calibrate` does.
+        top, gain_error, keys
+            As for `program`. They are remembered from the first call.
+        encoding, decimal
+            How the answers are written, if they are text and that cannot be detected.
         """
         from .chip_folder import held_chip_folder  # PyArrow is slow to load
 
@@ -193,12 +203,24 @@ class Plan:
         encoding: str | None = None,
         decimal: str | None = None,
     ) -> TargetColumns:
-        """New targets for the plan's cells, as `analog-gsa retarget`; written to `out` if given.
+        """Return new targets for the plan's cells, as `analog-gsa retarget` does.
 
-        `readback` is a file; or a mapping, DataFrame or structured array with the columns of
-        `reads()`; or a matrix of those columns. The result has one more column, `at_limit`, which
-        marks the targets that hit the device's range. If all reads have a common gain,
-        `gain_error` says whether the "reader" or the "chip" is off.
+        The result has one more column than `cells()`. That is `at_limit`, which marks the targets
+        that hit the device's range.
+
+        Parameters
+        ----------
+        readback
+            What the chip's cells read. This is a file; or a mapping, DataFrame or structured array
+            with the columns of `reads()`; or a matrix of those columns.
+        out
+            A file to write the targets to as well.
+        top
+            Another number of precise cells than the plan's own.
+        read_noise
+            The noise of this chip's reads, as a multiple of its programming error.
+        gain_error
+            If all reads have a common gain, whether the "reader" or the "chip" is off.
         """
         from ..programming.readback import load_readback  # PyArrow is slow to load
         from ..report.export import write_cells

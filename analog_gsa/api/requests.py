@@ -39,7 +39,10 @@ def chip_settings(usual: VerifySection, keys: Mapping[str, object], name: str) -
 
 
 def plan_section(experiment: Experiment, overrides: Mapping[str, object], name: str) -> PlanSection:
-    """A stored experiment's, with `overrides` on top. It needs no network, so it fails early."""
+    """Return a stored experiment's `plan` keys, with `overrides` on top.
+
+    This needs no network, so a bad key is refused before the network is loaded.
+    """
     settings = {"plan": experiment.plan.model_dump(include={"rounds", "probes"}, exclude_none=True)}
     own = {key: value for key, value in overrides.items() if key in ("plan.rounds", "plan.probes")}
     return validate(settings, own, Source(name, {}, tuple(own)), None, _Planning).plan

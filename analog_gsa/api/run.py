@@ -73,7 +73,10 @@ class Run:
 
     @public
     def first_order(self, output: str | None = None) -> np.ndarray:
-        """Every input's index, in input order. Without `output`, for the first output."""
+        """Return the first-order index of every input, for `output` or else the first output.
+
+        A network's weights come array by array, and each array is in the framework's own order.
+        """
         results = self._results
         index = results.arrays(results.output_name(output)).columns.first_order
         return in_framework_order(results.layers, index)
@@ -100,12 +103,25 @@ class Run:
         reads: bool = False,
         by: Literal["cell", "column", "row"] = "cell",
     ) -> int:
-        """Write a list as .csv, .parquet, .json or .npz masks, as `analog-gsa export`.
+        """Write a list of weights to a file, as `analog-gsa export` does, and return its length.
 
-        By default that is the priority list, or the plan's cells where there is no study. With
-        `reads`, it is the cells that the plan, or its `top` cells, must have read. With `by`,
-        it is whole columns or rows: `top` then counts those, and `fraction` still counts weights.
-        Returns the list's length.
+        Parameters
+        ----------
+        path
+            A .csv, .parquet or .json table, or a .npz file with a mask for each layer.
+        ranking
+            Which list to write. The default is the priority list, or the plan's cells if the folder
+            has no study.
+        top, fraction
+            Take the best so many weights, or that share of all, even if they fail the screen.
+        min_index, variance_share
+            Take those that pass the screen, down to this index or up to this sum of indices.
+        sum_by
+            Write no list, but the indices summed by "row", "column", "tile" or "layer".
+        reads
+            Write the cells that the plan, or its `top` cells, must have read.
+        by
+            List whole columns or rows. `top` then counts those, and `fraction` counts weights.
         """
         if by != "cell" and (reads or sum_by):
             raise InputError(
@@ -145,7 +161,11 @@ class Run:
         *,
         progress: bool = True,
     ) -> "Run":
-        """A new run folder with other bins or screens, as `analog-gsa reanalyze`."""
+        """Estimate again with other bins or screens, as `analog-gsa reanalyze` does.
+
+        The network is not evaluated. `overrides` has the new values by dotted key, and `out` is a
+        new folder, whose run is returned.
+        """
         from ..report.files import write_all
         from ..study.reanalyze import Reanalysis
         from ..study.summarize import summarize
@@ -169,13 +189,22 @@ class Run:
         progress: bool = True,
         **keys: Unpack[VerifyKeys],
     ) -> list[VerificationDict]:
-        """Measure what each way of programming buys, and its cost, as `analog-gsa verify`.
+        """Measure what each way of programming buys, and its cost, as `analog-gsa verify` does.
 
-        `keys` are those of the experiment's `verify`, such as `samples` and `factor`. With
-        `target`, a mean or "std=VALUE", it searches each way for the fewest precise cells that
-        reach it, and marks the cheapest. With `ranking`, only that way is measured or searched.
-        With `quick`, each way is measured only at its own length, on as many chips as ever.
-        Returns the new entries of `verification`.
+        It returns the entries that it has added to `verification`.
+
+        Parameters
+        ----------
+        target
+            A mean, or "std=VALUE". Each way is searched for the fewest precise cells that reach it,
+            and the cheapest way is marked.
+        ranking
+            Measure or search only this way, such as "sobol", "calibration" or "plan".
+        quick
+            Measure each way only with its own number of precise cells, and draw no curves. The
+            number of chips stays the same.
+        keys
+            Keys of the experiment's `verify`, such as `samples` and `factor`.
         """
         from ..programming.chips.process import Process
         from ..programming.memory import require_memory_to_verify
@@ -283,11 +312,17 @@ class Run:
         progress: bool = True,
         **keys: Unpack[ExplainKeys],
     ) -> ExplanationDict:
-        """Each layer's part in the variance, and remedies, as `analog-gsa explain`.
+        """Find each layer's part in the variance, and try remedies, as `analog-gsa explain` does.
 
-        `keys` are those of the experiment's `explain`. With `quick`, the layers get a quarter of
-        their realizations unless `samples` is given, and a remedy gets no more chips once it is
-        known not to be the best. Returns what explanation.json holds.
+        It returns what explanation.json holds.
+
+        Parameters
+        ----------
+        quick
+            Give the layers a quarter of their realizations, unless `samples` is given, and give a
+            remedy no more chips once it is known not to be the best.
+        keys
+            Keys of the experiment's `explain`, such as `samples` and `remedy_samples`.
         """
         from ..programming.explain.explainer import Explainer, quick_samples
         from ..report.files import write_page
@@ -323,7 +358,7 @@ class Run:
                 write_all(self._folder, self._results)
 
     def _planned_output(self, output: str | None) -> str:
-        """`output`, or else the plan's, or else the first."""
+        """Return `output` if given. Otherwise take the plan's output, or else the first."""
         plan = None if output else self._folder.plan_summary()
         return self._results.output_name(plan.output if plan else output)
 

@@ -37,7 +37,9 @@ def resolve(
     metric: object = None,
     data_may_follow: bool = False,
 ) -> tuple[Experiment, Source, Supplied]:
-    """`model`, `data` and `metric` take the place of whatever the settings name.
+    """Turn Python's arguments into an experiment, its source, and the objects given in memory.
+
+    `model`, `data` and `metric` take the place of whatever the settings name.
 
     With `data_may_follow`, settings that name no data are taken to get it from Python later.
     """
@@ -73,7 +75,7 @@ def resolve(
 def supplied_again(
     experiment: Experiment, *, model: object, data: object, metric: object
 ) -> Supplied:
-    """For a stored run: what it was given from Python, given again."""
+    """Check the model, data and metric that are given again for a run that had them in memory."""
     places = {"model": (model, experiment.network.model), "data": (data, experiment.data.source)}
     for argument, (value, stored) in places.items():
         if value is not None and stored != IN_MEMORY:

@@ -155,7 +155,10 @@ class BuiltinSampler(CommonSampler):
 
     @cached_property
     def _own(self) -> _ClippedNormal:
-        """Of the network's own targets. A plan of rounds never needs it, and saves its memory."""
+        """The distribution at the network's own targets.
+
+        It is made on first use, because a plan of rounds never needs it.
+        """
         return self._distribution(self.targets.conductances, None)
 
     def _distribution(self, targets: np.ndarray, cells: np.ndarray | None) -> _ClippedNormal:
@@ -205,7 +208,7 @@ class BuiltinSampler(CommonSampler):
         return without_drift(device)
 
     def normal_errors(self) -> np.ndarray:
-        """Those whose devices are each far from their limits, or have a negligible error."""
+        """Mark the weights whose devices are each far from their limits, or hardly err."""
         own = self._own
         room = np.minimum(own.mean - own.low, own.high - own.mean)
         negligible = own.deviation <= 1e-3 * own.deviation.max(axis=0)

@@ -30,7 +30,7 @@ class CoreChoice:
         return self.has_offset and self.offset == "unit-column"
 
     def overridden(self, device: Device) -> "CoreChoice":
-        """With `device`'s keys on top. Those that the core would ignore are refused."""
+        """Apply the keys that `device` gives, and refuse any that the core would ignore."""
         given = device.model_dump(include={key.name for key in fields(self)}, exclude_none=True)
         choice = replace(self, **given)
         for key in ("slices", "slice_style", "weight_bits"):
@@ -76,7 +76,7 @@ class CoreChoice:
 
 
 def common_core(crossbars: Sequence[Crossbar], cores: Sequence[Core], cautions: list[str]) -> Core:
-    """The core of all layers, given each one's. Sentences on doubtful ones join `cautions`."""
+    """Return the one core that all layers share, and add any doubts about it to `cautions`."""
     first = cores[0]
     if {core.name for core in cores} == {"balanced", "two-sided"}:
         cautions.append(

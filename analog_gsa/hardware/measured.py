@@ -48,7 +48,7 @@ class MeasuredCurve:
 
 
 def fit_curve(name: str, target: np.ndarray, programmed: np.ndarray) -> MeasuredCurve | None:
-    """From reads (n,) in siemens, in any order. None if they are too few."""
+    """Fit the errors' bias and spread to reads (n,) in siemens. Returns None for too few."""
     points = points_of(target, programmed)
     if not points:
         return None

@@ -43,7 +43,7 @@ def joined(core: Core, layers: Sequence[LayerTargets]) -> Targets:
 
 
 def measured_curves(devices: Sequence[Device]) -> list[MeasuredCurve]:
-    """Those at the time of a read, and then any at the age when the network runs."""
+    """Return the devices' measured curves: first at the time of a read, then at any later age."""
     later = [device.real_cells.later for device in devices if device.real_cells]
     return list(dict.fromkeys(filter(None, [*(device.curve for device in devices), *later])))
 

@@ -13,9 +13,10 @@ _SAME_TIME = 1e-6  # relative; days do not convert to seconds exactly
 
 
 def neighbours(times: np.ndarray, seconds: float) -> tuple[int, int, float]:
-    """Of the rising `times`: the two around `seconds`, and how far it lies toward the second.
+    """Find the two of the rising `times` that lie around `seconds`.
 
-    That is measured in the logarithm of time, as relaxation goes, except from time 0.
+    Also returns how far `seconds` lies toward the second, as a share. That is measured in the
+    logarithm of time, as relaxation goes, except from time 0.
     """
     for same in np.flatnonzero(np.isclose(times, seconds, rtol=_SAME_TIME, atol=0)):
         return int(same), int(same), 0.0
@@ -96,7 +97,7 @@ class Resampled:
         last: LastWrite,
         days: float,
     ) -> np.ndarray:
-        """What precision took off a write's error stays off. The later moves are the cell's."""
+        """Move each device as its real cell moved. An error that precision removed stays away."""
         gained = written - self._along(last, self._when_read).clip(*self._limits)
         return (self._along(last, self._errors(self._seconds(days))) + gained).clip(*self._limits)
 

@@ -11,7 +11,7 @@ from .sampler import Sampler
 
 
 def crosssim_version() -> str | None:
-    """None where no usable CrossSim is installed. This does not import it."""
+    """Return CrossSim's version without importing it, or None if no usable one is installed."""
     return find_crosssim().version
 
 

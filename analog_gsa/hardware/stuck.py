@@ -27,7 +27,7 @@ class Stuck:
 
     @classmethod
     def joined(cls, shape: tuple[int, ...], parts: Sequence["Stuck"]) -> "Stuck":
-        """Where a device is in several parts, the last one holds."""
+        """Combine the stuck devices of several parts. If one is in several, the last holds."""
         device = np.concatenate([np.arange(0), *(part.device for part in parts)])[::-1]
         weight = np.concatenate([np.arange(0), *(part.weight for part in parts)])[::-1]
         held = np.concatenate([np.zeros(0), *(part.conductance for part in parts)])[::-1]

@@ -14,7 +14,7 @@ class Tiling:
 
     @classmethod
     def of(cls, shape: tuple[int, int], rows_max: int, cols_max: int) -> "Tiling":
-        """For a layer of `shape` (rows, columns). A largest size of 0 means none."""
+        """Cut a layer of `shape` (rows, columns) into tiles. A largest size of 0 is no limit."""
         return cls(_starts(shape[0], rows_max), _starts(shape[1], cols_max))
 
     def locate(

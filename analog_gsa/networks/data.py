@@ -63,7 +63,7 @@ class Examples:
 
     @property
     def tokens(self) -> np.ndarray | None:
-        """Those of a model that takes them by their usual name, (examples, positions)."""
+        """The token numbers (examples, positions), if an input has their usual name."""
         tokens = dict(zip(self.names, self.inputs, strict=False)).get(TOKENS_NAME)
         return tokens if tokens is not None and tokens.ndim == 2 else None
 
@@ -82,7 +82,7 @@ class Examples:
         return Examples(self.x[which], labels, more, self.names, numbers, self.may_trim)
 
     def in_order(self, names: tuple[str, ...]) -> "Examples":
-        """With its named inputs in another order."""
+        """Return the same examples, with their named inputs in the order of `names`."""
         if names == self.names:
             return self
         x, *more = (self.inputs[self.names.index(name)] for name in names)
@@ -108,7 +108,7 @@ class Examples:
         return pieces
 
     def trimmed(self) -> "Examples":
-        """Without the padding at the end that all of them have, if they may lose it."""
+        """Cut off the padding that all these sequences end with, if the network allows that."""
         if not self.may_trim:
             return self
         length, padded = self._lengths().max(), self.x.shape[:2]

@@ -56,7 +56,7 @@ class Decisions:
         return 2 if self.class_axis is None else outputs.shapes[self.output][self.class_axis]
 
     def shape(self, outputs: Outputs) -> tuple[int, ...]:
-        """That of one example's decisions."""
+        """Return the shape in which one example's decisions are arranged."""
         return without_axis(outputs.shapes[self.output], self.class_axis)
 
     def logits(self, outputs: Outputs) -> np.ndarray:
@@ -94,7 +94,7 @@ class Decisions:
         return real & np.pad(real[:, 1:], [(0, 0), (0, 1)]) if self.next_token else real
 
     def truth(self, outputs: Outputs, labels: np.ndarray) -> Truth:
-        """From a label per decision, or one per decision and class."""
+        """Read labels, of which there is one per decision, or one per decision and class."""
         real, classes = self.real(outputs), self.classes(outputs)
         if labels.size == real.size:
             given = labels.reshape(-1, 1)
@@ -115,7 +115,7 @@ class Decisions:
         return Truth(shares.argmax(axis=1), shares, counted)
 
     def describe(self, outputs: Outputs) -> str:
-        """In words that can follow "scores"."""
+        """Say how the output is read, in words that can follow "scores"."""
         count = math.prod(self.shape(outputs))
         kind = "probabilities" if self.probabilities else "logits"
         padding = "" if self.token_axis is None else ", without the padding"

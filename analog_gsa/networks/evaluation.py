@@ -38,7 +38,7 @@ class Evaluation:
     def joined(
         cls, parts: Sequence["Evaluation"], rows: Sequence[np.ndarray], examples: Examples
     ) -> "Evaluation":
-        """From those of pieces, which hold these `rows` of `examples`."""
+        """Combine the evaluations of several pieces, which hold these `rows` of `examples`."""
         order = np.argsort(np.concatenate(rows))
         by_metric = zip(*(part.readings for part in parts), strict=True)
         return cls(parts[0].metrics, examples, [Reading.joined(own, order) for own in by_metric])
@@ -51,7 +51,7 @@ class Evaluation:
 
     @property
     def values(self) -> list[np.ndarray]:
-        """Per metric, a value per example. Their mean estimates it on all studied examples."""
+        """For each metric, a value per example, whose mean estimates the metric on all images."""
         pairs = zip(self.metrics, self.readings, strict=True)
         return [metric.estimates(reading, self.examples) for metric, reading in pairs]
 

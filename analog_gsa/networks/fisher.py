@@ -30,7 +30,7 @@ Gains = tuple[np.ndarray, np.ndarray]
 
 @dataclass(eq=False)
 class SharedFisher:
-    """Of one block, in float32, and for errors in what its cells hold."""
+    """The Fisher matrix that one block's columns share, for errors in what its cells hold."""
 
     matrix: np.ndarray
     """The sum of its columns' F, (depth + 1, depth + 1). The last row is the offset's."""
@@ -99,9 +99,10 @@ def shared_fishers(
     advance: Callable[[int], None] = lambda _: None,
     only_diagonal: bool = False,
 ) -> list[list[SharedFisher]]:
-    """Per layer, one for each of its blocks. `advance` hears how many more examples are done.
+    """Return a Fisher matrix for each block of each layer.
 
-    With `only_diagonal`, each `matrix` is empty.
+    `advance` is called with how many more examples are done. With `only_diagonal`, each `matrix` is
+    left empty.
     """
     layers = network.layers
     places = [(k, block) for k, layer in enumerate(layers) for block in layer.blocks]

@@ -21,7 +21,10 @@ class LayerInputs:
 def sample_inputs(
     network: Network, weights: np.ndarray, examples: Examples, most: int, rng: np.random.Generator
 ) -> list[LayerInputs]:
-    """Per layer, up to about `most` vectors, spread over `examples`. Padding is left out."""
+    """Draw up to about `most` input vectors for each layer, from all of `examples`.
+
+    Positions that are padding are left out.
+    """
 
     def sample(batch: Examples, own_rng: np.random.Generator) -> list[LayerInputs]:
         wanted = -(-most * len(batch) // len(examples))

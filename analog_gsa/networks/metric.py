@@ -30,7 +30,7 @@ class Reading:
 
     @classmethod
     def joined(cls, parts: Sequence["Reading"], order: np.ndarray) -> "Reading":
-        """Those of consecutive pieces as one, with the examples in another `order`."""
+        """Combine the readings of consecutive pieces, and put the examples into `order`."""
         if not parts[0].values.ndim:  # one number for all examples, which were one piece
             return parts[0]
         counts = [part.counts for part in parts if part.counts is not None]
@@ -121,7 +121,7 @@ class Metric(ABC):
         return mean * (self._mean_terms / self._terms_per_example(reading.counts))
 
     def estimates(self, reading: Reading, examples: Examples) -> np.ndarray:
-        """For some of the studied examples: numbers whose mean estimates the metric on all."""
+        """Return a number per example, whose mean estimates the metric on all studied examples."""
         return reading.values
 
     def outer_slope(self, reading: Reading, examples: Examples) -> float:

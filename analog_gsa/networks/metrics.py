@@ -68,12 +68,15 @@ class DecisionMetric(Metric):
 
 
 class ClassMetric(DecisionMetric):
-    """One that scores each decision against its label."""
+    """A metric that scores each decision against its label."""
 
     _next_token = _reads_labels = False
 
     def predict_next_tokens(self, with_labels: bool) -> None:
-        """For a causal language model. Without labels, the tokens themselves serve."""
+        """Score each position against the next token, as a causal language model is scored.
+
+        Without labels, the input's own tokens serve.
+        """
         self._next_token, self._reads_labels, self.needs_labels = True, with_labels, False
         self._class_axis = self._class_axis or "last"
 

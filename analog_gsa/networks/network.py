@@ -52,7 +52,7 @@ class SignalRange:
 
 @dataclass(frozen=True, eq=False)
 class Gradients:
-    """Of `(direction * outputs.joined).sum()`, for each direction that was sent back."""
+    """The gradients of `(direction * outputs.joined).sum()`, for each direction sent back."""
 
     outputs: Outputs
     by_weight: np.ndarray
@@ -92,7 +92,7 @@ class Network(Protocol):
 
     @property
     def versions(self) -> dict[str, str]:
-        """Of the framework's packages."""
+        """The versions of the framework's packages, by name."""
 
     @property
     def chunk(self) -> int:

@@ -12,7 +12,7 @@ _LARGEST_LOSS = 300.0
 
 
 class Perplexity(CrossEntropy):
-    """Its `values` and `slopes` are those of the cross-entropy, which is a plain mean.
+    """The perplexity. Its `values` and `slopes` are those of the cross-entropy, a plain mean.
 
     Sentences differ far more from each other than chips do. So a subset estimates only the change
     in the loss from the chip without errors, whose loss on all studied examples is known.

@@ -15,7 +15,7 @@ from .data import IGNORED_LABEL, MASK_NAME, TOKENS_NAME, Examples
 class Tokenizer(Protocol):
     @property
     def most_tokens(self) -> int | None:
-        """Of one example, if the model has a limit."""
+        """The most tokens that one example may have, if the model has a limit."""
 
     def __call__(self, texts: list[str], most_tokens: int | None) -> Mapping[str, Sequence]:
         """The model's inputs by name, with a list for each text."""

@@ -25,7 +25,10 @@ class AgedOutcome:
 def over_time(
     trial: Trial, procedures: Sequence[tuple[Procedure, Renewal | None]], ages: Sequence[float]
 ) -> list[list[AgedOutcome]]:
-    """Per procedure and age. Each chip is programmed once, and then followed through the ages."""
+    """Measure each procedure at each age.
+
+    A chip is programmed once, and then followed through the ages.
+    """
     total = trial.process.settings.samples
     outcomes = [
         [AgedOutcome(days, _empty(total), _empty(total) if renewal else None) for days in ages]

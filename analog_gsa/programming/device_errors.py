@@ -37,7 +37,7 @@ def tabulate(
 
 
 def with_stuck(table: ErrorTable, sampler: Sampler) -> ErrorTable:
-    """The same for a device that may be stuck at random, at either end of its range."""
+    """Add to `table` the chance that a device is stuck, at either end of its range."""
     on, off = np.transpose(sampler.stuck_shares)[:, :, None]
     if not (on.any() or off.any()):
         return table

@@ -34,7 +34,7 @@ def merged_by_ranking(old: list[Measurement], new: list[Measurement]) -> list[Me
 
 
 def _is_repeat(row: Measurement, earlier: Measurement) -> bool:
-    """Whether both are one procedure under the same settings. Other chips would score otherwise."""
+    """Whether two rows measured the same procedure, with the same settings and chips."""
 
     def conditions(one: Measurement) -> tuple[object, ...]:
         procedure = one.ranking, one.weights, one.age

@@ -80,7 +80,7 @@ def read_file(
 
 
 def from_arrays(table: object, devices: Sequence[str]) -> Readback:
-    """From columns by name (a mapping, DataFrame or structured array), or from a matrix of them."""
+    """Take a read-back from a mapping, a DataFrame, a structured array or a matrix."""
     names = (*_PLACE_COLUMNS, *devices)
     wanted = f"Give the columns {', '.join(names)}: by name, or as a matrix in that order."
     if isinstance(table, np.ndarray) and table.dtype.names is None:

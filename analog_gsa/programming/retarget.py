@@ -26,7 +26,7 @@ class ColumnShift:
 
 
 def column_shifts(plan: StoredPlan, length: int) -> list[ColumnShift]:
-    """For the first `length` cells of the plan's order."""
+    """Return how each column's chosen cells answer its errors, for a plan of `length` cells."""
     assert plan.factors
     factors, shifts = plan.factors, []
     starts = np.cumsum(factors.depth) - factors.depth
@@ -74,9 +74,10 @@ def _rounds(shifts: list[ColumnShift]) -> list[_Round]:
 
 
 class Retargeter:
-    """For the first `length` cells of a plan. Conductances are shares of Gmax.
+    """Turns a chip's reads into new targets for the first `length` cells of a plan.
 
-    `read_noise` is a multiple of the standard deviation of each device's programming error.
+    Conductances are shares of Gmax. `read_noise` is a multiple of the standard deviation of each
+    device's programming error.
     """
 
     def __init__(self, plan: StoredPlan, length: int, read_noise: float) -> None:
@@ -107,9 +108,9 @@ class Retargeter:
         return self.targets.effective_of(readback, cells) - self.targets.effective[cells]
 
     def new_targets(self, readback: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the devices of `cells_to_read` (devices, m): the targets (devices, k) of `cells`.
+        """Return the new targets (devices, k) of `cells`, and which of them hit the range.
 
-        Also returns which of them hit the device's range.
+        `readback` (devices, m) has what the devices of `cells_to_read` read.
         """
         # A read is partly noise, so the error to expect lies between it and the known mean.
         trust = 1 / (1 + self.read_noise**2)

@@ -20,7 +20,7 @@ def _middle(values: np.ndarray) -> Interval:
 
 
 def mean_interval(values: np.ndarray, level: float = USUAL_LEVEL) -> Interval:
-    """Student's."""
+    """Return Student's interval for the mean of `values`."""
     t = stats.t.ppf((1 + level) / 2, len(values) - 1)
     half = t * values.std(ddof=1) / np.sqrt(len(values))
     return values.mean() - half, values.mean() + half

@@ -44,7 +44,7 @@ class _Entry:
 
 
 class Verification:
-    """Of one output."""
+    """Measures the ways of programming a chip, by what they do to one output."""
 
     def __init__(self, evidence: Evidence, shown: bool) -> None:
         assert evidence.process is not None
@@ -93,7 +93,7 @@ class Verification:
         return [self._row(entry) for entry in (self._none, *entries) if entry in self._outcomes]
 
     def search(self, ranking: str | None, target: Target) -> list[Measurement]:
-        """Per ranking: find the length on one set of chips, and measure it on another.
+        """Find each ranking's shortest list that reaches `target`, and measure it on other chips.
 
         Without a `ranking`, that is done for all but those that know nothing of the output.
         With `ages` nothing is searched: each age is held against the target.
@@ -213,7 +213,10 @@ class Verification:
         return entries
 
     def _unseen(self, ladder: Ladder) -> Examples | None:
-        """The held-out examples that it has not seen; or else the study's, if it saw some."""
+        """Return the examples that a ladder has not seen.
+
+        Those are held-out ones, or else the rest of the study's if it saw some.
+        """
         subject = self._subject
         if ladder.fitted_on is None:
             return subject.held_out
@@ -273,7 +276,10 @@ class Verification:
         return self._evidence.results.has_indices
 
     def _predicted_fall(self, cells: np.ndarray) -> float | None:
-        """From the indices, which holds only where all of a precise weight's error is divided."""
+        """Predict the fall in variance from the indices.
+
+        That holds only where precision divides all of a weight's error.
+        """
         settings = self._settings
         is_divided = settings.tolerance is None and not settings.relaxation
         sampler = self._subject.sampler
@@ -285,7 +291,7 @@ class Verification:
 
     @cached_property
     def _real_indices(self) -> np.ndarray:
-        """Summed over a long list, the indices that are mere noise would swamp the real ones."""
+        """Return the indices without those that are mere noise, which would swamp a long sum."""
         columns = self._evidence.results.arrays(self._evidence.output).columns
         return columns.first_order.clip(0) * benjamini_hochberg(columns.p_value, 0.05)
 

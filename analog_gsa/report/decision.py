@@ -38,7 +38,7 @@ class Decision:
 
 
 def decision_for(findings: Findings, output: str) -> Decision | None:
-    """None for a table that `analyze` read, which has no chip to decide on."""
+    """Collect the options for an output. A table that `analyze` read has none, and gets None."""
     results = findings.results
     if not results.layers:
         return None
@@ -72,7 +72,9 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
 
 
 def _best(ways: list[Measurement], none: Measurement, every: Measurement) -> Measurement:
-    """On the mean if precision moves it by half the spread or more, and else on the spread.
+    """Choose the best way: by the mean if errors move it, and otherwise by the spread.
+
+    The mean counts if making every cell precise moves it by half a standard deviation or more.
 
     Nearness to the error-free figure would mislead, as corrections also undo rounding and clipping.
     """
@@ -83,7 +85,10 @@ def _best(ways: list[Measurement], none: Measurement, every: Measurement) -> Mea
 
 
 def title_of(row: Measurement) -> str | None:
-    """Such as "the list of 57 precise weights". The rankings that are only compared have none."""
+    """Name a way, as in "the list of 57 precise weights".
+
+    A ranking that is only there for comparison has no title.
+    """
     way = WAYS.get(row.ranking)
     return way.title(row.weights) if way and way.title else None
 

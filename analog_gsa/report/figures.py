@@ -30,7 +30,7 @@ def distribution(name: str, entry: OutputSummary, histogram: Histogram) -> Figur
 
 
 def index_histogram(entry: OutputSummary, index: np.ndarray) -> Figure:
-    """Linear among the noise about zero, logarithmic beyond."""
+    """Draw all indices, on an axis that is linear about zero and logarithmic beyond."""
     figure = new_figure()
     axes = figure.subplots()
     scale = max(entry.threshold or 0, entry.sigma, np.abs(index).max() * 1e-5, 1e-12)
@@ -108,7 +108,7 @@ def by_layer(entry: OutputSummary) -> Figure:
 
 
 def by_block(grain: Grain) -> Figure:
-    """In the network's own order."""
+    """Draw each repeated block's share of the indices' sum, in the network's own order."""
     figure = new_figure(10, 2.8)
     axes = figure.subplots()
     blocks = sorted(grain.blocks, key=lambda block: block.layers[0])
@@ -123,14 +123,14 @@ def by_block(grain: Grain) -> Figure:
 
 
 def mapped_layers(entry: OutputSummary) -> list[int]:
-    """Those with the largest listed sums. A layer with no listed weight would be a blank map."""
+    """Choose the layers that get a map: those whose listed weights have the largest sums."""
     largest_first = np.argsort([-layer.retained_sum for layer in entry.layers], kind="stable")
     most = _MOST_LARGE_MAPS if entry.grain else _MOST_MAPS
     return sorted(k for k in largest_first[:most].tolist() if entry.layers[k].retained)
 
 
 def heat_maps(entry: OutputSummary, index: np.ndarray, crossbars: Sequence[Crossbar]) -> Figure:
-    """Of `mapped_layers`. A pixel shows the largest index that it covers."""
+    """Draw the indices on the crossbars. A pixel shows the largest index that it covers."""
     shown = mapped_layers(entry)
     rows, places = -(-len(shown) // 4), spans(crossbars)
     figure = new_figure(10, 2.3 * rows + 0.4)
@@ -188,7 +188,7 @@ def history(entry: OutputSummary, binned: bool) -> Figure:
 
 
 def main_effects(name: str, arrays: OutputArrays, labels: dict[int, str], quantity: str) -> Figure:
-    """Of the inputs that `labels` names, by their numbers."""
+    """Draw the main effects of a few inputs. `labels` has their names, by their numbers."""
     figure = new_figure(10, 4.2)
     grid = figure.subplots(2, len(labels), sharex="col", sharey="row", squeeze=False)
     for (above, below), (number, label) in zip(grid.T, labels.items(), strict=True):

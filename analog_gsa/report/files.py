@@ -40,7 +40,7 @@ def _parts(results: Results, order: Callable[[OutputArrays], np.ndarray]) -> Ite
 
 
 def write_all(folder: RunFolder, results: Results) -> Path:
-    """Returns the page's path."""
+    """Write a folder's results, tables and page. Returns the page's path."""
     folder.save_results(results)
     # PyArrow writes on one core while the other draws.
     page = _threads.beside(lambda: render(Findings.of(folder, results)), results.summary.inputs)
@@ -51,7 +51,7 @@ def write_all(folder: RunFolder, results: Results) -> Path:
 
 
 def _write_index_tables(folder: RunFolder, results: Results) -> None:
-    """Any in the other format, from before the run's `tables` changed, go in the same step."""
+    """Write both tables, and in the same step remove any that are in the other format."""
     everything = _parts(results, lambda arrays: best_first(arrays.columns.first_order))
     listed = _parts(results, OutputArrays.listed)
     with replacing_together(folder.path, [*INDICES.values(), *PRIORITY.values()]) as path:

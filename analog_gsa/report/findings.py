@@ -25,7 +25,7 @@ class Findings:
 
     @property
     def reported_outputs(self) -> list[str]:
-        """Without a study, only those that have a plan or a verification."""
+        """The outputs to show. Without a study, those that have a plan or a verification."""
         names = self.results.output_names
         if self.results.has_indices:
             return names

@@ -60,7 +60,11 @@ def _embedded(figure: Figure) -> str:
 
 
 def _histogram(results: Results, arrays: OutputArrays) -> Histogram:
-    """Small subsets would show mostly their own noise, where the self-check has far more images."""
+    """Return the output's histogram.
+
+    Small subsets would show mostly their own noise, so a run on subsets takes the self-check's
+    realizations, which have far more images.
+    """
     if arrays.check and results.experiment.data.subset:
         return Histogram(*np.histogram(arrays.check.actual, "auto"))
     return arrays.histogram

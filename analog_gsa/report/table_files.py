@@ -79,7 +79,7 @@ def write_parquet(path: Path, parts: Iterable[Table]) -> None:
 
 
 def write_table(path: Path, parts: Iterable[Table], *, ascii_only: bool) -> None:
-    """In the format of `path`'s suffix."""
+    """Write tables as CSV or Parquet, whichever the suffix of `path` says."""
     if path.suffix.lower() == ".parquet":
         write_parquet(path, parts)
     else:

@@ -16,7 +16,7 @@ NO_INTERACTIONS = (
 
 
 def percent(share: float | None) -> str:
-    """With two significant digits below 10%."""
+    """Write a share in percent, with two significant digits below 10%."""
     if share is None:
         return "–"
     return f"{share:.0%}" if share >= 0.0995 or share == 0 else f"{100 * share:.2g}%"

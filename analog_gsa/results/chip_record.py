@@ -95,7 +95,7 @@ class ChipRecord:
         save_tree(path, plain(self))
 
     def ticket_for(self, step: str) -> int:
-        """It has six digits, which spreadsheets, float32 and `%g` all keep."""
+        """Return a step's ticket. It has six digits, which spreadsheets and float32 keep."""
         digest = hashlib.sha256(f"{self.chip_format} {self.plan} {self.chip} {step}".encode())
         return 100_000 + int(digest.hexdigest(), 16) % 900_000
 

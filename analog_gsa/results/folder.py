@@ -100,7 +100,7 @@ class RunFolder:
         write_text(self.path / SUMMARY, to_json(results.summary))
 
     def save_experiment(self, experiment: Experiment) -> None:
-        """With its defaults filled in."""
+        """Write experiment.yaml, with all defaults filled in."""
         settings = yaml.safe_dump(experiment.settings(), sort_keys=False, allow_unicode=True)
         write_text(self.path / EXPERIMENT, f"# format_version: {FORMAT_VERSION}\n{settings}")
 

@@ -33,7 +33,7 @@ class Holder:
 
     @classmethod
     def read(cls, path: Path) -> "Holder | None":
-        """None if the note is missing or not whole."""
+        """Read the note. Returns None if it is missing or not whole."""
         try:
             holder = cls(**json.loads(path.read_bytes()))
             return holder if holder.pid > 0 and holder.since > 0 else None
@@ -51,7 +51,7 @@ class Holder:
             raise
 
     def is_alive(self) -> bool | None:
-        """None if that cannot be told from here."""
+        """Whether the holder's process still runs, or None if that cannot be told from here."""
         if (self.host, self.namespace) != (socket.gethostname(), _namespace()):
             return None
         try:

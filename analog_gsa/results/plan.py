@@ -82,7 +82,7 @@ class ErrorTable:
 
 @dataclass(frozen=True)
 class Factors:
-    """Per step of the plan's order: its row of a column's pivoted Cholesky factor.
+    """For each step of the plan's order, its row of a column's pivoted Cholesky factor.
 
     A column is the weights `first`, `first + stride`, ..., of which there are `depth`.
     """
@@ -147,7 +147,7 @@ class StoredPlan:
     """Those of the user's map."""
 
     def sharing(self, layers: list[AnalogLayer], targets: Targets) -> "StoredPlan":
-        """With its own network's arrays in place of the stored copies, which saves their memory."""
+        """Use the loaded network's arrays in place of the stored copies, to save their memory."""
         return replace(self, layers=layers, targets=StoredTargets.of(targets))
 
     def table_of_rounds(self) -> dict[str, np.ndarray]:
@@ -184,7 +184,7 @@ def length_within(budget: int, stops: np.ndarray) -> int:
 
 
 def length_for(top: int, stops: np.ndarray) -> int:
-    """The same for a user's `top`, which must reach the first step and not pass the last."""
+    """As `length_within`, but refuse a user's `top` below the first step or beyond the last."""
     if top > stops[-1]:
         raise InputError(
             f"--top is {top:,}, and the plan's order ends after {stops[-1]:,} cells. "

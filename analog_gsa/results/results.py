@@ -135,7 +135,7 @@ class Results:
 
     @property
     def table_format(self) -> str:
-        """Of the indices and the priority list: "csv" or "parquet"."""
+        """The format of the indices and of the priority list: "csv" or "parquet"."""
         return self.summary.settings.get("tables", "csv")
 
     def output_name(self, wanted: str | None) -> str:

@@ -31,7 +31,7 @@ class Lines:
         """How many weights each line holds."""
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """Of `values` (weights,) along each line."""
+        """Add up `values` (weights,) along each line."""
         by_layer = []
         for layer, span in zip(self._layers, self._spans, strict=True):
             sums = np.zeros(layer.shape[self._axis])

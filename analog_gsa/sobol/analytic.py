@@ -58,7 +58,10 @@ def ishigami(a: float = 7.0, b: float = 0.1) -> Problem:
 
 
 def sobol_g(inputs: int = 3) -> Problem:
-    """With the paper's coefficients: (0, 0.5, 10000) for three inputs, else sqrt(i)."""
+    """Sobol's G function, with the paper's coefficients.
+
+    Those are (0, 0.5, 10000) for three inputs, and otherwise sqrt(i).
+    """
     a = np.array([0, 0.5, 1e4]) if inputs == 3 else np.sqrt(np.arange(inputs))
     partial = 1 / (3 * (1 + a) ** 2)
     return Problem(

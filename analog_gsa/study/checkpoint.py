@@ -36,7 +36,7 @@ def _table_cautions(study: Study) -> list[str]:
         return []
     return [
         f"This run writes about {size / 1e9:,.1f} GB of CSV. With 'tables: parquet' (--set "
-        "tables=parquet) its tables take about a fifth of that. The key may change on resuming."
+        "tables=parquet) its tables take about a sixth of that. The key may change on resuming."
     ]
 
 
@@ -187,7 +187,10 @@ class Checkpoint(_Contents):
 
     @property
     def analog_layers(self) -> list[str]:
-        """Their names. A later release may know more kinds of layer, which then stay digital."""
+        """The names of the run's analog layers.
+
+        A later release may know more kinds of layer. In this run they stay digital.
+        """
         return [layer.name for layer in self.layers]
 
     @property

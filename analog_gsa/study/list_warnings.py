@@ -42,7 +42,10 @@ def with_list_warnings(results: Results) -> Results:
 
 
 def _dropped(arrays: OutputArrays, listed: int, samples: int) -> list[str]:
-    """The end of any list is a matter of chance, so at most its first quarter counts as leading."""
+    """Say so if the screen drops many of the leading weights.
+
+    The end of any list is a matter of chance, so at most its first quarter counts as leading.
+    """
     index = arrays.columns.first_order
     count = min(math.ceil(listed / 4), max(int(_LEADING_SHARE * len(index)), _FEWEST_LEADING))
     if count < _FEWEST_DROPPED:

@@ -44,7 +44,10 @@ def start_of(experiment: Experiment, sampler: Sampler) -> Start:
 
 
 def detail_of(experiment: Experiment, intervals: bool = True) -> Detail:
-    """With `tables: parquet` errors keep seven digits, far more than sampling gives them."""
+    """Say how much of a result is needed.
+
+    With `tables: parquet`, errors keep seven digits, which is far more than sampling gives them.
+    """
     return Detail(intervals, np.float32 if experiment.tables == "parquet" else np.float64)
 
 

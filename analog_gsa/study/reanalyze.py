@@ -33,7 +33,10 @@ _SUMMED = ("method", "estimator", "samples")
 
 
 class Reanalysis:
-    """Making one checks the settings. The network is neither loaded nor evaluated."""
+    """Estimates a stored run again, without loading or evaluating its network.
+
+    Bad settings are refused when it is made, before anything is written.
+    """
 
     def __init__(self, folder: RunFolder, overrides: Mapping[str, object]) -> None:
         folder.require_checkpoint()

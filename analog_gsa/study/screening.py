@@ -97,7 +97,7 @@ class Screening:
         )
 
     def _notes(self, k: int) -> list[str]:
-        """They are all about the sigma rule, so they matter only where it makes the list."""
+        """Return the screen's notes on output k, which matter only under the sigma rule."""
         assert self._result.output_names
         opening = f"Output '{self._result.output_names[k]}'"
         notes = self._screens["sigmas"].notes if self._rule == "sigmas" else ()

@@ -56,7 +56,10 @@ class Batch:
 
 
 class Study:
-    """Making one checks that the experiment's method can run on the subject."""
+    """Draws and evaluates a subject's realizations.
+
+    It refuses a subject that the experiment's method cannot run on.
+    """
 
     def __init__(self, subject: Subject) -> None:
         self.subject, self.experiment = subject, subject.experiment

@@ -81,7 +81,7 @@ class Tally:
 
     @property
     def records(self) -> Records:
-        """Of all its realizations, of which there must be some."""
+        """The records of all its realizations, of which there must be at least one."""
         if len(self._records) > 1:
             self._records = [Records.joined(self._records)]
         return self._records[0]

@@ -90,9 +90,9 @@ class CalibratedWeights:
     _gains: list[tuple[_Stack, tuple[np.ndarray, np.ndarray] | None]]
 
     def by_held_weight(self, by_weight: np.ndarray, by_offset: np.ndarray) -> np.ndarray:
-        """From gradients by `weights` and `offsets` to those by the weights before calibration.
+        """Carry gradients back through the calibration, to the weights that the chip holds.
 
-        Each has a row per metric.
+        `by_weight` and `by_offset` are with respect to `weights` and `offsets`, a row per metric.
         """
         result = np.array(by_weight, order="C")
         for row, offset_row in zip(result, by_offset, strict=True):
@@ -125,7 +125,7 @@ class Calibrator:
     def of(
         cls, network: Network, weights: np.ndarray, examples: Examples, kind: Kind
     ) -> "Calibrator":
-        """For the inputs that the layers get on `examples`, with the error-free `weights`."""
+        """Make one for the inputs that the layers get on `examples`, with error-free `weights`."""
         rng = np.random.default_rng(0)
         try:
             sampled = sample_inputs(network, weights, examples[:_EXAMPLES], _VECTORS, rng)

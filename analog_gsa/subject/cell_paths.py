@@ -13,9 +13,10 @@ _MOST_CELLS = 0.9
 
 
 class CellPaths:
-    """For writes that are read after `delay` seconds and used after `age`; None is the earliest.
+    """The real cells' conductances in time, from a table's single reads.
 
-    Only the cells that were really read at those times are kept. Their other gaps are interpolated.
+    A write is read after `delay` seconds, and used after `age`; None is the earliest time. Only the
+    cells that were really read at those times are kept. Their other gaps are interpolated.
     """
 
     def __init__(self, reads: Reads, delay: float | None, age: float | None) -> None:

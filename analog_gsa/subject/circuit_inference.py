@@ -20,7 +20,7 @@ _Running = AbstractContextManager[_Forward]
 
 
 class CircuitInference:
-    """With converters, read noise and parasitics, which are fitted to `examples`."""
+    """Runs the network on CrossSim's circuits, whose converters are fitted to `examples`."""
 
     name = "crosssim"
 
@@ -59,7 +59,7 @@ class CircuitInference:
 
     @cached_property
     def converters(self) -> list[Converters]:
-        """Those of each analog layer."""
+        """Return each analog layer's converters."""
         return self._circuits.converters()
 
     def multiply(

@@ -24,7 +24,7 @@ RESNET_STEPS = (
 
 
 def held_out_end(count: int) -> int:
-    """Up to half as many images as are studied follow them, and are held out."""
+    """Return where the held-out images end. They follow the studied ones, half as many."""
     return count + (count + 1) // 2
 
 
@@ -58,7 +58,7 @@ class DataSet:
             )
 
     def stretch(self, start: int, stop: int) -> Examples | None:
-        """Those of the images `start` to `stop` that exist, prepared; None if none do."""
+        """Return the images `start` to `stop`, prepared, as far as they exist; or None."""
         section = self._experiment.data
         if section.source == "satellite":
             from ..networks import scenes  # which loads SciPy
@@ -69,7 +69,7 @@ class DataSet:
         return self.prepared(found, self.name) if len(found) else None
 
     def spare(self, most: int) -> Examples | None:
-        """Up to `most` of all that are neither studied nor held out, prepared, in random order."""
+        """Draw up to `most` images that are neither studied nor held out, and prepare them."""
         start = held_out_end(self.count)
         if self._experiment.data.source == "satellite":  # whose scenes are random already
             return self.stretch(start, start + most)

@@ -76,7 +76,10 @@ def fitted_layers(
 def with_stored_fits(
     layers: Sequence[AnalogLayer], devices: Sequence[Device], stored: Sequence[AnalogLayer]
 ) -> list[AnalogLayer] | None:
-    """None if the stored layers are of another network or mapping, which their folder refuses."""
+    """Give the layers the gains and limits that were fitted to the `stored` ones.
+
+    Returns None if those are of another network or mapping, which their folder then refuses.
+    """
     by_name, found = {layer.name: layer for layer in stored}, []
     for layer, device in zip(layers, devices, strict=True):
         old = by_name.get(layer.name)

@@ -43,10 +43,10 @@ class Inference(Protocol):
     def name(self) -> str: ...
 
     def drawn(self, seeds: Seeds, x: np.ndarray, examples: Examples) -> list[Outputs]:
-        """For the effective conductances `x` that the sampler draws from `seeds`."""
+        """Run the realizations `x`, the effective conductances that were drawn from `seeds`."""
 
     def programmed(self, chips: Sequence[Programmed], examples: Examples) -> list[Outputs]:
-        """For chips that hold any conductances."""
+        """Run chips that hold any conductances, with their own corrections."""
 
     def as_drawn(
         self, seed: np.random.SeedSequence, x: np.ndarray
@@ -56,7 +56,10 @@ class Inference(Protocol):
 
 
 class ExactInference:
-    """With a `calibrator`, every chip that brings no corrections of its own is calibrated."""
+    """Runs the network with exact products of the weights that a chip holds.
+
+    With a `calibrator`, every chip that brings no corrections of its own is calibrated.
+    """
 
     def __init__(
         self, network: Network, targets: Targets, calibrator: Calibrator | None = None

@@ -132,7 +132,7 @@ def embedding_notes(network: Network) -> list[str]:
 
 
 def digital_warnings(network: Network) -> list[str]:
-    """Embeddings do not count."""
+    """Warn if many weights stay digital. Embeddings do not count, since they usually do."""
     digital = digital_share(network, with_embeddings=False)
     if digital.share <= _LARGE_DIGITAL_SHARE:
         return []

@@ -18,7 +18,10 @@ _MOST_EXAMPLES, _MOST_STRETCHES = 1000, 64
 
 
 def difference(some: Examples, others: Examples) -> str | None:
-    """In words, how `some` differ: in their classes if they have any, or else in their values."""
+    """Say how `some` differ from `others`, or return None if they do not.
+
+    They are compared by their classes if they have any, and otherwise by their values.
+    """
     ours, theirs = _classes(some.labels), _classes(others.labels)
     if ours is not None and theirs is not None:
         names, numbers = np.unique(np.concatenate([ours, theirs]), return_inverse=True)

@@ -76,7 +76,7 @@ class Scoring:
         return Evaluation.of(metrics, forward(examples), examples)
 
     def labelled(self, examples: Examples, forward: Forward) -> Examples:
-        """With the answers of `forward`, where those stand in for labels."""
+        """Label examples with the answers of `forward`, if the data have no labels of their own."""
         if not self.has_own_labels:
             return examples
         parts: list[np.ndarray] = []

@@ -31,7 +31,10 @@ def load_stored(
     data_dir: str | None,
     earlier: Earlier,
 ) -> Subject:
-    """From a folder's `settings`. `data_dir` is the one that it remembers, if that still exists."""
+    """Load the subject that a folder's `settings` describe.
+
+    `data_dir` is the data folder that it remembers, which is used if it still exists.
+    """
     source = Source(str(folder.path / "experiment.yaml"), {}, tuple(overrides))
     experiment = validate(dict(settings), overrides, source, Path(), Experiment)
     for file in python_files(experiment):  # a folder from someone else can name any file
@@ -43,7 +46,7 @@ def load_stored(
 
 
 def python_files(experiment: Experiment) -> list[str]:
-    """Those that loading it runs."""
+    """Return the user's Python files that loading this experiment runs."""
     named = [metric.function for metric in experiment.metrics if metric.function]
     if experiment.network.is_built_by_function:
         named.insert(0, experiment.network.model)
@@ -90,7 +93,10 @@ def results_without_study(subject: Subject) -> Results:
 def reopen_without_study(
     folder: RunFolder, results: Results, overrides: Mapping[str, object], supplied: Supplied
 ) -> Subject:
-    """Its plan saw no labels, so any data may score it. The model and device must be its own."""
+    """Load the subject of a plan that was made without a study.
+
+    The plan saw no labels, so any data may score it. The model and device must be its own.
+    """
     assert results.origin
     settings = results.experiment.settings() | {"simulator": results.summary.simulator}
     layers = [layer.name for layer in results.layers]

@@ -129,7 +129,7 @@ class Subject:
         return Calibrator.of(self.network, self.targets.weights, self._calibration_examples, kind)
 
     def handling(self, settings: VerifySection) -> VerifySection:
-        """`settings`, whose `corrections` are by default those of a calibrated device."""
+        """Return `settings`, with the `corrections` of a calibrated device as their default."""
         kind = self.devices[0].calibration
         if self.calibrator is None:
             return settings
@@ -151,7 +151,10 @@ class Subject:
         return weight_curvature(self.network, self.metrics, self._calibration_examples)
 
     def with_devices(self, devices: list[Device]) -> "Subject":
-        """The same network and examples on other devices, to sample and score but not to store."""
+        """Put the same network and examples on other devices.
+
+        The result can be sampled and scored, but not stored.
+        """
         other = copy.copy(self)
         # A fit depends on the device, so it is kept only if no more than the calibration changes.
         kind = {"calibration": devices[0].calibration}
@@ -165,7 +168,7 @@ class Subject:
 
     @cached_property
     def held_out(self) -> Examples | None:
-        """Up to half as many examples again, which no study sees."""
+        """The examples that follow the studied ones, up to half as many. No study sees them."""
         count = self.data.count
         examples = self.data.stretch(count, held_out_end(count))
         if examples is None:
@@ -190,7 +193,7 @@ class Subject:
         return Fingerprint.of(self.experiment, contents)
 
     def versions(self) -> dict[str, str]:
-        """Of the packages that its numbers come from."""
+        """Return the versions of the packages that its numbers come from."""
         versions = {"analog_gsa": __version__, "python": platform.python_version()}
         versions |= {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba")}
         versions |= self.network.versions
@@ -247,7 +250,7 @@ class Subject:
         return nullcontext(self.exact_outputs)
 
     def exact_outputs(self, examples: Examples) -> Outputs:
-        """Those of a chip without programming errors."""
+        """Return the outputs of a chip without programming errors."""
         return self.inference.programmed([self._exact_chip], examples)[0]
 
     def evaluate(

@@ -36,7 +36,7 @@ class BitSliced:
 
     @property
     def held_bits(self) -> int:
-        """Those that the digits must hold."""
+        """The number of bits that the digits must hold. A balanced pair holds the sign itself."""
         return self.weight_bits - (self.style == "balanced")
 
     @property

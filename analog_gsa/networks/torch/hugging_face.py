@@ -52,7 +52,7 @@ def _library(needing: str) -> ModuleType:
         import transformers
     except ModuleNotFoundError:
         raise InputError(
-            f"{needing} needs the transformers package: pip install 'analog-gsa[transformers]'."
+            f"{needing} needs the transformers package: pip install 'transformers>=5'."
         ) from None
     return transformers
 

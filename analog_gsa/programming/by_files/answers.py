@@ -25,7 +25,7 @@ class AnswerReader:
     decimal: str | None = None
 
     def latest(self, question: Question, accepted: Answers | None) -> Answers | None:
-        """Those in the folder; or the `accepted` ones, if it has no others."""
+        """Return any new answers in the folder, or else those that were `accepted` before."""
         files = {path: _sha256(path) for path in self._filled_in(question)}
         if accepted:
             files = {path: sha256 for path, sha256 in files.items() if sha256 != accepted.sha256}
@@ -39,7 +39,7 @@ class AnswerReader:
         return accepted
 
     def require_unchanged(self, question: Question, accepted: Answers) -> None:
-        """For answers from which later targets have been worked out."""
+        """Refuse an edit to answers from which later targets have been worked out."""
         found = self.latest(question, accepted)
         assert found is not None
         tolerance = _KEPT_DIGITS * (np.abs(accepted.siemens) + np.median(np.abs(accepted.siemens)))

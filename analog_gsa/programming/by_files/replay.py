@@ -31,7 +31,10 @@ class Replayed:
 def replay(
     procedure: Callable[[Bench], Corrections], wiring: Wiring, steps: Sequence[ChipStep]
 ) -> Replayed:
-    """It is refused if it does not ask for what `steps` have handed out already."""
+    """Run `procedure` on the answers in `steps`, until it asks something that has no answer.
+
+    It is refused if it asks for anything else than those steps have handed out already.
+    """
     bench = _StoredBench(wiring, steps)
     try:
         corrections = procedure(bench)
@@ -61,7 +64,7 @@ class _StoredBench(Bench):
         self._writes: list[WorkOrder] = []
 
     def require(self, *methods: str) -> None:
-        """Files can ask for anything."""
+        """Refuse nothing, since files can ask a laboratory for any operation."""
 
     def write_layer(
         self, mapped: Mapped, which: np.ndarray, conductances: np.ndarray, precise: bool

@@ -10,13 +10,13 @@ from .simulated import SimulatedChip, Specimen
 
 
 class CircuitChip(SimulatedChip):
-    """It multiplies through the very circuits that then run the network.
+    """A simulated chip that multiplies through the same circuits that later run the network.
 
     Their converters keep the ranges that were fitted to the network, whatever a procedure expects.
     """
 
     def multiply(self, layer: int, inputs: np.ndarray) -> np.ndarray:
-        """On what has been written so far. A blank cell's devices are at Gmin."""
+        """Multiply by what has been written so far. A blank cell's devices are at Gmin."""
         self._settle()
         circuits = self._process.subject.inference
         assert isinstance(circuits, CircuitInference)
@@ -29,6 +29,6 @@ class CircuitChip(SimulatedChip):
 
 
 def blank_chip(specimen: Specimen, order: np.ndarray, adc_ranges: Sequence[float]) -> SimulatedChip:
-    """One that multiplies in the way that its subject's network is run."""
+    """Return a blank chip. It multiplies through CrossSim's circuits if the network does."""
     has_circuits = isinstance(specimen.process.subject.inference, CircuitInference)
     return (CircuitChip if has_circuits else SimulatedChip)(specimen, order, adc_ranges)

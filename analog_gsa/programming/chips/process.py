@@ -29,13 +29,13 @@ class Process:
 
     @cached_property
     def errors(self) -> DeviceErrors:
-        """Those that a plan expects, of devices that may be stuck."""
+        """The errors that a plan expects. They include the chance that a device is stuck."""
         sound = self.sound_errors
         return replace(sound, table=with_stuck(sound.table, self.subject.sampler))
 
     @cached_property
     def sound_errors(self) -> DeviceErrors:
-        """Those of devices that are not stuck, by which read noise is measured."""
+        """The errors of devices that are not stuck. Read noise is given as a multiple of these."""
         subject = self.subject
         (seed,) = Stream.PLAN.seeds(subject.experiment.seed, [0])
         table = tabulate(subject.sampler, subject.layers, seed)
@@ -50,7 +50,7 @@ class Process:
 
     @cached_property
     def calibration_examples(self) -> Examples:
-        """Those whose inputs the usual calibration multiplies."""
+        """The examples whose inputs the usual calibration multiplies."""
         return calibration_for(self.subject, None).examples[:PRODUCTS]
 
     @cached_property
@@ -67,7 +67,7 @@ class Process:
 
     @cached_property
     def error_variances(self) -> list[np.ndarray]:
-        """Per layer, that of each cell's effective conductance after one write: (rows, columns)."""
+        """For each layer, the variance (rows, columns) of its cells after one write."""
         own = self.subject.targets.conductances
         return [
             one.layer.spread_out(self.sound_errors.in_layer(k, own[:, one.span])[1])

@@ -16,7 +16,7 @@ _MOST_NAMED = 5
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """Of one layer's products, each (k, columns) and in shares of Gmax."""
+    """What one layer's products should be. Arrays are (k, columns), in shares of Gmax."""
 
     mean: np.ndarray
     deviation: np.ndarray
@@ -141,7 +141,7 @@ def _common_gain(
 def _doubts(
     products: np.ndarray, expected: Expectation, usable: np.ndarray, gain: float, mapped: Mapped
 ) -> list[str]:
-    """What is acted on, but was not foreseen."""
+    """Return warnings about products that are unexpected, but are still acted on."""
     doubts = []
     if abs(gain - 1) > _WORTH_A_WARNING:
         doubts.append(

@@ -114,7 +114,11 @@ def _require_agreement(keys: VerifySection, circuits: Converters) -> None:
 
 
 def require_circuits_noise(keys: VerifySection, circuits: Converters) -> None:
-    """For a plan of rounds, which reads no single device unless it is by write-verify."""
+    """Refuse a `verify.read_noise` that contradicts the circuits, in a plan of rounds.
+
+    Such a plan reads no single device, except under write-verify, so the key could only be meant
+    for its probes.
+    """
     is_given = keys.read_noise != VerifySection.model_fields["read_noise"].default
     agrees = math.isclose(keys.read_noise, circuits.read_noise, rel_tol=0.2)
     if is_given and keys.tolerance is None and not agrees:

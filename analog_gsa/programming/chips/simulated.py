@@ -61,7 +61,7 @@ class Specimen:
 
     @cached_property
     def precise(self) -> Written:
-        """The same, if every cell is programmed precisely."""
+        """What the devices hold, and what that took, if every cell is programmed precisely."""
         own = self._sampler.targets.conductances
         return self.process.precision.write(self.seed, own, None, self.stuck)
 
@@ -70,7 +70,7 @@ class Specimen:
         return self.process.read_deviation * self._normal(_Draw.READ)
 
     def aged(self, held: np.ndarray, last: LastWrite | None, days: float | None) -> np.ndarray:
-        """What comes after programming: no read has seen it, and no precision shrinks it.
+        """Apply drift and relaxation, which no read has seen and no precision shrinks.
 
         Without `days`, the age is that in the devices' settings.
         """
@@ -146,7 +146,7 @@ class SimulatedChip:
         return np.multiply(self._held.take(cells, axis=1) + noise, g_max, dtype=float)
 
     def multiply(self, layer: int, inputs: np.ndarray) -> np.ndarray:
-        """Exact but for read noise and the converters."""
+        """Return products that are exact, but for read noise and the converters."""
         self._settle()
         k, readout = self._index[layer], self._process.readout
         mapped = self._mapped[k]

@@ -50,7 +50,7 @@ class Mapped:
         return self.ideal().clip(-_MOST_WANTED, _MOST_WANTED)
 
     def wanted_in(self, block: WeightBlock) -> np.ndarray:
-        """The same for one block, (depth, width)."""
+        """Return the part of `wanted` that lies in one block, as (depth, width)."""
         by_row, by_column = self.row_gain[block.rows, None], self.column_gain[block.columns]
         gains = by_row.astype(np.float32) * by_column.astype(np.float32)
         return (block.of(self.layer.weights.ravel()) / gains).clip(-_MOST_WANTED, _MOST_WANTED)
@@ -58,9 +58,10 @@ class Mapped:
     def correction(
         self, trim: np.ndarray | float = 1.0, offset: np.ndarray | float = 0.0
     ) -> Correction:
-        """For products that are to be multiplied by `trim`, and then gain `offset` shares of Gmax.
+        """Return the digital steps that turn this layer's products into the network's units.
 
-        By default, that is the mapping's own gains alone.
+        Each column is also multiplied by `trim`, and then gains `offset` shares of Gmax. Without
+        those, the steps are only the mapping's own gains.
         """
         gain = self.column_gain
         return Correction(gain * trim / self.g_max, gain * offset, self.row_gain.copy())

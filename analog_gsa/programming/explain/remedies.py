@@ -29,7 +29,7 @@ class Variant:
     digital: Sequence[AnalogLayer] = ()
 
     def metrics(self, index: int | None) -> np.ndarray:
-        """On all images, for this realization; or with None, without errors."""
+        """Score realization `index` on all images. With None, score a chip without errors."""
         subject = self.subject
         seeds = Stream.EXPLAIN.seeds(subject.experiment.seed, [index or 0])
         exact = subject.targets.conductances

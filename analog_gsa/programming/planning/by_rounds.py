@@ -83,7 +83,10 @@ class _LayerDesigner:
         )
 
     def worth_precision(self, losses: _Losses, count: int) -> np.ndarray:
-        """Up to `count` of the layer's weights, best first. No precision heals a defect."""
+        """Return up to `count` weights that gain from precision, best first.
+
+        Cells with a known defect are left out, since no precision heals them.
+        """
         best = _best(losses.by_cell, count)
         return best[~self._aim.is_defective(best)]
 
@@ -91,7 +94,7 @@ class _LayerDesigner:
         return LayerSteps(rounds, self._mapped, self._aim, self._readout, self._adc_range)
 
     def losses(self, steps: LayerSteps, fishers: list[SharedFisher]) -> _Losses:
-        """In the metric of `fishers`, if no target hits the device's range."""
+        """Predict the rise in loss from `fishers`, if no target hits the device's range."""
         by_cell, from_noise, without = np.empty_like(self._variance), 0.0, 0.0
         for one, fisher in zip(steps.blocks, fishers, strict=True):
             variance, bias = one.block.of(self._variance), one.block.of(self._bias)

@@ -14,7 +14,7 @@ from .noise import CellNoise
 
 
 class Factorization:
-    """Of one column, or of several that take their pivots in the same rows."""
+    """The factorization of one column, or of several that take their pivots in the same rows."""
 
     def __init__(self, blocks: Blocks, noise: CellNoise, damping: float) -> None:
         self._blocks, self._noise = blocks, noise.at(blocks.cells)
@@ -33,7 +33,10 @@ class Factorization:
 
     @classmethod
     def precise(cls, blocks: Blocks, noise: CellNoise, damping: float) -> "Factorization":
-        """In float64, which `take` needs: R is a small difference of large numbers."""
+        """Start a factorization in float64.
+
+        `take` needs that, because R is a small difference of large numbers.
+        """
         return cls(replace(blocks, correlation=blocks.correlation.astype(float)), noise, damping)
 
     @property

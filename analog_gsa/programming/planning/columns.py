@@ -88,7 +88,7 @@ class Blocks:
         return self.scale * _product(self.correlation, self.scale * vectors)
 
     def squares_times(self, vectors: np.ndarray) -> np.ndarray:
-        """The same, with each entry of F squared."""
+        """As `times`, but with each entry of F squared."""
         weighted = self.scale**2 * vectors
         if len(self.correlation) == 1:
             return self.scale**2 * _product(self.correlation**2, weighted)
@@ -136,7 +136,7 @@ class _Sums:
             total += column.T @ column
 
     def blocks(self, samples: int) -> Blocks:
-        """This uses the sums up."""
+        """Turn the sums into blocks. That is done in place, so nothing more can be added."""
         for matrix in self._products:
             root = np.sqrt(matrix.diagonal())
             root[root < 1e-15] = np.inf  # an input line that is never driven
@@ -182,7 +182,7 @@ def block_values(layers: Sequence[Crossbar]) -> int:
 
 
 def examples_at_once(weights: int) -> int:
-    """So many examples' gradients are added to the sums together."""
+    """Return how many examples have their gradients added to the sums together."""
     return min(max(_GRADIENT_VALUES // (_DIRECTIONS * weights), _threads.count()), 256)
 
 

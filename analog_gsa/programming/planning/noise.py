@@ -15,7 +15,7 @@ _NEVER = 1e12
 
 @dataclass(frozen=True)
 class CellNoise:
-    """In effective conductance, as shares of Gmax. The arrays have one shape: an entry per cell."""
+    """Each cell's errors in effective conductance, as shares of Gmax, in arrays of one shape."""
 
     mean: np.ndarray
     """Of the error after an ordinary write."""
@@ -32,7 +32,7 @@ class CellNoise:
 
     @classmethod
     def of_variance(cls, variance: np.ndarray) -> "CellNoise":
-        """For errors that are read exactly, and answered exactly by devices without limits."""
+        """Describe errors that are read exactly, and answered by devices without limits."""
         none, far = np.zeros(len(variance)), np.full(len(variance), np.inf)
         return cls(none, variance, none, none, none, far, far)
 
@@ -41,7 +41,7 @@ class CellNoise:
 
 
 def cell_noise(process: Process, seed: np.random.SeedSequence) -> CellNoise:
-    """For all weights, (weights,)."""
+    """Work out the errors of every weight's cell, for chips that `process` writes and reads."""
     targets, rng = process.subject.targets, np.random.default_rng(seed)
     mean, variance, rewritten, rounding = np.empty((4, len(targets)), np.float32)
     reach = 1 - targets.floor

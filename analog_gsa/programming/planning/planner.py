@@ -59,7 +59,10 @@ def plan_for(
     calibration: Examples | None,
     shown: bool,
 ) -> StoredPlan:
-    """For the metric numbered `output`, and chips that are written and read as `settings` says."""
+    """Make a plan for the metric numbered `output`.
+
+    `settings` says how the chips are written and read.
+    """
     check_request(request, len(subject.targets))
     require_memory_to_plan(subject, bool(request.rounds))
     process, data = Process(subject, settings), calibration_for(subject, calibration)
@@ -160,7 +163,7 @@ def _length_for_budget(plan: StoredPlan, budget: int, asked: bool) -> int:
 
 
 def _with_counts(plan: StoredPlan, process: Process, length: int) -> PlanSummary:
-    """Its summary, with what a plan of this length writes and reads."""
+    """Return the plan's summary, with what it writes and reads at this length."""
     summary = replace(plan.summary, cells=length)
     procedure = PlanProcedures(plan, process.wiring, process.settings).of_length(length)
     if isinstance(procedure, Rounds):

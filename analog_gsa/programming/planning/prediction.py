@@ -22,7 +22,10 @@ def _ordinary_loss(blocks: Blocks, noise: CellNoise) -> float:
 def loss_with_plan(
     all_blocks: Sequence[Blocks], noise: CellNoise, plan: StoredPlan, length: int
 ) -> float:
-    """For the first `length` cells of the plan's order, if no target hits the device's range."""
+    """Predict the rise in loss with the first `length` cells of the plan's order.
+
+    This assumes that no target hits the device's range.
+    """
     columns = {
         first: blocks.column(c)
         for blocks in all_blocks

@@ -38,7 +38,7 @@ class Calibrated:
 
 
 def finished(process: "Process", procedure: Procedure) -> Procedure:
-    """On a chip that is always calibrated, a procedure that takes no products ends with that."""
+    """Add the usual calibration, if the device is always calibrated and `procedure` has none."""
     if procedure.adc_ranges or process.subject.experiment.device.calibration in (None, "none"):
         return procedure
     return Calibrated(procedure, process.calibration)

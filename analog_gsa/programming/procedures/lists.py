@@ -20,7 +20,7 @@ Ranking = Callable[[Evidence], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class PreciseList:
-    """With no cells, this is how a chip is programmed when nothing is done about its errors."""
+    """Write `cells` precisely, and all others once. With no cells, nothing is done about errors."""
 
     cells: np.ndarray
     adc_ranges = ()
@@ -36,7 +36,10 @@ def _precise_list(_: "Process", cells: np.ndarray) -> PreciseList:
 
 
 def ranked_by(ranking: Ranking) -> Callable[[Evidence], Ladder]:
-    """Its own list is as long as the priority list, or without a study as long as the plan."""
+    """Return the function that makes a ladder of lists from `ranking`.
+
+    The ladder's own list is as long as the priority list, or as the plan if there is no study.
+    """
 
     def ladder(evidence: Evidence) -> Ladder:
         order, results = ranking(evidence), evidence.results
@@ -50,7 +53,10 @@ def ranked_by(ranking: Ranking) -> Callable[[Evidence], Ladder]:
 
 
 def sobol_list(evidence: Evidence) -> Ladder:
-    """Its own list is what passed the screen, which need not be a beginning of its order."""
+    """Return the ladder of lists by first-order index.
+
+    Its own list is what passed the screen, which need not be a beginning of its order.
+    """
     if not evidence.results.has_indices:
         raise Unavailable(evidence.results.no_indices())
     arrays = evidence.results.arrays(evidence.output)

@@ -56,7 +56,10 @@ class ReadAndRetarget:
 
 
 class PlanProcedures:
-    """Those of any beginning of a plan's order, for chips that are handled as `settings` says."""
+    """Makes the procedure for any number of a plan's precise cells.
+
+    `settings` says how the chips are written and read.
+    """
 
     def __init__(self, plan: StoredPlan, wiring: Wiring, settings: VerifySection) -> None:
         self._plan, self._settings = plan, settings
@@ -74,7 +77,7 @@ class PlanProcedures:
         return Rounds(self._steps, plan.order[:length], shares)
 
     def calibrate(self, bench: Bench) -> Corrections:
-        """For a chip that holds the network already. Nothing is written."""
+        """Find new corrections for a chip that holds the network already, with no write."""
         plan, settings = self._plan, self._settings
         if settings.corrections == "none":
             raise InputError("With 'corrections: none', a chip has nothing to calibrate.")

@@ -36,7 +36,7 @@ class Procedure(Protocol):
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a ladder may be made from."""
+    """What is known of a run and its chips. A ladder is made from this."""
 
     folder: RunFolder
     results: Results
@@ -64,7 +64,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Ladder:
-    """Procedures of one kind, with ever more precise cells."""
+    """Procedures of one kind, from few precise cells to many. Each takes a beginning of `order`."""
 
     order: np.ndarray
     """Weights, best first."""
@@ -82,13 +82,13 @@ class Ladder:
     """Whether its procedure does something with no precise cell."""
 
     def length_within(self, budget: int) -> int:
-        """That of the longest beginning that fits a budget of weights."""
+        """Return the most precise cells that a procedure can have within `budget`."""
         if self.stops is None:
             return min(budget, len(self.order))
         return length_within(budget, self.stops)
 
     def length_for(self, top: int) -> int:
-        """The same for a length that a user asks for."""
+        """As `length_within`, but refuse a user's `top` that this ladder cannot give."""
         if self.stops is None and top > len(self.order):
             raise InputError(f"--top is {top:,}, and this ranking has {len(self.order):,} cells.")
         return top if self.stops is None else length_for(top, self.stops)
@@ -98,7 +98,7 @@ class Ladder:
 
 
 class Budgets(Enum):
-    """Where `verify` measures a ladder."""
+    """At which numbers of precise cells `verify` measures a ladder."""
 
     EVERY = auto()
     FEWER = auto()

@@ -29,7 +29,7 @@ def precise_share(settings: VerifySection, device_variance: float) -> float:
 
 
 def layer_steps(plan: StoredPlan, wiring: Wiring, settings: VerifySection) -> list[LayerSteps]:
-    """For chips that are read as `settings` says."""
+    """Prepare each layer's part of the plan, for chips that are read as `settings` says."""
     assert plan.rounds and plan.inputs
     errors = DeviceErrors(plan.errors, wiring.layers, wiring.targets)
     for own in plan.inputs:

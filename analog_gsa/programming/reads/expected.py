@@ -30,7 +30,7 @@ class ReadLines:
 
     @classmethod
     def of(cls, kind: str, layer: np.ndarray, number: np.ndarray) -> "ReadLines":
-        """From each cell's layer, and the number of its line in that layer."""
+        """Group cells into lines, given each cell's layer and the number of its line there."""
         cells = np.lexsort((number, layer))
         layer, number = layer[cells], number[cells]
         starts = np.flatnonzero(np.diff(layer, prepend=-1) | np.diff(number, prepend=-1))

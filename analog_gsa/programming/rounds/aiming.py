@@ -28,7 +28,7 @@ class Aimed:
 
 
 class Aim:
-    """For the devices of layer k, of which any among the chip's `defects` are known to be stuck."""
+    """Chooses targets for the devices of layer k, around any `defects` that are known."""
 
     def __init__(self, errors: DeviceErrors, k: int, defects: Stuck | None) -> None:
         span = spans(errors.layers)[k]
@@ -47,13 +47,16 @@ class Aim:
         self._table = Aimed(candidates.conductances[:, best], means[nearest], variance[best])
 
     def for_mean(self, wanted: np.ndarray) -> Aimed:
-        """For effective conductances (n,). One beyond the range gets the nearest there is."""
+        """Return targets whose mean results are the effective conductances `wanted` (n,).
+
+        One that lies beyond the range gets the nearest that there is.
+        """
         steps = np.rint((wanted.clip(-1, 1) + 1) * _STEPS).astype(np.intp)
         table = self._table
         return Aimed(table.conductances.take(steps, 1), table.mean[steps], table.variance[steps])
 
     def exactly(self, wanted: np.ndarray) -> Aimed:
-        """For a write that has no error."""
+        """Return the targets for `wanted`, if a write had no error."""
         conductances, _ = self._targets.aim(wanted, self._any_cell)
         mean = self._targets.effective_of(conductances, self._any_cell)
         return Aimed(conductances, mean, np.zeros_like(mean))
@@ -63,7 +66,10 @@ class Aim:
         return len(self._defective) > 0
 
     def is_defective(self, cells: np.ndarray) -> np.ndarray:
-        """`cells` are weights' numbers within the layer, here and below."""
+        """Mark those of `cells` that have a known defect.
+
+        Here and below, `cells` are the weights' numbers within the layer.
+        """
         return np.isin(cells, self._defective)
 
     def limits(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

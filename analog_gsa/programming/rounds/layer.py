@@ -23,7 +23,7 @@ class BlockSteps:
 
 
 class LayerSteps:
-    """Its shift matrices, and its probes as this chip's converters take them."""
+    """One layer's shift matrices, and its probes as this chip's converters take them."""
 
     def __init__(
         self, rounds: LayerRounds, mapped: Mapped, aim: Aim, readout: Readout, adc_range: float

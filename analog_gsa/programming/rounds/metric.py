@@ -6,7 +6,10 @@ import numpy as np
 
 
 class BlockMetric:
-    """From a damped F whose last row is the offset's. Without `has_offset`, that row is unused."""
+    """Works out shifts and offsets from a block's damped Fisher matrix F.
+
+    The last row of F is that of the digital offset. Without `has_offset`, it is unused.
+    """
 
     def __init__(self, fisher: np.ndarray, has_offset: bool) -> None:
         self._fisher = fisher
@@ -28,7 +31,7 @@ class BlockMetric:
         return self._fisher.diagonal()[:-1] - self.mean_input**2 * self._fisher[-1, -1]
 
     def shift_matrices(self, round_of_row: np.ndarray, rounds: int) -> list[np.ndarray]:
-        """Per round: from the errors of the rows written before it to the shifts of its own rows.
+        """Return a matrix for each round, which turns earlier rows' errors into its shifts.
 
         With S all rows that are still unwritten and O the others, that is this round's part of
         `-inverse(F[S, S]) @ F[S, O]`.

@@ -41,7 +41,10 @@ def _panels(steps: BlockSteps) -> Iterator[_Panel]:
 
 
 class LayerOnChip:
-    """`precise` numbers the layer's precise weights, which keep `precise_share` of the variance."""
+    """One layer of one chip, while it is being written.
+
+    `precise` numbers its precise weights, which keep `precise_share` of their error's variance.
+    """
 
     def __init__(self, steps: LayerSteps, precise: np.ndarray, precise_share: float) -> None:
         self._steps, self._precise, self._precise_share = steps, precise, precise_share
@@ -97,7 +100,7 @@ class LayerOnChip:
         return is_precise
 
     def assume_written(self) -> None:
-        """For a chip that was programmed earlier, whose shifts are no longer known."""
+        """Take every row as written, on a chip whose shifts are no longer known."""
         for panel in self._panels:
             belief = panel.belief
             wanted = self._steps.start_in(panel.block).ravel()

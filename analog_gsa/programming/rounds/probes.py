@@ -17,7 +17,9 @@ _ROOM_IN_PARTS = 0.7
 
 
 def converted_cells(mapped: Mapped, aim: Aim, aimed: Aimed, readout: Readout) -> list[np.ndarray]:
-    """Where circuits convert a product in parts: each one's cells, in shares of its ADC's range.
+    """Return what each ADC sees of the cells, where circuits convert a product in parts.
+
+    The values are shares of that ADC's range.
 
     An offset core's ADC sees the offset as well, and each bit slice has an ADC of its own.
     """
