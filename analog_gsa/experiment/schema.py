@@ -248,6 +248,11 @@ class MetricSection(Section):
         return self.kind in ("accuracy", "top_k", "cross_entropy", "perplexity")
 
     @property
+    def has_better_way(self) -> bool:
+        """Whether a higher or a lower value is known to be better."""
+        return self.kind not in ("mean_output", "function")
+
+    @property
     def takes_any_length(self) -> bool:
         """Whether it is the same with less padding. Others read all outputs flattened."""
         if self.kind == "mean_output":

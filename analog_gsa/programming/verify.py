@@ -237,6 +237,8 @@ class Verification:
             for entry, outcome in zip(alike, outcomes, strict=True):
                 if outcome.refusal is None:
                     self._outcomes[entry] = outcome
+                elif entry.ranking not in WAYS:  # a bound, which all others are measured against
+                    raise outcome.refusal
                 else:
                     say(f"Leaving out {WAYS[entry.ranking].noun}. {outcome.refusal}", True)
 
@@ -348,14 +350,24 @@ class _Judge:
 
     @cached_property
     def _direction(self) -> int:
-        """0 where no procedure can be better on the mean, so that none wins there by chance."""
-        trial, settings = self.trial, self.trial.process.settings
+        """Return 1 if a higher mean is better, and -1 if a lower one is.
+
+        It is 0 where no procedure can be better on the mean, so that none wins there by chance.
+        """
+        trial, subject, settings = (
+            self.trial,
+            self.trial.process.subject,
+            self.trial.process.settings,
+        )
         none, every = self.outcomes[self.none].main, self.outcomes[self.every].main
         direction = trial.direction(none, every)
-        has_own_direction = trial.process.subject.metrics[trial.output].better != 0
+        if "mean" in statistics.wins(every, none, direction):
+            return direction
+        # Precision does not move the mean. Other remedies still may, as after drift.
+        without_errors = np.full(len(none), subject.nominal[trial.output])
+        errors_do_harm = "mean" in statistics.wins(without_errors, none, direction)
         lists_gain_nothing = settings.factor == 1 and settings.tolerance is None
-        precision_moves_mean = "mean" in statistics.wins(every, none, direction)
-        return direction * (precision_moves_mean or (has_own_direction and lists_gain_nothing))
+        return subject.metrics[trial.output].better * (errors_do_harm or lists_gain_nothing)
 
 
 def _with_cheapest_marked(rows: list[Measurement]) -> list[Measurement]:

@@ -1,5 +1,6 @@
 """What a designer decides on, with the command for whatever has not been measured."""
 
+import math
 import shlex
 from dataclasses import dataclass
 
@@ -59,7 +60,8 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
         options.append(_measured("With every cell precise", bounds[ALL_WEIGHTS]))
     best = None
     if ways and len(bounds) == 2:
-        best = _best(ways, bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS])
+        metric = results.experiment.metrics[results.output_number(output)]
+        best = _best(ways, bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS], nominal, metric.has_better_way)
     explanation = findings.explanation_for(output)
     return Decision(
         options=options,
@@ -71,17 +73,34 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
     )
 
 
-def _best(ways: list[Measurement], none: Measurement, every: Measurement) -> Measurement:
+def _best(
+    ways: list[Measurement],
+    none: Measurement,
+    every: Measurement,
+    nominal: float | None,
+    has_better_way: bool,
+) -> Measurement:
     """Choose the best way: by the mean if errors move it, and otherwise by the spread.
 
-    The mean counts if making every cell precise moves it by half a standard deviation or more.
-
-    Nearness to the error-free figure would mislead, as corrections also undo rounding and clipping.
+    The best mean lies farthest from `none` toward the chips without errors. It may pass them, as
+    corrections also undo rounding and clipping.
     """
     low, high = none.mean_interval
-    if low <= every.mean <= high or abs(every.mean - none.mean) < none.std / 2:
+
+    def is_apart(mean: float) -> bool:
+        return not low <= mean <= high and abs(mean - none.mean) >= none.std / 2
+
+    def farthest_toward(mean: float) -> Measurement:
+        return max(ways, key=lambda row: row.mean if mean > high else -row.mean)
+
+    if is_apart(every.mean):
+        return farthest_toward(every.mean)
+    if nominal is None or not is_apart(nominal):
         return min(ways, key=lambda row: row.std)
-    return max(ways, key=lambda row: row.mean if every.mean > high else -row.mean)
+    # The errors are ones that no precision removes, such as drift or stuck devices.
+    if has_better_way:
+        return farthest_toward(nominal)
+    return min(ways, key=lambda row: math.hypot(row.mean - nominal, row.std))
 
 
 def title_of(row: Measurement) -> str | None:
