@@ -26,7 +26,7 @@ from analog_gsa.subject.supplied import Supplied
 
 from .publish import publish, table
 
-PAGE, CHIPS, LISTED = "real-devices.md", 12, 954
+PAGE, CHIPS, LISTED = "real-devices.md", 12, 1000
 NORMAL = {"model": "state-independent", "alpha": 0.025, "Rmin": 1e4, "Rmax": 1e6}
 CALIBRATION, ROUNDS = "Usual calibration", "Three rounds"
 
@@ -66,9 +66,9 @@ def prepared(device: Mapping[str, object], out: str) -> tuple[Trial, dict[str, P
     return Trial(process, 0, shown=True), {
         "Nothing": nothing,
         "One gain per layer": LayerGain(process.calibration),
-        f"List of {LISTED}": PreciseList(WAYS["curvature"].ladder(evidence).order[:LISTED]),
+        f"List of {LISTED:,}": PreciseList(WAYS["curvature"].ladder(evidence).order[:LISTED]),
         CALIBRATION: Calibrated(nothing, process.calibration),
-        f"List of {LISTED}, then calibration": listed.procedure(process, listed.order[:LISTED]),
+        f"List of {LISTED:,}, then calibration": listed.procedure(process, listed.order[:LISTED]),
         ROUNDS: plan.procedure(process, plan.own),
     }
 

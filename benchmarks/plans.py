@@ -1,7 +1,7 @@
-"""python -m benchmarks.plans RUN [CELLS]: print a plan that reads devices against the lists.
+"""python -m benchmarks.plans RUN: a plan that reads devices against the lists, and its variants.
 
-RUN is a finished run folder, whose own plan and verification are left as they are. With CELLS,
-variants of a plan of that size follow.
+RUN is the folder of `cifar10-gradient`, whose own plan and verification are left as they are. The
+tables go to docs/results.md.
 """
 
 import sys
@@ -25,18 +25,20 @@ from analog_gsa.subject.streams import Stream
 from analog_gsa.subject.subject import Subject
 from analog_gsa.subject.supplied import Supplied
 
-from .publish import table
+from .chips import accuracy
+from .publish import publish, table
 
+PAGE, CELLS = "results.md", 1000
 READ_NOISES = (0.1, 0.5, 2)
 RIVALS = ("sobol", "curvature")
 """The two that come near; `verify` shows magnitude and random as well."""
 
 
 class Comparison:
-    """Of a study's first metric: on the mean if it has a better way, and else on the spread."""
+    """Of accuracies, on the same chips."""
 
     def __init__(self, subject: Subject) -> None:
-        self.subject, self.better = subject, subject.metrics[0].better
+        self.subject = subject
         self.budgets = [round(share * len(subject.targets)) for share in BUDGETS[::2]]
 
     def settings(self, **keys: float) -> VerifySection:
@@ -50,17 +52,11 @@ class Comparison:
             procedures, Stream.VERIFY, [self.subject.examples]
         )
 
-    def shown(self, outcome: Outcome) -> str:
-        spread = statistics.spread(outcome.main)
-        if self.better:
-            return f"{spread.mean:.1%} ± {100 * (spread.mean_interval[1] - spread.mean):.1f}"
-        return f"{spread.std:.4f} ± {(spread.std_interval[1] - spread.std_interval[0]) / 2:.4f}"
-
     def against_lists(self, evidence: Evidence) -> Iterator[list[str]]:
         lists = {}
         for name in RIVALS:
             lists[name] = self.measure(WAYS[name].ladder(evidence), self.budgets, self.settings())
-            yield [f"`{name}` list", *map(self.shown, lists[name])]
+            yield [f"`{name}` list", *map(accuracy, lists[name])]
         for noise in READ_NOISES:
             settings = self.settings(read_noise=noise)
             plan = plan_for(self.subject, 0, Request(self.budgets[1]), settings, None, shown=True)
@@ -69,9 +65,9 @@ class Comparison:
                 losses = [
                     f" **behind `{name}` on the {statistic}**"
                     for name, rivals in lists.items()
-                    for statistic in statistics.wins(rivals[k].main, outcome.main, self.better)
+                    for statistic in statistics.wins(rivals[k].main, outcome.main, better=1)
                 ]
-                row.append(self.shown(outcome) + "".join(losses))
+                row.append(accuracy(outcome) + "".join(losses))
             yield row
 
     def variant(self, label: str, cells: int, by: str = "cell", **keys: float) -> list[str]:
@@ -83,7 +79,7 @@ class Comparison:
         return [
             label,
             f"{length:,}",
-            self.shown(outcome),
+            accuracy(outcome),
             f"{outcome.main.std(ddof=1):.3f}",
             *counts,
         ]
@@ -106,9 +102,7 @@ if __name__ == "__main__":
     comparison = Comparison(subject)
     process = Process(subject, subject.experiment.verify)
     rows = comparison.against_lists(Evidence(folder, results, results.output_name(None), process))
-    headings = ["Cells", *(f"{budget:,}" for budget in comparison.budgets)]
-    print(table(headings, rows))
-    if len(sys.argv) > 2:
-        headings = ["Plan", "Cells", "Mean", "Standard deviation", "Further writes", "Reads"]
-        rows = comparison.variants(int(sys.argv[2]))
-        print("", table(headings, rows), sep="\n")
+    headings = ["Precise cells", *(f"{budget:,}" for budget in comparison.budgets)]
+    publish(PAGE, "plan-read-noise", table(headings, rows))
+    headings = ["Plan", "Cells", "Mean", "Standard deviation", "Further writes", "Reads"]
+    publish(PAGE, "plan-variants", table(headings, comparison.variants(CELLS)))

@@ -181,9 +181,7 @@ def verify(
     """
     from ..api.functions import load_run
     from ..api.run import findings_of
-    from ..report.ageing import age_table, age_verdict
-    from ..report.terminal import show_table, show_verification
-    from ..results.folder import PAGE
+    from ..report.terminal import show_ages, show_verification
 
     keys = only_chip_keys(
         settings,
@@ -210,9 +208,7 @@ def verify(
     findings = findings_of(run)
     rows = findings.verification[-len(added) :]
     if rows[0].age:
-        show_table(*age_table(rows))
-        for line in (*age_verdict(rows), f"Report: {findings.folder.path / PAGE}"):
-            show(line)
+        show_ages(findings, rows)
     else:
         show_verification(findings, rows)
 

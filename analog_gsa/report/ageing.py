@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 from .._durations import DAY, in_words
 from ..programming.procedures.registry import WAYS
 from ..results.verification import NO_WEIGHTS, AtAge, Measurement
+from .decision import best_way
+from .findings import Findings
 from .wording import STATISTICS, price
 
 
@@ -25,6 +28,17 @@ class AgeCurve:
         if way and way.title:
             return way.title(weights)
         return f"the {self.ranking} list of {weights:,} precise weights"
+
+    @property
+    def ages_met(self) -> int:
+        """At how many of the ages, from the first on, the target is met."""
+        return len(list(takewhile(lambda p: p[0].target and p[0].target.reached, self.points)))
+
+    @property
+    def seconds(self) -> float:
+        """The time to program a chip, beyond one write of each device, and to calibrate it once."""
+        age, row = self.points[0]
+        return sum(cost.seconds or 0 for cost in (row.cost, age.again_cost) if cost)
 
 
 def age_curves(rows: Sequence[Measurement]) -> list[AgeCurve]:
@@ -63,6 +77,32 @@ def age_verdict(rows: Sequence[Measurement]) -> list[str]:
             lines.append(line)
     warned = (f"With {c.title}, {w}" for c in curves for _, r in c.points for w in r.warnings or ())
     return lines + list(dict.fromkeys(warned))[:3]
+
+
+def best_over_time(findings: Findings, rows: Sequence[Measurement]) -> list[str]:
+    """Name one way, with its cost.
+
+    With a target, it is the cheapest of those that meet it longest. Without one, it is the best at
+    the last age.
+    """
+    curves = age_curves(rows)
+    if curves[0].points[0][0].target:
+        best = min(curves, key=lambda curve: (-curve.ages_met, curve.seconds))
+        if not best.ages_met:
+            return ["None of these ways meets the target, even at the earliest age."]
+        opening = "The cheapest of the ways that last longest"
+    else:
+        unaided = next(c for c in curves if c.ranking == NO_WEIGHTS and not c.calibrated_again)
+        last_age, none = unaided.points[-1]
+        ends = [(c, c.points[-1][1]) for c in curves if c.points[-1][0].days == last_age.days]
+        chosen = best_way(findings, [row for _, row in ends], none, every=None)
+        best = next(curve for curve, row in ends if row is chosen)
+        opening = "Best at the last age"
+    age, row = best.points[0]
+    how = ", calibrated again at each age" * best.calibrated_again
+    costs = [f"Cost: {price(row.cost)}."] if row.cost else []
+    costs += [f"Each calibration takes {price(age.again_cost)}."] if age.again_cost else []
+    return [f"{opening} is {best.title}{how}: {_course(best)}.", " ".join(costs)]
 
 
 def _course(curve: AgeCurve) -> str:

@@ -8,7 +8,7 @@ from ..experiment.schema import IN_MEMORY
 from ..programming.procedures.registry import PLAN, SOBOL, WAYS
 from ..results.folder import PLAN_READS
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Cost, Measurement
-from .explanation import best_remedy, cause
+from .explanation import best_remedy, cause, remedy_cost
 from .findings import Findings
 
 
@@ -60,8 +60,7 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
         options.append(_measured("With every cell precise", bounds[ALL_WEIGHTS]))
     best = None
     if ways and len(bounds) == 2:
-        metric = results.experiment.metrics[results.output_number(output)]
-        best = _best(ways, bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS], nominal, metric.has_better_way)
+        best = best_way(findings, ways, bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS])
     explanation = findings.explanation_for(output)
     return Decision(
         options=options,
@@ -73,19 +72,16 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
     )
 
 
-def _best(
-    ways: list[Measurement],
-    none: Measurement,
-    every: Measurement,
-    nominal: float | None,
-    has_better_way: bool,
+def best_way(
+    findings: Findings, ways: list[Measurement], none: Measurement, every: Measurement | None
 ) -> Measurement:
     """Choose the best way: by the mean if errors move it, and otherwise by the spread.
 
     The best mean lies farthest from `none` toward the chips without errors. It may pass them, as
     corrections also undo rounding and clipping.
     """
-    low, high = none.mean_interval
+    results, (low, high) = findings.results, none.mean_interval
+    nominal = results.nominal(none.output)
 
     def is_apart(mean: float) -> bool:
         return not low <= mean <= high and abs(mean - none.mean) >= none.std / 2
@@ -93,12 +89,12 @@ def _best(
     def farthest_toward(mean: float) -> Measurement:
         return max(ways, key=lambda row: row.mean if mean > high else -row.mean)
 
-    if is_apart(every.mean):
+    if every and is_apart(every.mean):
         return farthest_toward(every.mean)
     if nominal is None or not is_apart(nominal):
         return min(ways, key=lambda row: row.std)
     # The errors are ones that no precision removes, such as drift or stuck devices.
-    if has_better_way:
+    if results.experiment.metrics[results.output_number(none.output)].has_better_way:
         return farthest_toward(nominal)
     return min(ways, key=lambda row: math.hypot(row.mean - nominal, row.std))
 
@@ -128,11 +124,7 @@ def _remedy(findings: Findings, output: str) -> Option | None:
     explanation = findings.explanation_for(output)
     if not explanation or not (remedy := best_remedy(explanation)):
         return None
-    digital = f"{remedy.digital_weights:,} weights made digital"
-    remark = (
-        f"{digital if remedy.digital_weights else 'no precise cell'}; "
-        f"on {explanation.remedy_samples:,} chips of its own"
-    )
+    remark = f"needs {remedy_cost(remedy)}; on {explanation.remedy_samples:,} chips of its own"
     return Option(f"With {remedy.change}", remedy.mean, remedy.std, remark=remark)
 
 

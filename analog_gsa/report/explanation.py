@@ -60,6 +60,16 @@ def remedy(explanation: Explanation) -> str:
     )
 
 
+def remedy_cost(remedy: Remedy) -> str:
+    if remedy.digital_weights:
+        return f"{remedy.digital_weights:,} weights made digital"
+    if remedy.change.startswith("calibration"):
+        return "products on every chip, which are taken here as exact and unlimited"
+    if "scaling" in remedy.change:
+        return f"a digital gain on each column{' and row' * ('row_scaling' in remedy.change)}"
+    return "a change of the mapping"
+
+
 def remarks(explanation: Explanation) -> list[str]:
     """Which remedies got fewer chips, and which were not tried."""
     if not explanation.stopped_early:

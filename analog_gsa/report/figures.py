@@ -39,8 +39,12 @@ def index_histogram(entry: OutputSummary, index: np.ndarray) -> Figure:
     warp = axes.xaxis.get_transform()
     ends = warp.transform(np.array([min(index.min(), -scale), max(index.max(), scale)]) * 1.01)
     edges = warp.inverted().transform(np.linspace(ends[0], ends[1], 71))
-    axes.stairs(np.histogram(index, edges)[0], edges, fill=True)
-    axes.set_yscale("log")
+    counts, _ = np.histogram(index, edges)
+    axes.stairs(counts, edges, fill=True)
+    if counts.max() > 20:
+        axes.set_yscale("log")
+    else:
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     if _is_cut(entry, index):
         assert entry.threshold is not None
         label = f"threshold {entry.threshold:.3g}"
@@ -73,6 +77,7 @@ def top_indices(table: Table, labels: list[str]) -> Figure:
     axes.barh(np.arange(len(index)), index, xerr=errors, error_kw={"lw": 1, "capsize": 2})
     axes.set_yticks(np.arange(len(index)), [literal(label) for label in labels])
     axes.invert_yaxis()
+    axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.set(xlabel="first-order index, with its 95% interval")
     return figure
 
@@ -89,7 +94,7 @@ def cumulative(entry: OutputSummary, arrays: OutputArrays) -> Figure:
     axes.set(xlim=(0.9, max(10, len(total)) * 1.1), xscale="log", ylim=(0, None))
     axes.set(xlabel="inputs chosen", ylabel="variance explained")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.legend()
+    axes.legend(loc="lower right")
     return figure
 
 

@@ -2,6 +2,7 @@
 
 import jinja2
 
+from .._durations import DAY, in_words
 from .wording import duration, percent
 
 
@@ -17,5 +18,5 @@ def template(name: str) -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"count": "{:,.0f}".format, "number": _number, "percent": percent}
-    environment.filters["duration"] = duration
+    environment.filters |= {"duration": duration, "age": lambda days: in_words(days * DAY)}
     return environment.get_template(name)

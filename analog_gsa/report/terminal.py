@@ -1,5 +1,6 @@
 """What the commands print. Each ends with its answer, its cost and the next step."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 from rich import box
@@ -14,8 +15,9 @@ from ..results.results import Results
 from ..results.tables import index_table
 from ..results.verification import Measurement
 from . import wording
+from .ageing import age_table, best_over_time
 from .decision import decision_for, fresh_chips, title_of, use_of, whole_columns
-from .explanation import best_remedy, cause, remarks, remedy
+from .explanation import best_remedy, cause, remarks, remedy, remedy_cost
 from .findings import Findings
 from .verification import verdict
 from .where import where_lines, where_listings
@@ -93,9 +95,9 @@ def _show_answer(results: Results, name: str) -> None:
     if not entry.retained:
         return
     rule = wording.rule_name(entry, entry.rule)
-    false = f"up to {entry.expected_false:,.0f} of them may be there by chance ({rule})"
+    false = f"up to {math.ceil(entry.expected_false):,} of them may be there by chance ({rule})"
     if entry.expected_false <= 0.5:
-        false = f"none is likely to be there by chance ({rule})"
+        false = f"fewer than one is expected to be there by chance ({rule})"
     checked = f" The self-check {wording.check_outcome(entry.check)}." if entry.check else ""
     if entry.layers:
         share = wording.percent(entry.retained / summary.inputs)
@@ -154,6 +156,15 @@ def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:
         _show_steps([use_of(findings, chosen), *_open_steps(findings, chosen.output)])
     else:
         _show_steps(_open_steps(findings, rows[0].output))
+
+
+def show_ages(findings: Findings, rows: Sequence[Measurement]) -> None:
+    """`rows` are those that were just measured against time."""
+    warned = (f"{row.ranking}: {line}" for row in rows for line in row.warnings or ())
+    show_warnings(list(dict.fromkeys(warned))[:_MOST_OF_EACH_PART])
+    show_table(*age_table(rows))
+    show(*best_over_time(findings, rows), f"Report: {findings.folder.path / PAGE}")
+    _show_steps(_open_steps(findings, rows[0].output))
 
 
 def _show_options(findings: Findings, output: str) -> Measurement | None:
@@ -236,8 +247,7 @@ def show_explanation(findings: Findings) -> None:
     show(fresh_chips(findings, explanation.remedy_samples), *remarks(explanation))
     show(cause(explanation), remedy(explanation))
     if best := best_remedy(explanation):
-        digital = f", with {best.digital_weights:,} digital weights" * bool(best.digital_weights)
-        show(f"Cost: a change of the design{digital}, and no further write.")
+        show(f"Cost: {remedy_cost(best)}, and no further write.")
     show(f"Report: {findings.folder.path / PAGE}")
     steps = _open_steps(findings, explanation.output)
     if best and not steps:

@@ -1,5 +1,7 @@
 """The sentences that the page, the notebook and the terminal share."""
 
+import math
+
 from ..programming.procedures.registry import noun_of
 from ..results.plan import PlanSummary
 from ..results.summary import CheckFigures, DigitalShare, OutputSummary, Summary
@@ -70,7 +72,7 @@ def answer(summary: Summary, output: str) -> str:
         text += (
             f" stand{'s' * (count == 1)} out in {output}, with indices that sum to {total:.2f}"
             + (f", 95% interval {interval[0]:.2f} to {interval[1]:.2f}" if interval else "")
-            + (f" (up to {false:,.0f} are there by chance)" if false >= 0.5 else "")
+            + (f" (up to {math.ceil(false):,} by chance)" if false > 0.5 else "")
         )
     else:
         text += f" explain{'s' * (count == 1)} {total:.0%} of the variance of {output}"
@@ -84,7 +86,8 @@ def answer(summary: Summary, output: str) -> str:
 
 def provenance(summary: Summary) -> str:
     if summary.simulator is None:
-        return f"{summary.samples:,} rows from {len(summary.settings['files'])} file(s)."
+        files = len(summary.settings["files"])
+        return f"{summary.samples:,} rows from {files:,} file{'s' * (files > 1)}."
     if not summary.outputs:
         return f"It was made without a study, for devices from {SIMULATORS[summary.simulator]}."
     subset = summary.settings["data"].get("subset")
@@ -145,7 +148,7 @@ def plan_lines(plan: PlanSummary) -> list[str]:
     held = f"{plan.prediction_images:,} of them held back" if plan.prediction_images else "those"
     lines = [
         f"The plan for {plan.output} {_plan_steps(plan)}",
-        f"It is fitted on {plan.calibration_images:,} images ({plan.calibration}). On {held}, it "
+        f"It is fitted on {plan.calibration_images:,} images {plan.calibration}. On {held}, it "
         f"predicts that the errors raise the loss by {plan.loss_with:.3g}, instead of "
         f"{plan.loss_without:.3g}.",
     ]

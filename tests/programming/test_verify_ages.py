@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from analog_gsa import InputError
+from analog_gsa.api.run import findings_of
 from analog_gsa.experiment.schema import VerifySection
 from analog_gsa.programming.chips.process import Process
 from analog_gsa.programming.chips.simulated import Specimen
@@ -12,7 +13,7 @@ from analog_gsa.programming.procedures.layer_gain import LayerGain
 from analog_gsa.programming.procedures.lists import PreciseList
 from analog_gsa.programming.trial import handle, programmed
 from analog_gsa.report import page
-from analog_gsa.report.ageing import age_verdict
+from analog_gsa.report.ageing import age_verdict, best_over_time
 from analog_gsa.results.folder import RunFolder
 
 SEED = np.random.SeedSequence(5)
@@ -114,6 +115,24 @@ def test_verify_against_time(linear_run, monkeypatch):
     assert run.verify(samples=5, progress=False) == run.verification[len(rows) :]
     monkeypatch.setattr(page, "MOST_ILLUSTRATED", 1)
     assert "The same 10 chips at each age" in run.report().read_text()
+
+
+def test_the_terminal_names_one_way_against_time(linear_run):
+    run, _ = linear_run(device={"model": "PCM"})
+
+    def answer(**keys):
+        rows = run.verify(ages="0,1y", samples=10, progress=False, **keys)
+        findings = findings_of(run)
+        return rows, best_over_time(findings, findings.verification)
+
+    rows, (best, cost) = answer()
+    late = [row["mean"] for row in rows if row["age"]["days"] == 365]
+    assert best.endswith(f"calibrated again at each age: the mean is {min(late):.4g} after 1 year.")
+    assert "Each calibration takes" in cost
+    _, (best, cost) = answer(target=2 * max(late))
+    assert "is no remedy: a mean of" in best and "met at every age" in best
+    assert cost == "Cost: nothing beyond one write of each device."
+    assert "None of these ways" in answer(target=1e-12)[1][0]
 
 
 def test_ages_need_a_device_that_ages(linear_run):
