@@ -7,7 +7,7 @@ exclude_docs: "*.py*"
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [toc.integrate, navigation.sections, navigation.footer, content.code.copy]
 
 validation:
   omitted_files: warn
@@ -20,6 +20,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
+extra_css: [site.css]
 plugins:
   - search
   - mkdocstrings:
