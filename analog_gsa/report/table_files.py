@@ -27,11 +27,13 @@ def _column(values: np.ndarray, guarded: bool = False) -> pa.Array:
     # Built from buffers, because `pa.array` imports pandas, which takes longer than an export.
     if values.dtype == object:
         cells = values.tolist()
-        if guarded:
-            safe = {cell: as_text(cell) for cell in set(cells)}
-            cells = [safe[cell] for cell in cells]
-        encoded = [cell.encode() for cell in cells]
-        ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+        if guarded:  # these columns repeat a few names
+            safe = {cell: as_text(cell).encode() for cell in set(cells)}
+            encoded = list(map(safe.__getitem__, cells))
+        else:
+            encoded = list(map(str.encode, cells))
+        ends = np.zeros(len(encoded) + 1, np.int32)
+        np.cumsum(np.fromiter(map(len, encoded), np.int32, len(encoded)), out=ends[1:])
         buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
         return pa.Array.from_buffers(pa.string(), len(values), buffers)
     data = np.packbits(values, bitorder="little") if values.dtype == bool else values.copy()

@@ -44,6 +44,12 @@ def _listed_sum(folder: Path) -> str:
     return f"{entry.retained_sum:.3f} ({low:.3f} to {high:.3f})"
 
 
+def _slope(folder: Path) -> str:
+    check = RunFolder(folder).results().summary.outputs["accuracy"].check
+    assert check
+    return f"{check.slope:.2f} ± {check.slope_error:.2f}"
+
+
 def _in_evaluations(work: str, measured: Measured, plain: float) -> Row:
     unit = f"a plain `tf.function`: {plain:.3f} s"
     return work, _shown(measured), unit, f"{measured[0] / plain:.0f} evaluations"
@@ -66,6 +72,7 @@ def _two_seeds(first: Path, second: Path) -> Iterator[Row]:
     tops = [set(best_first(indices_of(run))[:1000]) for run in (first, second)]
     yield "Its top 1,000", f"{len(tops[0] & tops[1]):,} shared with the first seed", "", ""
     yield "Its list's sum of indices", _listed_sum(second), f"first seed: {_listed_sum(first)}", ""
+    yield "Its self-check's slope", _slope(second), f"first seed: {_slope(first)}", ""
 
 
 class _IdealChip:
@@ -152,7 +159,7 @@ def rows() -> Iterator[Row]:
     study = command(*STUDY, "--out", first)
     between = _plain_seconds()
     reseeded = command(*STUDY, "--seed", 1, "--out", second)
-    plain = float(np.mean([before, between, _plain_seconds()]))
+    plain = min(before, between, _plain_seconds())  # a busy spell must not flatter the study
     yield _in_evaluations("`run cifar10-gradient`, built-in sampler", study, plain)
     yield _in_evaluations("The same with another seed", reseeded, plain)
     yield from _two_seeds(first, second)
