@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from unittest.mock import patch
 
-import numpy as np
 import torch
 from torch.fx.experimental.optimization import fuse
 
@@ -12,6 +11,7 @@ from analog_gsa import _simd, load_run
 from analog_gsa.api.settings import resolve
 from analog_gsa.networks import downloads
 from analog_gsa.study.study import Study, prepare
+from analog_gsa.subject.streams import Stream
 
 from ..torch_models import resnet14
 from .realizations import whole_realizations
@@ -39,7 +39,9 @@ def _plain(model: torch.nn.Module, study: Study) -> Callable[[], object]:
 
 
 def _evaluations(study: Study) -> Callable[[], object]:
-    weights = np.array([study.subject.targets.weights] * _COUNT)
+    """Of different realizations, since the kernels would compute equal ones only once."""
+    drawn = study.subject.sampler.draw(Stream.STUDY.seeds(0, range(_COUNT)))
+    weights = drawn * study.subject.targets.gain
     return lambda: study.subject.network.outputs(weights, study.subject.examples)
 
 
