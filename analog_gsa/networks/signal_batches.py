@@ -49,11 +49,11 @@ def in_batches(
     generators, together = rng.spawn(len(rows)), together or _threads.count()
     parts: dict[int, Part] = {}
 
-    def take(first: int, start: int, stop: int) -> None:
-        for k in range(first + start, first + stop):
-            parts[k] = work(examples[rows[k]].trimmed(), generators[k])
+    def take(first: int, place: int) -> None:
+        k = first + place
+        parts[k] = work(examples[rows[k]].trimmed(), generators[k])
 
     for first in range(0, len(rows), together):
         count = min(together, len(rows) - first)
-        _threads.split(partial(take, first), count)
+        _threads.each(partial(take, first), count)
         yield [parts.pop(k) for k in range(first, first + count)]

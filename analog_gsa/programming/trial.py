@@ -180,9 +180,9 @@ def chips_at_once(subject: Subject) -> int:
 def on_threads(step: Callable[[Specimen], Done], specimens: Sequence[Specimen]) -> list[Done]:
     chips: dict[int, Done] = {}
 
-    def work(start: int, stop: int) -> None:
-        chips.update({k: step(specimens[k]) for k in range(start, stop)})
+    def work(k: int) -> None:
+        chips[k] = step(specimens[k])
 
     with threadpool_limits(1, user_api="blas"):
-        _threads.split(work, len(specimens))
+        _threads.each(work, len(specimens))
     return [chips[k] for k in range(len(specimens))]

@@ -354,11 +354,8 @@ class _Judge:
 
         It is 0 where no procedure can be better on the mean, so that none wins there by chance.
         """
-        trial, subject, settings = (
-            self.trial,
-            self.trial.process.subject,
-            self.trial.process.settings,
-        )
+        trial = self.trial
+        subject, settings = trial.process.subject, trial.process.settings
         none, every = self.outcomes[self.none].main, self.outcomes[self.every].main
         direction = trial.direction(none, every)
         if "mean" in statistics.wins(every, none, direction):

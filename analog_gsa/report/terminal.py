@@ -22,7 +22,7 @@ from .findings import Findings
 from .verification import verdict
 from .where import where_lines, where_listings
 
-_MOST_LAYERS, _MOST_OF_EACH_PART = 5, 3
+_MOST_LAYERS, _MOST_OF_EACH_PART, _MOST_AGE_WARNINGS = 5, 3, 3
 """The page has the rest."""
 
 _COST = (
@@ -95,8 +95,9 @@ def _show_answer(results: Results, name: str) -> None:
     if not entry.retained:
         return
     rule = wording.rule_name(entry, entry.rule)
-    false = f"up to {math.ceil(entry.expected_false):,} of them may be there by chance ({rule})"
-    if entry.expected_false <= 0.5:
+    if entry.expected_false > 0.5:
+        false = f"up to {math.ceil(entry.expected_false):,} of them may be there by chance ({rule})"
+    else:
         false = f"fewer than one is expected to be there by chance ({rule})"
     checked = f" The self-check {wording.check_outcome(entry.check)}." if entry.check else ""
     if entry.layers:
@@ -161,7 +162,7 @@ def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:
 def show_ages(findings: Findings, rows: Sequence[Measurement]) -> None:
     """`rows` are those that were just measured against time."""
     warned = (f"{row.ranking}: {line}" for row in rows for line in row.warnings or ())
-    show_warnings(list(dict.fromkeys(warned))[:_MOST_OF_EACH_PART])
+    show_warnings(list(dict.fromkeys(warned))[:_MOST_AGE_WARNINGS])
     show_table(*age_table(rows))
     show(*best_over_time(findings, rows), f"Report: {findings.folder.path / PAGE}")
     _show_steps(_open_steps(findings, rows[0].output))

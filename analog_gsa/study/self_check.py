@@ -53,8 +53,7 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[float]
     top = np.unique([drawn_inputs(index) for index in result.first_order.T])
     mean, variance, sums = result.mean, result.variance, result.first_order.sum(axis=0)
     del result  # its arrays would otherwise be held beside each batch
-    for _ in _measure_sum_errors(study, meter, tally.count):
-        yield 0
+    yield from _measure_sum_errors(study, meter, tally.count)
 
     size = _size_for(study, tally.records.noise.mean(axis=0), variance * (1 - sums.clip(0)))
     predicted, actual, noise = np.empty((3, size.realizations, len(study.subject.metrics)))
@@ -70,10 +69,11 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[float]
         del batch
         yield stop / size.realizations
 
-    sum_errors = abs(sums) * Moments.of(tally.records.y).variance_error * inverse(variance)
+    denominator_error = Moments.of(tally.records.y).variance_error * inverse(variance)
+    errors, mean_noise = abs(sums) * denominator_error, noise.mean(axis=0)
     checkpoint.check = SelfCheck(
         samples=tally.count,
-        verdicts=list(map(self_check, predicted.T, actual.T, sums, sum_errors, noise.mean(axis=0))),
+        verdicts=list(map(self_check, predicted.T, actual.T, sums, errors, mean_noise)),
         predicted=predicted,
         actual=actual,
         conductances=dict(zip(top.tolist(), conductances.T, strict=True)),
@@ -92,8 +92,11 @@ def _size_for(study: Study, noise: np.ndarray, unexplained: np.ndarray) -> Check
     return check_size(evaluations, images, noise / (1 / subset - 1 / images), unexplained)
 
 
-def _measure_sum_errors(study: Study, meter: SumErrorMeter, samples: int) -> Iterator[None]:
-    """Give `meter` the realizations that would follow a run's last, pausing after each batch."""
+def _measure_sum_errors(study: Study, meter: SumErrorMeter, samples: int) -> Iterator[float]:
+    """Give `meter` the realizations that would follow a run's last.
+
+    After each batch it yields 0, since none of the check itself is done yet.
+    """
     end = samples + min(study.experiment.gradient.check_samples, samples)
     step = min(16 * _threads.count(), study.batch_limit)
     batch: Batch | None = None
@@ -101,4 +104,4 @@ def _measure_sum_errors(study: Study, meter: SumErrorMeter, samples: int) -> Ite
         batch = study.realize(range(start, min(start + step, end)), spent=batch)
         assert batch.gradients is not None
         meter.add(batch.x, batch.records.y, batch.records.noise, batch.gradients)
-        yield
+        yield 0

@@ -67,7 +67,7 @@ class Tally:
         while start < stop:
             began, end = time.monotonic(), min(start + size, stop)
             if batch and len(batch.x) < end - start:
-                batch = None
+                batch = None  # too short to reuse, so it is freed before a longer one is made
             batch = study.realize(range(start, end), spent=batch)
             self.add(batch)
             if end == stop:
