@@ -128,3 +128,50 @@ def test_version_2_opens_whole(name, tmp_path):
     layer, *_ = run.explain(progress=False)["layers"]  # from the stored evaluations
     assert layer["mean_gain"] == pytest.approx(before["explanation"]["layers"][0]["mean_gain"])
     assert run_experiment(folder / "experiment.yaml", out=folder, samples=110).summary["complete"]
+
+
+def stored_rounds(tmp_path):
+    """A plan of rounds for PCM with fitted scaling, made with no study and verified at ages."""
+    return shutil.copytree(Path(__file__).parent / "format2-rounds", tmp_path / "run")
+
+
+def test_a_stored_plan_of_rounds_opens_whole(tmp_path):
+    folder = stored_rounds(tmp_path)
+    run = load_run(folder)
+    assert run.verification == json.loads((folder / "verification.json").read_text())
+    assert run.stored_plan().summary == json.loads((folder / "plan.json").read_text())
+    run.export(tmp_path / "list.csv", ranking="plan")
+    assert (tmp_path / "list.csv").read_bytes() == (folder / "plan.csv").read_bytes()
+    run.report()
+    assert (folder / "report.html").exists()
+
+
+def test_a_stored_plan_of_rounds_verifies_to_the_figures_that_it_holds(tmp_path):
+    run = load_run(stored_rounds(tmp_path))
+
+    def conditions(row):
+        age = row.get("age", {})
+        return row["ranking"], row["weights"], age.get("days"), age.get("calibrated_again")
+
+    before = run.verification
+    rows = run.verify(progress=False) + run.verify(ages=["1h", "1y"], progress=False)
+    after = {conditions(row): row for row in rows}
+    assert {row["ranking"] for row in before} >= {"plan", "layer-gain", "calibration"}
+    for old in before:
+        new = after[conditions(old)]
+        assert (new["mean"], new["std"]) == pytest.approx((old["mean"], old["std"]), rel=1e-3)
+
+
+def test_a_half_done_chip_folder_goes_on_to_the_same_corrections(tmp_path):
+    """`to-come` has the laboratory's later answers, and what the release that began it gave."""
+    stored = Path(__file__).parent / "chip1"
+    folder, to_come = shutil.copytree(stored / "half-done", tmp_path / "chip"), stored / "to-come"
+    plan = load_run(stored_rounds(tmp_path)).stored_plan()
+    assert plan.program_by_files(folder).name == "round-2"
+    for name in ("round-2-products.csv", "round-3-products.csv"):
+        shutil.copy(to_come / name, folder)
+        step = plan.program_by_files(folder)
+    assert step.corrections is not None
+    for name in ("round-3-targets.csv", "corrections.csv"):
+        found, expected = (pd.read_csv(place / name) for place in (folder, to_come))
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-3, atol=2e-7)
