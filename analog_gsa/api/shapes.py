@@ -165,6 +165,8 @@ class SummaryDict(TypedDict):
     """Whether the run has all the samples that were asked for."""
     inputs: int
     digital: NotRequired[DigitalDict]
+    digital_metrics: NotRequired[dict[str, float]]
+    """Each metric of the model as given, with no mapping and no circuits."""
     simulator: str | None
     """None for a table that was analyzed."""
     inference: NotRequired[str]
@@ -404,6 +406,8 @@ class DescriptionDict(TypedDict):
     images: int
     nominal: dict[str, float]
     """Each metric without programming errors."""
+    digital_metrics: dict[str, float]
+    """Each metric of the model as given, with no mapping and no circuits."""
     simulator: str
     inference: str
     warnings: list[str]

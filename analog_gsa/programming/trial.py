@@ -164,7 +164,9 @@ class Trial:
         for chip in chips:
             outcome.count(chip)
         for values, examples in zip(outcome.values, scored, strict=True):
-            found = subject.evaluate([chip.programmed for chip in chips], examples, self.output)
+            found = subject.evaluate(
+                [chip.programmed for chip in chips], examples, [subject.metrics[self.output]]
+            )
             values[part] = [evaluation.scores[0] for evaluation in found]
 
     def direction(self, without: np.ndarray, precise: np.ndarray) -> int:

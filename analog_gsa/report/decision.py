@@ -44,7 +44,8 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
     if not results.layers:
         return None
     nominal, entry = results.nominal(output), results.summary.outputs.get(output)
-    options = [] if nominal is None else [Option("Without programming errors", nominal)]
+    references = {"Digital network": results.digital(output), "Without programming errors": nominal}
+    options = [Option(name, value) for name, value in references.items() if value is not None]
     curves = [row for row in findings.verified(output) if row.is_on_budget_curve]
     bounds = {row.ranking: row for row in curves if row.ranking in (NO_WEIGHTS, ALL_WEIGHTS)}
     basis = ""

@@ -17,13 +17,17 @@ _MOST_MAPS, _MOST_LARGE_MAPS = 16, 8
 _MAP_SIDE = 96
 
 
-def distribution(name: str, entry: OutputSummary, histogram: Histogram) -> Figure:
+def distribution(
+    name: str, entry: OutputSummary, histogram: Histogram, digital: float | None = None
+) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
     axes.stairs(histogram.counts, histogram.edges, fill=True)
     axes.axvline(entry.mean, color="black", lw=1, label="mean")
     if entry.nominal is not None:
         axes.axvline(entry.nominal, color=ORANGE, ls="--", label="without errors")
+    if digital is not None:
+        axes.axvline(digital, color="black", ls=":", label="digital network")
     axes.set(xlabel=literal(name), ylabel="samples")
     axes.legend()
     return figure

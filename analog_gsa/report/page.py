@@ -86,7 +86,9 @@ def _index_figures(
     }
     quantity = "(G+ − G−) / Gmax" if results.layers else "value"
     drawn = {
-        "distribution": figures.distribution(name, entry, _histogram(results, arrays)),
+        "distribution": figures.distribution(
+            name, entry, _histogram(results, arrays), results.digital(name)
+        ),
         "indices": figures.index_histogram(entry, index),
         "top": figures.top_indices(table, labels),
         "cumulative": figures.cumulative(entry, arrays),

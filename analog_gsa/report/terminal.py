@@ -88,9 +88,12 @@ def _show_answer(results: Results, name: str) -> None:
     entry = summary.outputs[name]
     show(*where_lines(summary, name), wording.answer(summary, name))
     if entry.nominal is not None:
+        digital = results.digital(name)
+        first = "" if digital is None else f"{digital:.4g} in the digital network, "
         show(
-            f"{name} is {entry.nominal:.4g} without programming errors, and {entry.mean:.4g} with "
-            f"them (standard deviation {entry.std:#.2g} over {summary.samples:,} simulated chips)."
+            f"{name} is {first}{entry.nominal:.4g} without programming errors, and "
+            f"{entry.mean:.4g} with them (standard deviation {entry.std:#.2g} over "
+            f"{summary.samples:,} simulated chips)."
         )
     if not entry.retained:
         return
@@ -105,6 +108,16 @@ def _show_answer(results: Results, name: str) -> None:
         show(f"Cost: the list makes {share} of the cells precise; {false}.{checked}")
     else:
         show(f"The list has {entry.retained:,} inputs; {false}.")
+
+
+def _show_references(findings: Findings, output: str) -> None:
+    """Both figures together show what the mapping loses before any error."""
+    digital, nominal = findings.results.digital(output), findings.results.nominal(output)
+    if digital is not None and nominal is not None:
+        show(
+            f"{output} is {digital:.4g} in the digital network, and {nominal:.4g} on a chip "
+            "without programming errors."
+        )
 
 
 def show_warnings(warnings: Iterable[str]) -> None:
@@ -140,6 +153,7 @@ def show_run(findings: Findings) -> None:
         if summary.outputs[first].grain:
             show(f"By whole columns: {whole_columns(findings, first)}")
     elif findings.plan:
+        _show_references(findings, findings.plan.output)
         show(*wording.plan_lines(findings.plan))
     show(f"Report: {findings.folder.path / PAGE}")
     _show_steps(_open_steps(findings, first))
@@ -151,6 +165,8 @@ def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:
     warned = [row for row in rows if row.is_quoted or row.target]
     lines = (f"{row.ranking}: {line}" for row in warned for line in row.warnings or ())
     show_warnings(dict.fromkeys(lines))
+    if searched:
+        _show_references(findings, rows[0].output)
     chosen = _show_search(searched) if searched else _show_options(findings, rows[0].output)
     show(f"Report: {findings.folder.path / PAGE}")
     if chosen:
@@ -164,6 +180,7 @@ def show_ages(findings: Findings, rows: Sequence[Measurement]) -> None:
     warned = (f"{row.ranking}: {line}" for row in rows for line in row.warnings or ())
     show_warnings(list(dict.fromkeys(warned))[:_MOST_AGE_WARNINGS])
     show_table(*age_table(rows))
+    _show_references(findings, rows[0].output)
     show(*best_over_time(findings, rows), f"Report: {findings.folder.path / PAGE}")
     _show_steps(_open_steps(findings, rows[0].output))
 
@@ -219,6 +236,7 @@ def show_plan(findings: Findings) -> None:
     plan, folder = findings.plan, findings.folder.path
     assert plan
     show_warnings(plan.warnings)
+    _show_references(findings, plan.output)
     show(*wording.plan_lines(plan))
     share = wording.percent(plan.cells / findings.results.summary.inputs)
     reading = f"{plan.products:,} products" if plan.rounds else f"{plan.cells_read:,} cells read"
@@ -245,6 +263,7 @@ def show_explanation(findings: Findings) -> None:
         for tried in explanation.remedies
     ]
     show_table(("Remedy", "Without errors", "Mean", "Std", "Chips"), remedies)
+    _show_references(findings, explanation.output)
     show(fresh_chips(findings, explanation.remedy_samples), *remarks(explanation))
     show(cause(explanation), remedy(explanation))
     if best := best_remedy(explanation):
@@ -274,6 +293,7 @@ def show_study(study: Description) -> None:
     show_table(("Layer", "Name", "Type", "Runs", "Note", "Weights"), rows, text=5)
     show(wording.digital_share(study.digital, study.weights))
     for name, value in study.nominal.items():
+        show(f"{name} of the digital network: {study.digital_metrics[name]:.4g}")
         show(f"{name} without programming errors: {value:.4g}")
     for note in study.notes:
         show(note)

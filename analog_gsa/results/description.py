@@ -18,6 +18,8 @@ class Description:
     images: int
     nominal: dict[str, float]
     """Each metric without programming errors."""
+    digital_metrics: dict[str, float]
+    """Each metric of the model as given, with no mapping and no circuits."""
     simulator: str
     inference: str
     warnings: list[str]

@@ -82,6 +82,8 @@ class Origin:
     nominal: list[float | None]
     """The metrics without programming errors, once there are data to score them on."""
     data_dir: str | None = None
+    scored_on: str | None = None
+    """The digest of the examples that `nominal` and any verification are for."""
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,10 @@ class Results:
         if self.origin:
             return self.origin.nominal[self.output_number(name)]
         return self.summary.outputs[name].nominal
+
+    def digital(self, name: str) -> float | None:
+        """An output of the model as given. Folders of earlier releases lack it."""
+        return (self.summary.digital_metrics or {}).get(name)
 
     @cached_property
     def experiment(self) -> Experiment:

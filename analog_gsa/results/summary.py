@@ -160,6 +160,8 @@ class Summary:
     complete: bool
     inputs: int
     digital: DigitalShare | None = None
+    digital_metrics: dict[str, float] | None = None
+    """Each metric of the model as given, with no mapping and no circuits."""
     simulator: str | None
     """None for a table that `analyze` read."""
     inference: str | None = None

@@ -53,6 +53,7 @@ class Provenance:
     """The metrics without programming errors."""
     data_dir: str | None = None
     digital: DigitalShare | None = None
+    digital_metrics: dict[str, float] | None = None
     errorless_layers: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -71,6 +72,7 @@ class Provenance:
             nominal=study.subject.nominal.tolist(),
             data_dir=str(data_dir) if data_dir else None,
             digital=description.digital,
+            digital_metrics=description.digital_metrics,
             errorless_layers=description.errorless_layers,
             cautions=[*description.warnings, *_table_cautions(study)],
             notes=description.notes,

@@ -41,6 +41,7 @@ def summarize(checkpoint: Checkpoint) -> Results:
         complete=tally.count >= experiment.samples,
         inputs=len(result.first_order),
         digital=provenance.digital,
+        digital_metrics=provenance.digital_metrics,
         simulator=provenance.simulator,
         inference=provenance.inference,
         images=provenance.images,

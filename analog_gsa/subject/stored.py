@@ -1,5 +1,6 @@
 """Loading again the subject that a folder was made for."""
 
+import math
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
@@ -58,6 +59,9 @@ def results_without_study(subject: Subject) -> Results:
     """What a folder says of its subject, where only a plan is made."""
     description, data_dir = subject.describe(for_study=False), subject.supplied.data_dir
     is_scored = not subject.supplied.only_calibration
+    digital_metrics = {
+        name: value for name, value in description.digital_metrics.items() if math.isfinite(value)
+    }
     summary = Summary(
         name=description.name,
         method=NO_STUDY,
@@ -65,6 +69,7 @@ def results_without_study(subject: Subject) -> Results:
         complete=True,
         inputs=description.weights,
         digital=description.digital,
+        digital_metrics=digital_metrics if is_scored and digital_metrics else None,
         simulator=description.simulator,
         inference=description.inference,
         images=description.images if is_scored else None,
@@ -78,6 +83,7 @@ def results_without_study(subject: Subject) -> Results:
         _without_data(subject.fingerprint.marks),
         nominal=[value if is_scored else None for value in description.nominal.values()],
         data_dir=str(data_dir) if data_dir else None,
+        scored_on=subject.examples.digest() if is_scored else None,
     )
     return Results(
         summary,

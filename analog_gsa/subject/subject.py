@@ -88,6 +88,16 @@ class Subject:
         self.nominal = nominal
         """The metrics without programming errors."""
 
+    @cached_property
+    def digital_metrics(self) -> np.ndarray:
+        """The metrics of the model as given: its own weights, with no mapping and no circuits."""
+        usable = np.flatnonzero(np.isfinite(self.nominal))
+        metrics, scores = [self.metrics[k] for k in usable], np.full(len(self.metrics), np.nan)
+        if metrics:
+            digital = DigitalNetwork(self.network)
+            scores[usable] = self._scoring.of(digital, self.examples, metrics).scores
+        return scores
+
     def _conformed(self, examples: Examples, first_number: int) -> Examples:
         numbers = first_number + np.arange(len(examples))
         return replace(self.network.conform(examples, self.data.name), numbers=numbers)
@@ -147,6 +157,11 @@ class Subject:
         return calibration_for(asking, self._given_calibration).examples
 
     @cached_property
+    def calibration_digest(self) -> str:
+        """It identifies the examples that a mapping is fitted on, and a chip calibrated on."""
+        return self._calibration_examples.digest()
+
+    @cached_property
     def _curvature(self) -> np.ndarray:
         return weight_curvature(self.network, self.metrics, self._calibration_examples)
 
@@ -189,7 +204,7 @@ class Subject:
             "the simulator": self.sampler.name + version,
         }
         if self.calibrator:
-            contents["the calibration data"] = f"sha256 {self._calibration_examples.digest()}"
+            contents["the calibration data"] = f"sha256 {self.calibration_digest}"
         return Fingerprint.of(self.experiment, contents)
 
     def versions(self) -> dict[str, str]:
@@ -221,6 +236,7 @@ class Subject:
             errorless_layers=list(self.sampler.errorless),
             images=len(self.examples),
             nominal=dict(zip(labels, self.nominal.tolist(), strict=True)),
+            digital_metrics=dict(zip(labels, self.digital_metrics.tolist(), strict=True)),
             simulator=self.sampler.name,
             inference=self.inference.name,
             warnings=[
@@ -254,10 +270,10 @@ class Subject:
         return self.inference.programmed([self._exact_chip], examples)[0]
 
     def evaluate(
-        self, chips: Sequence[Programmed], examples: Examples, only: int | None = None
+        self, chips: Sequence[Programmed], examples: Examples, metrics: list[Metric] | None = None
     ) -> list[Evaluation]:
-        """The metrics, or `only` the one with that number, on each chip."""
-        metrics = self.metrics if only is None else [self.metrics[only]]
+        """Score each chip, by `metrics` or else by the experiment's."""
+        metrics = metrics or self.metrics
         if self._scoring.is_piecewise:
             running = map(self.inference.as_programmed, chips)
             return [self._evaluate(one, examples, metrics) for one in running]

@@ -84,7 +84,8 @@ class LayerSampler:
         """
         values = []
         while group := list(islice(chips, self._subject.batch_limit())):
-            for evaluation in self._subject.evaluate(group, images, self._output):
+            metric = self._subject.metrics[self._output]
+            for evaluation in self._subject.evaluate(group, images, [metric]):
                 values.append(evaluation.values[0].astype(float))
         return values
 
