@@ -1,6 +1,7 @@
 """`scaling: fitted` and `row_scaling`: fitting them to a network on calibration examples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 
@@ -13,38 +14,47 @@ from ..hardware.device import Device
 from ..hardware.fitting import ErrorCurve, with_column_limits, with_row_gains
 from ..networks.data import Examples
 from ..networks.fisher import shared_fishers
+from ..networks.layer_inputs import sample_inputs
 from ..networks.layers import AnalogLayer
 from ..networks.metric import Metric
 from ..networks.network import Network
+from .contents import without_repeats
+from .coverage import Coverage, coverage_warnings, with_varied_inputs
 
 _EXAMPLES = 512
+_VECTORS = 128
+"""So many input vectors per layer show which of its rows are constant."""
 
 
 def needs_fit(device: Device) -> bool:
     return device.scaling == "fitted" or bool(device.row_scaling)
 
 
-def weight_curvature(network: Network, metrics: Sequence[Metric], examples: Examples) -> np.ndarray:
+def weight_curvature(
+    network: Network,
+    metrics: Sequence[Metric],
+    examples: Examples,
+    warn: Callable[[list[str]], None] = lambda _: None,
+) -> np.ndarray:
     """The loss's second derivative for each weight (weights,), with every metric counting alike.
 
     It does not depend on the experiment's seed, so that all seeds study the same mapping.
+    `warn` hears of the layers that the examples do not cover.
     """
-    layers, examples = network.layers, examples[:_EXAMPLES]
+    layers, examples = network.layers, without_repeats(examples)[:_EXAMPLES]
     weights = np.concatenate([layer.weights.ravel() for layer in layers])
     no_gains = [(np.ones(layer.shape[0]), np.ones(layer.shape[1])) for layer in layers]
     total, own = np.zeros((2, len(weights)))
-    for metric in metrics:
+    with _fitting():
         rng = np.random.default_rng(0)
-        try:
-            with threadpool_limits(1, user_api="blas"):
-                fishers = shared_fishers(
-                    network, metric, weights, examples, no_gains, rng, only_diagonal=True
-                )
-        except InputError as error:
-            raise InputError(
-                "device: 'scaling: fitted' and row_scaling need each layer's inputs and "
-                f"gradients. {error} Otherwise use 'scaling: column' alone."
-            ) from None
+        inputs = sample_inputs(network, weights, examples[:_VECTORS], _VECTORS, rng)
+    examples, varied = with_varied_inputs(examples, layers[0], inputs[0].vectors)
+    for metric in metrics:
+        with _fitting():
+            rng = np.random.default_rng(0)
+            fishers = shared_fishers(
+                network, metric, weights, examples, no_gains, rng, only_diagonal=True
+            )
         for layer, span, of_blocks in zip(layers, spans(layers), fishers, strict=True):
             for block, fisher in zip(layer.blocks, of_blocks, strict=True):
                 block.of(own[span])[:] = fisher.diagonal
@@ -54,7 +64,49 @@ def weight_curvature(network: Network, metrics: Sequence[Metric], examples: Exam
             "device: 'scaling: fitted' and row_scaling need gradients, and those on the "
             "calibration examples are not finite. Check the examples, or use 'scaling: column'."
         )
+    count = len(examples) if examples.mask is None else int(examples.mask.sum())
+    coverages = [
+        _fill_gaps(layer, total[span], sample.vectors, count)
+        for layer, span, sample in zip(layers, spans(layers), inputs, strict=True)
+    ]
+    consequence = "The fitted scaling takes them to be like the other rows."
+    warn([*varied, *coverage_warnings(coverages, consequence)])
     return total
+
+
+@contextmanager
+def _fitting() -> Iterator[None]:
+    try:
+        with threadpool_limits(1, user_api="blas"):
+            yield
+    except InputError as error:
+        raise InputError(
+            "device: 'scaling: fitted' and row_scaling need each layer's inputs and "
+            f"gradients. {error} Otherwise use 'scaling: column' alone."
+        ) from None
+
+
+def _fill_gaps(
+    layer: AnalogLayer, curvature: np.ndarray, inputs: np.ndarray, count: int
+) -> Coverage:
+    """In place, give the rows that `count` examples never vary their columns' usual `curvature`.
+
+    The other rows get as much of that as one more example would add, since a row that few
+    examples hardly drive may be driven by the next.
+    """
+    by_row = np.zeros(layer.shape[0])
+    for block in layer.blocks:
+        by_row[block.rows] += block.of(curvature).sum(axis=1)
+    coverage = Coverage.of(layer, by_row, inputs)
+    for block in layer.blocks:
+        table, unseen = block.of(curvature), coverage.unseen[block.rows]
+        if unseen.all():
+            table[:] = table.mean(axis=0)
+            continue
+        usual = table.mean(axis=0, where=~unseen[:, None])
+        table[unseen] = usual
+        np.maximum(table, usual / count, out=table)
+    return coverage
 
 
 def fitted_layers(

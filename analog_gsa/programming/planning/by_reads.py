@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ...crossbar import spans
 from ...errors import InputError
 from ...results.plan import StoredPlan
 from ...subject.streams import Stream
@@ -9,6 +10,7 @@ from ..verify import BUDGETS
 from .choosing import choose
 from .columns import Blocks, fisher_blocks
 from .design import Design, Judgement, Materials, Request, best_damping
+from .gaps import drop_unseen_cells, loss_in_gaps
 from .noise import cell_noise
 from .prediction import loss_with_plan, loss_without_plan
 
@@ -23,6 +25,15 @@ def design_by_reads(blank: StoredPlan, given: Materials, request: Request, budge
         for examples in (given.fitting, given.held_back)
     )
     noise = cell_noise(given.process, Stream.PLAN.seeds(subject.experiment.seed, [2])[0])
+    coverages, by_layer = [], []
+    for k, (layer, span) in enumerate(zip(subject.layers, spans(subject.layers), strict=True)):
+        fitted, judging = (
+            [patch for patch in sample if span.start <= patch.cells[0, 0] < span.stop]
+            for sample in (blocks, held_back)
+        )
+        inputs = blank.inputs[k].vectors if blank.inputs else None
+        coverages.append(drop_unseen_cells(layer, span, inputs, fitted + judging))
+        by_layer.append(loss_without_plan(judging, noise))
     deepest = max(own.cells.shape[1] for own in blocks)
     spare = min(round(max(BUDGETS) * len(subject.targets)), SPARE_FACTOR_VALUES // deepest)
     longest = max(budget, spare)
@@ -54,4 +65,12 @@ def design_by_reads(blank: StoredPlan, given: Materials, request: Request, budge
     for own, other in zip(blocks, held_back, strict=True):
         own.blend(other, given.held_back_share)
     plan = chosen(longest, damping)
-    return Design(plan, without[1], lambda length: loss_of(judged, length, held_back), damping)
+    in_gaps = loss_in_gaps(coverages, by_layer)
+    return Design(
+        plan,
+        without[1],
+        lambda length: loss_of(judged, length, held_back),
+        damping,
+        coverages,
+        in_gaps,
+    )

@@ -10,11 +10,13 @@ from ...crossbar import WeightBlock
 from ...networks.fisher import SharedFisher, shared_fishers
 from ...results.lists import best_first
 from ...results.plan import LayerRounds, StoredPlan
+from ...subject.coverage import Coverage
 from ..chips.readout import Readout
 from ..procedures.rounds import precise_share
 from ..rounds.aiming import Aim
 from ..rounds.layer import BlockSteps, LayerSteps
-from .design import DAMPINGS, Design, Judgement, Materials, Request, best_damping
+from .design import DAMPINGS, Design, Judgement, Materials, Request, best_damping, dampings_for
+from .gaps import drop_unseen_rows, loss_in_gaps
 from .head_start import head_start
 from .layer_probes import with_probes
 from .layer_rounds import damped, order_rows
@@ -154,6 +156,7 @@ class _DesignedLayer:
     unseen_loss: float
     unseen_loss_without: float
     damping: float
+    coverage: Coverage
 
 
 def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budget: int) -> Design:
@@ -172,13 +175,24 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
 
     def design(k: int) -> _DesignedLayer:
         designer = _LayerDesigner(given, request, blank, k)
+        assert blank.inputs
+        coverage = drop_unseen_rows(
+            subject.layers[k], blank.inputs[k].vectors, fitting[k], held_back[k]
+        )
 
         def fit(damping: float) -> tuple[_Losses, Judgement]:
             steps = designer.steps(designer.rounds(fitting[k], damping))
             seen, unseen = (designer.losses(steps, on[k]) for on in (fitting, held_back))
             return unseen, Judgement(*(one.total / (one.without or 1) for one in (seen, unseen)))
 
-        damping, unseen = best_damping(fit, (_LEAST_DAMPING, *DAMPINGS))
+        # A fit that either sample does not reach cannot be judged, and so is not trusted.
+        dampings = dampings_for(blank.inputs[k].vectors, (_LEAST_DAMPING, *DAMPINGS))
+        if not all(any(f.diagonal.any() for f in on[k]) for on in (fitting, held_back)):
+            dampings, coverage = (
+                dampings[-1:],
+                replace(coverage, silent=np.ones_like(coverage.silent)),
+            )
+        damping, unseen = best_damping(fit, dampings)
         for own, other in zip(fitting[k], held_back[k], strict=True):
             own.blend(other, given.held_back_share)
         rounds = designer.with_head_start(designer.rounds(fitting[k], damping))
@@ -188,7 +202,9 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
         best = designer.worth_precision(losses, longest if removed else 0)
         candidates = process.wiring.mapped[k].span.start + best
         by_cell = removed * losses.by_cell[best], removed * unseen.by_cell[best]
-        return _DesignedLayer(rounds, candidates, *by_cell, unseen.total, unseen.without, damping)
+        return _DesignedLayer(
+            rounds, candidates, *by_cell, unseen.total, unseen.without, damping, coverage
+        )
 
     # The largest layer takes most memory, and so comes when the others have freed theirs.
     by_size = sorted(range(len(gains)), key=lambda k: subject.layers[k].size)
@@ -205,11 +221,15 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
     unseen_gains = np.concatenate([layer.unseen_gains for layer in layers])[best]
     falls = np.r_[0, unseen_gains.cumsum(dtype=float)]
     loss, rounds = sum(layer.unseen_loss for layer in layers), [layer.rounds for layer in layers]
+    coverages = [layer.coverage for layer in layers]
+    dampings = [layer.damping for layer in layers if layer.coverage.gap < 1]
     return Design(
         replace(blank, order=order, stops=np.arange(len(order) + 1), rounds=rounds),
         sum(layer.unseen_loss_without for layer in layers),
         lambda length: float(loss - falls[length]),
-        float(np.median([layer.damping for layer in layers])),
+        float(np.median(dampings or DAMPINGS[-1:])),
+        coverages,
+        loss_in_gaps(coverages, [layer.unseen_loss_without for layer in layers]),
     )
 
 

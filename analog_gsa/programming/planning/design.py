@@ -8,12 +8,15 @@ import numpy as np
 
 from ...networks.data import Examples
 from ...results.plan import StoredPlan
+from ...subject.coverage import Coverage
 from ..chips.process import Process
 from ..search import Target
 
 DAMPINGS = (0.02, 0.1, 0.5, 2.5, 15.0, 1000.0)
 """Shares of F's diagonal that are added to it, against fitting the calibration images' noise."""
 _OVERFIT = 1.1
+_FEW_VECTORS = 7
+"""A layer with so many distinct input vectors is damped by at least 1."""
 
 Fitted = TypeVar("Fitted")
 
@@ -55,6 +58,9 @@ class Design:
     loss_with: Callable[[int], float]
     """For a length. Like `loss_without`, it is the rise in loss on the held-back images."""
     damping: float
+    coverages: list[Coverage]
+    loss_in_gaps: float
+    """The further rise, with or without the plan, on data that drives the unseen rows."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,15 @@ class Judgement:
 
     seen: float
     unseen: float
+
+
+def dampings_for(inputs: np.ndarray, dampings: Sequence[float]) -> list[float]:
+    """Those worth trying for a layer with this sample of `inputs` (n, rows).
+
+    A handful of held-back vectors may favour a fit by chance, so few vectors are damped anyway.
+    """
+    distinct = len({vector.tobytes() for vector in inputs})
+    return [d for d in dampings[:-1] if d * distinct**2 >= _FEW_VECTORS**2] + [dampings[-1]]
 
 
 def best_damping(

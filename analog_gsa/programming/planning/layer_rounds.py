@@ -11,7 +11,9 @@ from .columns import Blocks
 from .noise import CellNoise
 
 _RIDGE = 1e-6
-"""Of F's mean diagonal. It gives a row that no image drives a place in the order."""
+"""Of F's mean diagonal. It keeps F positive definite."""
+_NO_SPREAD = 1e-5
+"""A row is constant if the offset leaves less than this share of its diagonal."""
 
 
 def order_rows(
@@ -31,7 +33,11 @@ def order_rows(
 
 
 def damped(fisher: np.ndarray, damping: float, peak_input: float) -> np.ndarray:
+    """Return F with more on its diagonal. A constant row gets the others' mean variance there."""
     result, diagonal = fisher.copy(), fisher.diagonal()[:-1]
+    spread = diagonal - fisher[-1, :-1] * (fisher[-1, :-1] / (fisher[-1, -1] or 1))
+    varies = spread > _NO_SPREAD * diagonal
+    diagonal = diagonal + ~varies * (spread[varies] if varies.any() else diagonal).mean()
     ridge = _RIDGE * diagonal.mean() or 1.0
     np.fill_diagonal(result[:-1], diagonal * (1 + damping) + ridge)
     # Where an offset has no effect, as before a softmax, its fit would be rounding errors alone.

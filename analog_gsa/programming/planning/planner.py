@@ -16,7 +16,8 @@ from ...results.plan import PlanSummary, StoredPlan, StoredTargets
 from ...results.tables import cell_table
 from ...results.verification import TargetOutcome
 from ...subject.calibration_data import CalibrationData, calibration_for
-from ...subject.contents import content_hashes, is_among
+from ...subject.contents import content_hashes, is_among, without_repeats
+from ...subject.coverage import coverage_warnings, with_varied_inputs
 from ...subject.streams import Stream
 from ...subject.subject import Subject
 from ..chips.process import Process
@@ -28,13 +29,15 @@ from ..search import shortest
 from ..trial import Trial
 from .by_reads import design_by_reads
 from .by_rounds import design_by_rounds
-from .design import DAMPINGS, Materials, Request
+from .design import DAMPINGS, Design, Materials, Request
 
 UNITS = ("cell", "row")
 _USUAL_SHARE = 0.005
 """Of all weights: the budget of a plan without rounds, if neither one nor a target is given."""
 _HELD_BACK = 0.2
 _FEW_IMAGES = 100
+_USUAL_REPEATS = 0.1
+"""A smaller share of repeated calibration examples is left out without a warning."""
 
 
 def check_request(request: Request, weights: int) -> None:
@@ -66,15 +69,23 @@ def plan_for(
     check_request(request, len(subject.targets))
     require_memory_to_plan(subject, bool(request.rounds))
     process, data = Process(subject, settings), calibration_for(subject, calibration)
-    examples, held = data.examples, max(1, round(_HELD_BACK * len(data.examples)))
+    examples = without_repeats(data.examples)  # or copies of the fitted ones would judge the fit
+    held = max(1, round(_HELD_BACK * len(examples)))
     if len(examples) < 2:
-        raise InputError("A plan needs at least two calibration images, and had better get 1,000.")
+        raise InputError(
+            "A plan needs at least two calibration images that differ, and had better get 1,000."
+        )
     usual = 0 if request.rounds else max(1, round(_USUAL_SHARE * len(subject.targets)))
     budget = usual if request.cells is None else int(request.cells)
     rng = np.random.default_rng(Stream.PLAN.seeds(subject.experiment.seed, [1])[0])
     # The products are small and many, and BLAS's threads would wait for them by spinning.
     with threadpool_limits(1, user_api="blas"):
         blank = _blank(process, output, request, data)
+        warnings: list[str] = []
+        if blank.inputs:
+            examples, warnings = with_varied_inputs(
+                examples, subject.layers[0], blank.inputs[0].vectors
+            )
         with counting("Calibration images", len(examples), shown) as advance:
             given = Materials(process, output, examples[:-held], examples[-held:], rng, advance)
             _memory.release(len(subject.targets))
@@ -92,13 +103,14 @@ def plan_for(
     summary = replace(
         _with_counts(plan, process, length),
         longest=len(plan.order),
-        loss_without=design.loss_without,
-        loss_with=design.loss_with(length),
+        loss_without=design.loss_without + design.loss_in_gaps,
+        loss_with=design.loss_with(length) + design.loss_in_gaps,
         prediction_images=held,
         damping=design.damping,
         target=outcome,
     )
-    warnings = [*_warnings(summary, request), *_overlap(subject, plan), *data.warnings]
+    warnings += [*_gaps(design), *_warnings(summary, request, len(examples))]
+    warnings += [*_overlap(subject, plan), *data.warnings]
     return replace(plan, summary=replace(summary, warnings=warnings))
 
 
@@ -177,9 +189,22 @@ def _with_counts(plan: StoredPlan, process: Process, length: int) -> PlanSummary
     )
 
 
-def _warnings(summary: PlanSummary, request: Request) -> list[str]:
-    found, images = [], f"{summary.calibration_images:,} calibration images"
+def _gaps(design: Design) -> list[str]:
+    return coverage_warnings(
+        design.coverages,
+        "The plan leaves those rows' errors as they are, and both predicted losses include a "
+        f"guess of {design.loss_in_gaps:.2g} for them.",
+    )
+
+
+def _warnings(summary: PlanSummary, request: Request, distinct: int) -> list[str]:
+    found, images = [], f"{distinct:,} calibration images"
     more = "Give more, with plan.source or `calibration`."
+    if distinct < (1 - _USUAL_REPEATS) * summary.calibration_images:
+        found.append(
+            f"Only {distinct:,} of the {summary.calibration_images:,} calibration examples are "
+            "distinct. The others repeat them, or nearly so, and were left out of the fit."
+        )
     if request.cells is not None and summary.longest < request.cells:
         found.append(f"The plan has only {summary.cells:,} cells, as no further one would gain.")
     if summary.loss_with >= summary.loss_without and (summary.cells or summary.rounds):
@@ -189,7 +214,7 @@ def _warnings(summary: PlanSummary, request: Request) -> list[str]:
             f"What was fitted to the {images} held only in part on other images, so the plan is "
             f"damped by {summary.damping:g}, and cancels less. {more}"
         )
-    elif summary.calibration_images < _FEW_IMAGES:
+    elif distinct < _FEW_IMAGES:
         found.append(f"With only {images}, the predicted losses are rough. {more}")
     return found
 
