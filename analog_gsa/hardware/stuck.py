@@ -1,8 +1,10 @@
 """Devices that are stuck at Gmax or Gmin: at random, or where a user's map says."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -68,7 +70,8 @@ class DefectMap:
     """A user's table of stuck devices, as it was read. Each array has an entry per row."""
 
     layer: np.ndarray
-    """Text: a layer's number or name."""
+    """Text: a layer's number or name. Like `layer_name`, it may be empty."""
+    layer_name: np.ndarray
     row: np.ndarray
     column: np.ndarray
     device: np.ndarray | None
@@ -81,24 +84,57 @@ class DefectMap:
         self, crossbars: Sequence[Crossbar], served: Sequence[bool], targets: Targets
     ) -> Stuck:
         """`served` says which layers have this map in their settings."""
-        weight = np.full(len(self.row), -1)
-        for crossbar, span, is_served in zip(crossbars, spans(crossbars), served, strict=True):
-            if is_served:
-                own = np.flatnonzero(np.isin(self.layer, [str(crossbar.number), crossbar.name]))
-                weight[own] = span.start + self._weights_in(crossbar, own)
-        for k in np.flatnonzero(weight < 0)[:1]:
-            layers = [one for one, is_served in zip(crossbars, served, strict=True) if is_served]
-            known = [*(str(one.number) for one in layers), *(one.name for one in layers)]
-            raise InputError(
-                f"{self.place(k)}: '{self.layer[k]}' is not an analog layer that has this map of "
-                f"defects. {suggest(str(self.layer[k]), known)}"
-            )
+        numbers = self._layer_numbers(list(compress(crossbars, served)))
+        weight = np.empty(len(self.row), int)
+        for crossbar, span in zip(crossbars, spans(crossbars), strict=True):
+            lines = np.flatnonzero(numbers == crossbar.number)
+            weight[lines] = span.start + self._weights_in(crossbar, lines)
         device = self._devices(targets.core.device_names)
         flat = weight * len(targets.conductances) + device
         for k in np.flatnonzero(self.is_on & np.isin(flat, flat[~self.is_on]))[:1]:
             raise InputError(f"{self.place(k)}: this device is listed as on and as off. Keep one.")
         held = np.where(self.is_on, 1, targets.floor[weight])
         return Stuck(targets.conductances.shape, device, weight, held)
+
+    def _layer_numbers(self, layers: Sequence[Crossbar]) -> np.ndarray:
+        """The layer of each line.
+
+        In an `nn.Sequential`, "2" is one layer's name and another's number. Such a text is read as
+        all the others can be, and is refused if that leaves a doubt.
+        """
+        entries, first_lines, entry_of_line = np.unique(
+            np.stack([self.layer, self.layer_name], axis=1), True, True, axis=0
+        )
+        by_number, by_name = [], []
+        for word, name in entries:
+            possible = [layer for layer in layers if not name or name in _names_of(layer)]
+            by_number.append({layer.number for layer in possible if _has_number(layer, word)})
+            by_name.append(
+                {layer.number for layer in possible if (word or name) in _names_of(layer)}
+            )
+        readings = [way for way in (by_number, by_name) if all(way)] or [by_number, by_name]
+        numbers = [set().union(*meanings) for meanings in zip(*readings, strict=True)]
+        # A text that names nothing comes first, since it may be why the others are in doubt.
+        for k in sorted(range(len(entries)), key=lambda k: (bool(numbers[k]), first_lines[k])):
+            if len(numbers[k]) != 1:
+                raise self._not_one_layer(first_lines[k], layers, numbers[k])
+        return np.array([min(found) for found in numbers])[entry_of_line.ravel()]
+
+    def _not_one_layer(self, line: int, layers: Sequence[Crossbar], found: set[int]) -> InputError:
+        word, name = str(self.layer[line]), str(self.layer_name[line])
+        given = f"'{word}' with the name '{name}'" if word and name else f"'{word or name}'"
+        if not found:
+            known = [text for layer in layers for text in (str(layer.number), *_names_of(layer))]
+            return InputError(
+                f"{self.place(line)}: {given} is not an analog layer that has this map of defects. "
+                f"{suggest(name or word, list(dict.fromkeys(known)))}"
+            )
+        meant = [layer for layer in layers if layer.number in found]
+        choices = " or ".join(f"layer {layer.number} ('{_names_of(layer)[-1]}')" for layer in meant)
+        return InputError(
+            f"{self.place(line)}: {given} may be {choices}. Give the number under 'layer' and the "
+            "name under 'layer_name', as the exports do."
+        )
 
     def _weights_in(self, crossbar: Crossbar, own: np.ndarray) -> np.ndarray:
         (rows, columns), row, column = crossbar.shape, self.row[own], self.column[own]
@@ -126,3 +162,13 @@ class DefectMap:
                 f"{', '.join(names)}."
             )
         return np.argmax(self.device[:, None] == np.array(names), axis=1)
+
+
+def _names_of(layer: Crossbar) -> list[str]:
+    """Its own name, and those that the exports give to the arrays of a network's layer."""
+    return [layer.name, *(array.name for array in getattr(layer, "parameters", ()))]
+
+
+def _has_number(layer: Crossbar, word: str) -> bool:
+    """A spreadsheet may write 2 as 2.0."""
+    return bool(re.fullmatch(rf"\+?0*{layer.number}([.,]0*)?", word))

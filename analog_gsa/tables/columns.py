@@ -63,16 +63,23 @@ def read_columns(
     decimal: str | None = None,
     titles: Mapping[str, str | int] | None = None,
     headerless: bool = False,
+    text: tuple[str, ...] = (),
 ) -> Columns:
     """Read only the named columns, in any spelling, from any file that `analyze` takes.
 
-    `titles` gives what the file calls any of them, or its position from 1.
+    `titles` gives what the file calls any of them, or its position from 1. See `Options` for
+    `headerless` and `text`.
     """
     wanted = {name: (titles or {}).get(name, name) for name in (*required, *optional)}
     words = [title for title in wanted.values() if isinstance(title, str)]
     needed = tuple(title for name in required if isinstance(title := wanted[name], str))
     options = Options(
-        needed, encoding=encoding, decimal=decimal, skip_units=True, headerless=headerless
+        needed,
+        encoding=encoding,
+        decimal=decimal,
+        skip_units=True,
+        headerless=headerless,
+        text=text,
     )
     only = words if len(words) == len(wanted) else None
     source = open_source(Path(path).expanduser(), options, only=only)

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._text import encoding_of
 from ..errors import InputError
-from .names import bare
+from .names import bare, titled
 from .numbers import MISSING_WORDS, decimal_evidence, is_unit, to_number
 from .source import Block, TableSource
 
@@ -203,7 +203,7 @@ class Delimited(TableSource):
 
     def _is_text(self, column: int, rows: list[Row]) -> bool:
         name = self.names[column]
-        if self.ignores(name) or not self._titles[column]:
+        if self.ignores(name) or not self._titles[column] or titled(name, self.options.text):
             return True
         sample = rows[:: len(rows) // 15 + 1]
         values = [to_number(c[column], self._decimal) for _, c in sample if column < len(c)]

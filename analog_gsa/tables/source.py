@@ -27,6 +27,8 @@ class Options:
     """Take the rows as independent, whatever they look like."""
     headerless: bool = False
     """Take a text file's first row as data, even if it holds words."""
+    text: tuple[str, ...] = ()
+    """Columns of a text file that hold names, even where those look like numbers."""
 
 
 @dataclass
