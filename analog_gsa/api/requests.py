@@ -35,7 +35,8 @@ def chip_settings(usual: VerifySection, keys: Mapping[str, object], name: str) -
         if {f"verify.{one}", f"verify.{other}"} <= overrides.keys():
             raise InputError(f"Give --{one} or --{other}, not both.".replace("_", "-"))
     settings = {"verify": usual.model_dump(exclude_none=True)}
-    return validate(settings, overrides, Source(name, {}, tuple(overrides)), None, _Handling).verify
+    source = Source(name, {}, tuple(overrides))
+    return validate(settings, overrides, source, None, _Handling, stored=True).verify
 
 
 def plan_section(experiment: Experiment, overrides: Mapping[str, object], name: str) -> PlanSection:

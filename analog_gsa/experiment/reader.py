@@ -16,6 +16,7 @@ from .._bundled_files import bundled
 from .._settings import Section
 from .._text import read_text
 from ..errors import InputError, suggest
+from .limits import absurd_values
 from .schema import Experiment, Settings
 from .yaml_file import Lines, parse
 
@@ -155,19 +156,25 @@ def validate(
     source: Source,
     folder: Path | None,
     kind: type[S],
+    stored: bool = False,
 ) -> S:
-    """Check `settings` with `overrides` on top. With a `folder`, paths are found from there."""
+    """Check `settings` with `overrides` on top. With a `folder`, paths are found from there.
+
+    Settings that were `stored` have been used before, so only `overrides` are held to the limits.
+    """
     for key, value in overrides.items():
         override(settings, key, value)
     try:
         context = {"folder": folder} if folder else None
-        return kind.model_validate(_without_blanks(settings), context=context)
+        checked = kind.model_validate(_without_blanks(settings), context=context)
     except ValidationError as error:
-        messages = []
-        for problem in error.errors():
-            key = ".".join(map(str, problem["loc"]))
-            messages.append(f"{source.place(key)}: {key}: {_explain(problem, kind)}")
-        raise InputError("\n".join(messages).replace("?.", "?")) from None
+        faults = [(".".join(map(str, p["loc"])), _explain(p, kind)) for p in error.errors()]
+    else:
+        faults = [fault for fault in absurd_values(checked) if not stored or fault[0] in overrides]
+    if faults:
+        messages = [f"{source.place(key)}: {key}: {reason}" for key, reason in faults]
+        raise InputError("\n".join(messages).replace("?.", "?"))
+    return checked
 
 
 def read_settings(name: str | os.PathLike) -> tuple[Settings, Lines, Path]:

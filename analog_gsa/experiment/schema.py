@@ -1,5 +1,6 @@
 """The keys of an experiment file. docs/experiments.md explains each."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -290,6 +291,11 @@ class GradientSection(Section):
     check_samples: Whole = Field(200, ge=20)
 
 
+MOST_REPEATS = 10_000
+_NOISE_WANTED = 0.25
+"""By default a probe is repeated until its read noise is at most this share of the errors."""
+
+
 class VerifySection(Section):
     samples: Whole = Field(40, ge=5)
     factor: Number = Field(10.0, ge=1)
@@ -304,7 +310,7 @@ class VerifySection(Section):
     adc_range: Number | None = Field(None, gt=0)
     unsigned_inputs: bool | None = None
     corrections: Literal["gain", "offset", "none"] | None = None
-    repeats: Whole | None = Field(None, ge=1, le=10_000)
+    repeats: Whole | None = Field(None, ge=1, le=MOST_REPEATS)
     write_time: Number | None = Field(None, gt=0)
     read_time: Number | None = Field(None, ge=0)
     product_time: Number | None = Field(None, ge=0)
@@ -340,6 +346,10 @@ class VerifySection(Section):
         if self.read_time is not None and self.read_cost != defaults["read_cost"].default:
             raise ValueError("give read_cost or read_time, not both")
         return self
+
+    @property
+    def repeats_needed(self) -> int:
+        return max(1, math.ceil((self.read_noise / _NOISE_WANTED) ** 2))
 
     def precision_keys(self) -> dict[str, int | float | bool | str]:
         """The keys in force that describe writing and reading."""
