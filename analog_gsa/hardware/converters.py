@@ -6,6 +6,26 @@ import numpy as np
 
 
 @dataclass(frozen=True)
+class Currents:
+    """What reaches a layer's ADCs on a chip whose converters the keys of `verify` describe.
+
+    Inputs are within ±1, and currents are in shares of Gmax. All the ADCs have one range.
+    """
+
+    mixes: np.ndarray
+    """As in `Converters`."""
+    rounding_gain: float
+    """The error of a product, as a multiple of the rounding error of each of its conversions."""
+    largest: float
+    """The largest size of any of the currents, over the calibration examples."""
+    largest_unsigned: float
+    """The same, where an input's positive and negative parts are applied one after the other."""
+
+    def fitted_range(self, unsigned: bool) -> float:
+        return self.largest_unsigned if unsigned else self.largest
+
+
+@dataclass(frozen=True)
 class Converters:
     """Inputs are within ±1, and currents are in shares of Gmax. 0 bits is no converter."""
 

@@ -1,6 +1,8 @@
-"""A sample of the vectors that each analog layer multiplies."""
+"""The vectors that each analog layer multiplies: a sample of them, and the extremes of all."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -14,8 +16,6 @@ from .signals import LayerSignals
 class LayerInputs:
     vectors: np.ndarray
     """(n, rows), in random order."""
-    peaks: np.ndarray
-    """The largest size of each row's input (rows,), over all the examples' vectors."""
 
 
 def sample_inputs(
@@ -26,29 +26,40 @@ def sample_inputs(
     Positions that are padding are left out.
     """
 
-    def sample(batch: Examples, own_rng: np.random.Generator) -> list[LayerInputs]:
-        wanted = -(-most * len(batch) // len(examples))
-        layers = network.signals(weights, batch).layers
-        return [_drawn(signals, batch.mask, wanted, own_rng) for signals in layers]
+    def sample(batch: Examples, batch_rng: np.random.Generator) -> list[np.ndarray]:
+        wanted, drawn = -(-most * len(batch) // len(examples)), []
+        for signals in network.signals(weights, batch).layers:
+            inputs = _unpadded(signals, batch.mask)
+            count = inputs.shape[0] * inputs.shape[1]
+            chosen = batch_rng.choice(count, min(wanted, count), False)
+            drawn.append(inputs[np.unravel_index(chosen, inputs.shape[:2])])
+        return drawn
 
     groups = in_batches(sample, examples, batch_size(network, weights, examples), rng)
     by_layer = zip(*(batch for group in groups for batch in group), strict=True)
-    return [
-        LayerInputs(
-            rng.permutation(np.concatenate([part.vectors for part in parts])),
-            np.max([part.peaks for part in parts], axis=0),
-        )
-        for parts in by_layer
-    ]
+    return [LayerInputs(rng.permutation(np.concatenate(parts))) for parts in by_layer]
 
 
-def _drawn(
-    signals: LayerSignals, mask: np.ndarray | None, wanted: int, rng: np.random.Generator
-) -> LayerInputs:
+def largest_over_inputs(
+    network: Network,
+    weights: np.ndarray,
+    examples: Examples,
+    sizes_of: Callable[[int, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Return the largest of `sizes_of(k, vectors)` (layers, sizes), over all inputs of layer k.
+
+    It is given a batch's vectors (n, rows) at a time, without those of padding.
+    """
+
+    def sizes_in(batch: Examples, _: np.random.Generator) -> np.ndarray:
+        inputs = (_unpadded(layer, batch.mask) for layer in network.signals(weights, batch).layers)
+        return np.array([sizes_of(k, x.reshape(-1, x.shape[2])) for k, x in enumerate(inputs)])
+
+    size = batch_size(network, weights, examples)
+    groups = in_batches(sizes_in, examples, size, np.random.default_rng(0))
+    return reduce(np.maximum, (batch for group in groups for batch in group))
+
+
+def _unpadded(signals: LayerSignals, mask: np.ndarray | None) -> np.ndarray:
     inputs = signals.inputs
-    if mask is not None and mask.shape == inputs.shape[:2]:
-        inputs = inputs[mask][None]
-    count = inputs.shape[0] * inputs.shape[1]
-    chosen = np.unravel_index(rng.choice(count, min(wanted, count), False), inputs.shape[:2])
-    peaks = np.maximum(inputs.max(axis=(0, 1), initial=0), -inputs.min(axis=(0, 1), initial=0))
-    return LayerInputs(inputs[chosen], peaks)
+    return inputs[mask][None] if mask is not None and mask.shape == inputs.shape[:2] else inputs

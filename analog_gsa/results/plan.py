@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..experiment.schema import VerifySection
-from ..hardware.converters import Converters
+from ..hardware.converters import Converters, Currents
 from ..hardware.cores.registry import core_named
 from ..hardware.stuck import Stuck
 from ..hardware.targets import Targets
@@ -103,9 +103,18 @@ class RealInputs:
     peak: float
     """The input, after its row's gain, that 1 stands for."""
     adc_range: float
-    """The largest product that the ADC converts, in shares of Gmax."""
-    converters: Converters | None = None
-    """With `inference: crosssim`, those of the layer's circuits."""
+    """That of one ADC for the whole product, which would round it as the real ones do."""
+    converters: Converters | Currents | None = None
+    """Those of the layer's circuits with `inference: crosssim`. Earlier plans lack `Currents`."""
+
+    def full_scale_current(self, keys: VerifySection) -> float:
+        """The range that the layer's ADCs need, in shares of Gmax, as `keys.adc_range` is."""
+        converters = self.converters
+        if isinstance(converters, Currents):
+            return keys.adc_range or converters.fitted_range(bool(keys.unsigned_inputs))
+        if converters and converters.limits.size:
+            return float(converters.limits.max())
+        return keys.adc_range or self.adc_range
 
 
 @dataclass(frozen=True)

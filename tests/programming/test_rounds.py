@@ -273,7 +273,8 @@ def test_every_core_and_tiles(device, dense, tmp_path):
     assert ours["mean"] < 0.35 * calibration["mean"] < 0.35 * none["mean"]
     assert ours["beats_calibration"] and "warnings" not in ours and "warnings" not in calibration
     assert (ours["cost"]["writes"], ours["cost"]["reads"]) == (0, 0)
-    assert ours["cost"]["products"] == pytest.approx(40)
+    # An offset takes up most of the ADC's range, so probes are taken again, up to 16 a round.
+    assert 40 <= round(ours["cost"]["products"], 4) <= (48 if "offset" in device.values() else 40)
 
 
 def test_repeats_make_up_for_read_noise(dense, tmp_path):

@@ -8,14 +8,12 @@ from typing import Literal
 import numpy as np
 
 from ...errors import InputError
-from ...experiment.schema import VerifySection
-from ...hardware.converters import Converters
+from ...experiment.schema import MOST_REPEATS, VerifySection
+from ...hardware.converters import Converters, Currents
 from .bench import Bench
 from .wiring import Mapped
 
 _USUAL_BITS = 8
-_NOISE_WANTED = 0.25
-"""By default a probe is repeated until its read noise is at most this share of the errors."""
 
 
 @dataclass(frozen=True)
@@ -29,35 +27,49 @@ class Readout:
     read_noise: float
     """Of each device in each product, as a multiple of its programming error."""
     repeats: int
-    converters: Converters | None = None
-    """Those of one layer's circuits, if they take the place of the keys."""
+    converters: Converters | Currents | None = None
+    """One layer's. Those of circuits take the place of the keys."""
+    full_scale_current: float | None = None
+    """With `Currents`: the range of each ADC, in shares of Gmax."""
 
     @classmethod
-    def of(cls, keys: VerifySection, converters: Converters | None = None) -> "Readout":
-        if converters:
+    def of(cls, keys: VerifySection, converters: Converters | Currents | None = None) -> "Readout":
+        full_scale_current = None
+        if isinstance(converters, Currents):
+            unsigned = bool(keys.unsigned_inputs)
+            full_scale_current = keys.adc_range or converters.fitted_range(unsigned)
+        elif converters:
             _require_agreement(keys, converters)
-            own = {
+            of_circuits = {
                 "adc_bits": converters.adc_bits,
-                # A DAC with no sign has the levels of a signed one with one more bit.
-                "dac_bits": converters.dac_bits and converters.dac_bits + converters.unsigned,
+                "dac_bits": converters.dac_bits,
                 "unsigned_inputs": converters.unsigned,
                 "read_noise": converters.read_noise,
             }
-            keys = keys.model_copy(update=own)
-        enough = max(1, math.ceil((keys.read_noise / _NOISE_WANTED) ** 2))
+            keys = keys.model_copy(update=of_circuits)
         return cls(
             adc_bits=_USUAL_BITS if keys.adc_bits is None else keys.adc_bits,
             dac_bits=_USUAL_BITS if keys.dac_bits is None else keys.dac_bits,
             unsigned=bool(keys.unsigned_inputs),
             corrections=keys.corrections or "gain",
             read_noise=keys.read_noise,
-            repeats=keys.repeats or enough,
+            repeats=keys.repeats or min(keys.repeats_needed, MOST_REPEATS),
             converters=converters,
+            full_scale_current=full_scale_current,
         )
 
+    def product_range(self, adc_range: float) -> float:
+        """The range of one ADC for a whole product, which would round it as the real ones do.
+
+        Without `Currents` that is `adc_range`, from the keys or the plan.
+        """
+        if isinstance(self.converters, Currents) and self.full_scale_current:
+            return self.converters.rounding_gain * self.full_scale_current
+        return adc_range
+
     def on_dac(self, inputs: np.ndarray) -> np.ndarray:
-        """The nearest inputs that the chip can apply."""
-        return _rounded(inputs, 1.0, self.dac_bits)
+        """The nearest inputs that the chip can apply. A DAC with no sign spends no bit on it."""
+        return _rounded(inputs, 1.0, self.dac_bits and self.dac_bits + self.unsigned)
 
     def through_adc(self, products: np.ndarray, adc_range: float) -> np.ndarray:
         return _rounded(products, adc_range, self.adc_bits) if self.adc_bits else products
@@ -74,7 +86,7 @@ class Readout:
 
     def rounding_variance(self, inputs: np.ndarray, mapped: Mapped, adc_range: float) -> float:
         """What the ADC adds to each result of `measure`. Repeats may not lower it."""
-        step = adc_range / _levels(self.adc_bits) if self.adc_bits else 0.0
+        step = self.product_range(adc_range) / _levels(self.adc_bits) if self.adc_bits else 0.0
         return len(self.parts(inputs)) * len(mapped.tiles) * step**2 / 12
 
     def noise_variance(self, error_variance: np.ndarray) -> np.ndarray:
@@ -98,10 +110,11 @@ def measure(
 
 def _require_agreement(keys: VerifySection, circuits: Converters) -> None:
     """`verify.read_noise` is left alone, since it also describes reads of single devices."""
+    full_scale_current = float(circuits.limits.max()) if circuits.limits.size else None
     settings = [
         ("adc_bits", circuits.adc_bits, "device.adc_bits"),
         ("dac_bits", circuits.dac_bits, "device.dac_bits"),
-        ("adc_range", circuits.adc_range, "xbar.adc in device.crosssim_json"),
+        ("adc_range", full_scale_current, "xbar.adc in device.crosssim_json"),
         ("unsigned_inputs", circuits.unsigned, "xbar.dac in device.crosssim_json"),
     ]
     for key, own, home in settings:
@@ -113,12 +126,14 @@ def _require_agreement(keys: VerifySection, circuits: Converters) -> None:
             )
 
 
-def require_circuits_noise(keys: VerifySection, circuits: Converters) -> None:
+def require_circuits_noise(keys: VerifySection, circuits: Converters | Currents) -> None:
     """Refuse a `verify.read_noise` that contradicts the circuits, in a plan of rounds.
 
     Such a plan reads no single device, except under write-verify, so the key could only be meant
     for its probes.
     """
+    if isinstance(circuits, Currents):
+        return
     is_given = keys.read_noise != VerifySection.model_fields["read_noise"].default
     agrees = math.isclose(keys.read_noise, circuits.read_noise, rel_tol=0.2)
     if is_given and keys.tolerance is None and not agrees:

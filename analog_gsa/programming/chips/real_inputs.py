@@ -1,42 +1,75 @@
 """Each layer's real inputs as a chip is given them, and the converters' ranges that they need."""
 
+import itertools
+
 import numpy as np
 
-from ...hardware.converters import Converters
+from ...hardware.converters import Converters, Currents
 from ...networks.data import Examples
-from ...networks.layer_inputs import LayerInputs, sample_inputs
+from ...networks.layer_inputs import largest_over_inputs, sample_inputs
 from ...results.plan import RealInputs
 from ...subject.circuit_inference import CircuitInference
 from ...subject.streams import Stream
 from ...subject.subject import Subject
-from .wiring import Mapped, Wiring
+from .conversions import Conversions
+from .wiring import Wiring
 
 PRODUCTS = 256
 """Per layer, in the usual calibration. They come from at most as many examples."""
-_FOR_THE_RANGE = 1024
-"""Vectors per layer, of whose products the largest sets the ADC's range."""
+_DRAWN = 1024
+"""Vectors per layer, of which `PRODUCTS` are kept. Stored verifications rest on this draw."""
+_CURRENTS_AT_ONCE = 2**22
 
 
 def real_inputs(subject: Subject, wiring: Wiring, examples: Examples) -> list[RealInputs]:
+    """The ranges are those of a layer's circuits, or else they cover all of `examples`."""
     rng = np.random.default_rng(Stream.PLAN.seeds(subject.experiment.seed, [3])[0])
-    weights, examples = subject.targets.weights, examples[:PRODUCTS]
-    sampled = sample_inputs(subject.network, weights, examples, _FOR_THE_RANGE, rng)
-    inference = subject.inference
-    converters = inference.converters if isinstance(inference, CircuitInference) else None
+    network, weights, inference = subject.network, subject.targets.weights, subject.inference
+    sampled = sample_inputs(network, weights, examples[:PRODUCTS], _DRAWN, rng)
+    layers = [Conversions.of(wiring, mapped) for mapped in wiring.mapped]
+    extremes = largest_over_inputs(
+        network, weights, examples, lambda k, vectors: _extremes(vectors, layers[k], wiring)
+    )
+    circuits = inference.converters if isinstance(inference, CircuitInference) else None
     return [
-        _for_chip(sampled[k], mapped, wiring, converters[k] if converters else None)
-        for k, mapped in enumerate(wiring.mapped)
+        _for_chip(
+            sampled[k].vectors[:PRODUCTS], extremes[k], layer, circuits[k] if circuits else None
+        )
+        for k, layer in enumerate(layers)
     ]
 
 
+def _extremes(vectors: np.ndarray, layer: Conversions, wiring: Wiring) -> np.ndarray:
+    """The largest input, product, current, and current of an input's positive or negative part."""
+    mapped = layer.mapped
+    cells = layer.cells(wiring.targets.conductances[:, mapped.span])
+    # A product is the currents' weighted sum, plus this much of the inputs' sum.
+    zero = wiring.targets.effective_of(0 * layer.empty, np.array([mapped.span.start]))
+    extremes, step = np.zeros(4), max(1, _CURRENTS_AT_ONCE // max(mapped.layer.shape))
+    for start, rows in itertools.product(range(0, len(vectors), step), mapped.tiles):
+        inputs = vectors[start : start + step, rows] * mapped.row_gain[rows].astype(np.float32)
+        products = zero * inputs.sum(axis=1, keepdims=True)
+        for slope, matrix in zip(layer.slopes.tolist(), cells, strict=True):
+            currents = inputs @ matrix[rows]
+            negative = inputs.clip(max=0) @ matrix[rows] if inputs.min() < 0 else np.zeros(1, "f")
+            products = products + slope * currents
+            in_parts = max(_size(negative), _size(currents - negative))
+            extremes[2:] = np.maximum(extremes[2:], [_size(currents), in_parts])
+        extremes[:2] = np.maximum(extremes[:2], [_size(inputs), _size(products)])
+    return extremes
+
+
+def _size(values: np.ndarray) -> float:
+    return float(max(values.max(), -values.min()))
+
+
 def _for_chip(
-    inputs: LayerInputs, mapped: Mapped, wiring: Wiring, circuits: Converters | None
+    vectors: np.ndarray, extremes: np.ndarray, layer: Conversions, circuits: Converters | None
 ) -> RealInputs:
-    """The ranges are those of the layer's `circuits`, or else fitted to its inputs."""
-    peak = float((inputs.peaks * mapped.row_gain).max()) or 1.0
-    peak = circuits.full_scale if circuits else peak
-    vectors = (inputs.vectors * (mapped.row_gain / peak)).astype(np.float32).clip(-1, 1)
-    matrix = mapped.layer.spread_out(wiring.targets.effective_in(mapped.span))
-    largest = max(np.abs(vectors[:, rows] @ matrix[rows]).max(initial=0) for rows in mapped.tiles)
-    adc_range = (circuits and circuits.adc_range) or float(largest) or 1.0
-    return RealInputs(vectors[:PRODUCTS].copy(), peak, adc_range, circuits)
+    peak = circuits.full_scale if circuits else float(extremes[0]) or 1.0
+    vectors = (vectors * (layer.mapped.row_gain / peak)).astype(np.float32).clip(-1, 1)
+    product, current, unsigned = (float(size / peak) or 1.0 for size in extremes[1:])
+    if circuits:
+        return RealInputs(vectors, peak, circuits.adc_range or product, circuits)
+    currents = Currents(layer.mixes, float(np.linalg.norm(layer.slopes)), current, unsigned)
+    return RealInputs(vectors, peak, max(currents.rounding_gain * current, product), currents)

@@ -12,6 +12,7 @@ import numpy as np
 from ...hardware.models import LastWrite, age_key
 from ...hardware.stuck import Stuck
 from ...subject.streams import branch
+from .conversions import Conversions
 from .precision import Written
 from .process import Process
 
@@ -160,9 +161,30 @@ class SimulatedChip:
             variance = applied[:, rows] ** 2 @ self._process.error_variances[k][rows]
             noise = self._rng.standard_normal(currents.shape, np.float32) * np.sqrt(variance)
             currents += readout.read_noise * noise
-            products += readout.through_adc(currents, self._adc_ranges[k])
+            products += self._converted(currents, applied[:, rows], rows, k)
         self.spent.products += len(inputs)
         return products * mapped.g_max
+
+    def _converted(
+        self, products: np.ndarray, inputs: np.ndarray, rows: slice, k: int
+    ) -> np.ndarray:
+        """One tile's `products` after its ADCs.
+
+        A range that was fitted holds every current, so one ADC for the product stands for them
+        all. A range that the user has fixed is that of each current, which may saturate.
+        """
+        readout, fixed_range = self._process.readout, self._process.settings.adc_range
+        mapped = self._mapped[k]
+        if fixed_range is None:
+            return readout.through_adc(products, self._adc_ranges[k])
+        layer = Conversions.of(self.wiring, mapped)
+        is_written = self._state[mapped.span] != _Cell.BLANK
+        cells = layer.cells(np.where(is_written, self._held[:, mapped.span], layer.empty))
+        currents = np.array([inputs @ matrix[rows] for matrix in cells])
+        weighted = np.tensordot(layer.slopes, currents, 1)
+        offset = layer.slopes @ layer.mixes @ layer.empty * inputs.sum(axis=1, keepdims=True)
+        currents += (products + offset - weighted) / layer.slopes.sum()  # the read noise
+        return np.tensordot(layer.slopes, readout.through_adc(currents, fixed_range), 1) - offset
 
     def running(self, days: float | None = None) -> np.ndarray:
         """All conductances (devices, weights) after `days`; by default when the network runs."""

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ... import _memory
 from ...crossbar import WeightBlock
 from ...results.plan import LayerRounds
 from ..chips.readout import Readout
 from ..chips.wiring import Mapped
 from .aiming import Aim
 from .metric import BlockMetric
-from .probes import converted_cells, usable_probes
+from .probes import converted_parts, usable_probes
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,8 @@ class LayerSteps:
     def __init__(
         self, rounds: LayerRounds, mapped: Mapped, aim: Aim, readout: Readout, adc_range: float
     ) -> None:
-        self.mapped, self.aim, self.readout, self.adc_range = mapped, aim, readout, adc_range
+        self.mapped, self.aim, self.readout = mapped, aim, readout
+        self.adc_range = readout.product_range(adc_range)
         layer, self.blocks = mapped.layer, []
         for block, fisher in zip(layer.blocks, rounds.fishers, strict=True):
             metric = BlockMetric(fisher, has_offset=readout.corrections != "none")
@@ -42,12 +44,18 @@ class LayerSteps:
         self._start = rounds.start
         aimed = aim.for_mean(mapped.wanted() if rounds.start is None else rounds.start)
         cells = layer.spread_out(aimed.mean), layer.spread_out(aimed.variance)
-        converted = converted_cells(mapped, aim, aimed, readout)
+        parts = converted_parts(mapped, aim, aimed, readout)
         self.probes = [
-            usable_probes(directions, mapped, *cells, readout, adc_range, converted)
+            usable_probes(directions, mapped, *cells, readout, self.adc_range, parts)
             for directions in (*earlier, last)
         ]
         """Per round, the inputs (probes, rows) that are multiplied after it."""
+        products = max(map(readout.count, self.probes))
+        _memory.require(
+            16 * products * sum(layer.shape),  # inputs and results, and a copy of each
+            f"A round's {products:,} products of {mapped.title}",
+            "Lower verify.repeats, verify.read_noise or plan.probes",
+        )
 
     def start_in(self, block: WeightBlock) -> np.ndarray:
         """The effective conductances (depth, width) that a chip without errors would be given."""

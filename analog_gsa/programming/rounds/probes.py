@@ -1,9 +1,12 @@
 """Fitting probes to a chip's converters."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from ...hardware.converters import Converters
+from ..chips.conversions import converted_cells
 from ..chips.readout import Readout
 from ..chips.wiring import Mapped
 from .aiming import Aim, Aimed
@@ -16,20 +19,40 @@ _ROOM_IN_PARTS = 0.7
 """The same for a part of a product. A shift changes a low bit slice altogether."""
 
 
-def converted_cells(mapped: Mapped, aim: Aim, aimed: Aimed, readout: Readout) -> list[np.ndarray]:
-    """Return what each ADC sees of the cells, where circuits convert a product in parts.
+@dataclass(frozen=True, eq=False)
+class ConvertedPart:
+    """What one ADC sees of the cells (rows, columns), in shares of its range."""
 
-    The values are shares of that ADC's range.
+    expected: np.ndarray
+    variance: np.ndarray | None = None
+    """From errors and shifts. Circuits, whose ranges are their own, get only `_ROOM_IN_PARTS`."""
+
+
+def converted_parts(
+    mapped: Mapped, aim: Aim, aimed: Aimed, readout: Readout
+) -> list[ConvertedPart]:
+    """Return nothing for a pair of devices, whose ADC sees the product itself.
 
     An offset core's ADC sees the offset as well, and each bit slice has an ADC of its own.
     """
-    circuits = readout.converters
-    if circuits is None or circuits.mixes.tolist() in ([], [[1, -1]]):
+    converters = readout.converters
+    if converters is None or converters.mixes.tolist() in ([], [[1, -1]]):
         return []
-    mixes = circuits.mixes / circuits.limits[:, None]
     empty = aim.exactly(np.zeros(1, np.float32)).conductances
+    if isinstance(converters, Converters):
+        mixes = converters.mixes / converters.limits[:, None]
+        return list(map(ConvertedPart, converted_cells(mapped, mixes, aimed.conductances, empty)))
+    assert readout.full_scale_current
+    mixes = converters.mixes / readout.full_scale_current
+    # A shift is about as large as an error, and may carry into any digit.
+    signs = np.resize([2, -2], len(aimed.mean))
+    shifted = aim.for_mean(aimed.mean + signs * np.sqrt(aimed.variance))
+    moves = ((mixes @ (shifted.conductances - aimed.conductances)) ** 2).mean(axis=1)
+    errors = aimed.variance / (converters.rounding_gain * readout.full_scale_current) ** 2
+    cells = converted_cells(mapped, mixes, aimed.conductances, empty)
     return [
-        mapped.layer.spread_out(mix @ (aimed.conductances - empty)) + mix @ empty for mix in mixes
+        ConvertedPart(expected, mapped.layer.spread_out(errors + move))
+        for expected, move in zip(cells, moves, strict=True)
     ]
 
 
@@ -40,22 +63,30 @@ def usable_probes(
     variance: np.ndarray,
     readout: Readout,
     adc_range: float,
-    converted: Sequence[np.ndarray] = (),
+    converted: Sequence[ConvertedPart] = (),
 ) -> np.ndarray:
     """`directions` (probes, rows), each as large as the ADC allows, and rounded to the DAC.
 
     `expected` and `variance` (rows, columns) describe the cells' effective conductances, and
-    `converted` is from `converted_cells`.
+    `converted` is from `converted_parts`.
     """
     largest = np.zeros(len(directions))
     for part in readout.parts(directions) if readout.adc_bits else ():
         for rows in mapped.tiles:
-            deviation = np.sqrt(part[:, rows] ** 2 @ variance[rows])
-            reach = np.abs(part[:, rows] @ expected[rows]) + _MARGIN * deviation
-            largest = np.maximum(largest, reach.max(axis=1, initial=0))
+            inputs = part[:, rows]
+            largest = np.maximum(largest, _reach(inputs, expected[rows], variance[rows]))
             for cells in converted:
-                share = np.abs(part[:, rows] @ cells[rows]).max(axis=1, initial=0) / _ROOM_IN_PARTS
+                if cells.variance is None:
+                    share = _reach(inputs, cells.expected[rows]) / _ROOM_IN_PARTS
+                else:
+                    share = _reach(inputs, cells.expected[rows], cells.variance[rows]) / _ROOM
                 largest = np.maximum(largest, share * _ROOM * adc_range)
     scale = 1 / np.maximum(largest / (_ROOM * adc_range), 1)
     probes = readout.on_dac(directions * scale[:, None])
     return probes[probes.any(axis=1)]
+
+
+def _reach(inputs: np.ndarray, cells: np.ndarray, variance: np.ndarray | None = None) -> np.ndarray:
+    """How large each input's products may turn out, in any column."""
+    margin = 0 if variance is None else _MARGIN * np.sqrt(inputs**2 @ variance)
+    return (np.abs(inputs @ cells) + margin).max(axis=1, initial=0)
