@@ -56,24 +56,47 @@ class ErrorCurve:
         return self.values[(shares * half + (half + 0.5)).astype(np.intp)]
 
 
-def with_row_gains(layer: Layer, curvature: np.ndarray, by_column: bool) -> Layer:
+def with_row_gains(
+    layer: Layer, curvature: np.ndarray, by_column: bool, clips: bool = True
+) -> Layer:
     """Rows that matter much, or have small weights, get a small gain and so larger conductances.
 
-    `curvature` is (weights,). `by_column` says whether each column will have a scale of its own.
+    `curvature` is (weights,). `by_column` says whether each column will have a scale of its own,
+    and `clips` whether that may lie below the largest weight.
     """
-    weights, rows = layer.weights.ravel().astype(float), layer.shape[0]
-    importance, squares, counts = np.zeros((3, rows))
+    weights, rows = layer.weights.ravel(), layer.shape[0]
+    importance, squares, peaks, counts = np.zeros((4, rows))
     for block in layer.blocks:
-        own = block.of(weights)
-        scales = np.abs(own).max(axis=0) if by_column else np.ones(own.shape[1])
+        sizes = np.abs(block.of(weights))
+        scales = sizes.max(axis=0) if by_column else np.ones(sizes.shape[1], np.float32)
+        sizes /= np.where(scales > 0, scales, 1)
         importance[block.rows] += block.of(curvature) @ scales**2
-        squares[block.rows] += ((own / np.where(scales > 0, scales, 1)) ** 2).sum(axis=1)
-        counts[block.rows] += own.shape[1]
-    by_group = (layer.groups, -1)
-    sizes, importance = (_floored(v.reshape(by_group), 1) for v in (squares / counts, importance))
-    gains = (sizes / importance) ** 0.25
-    gains /= gains.max(axis=1, keepdims=True)
-    return replace(layer, row_gains=gains.ravel().astype(np.float32))
+        squares[block.rows] += np.einsum("dw,dw->d", sizes, sizes)
+        peaks[block.rows] = np.maximum(peaks[block.rows], sizes.max(axis=1))
+        counts[block.rows] += sizes.shape[1]
+    squares, importance, peaks = (
+        _floored(values.reshape(layer.groups, -1), 1)
+        for values in (squares / counts, importance, peaks**2)
+    )
+    by_importance, by_peak = (squares / importance) ** 0.25, np.sqrt(peaks)
+    # Unclipped, one enlarged row widens the scale of all. Gains by the rows' peaks never do.
+    mixes = [by_importance ** (1 - t) * by_peak**t for t in ((0,) if clips else (0, 0.5, 1))]
+    gains = [(mix / mix.max(axis=1, keepdims=True)).ravel().astype(np.float32) for mix in mixes]
+    if not clips:
+        gains.sort(key=lambda tried: _unclipped_loss(layer, curvature, tried, by_column))
+    return replace(layer, row_gains=gains[0])
+
+
+def _unclipped_loss(
+    layer: Crossbar, curvature: np.ndarray, gains: np.ndarray, by_column: bool
+) -> float:
+    """The predicted loss with these row `gains`, for errors as large as the scale."""
+    limits, importance = np.empty((2, layer.shape[1]))
+    for block in layer.blocks:
+        scaled = block.of(layer.weights.ravel()) / gains[block.rows, None]
+        limits[block.columns] = np.abs(scaled).max(axis=0)
+        importance[block.columns] = gains[block.rows] ** 2 @ block.of(curvature)
+    return float((importance * (limits if by_column else limits.max()) ** 2).sum())
 
 
 def with_column_limits(layer: Layer, curvature: np.ndarray, errors: ErrorCurve) -> Layer:

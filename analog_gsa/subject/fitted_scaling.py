@@ -118,7 +118,9 @@ def fitted_layers(
     for layer, device, span in zip(layers, devices, spans(layers), strict=True):
         own = layer
         if device.row_scaling:
-            own = with_row_gains(own, curvature[span], device.scaling in ("column", "fitted"))
+            by_column = device.scaling in ("column", "fitted")
+            clips = device.scaling == "fitted" or (device.weight_percentile or 100) < 100
+            own = with_row_gains(own, curvature[span], by_column, clips)
         if device.scaling == "fitted":
             own = with_column_limits(own, curvature[span], errors_of(device))
         fitted.append(own)

@@ -86,6 +86,18 @@ def test_row_gains_alone_change_no_weight(rng, scaling):
     np.testing.assert_allclose(sampler.targets.weights, layer.weights.ravel(), atol=1e-5)
 
 
+@pytest.mark.parametrize("scaling", ["layer", "column"])
+def test_row_gains_do_no_harm_where_nothing_is_clipped(rng, scaling):
+    layer = Crossbar(0, "layer", rng.uniform(-1, 1, (1, 40, 60)).astype("f4"))
+    curvature = rng.lognormal(0, 1, 40).repeat(60)
+    scaled = with_row_gains(layer, curvature, scaling == "column", clips=False)
+    losses = []
+    for mapped, keys in ((layer, {}), (scaled, {"row_scaling": True})):
+        device = Device.model_validate(NOISY | keys | {"scaling": scaling})
+        losses.append(make_sampler("builtin", [mapped], [device]).targets.gain ** 2 @ curvature)
+    assert losses[1] <= 1.001 * losses[0]
+
+
 def test_a_stored_run_never_fits_again(tmp_path, rng, monkeypatch):
     torch = pytest.importorskip("torch")
     monkeypatch.setattr(page, "MOST_ILLUSTRATED", 0)
