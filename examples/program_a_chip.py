@@ -138,6 +138,7 @@ def main(folder: Path) -> dict[str, float]:
 
     plan = planned(out=folder / "three-rounds", rounds=3, probes=16)
     chip = Driver(plan)
+    # For a real chip, add folder="chips/a7", so that the call can go on even in a new process.
     corrections = plan.program(chip)
     report("Written in three rounds", on_chip(model, plan, chip, corrections))
 

@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 from ..corrections import Corrections
+
+OnDoubt = Literal["retake", "stop", "accept"]
+"""What becomes of products or reads that give a warning."""
 
 
 @dataclass(frozen=True)
@@ -21,11 +25,21 @@ class NextStep:
     corrections: Corrections | None = field(repr=False)
     """They are there once no answer is needed any more."""
     corrections_file: Path | None
+    is_retake: bool = False
+    """Whether its answers were doubtful, and are asked for again. Its cells are written."""
 
     def __str__(self) -> str:
         tasks = []
         if self.targets:
-            tasks.append(f"Write the cells in {self.targets}, precisely where 'precise' is 1.")
+            tasks.append(
+                f"Write the cells in {self.targets}, precisely where 'precise' is 1, unless you "
+                "have done so already."
+            )
+        if self.is_retake:
+            tasks.append(
+                f"Write nothing: the answers to {self.name} are doubtful, and have been set aside. "
+                "Check the instrument and take them again, or give --on-doubt accept."
+            )
         if self.probes:
             tasks.append(f"Multiply each probe in {self.probes}.")
         if self.answers:

@@ -36,6 +36,13 @@ def program(
     corrections: Corrections = None,
     repeats: Repeats = None,
     gain_error: GainError = None,
+    on_doubt: Annotated[
+        str, Option(metavar="retake|stop|accept", help="What becomes of doubtful answers.")
+    ] = "retake",
+    interrupted_write: Annotated[
+        str | None,
+        Option(metavar="repeat|skip|N", help="For a driver's write that never returned."),
+    ] = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     settings: Settings = None,
@@ -54,12 +61,16 @@ def program(
         corrections=corrections,
         repeats=repeats,
     )
+    is_count = interrupted_write is not None and interrupted_write.isdecimal()
+    reached = int(str(interrupted_write)) if is_count else interrupted_write
     with showing_warnings():
         step = open_plan(folder).program_by_files(
             chip,
             calibrate=calibrate,
             top=top,
             gain_error=cast(Literal["reader", "chip"] | None, gain_error),
+            on_doubt=cast(Literal["retake", "stop", "accept"], on_doubt),
+            interrupted_write=cast(Literal["repeat", "skip"] | int | None, reached),
             encoding=encoding,
             decimal=decimal,
             **keys,

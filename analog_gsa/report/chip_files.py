@@ -1,16 +1,20 @@
 """The files that a laboratory is handed in a chip's folder."""
 
-from collections.abc import Callable
+import itertools
+import shutil
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..corrections import Corrections
+from ..programming.by_files.answers import is_named_for
 from ..programming.by_files.sheets import Question, probe_tables, question_of, targets_table
 from ..programming.chips.wiring import Wiring
 from ..results.atomic import replacing
-from ..results.chip_record import PROGRAMMING, ChipRecord, ChipStep, Job
+from ..results.chip_record import CHIP, PROGRAMMING, ChipRecord, ChipStep, Job
+from ..results.driver_log import DRIVER_LOG
 from ..results.tables import Table
 from .table_files import write_csv
 
@@ -38,8 +42,34 @@ def step_files(step: ChipStep, wiring: Wiring) -> Writers:
     if step.order.probes is not None:
         files[probes_name(step)] = lambda path: _write(path, *probe_tables(step, wiring))
     if step.answers is None and (question := question_of(step, wiring)) is not None:
-        files[f"{question.stem}.csv"] = partial(_write_template, question)
+        files[f"{step.answers_stem}.csv"] = partial(_write_template, question)
     return files
+
+
+def set_aside(answers: Path, step: ChipStep, taken: Collection[str]) -> Writers:
+    """A copy of doubtful answers, under a name that is not looked at again."""
+    names = (f"{step.name}-doubtful-{number}{answers.suffix}" for number in itertools.count(1))
+    name = next(n for n in names if n not in taken and not answers.with_name(n).exists())
+
+    def copy(path: Path) -> None:
+        with answers.open("rb") as source, replacing(path) as file:
+            shutil.copyfileobj(source, file)
+
+    return {name: copy}
+
+
+def foreign_files(folder: Path, record: ChipRecord) -> list[str]:
+    """The names of what was neither handed out nor is named as a step's answers."""
+    steps = [step for job in record.jobs for step in job.steps]
+    ours = {CHIP, DRIVER_LOG, *map(targets_name, steps), *map(probes_name, steps)}
+    starts = (".", "~", *map(corrections_stem, record.jobs), *(f"{s.name}-doubtful" for s in steps))
+    return [
+        path.name
+        for path in sorted(folder.iterdir())
+        if path.name not in ours
+        and not path.name.startswith(starts)
+        and not (path.is_file() and any(is_named_for(path, step) for step in steps))
+    ]
 
 
 def correction_files(record: ChipRecord, job: Job, corrections: Corrections) -> Writers:

@@ -15,6 +15,7 @@ from .records import plain, rebuild
 
 CHIP, CHIP_FORMAT = "chip.h5", 1
 PROGRAMMING = "programming"
+_HASHED_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class WorkOrder:
     """What a laboratory is asked to do in one go: to write, and then to multiply or to read."""
 
     cells: np.ndarray
-    """The weights (n,) to write."""
+    """The weights (n,) to write. Those that a driver writes are in its log instead."""
     targets: np.ndarray
     """(devices, n), as shares of Gmax."""
     precise: np.ndarray
@@ -34,7 +35,7 @@ class WorkOrder:
 
     @property
     def has_question(self) -> bool:
-        return self.probes is not None or self.reads is not None
+        return self.probes is not None or (self.reads is not None and len(self.reads) > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Answers:
     siemens: np.ndarray
     """(values, lines of the template): one product, or each device's conductance."""
     file: str
+    """Empty if a driver gave them."""
     sha256: str
     """Of that file."""
 
@@ -57,6 +59,17 @@ class ChipStep:
     order: WorkOrder
     answers: Answers | None = None
     """Once the procedure has accepted them."""
+    doubtful: Answers | None = None
+    """An earlier take, which gave warnings."""
+    is_written: bool = False
+    """Whether its cells are known to be on the chip, although it has no answers."""
+    settings: VerifySection | None = None
+    """Those that it was asked with, if the job's have changed since."""
+
+    @property
+    def answers_stem(self) -> str:
+        """The name of the file to fill in, without its ending."""
+        return f"{self.name}-{'products' if self.order.reads is None else 'reads'}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +83,9 @@ class Job:
     steps: list[ChipStep]
     gain_error: Literal["reader", "chip"] | None = None
     done: bool = False
+
+    def step_name(self, position: int) -> str:
+        return f"round-{position + 1}" if self.name == PROGRAMMING else self.name
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,5 +127,7 @@ def plan_identity(plan: StoredPlan) -> str:
         arrays += [rounds.round_of_row, *rounds.directions, *rounds.fishers]
     digest = hashlib.sha256()
     for array in arrays:
-        digest.update(np.ascontiguousarray(array, "<f8").tobytes())
+        values = np.ravel(array)
+        for start in range(0, len(values), _HASHED_AT_ONCE):
+            digest.update(values[start : start + _HASHED_AT_ONCE].astype("<f8").tobytes())
     return digest.hexdigest()[:16]

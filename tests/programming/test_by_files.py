@@ -1,9 +1,13 @@
-"""Programming a chip through files, against the same chip behind a driver."""
+"""Programming a chip through files and by a driver, with failures on the way."""
 
+import itertools
+import os
 import shutil
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +24,7 @@ KINDS = {
     "precise": {"rounds": 2, "probes": 4, "cells": 9, "unsigned_inputs": True, "repeats": 2},
     "uncorrected": {"rounds": 2, "probes": 4, "corrections": "none"},
     "reads": {"cells": 9},
+    "nothing to read": {"cells": 288},
     "calibrated": {"cells": 9, "overrides": {"device.calibration": "gain"}},
 }
 
@@ -286,3 +291,280 @@ def test_the_command_says_what_to_do(plans, tmp_path, command):
     status, text = command("program", plans["reads"].folder, tmp_path)
     assert status == 0 and f"1. Write the cells in {Path(tmp_path, 'round-1-targets.csv')}" in text
     assert f"2. Fill in {tmp_path / 'round-1-reads.csv'}" in text
+
+
+class Faulty(Chip):
+    """`fault(call, do)` stands between each call of the driver, counted from 0, and the chip."""
+
+    __hash__ = None
+
+    def __init__(self, plan, fault):
+        super().__init__(plan)
+        self.fault, self.calls = fault, itertools.count()
+
+    def write(self, *given):
+        self.fault(next(self.calls), lambda: Chip.write(self, *given))
+
+    def read(self, *given):
+        return self.fault(next(self.calls), lambda: Chip.read(self, *given))
+
+    def multiply(self, *given):
+        return self.fault(next(self.calls), lambda: Chip.multiply(self, *given))
+
+
+def timing_out(at, reaches_chip=False):
+    def fault(call, do):
+        answer = do() if call != at or reaches_chip else None
+        if call == at:
+            raise TimeoutError
+        return answer
+
+    return fault
+
+
+def on_answers(change, calls=range(1000)):
+    def fault(call, do):
+        answer = do()
+        return change(answer) if answer is not None and call in calls else answer
+
+    return fault
+
+
+def saturated(products):
+    return products.clip(-0.3 * abs(products).max(), 0.3 * abs(products).max())
+
+
+def written(chip):
+    return sum(np.count_nonzero(held[0]) for held in chip.held.values())
+
+
+def assert_as_if_unbroken(plan, chip, corrections):
+    sound = Chip(plan)
+    assert_same(corrections, plan.program(sound))
+    for layer, held in sound.held.items():
+        assert_array_equal(chip.held[layer], held)
+
+
+@pytest.mark.parametrize("kind", ["precise", "calibrated"])
+@pytest.mark.parametrize("route", ["object", "folder", "files"])
+def test_a_time_out_at_any_call_loses_nothing(plans, kind, route, tmp_path):
+    plan, asked = plans[kind], 0
+    plan.program(counted := Faulty(plan, timing_out(-1)))
+    for at in range(next(counted.calls)):
+        chip = Faulty(plan, timing_out(at, reaches_chip=at % 2))
+        folder = None if route == "object" else tmp_path / str(at)
+        with pytest.raises(TimeoutError):
+            plan.program(chip, folder=folder)
+        later = Chip(plan) if folder else chip  # a new process has a new object
+        later.held = chip.held
+        go_on = partial(plan.program, later, folder=folder)
+        go_on = partial(finish, plan, folder, later) if route == "files" else go_on
+        try:
+            corrections = go_on()
+        except InputError as error:
+            assert "was interrupted" in str(error)
+            corrections, asked = go_on(interrupted_write="skip" if at % 2 else "repeat"), asked + 1
+        assert_as_if_unbroken(plan, chip, corrections)
+    assert 0 < asked < at
+
+
+def test_a_write_that_stopped_halfway_goes_on_in_a_folder_given_later(plans, tmp_path):
+    class Halfway(Chip):
+        def write(self, layer, rows, columns, targets, precise):
+            if written(self):
+                return super().write(layer, rows, columns, targets, precise)
+            super().write(layer, rows[:7], columns[:7], targets[:, :7], precise)
+            raise KeyboardInterrupt
+
+    plan, chip = plans["rounds"], Halfway(plans["rounds"])
+    with pytest.raises(KeyboardInterrupt):
+        plan.program(chip)
+    with pytest.raises(InputError, match="still being programmed"):
+        plan.calibrate(chip)
+    with pytest.raises(InputError, match=r"144 cells in layer 0 .* 12 row.*`interrupted_write`"):
+        plan.program(chip, folder=tmp_path, interrupted_write=145)
+    assert_as_if_unbroken(plan, chip, plan.program(chip, interrupted_write=7))
+    assert not list(tmp_path.glob("round-*"))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_refused_product_is_taken_again_and_a_finished_chip_is_left_alone(plans):
+    plan = plans["rounds"]
+    chip = Faulty(plan, on_answers(lambda y: y * np.nan, [6]))
+    with pytest.raises(InputError, match=r"missing or infinite.* goes on from here"):
+        plan.program(chip)
+    assert_as_if_unbroken(plan, chip, plan.program(chip))
+    with pytest.warns(UserWarning, match="programmed with this plan already") as caught:
+        assert_as_if_unbroken(plan, chip, plan.program(chip))
+    assert caught[0].filename == __file__
+    chip.held = Chip(plan).held
+    assert_as_if_unbroken(plan, chip, plan.program(chip, blank=True))
+
+
+@pytest.mark.parametrize("slots", [(), ("__weakref__",)])
+def test_each_new_object_is_a_blank_chip(plans, slots):
+    plan = plans["uncorrected"]
+
+    class Slotted:
+        __slots__ = ("multiply", "write", *slots)
+
+    for _ in range(5):
+        chip, driver = Chip(plan), Slotted()
+        driver.write, driver.multiply = chip.write, chip.multiply
+        plan.program(driver)
+        assert written(chip) == 288
+        del driver  # which frees its id
+
+
+@pytest.mark.parametrize("is_written", [False, True])
+def test_a_driver_asks_about_targets_that_were_handed_out(plans, tmp_path, is_written):
+    plan, chip = plans["rounds"], Chip(plans["rounds"])
+    carry_out(plan.program_by_files(tmp_path), chip)
+    step = plan.program_by_files(tmp_path)
+    if is_written:
+        carry_out(replace(step, probes=None, answers=None), chip)
+    with pytest.raises(InputError, match=r"round-2-targets\.csv has been handed out"):
+        plan.program(chip, folder=tmp_path)
+    said = "skip" if is_written else "repeat"
+    assert_as_if_unbroken(plan, chip, plan.program(chip, folder=tmp_path, interrupted_write=said))
+    assert_as_if_unbroken(plan, chip, plan.program_by_files(tmp_path).corrections)
+
+
+def test_a_passing_fault_is_named_before_the_next_write_and_taken_again(plans):
+    plan, seen = plans["rounds"], []
+    chip = Faulty(plan, on_answers(lambda y: y * (np.arange(len(y)) > 0)[:, None], [2]))
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = lambda message, *_: seen.append((written(chip), str(message)))
+        corrections = plan.program(chip)
+    ((cells, message),) = seen
+    assert cells == 12 * 12 + 7 * 4 and "input 0 are all 0" in message
+    assert_as_if_unbroken(plan, chip, corrections)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_stop_leaves_time_to_change_the_range_in_a_later_round(plans):
+    plan, largest = plans["rounds"], []
+    chip = Faulty(plan, on_answers(lambda y: y * (np.arange(y.shape[1]) != 1), range(4, 1000)))
+    for _ in range(2):
+        with pytest.raises(InputError, match=r"column 1 are close to 0.* Nothing has been written"):
+            plan.program(chip, on_doubt="stop")
+    assert written(chip) < 288
+    chip.fault = on_answers(lambda y: largest.append(abs(y).max()) or y)
+    plan.program(chip, on_doubt="stop", adc_range=0.5)
+    assert written(chip) == 288 and max(largest) < 0.5e-4
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("remedy", ["retake", "range", "accept", "lasting"])
+def test_doubtful_answers_hold_back_the_next_targets(plans, tmp_path, remedy):
+    plan = plans["rounds"]
+    chip = Faulty(plan, on_answers(saturated))
+    carry_out(first := plan.program_by_files(tmp_path), chip)
+    doubtful = first.answers.read_bytes()
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="saturated"):
+            step = plan.program_by_files(tmp_path)
+        assert step == replace(first, targets=None, is_retake=True)
+    assert (tmp_path / "round-1-doubtful-1.csv").read_bytes() == doubtful
+    assert not (tmp_path / "round-2-targets.csv").exists()
+    if remedy in ("accept", "lasting"):
+        with pytest.warns(UserWarning, match="saturated"):
+            finish(plan, tmp_path, chip, on_doubt="accept" if remedy == "accept" else "retake")
+        assert written(chip) == 288
+        return
+    chip.fault, keys = timing_out(-1), {"adc_range": 0.5} if remedy == "range" else {}
+    if keys:
+        plan.program_by_files(tmp_path, **keys)
+        first.answers.with_stem("round-1-products 2").write_bytes(doubtful)
+        with pytest.raises(InputError, match="ticket"):
+            plan.program_by_files(tmp_path)
+        first.answers.with_stem("round-1-products 2").unlink()
+    assert_same(finish(plan, tmp_path, chip), plan.program(Chip(plan), **keys))
+
+
+@pytest.mark.parametrize(
+    "name", ["round-1-products (1).csv", "Round_1_Products.CSV", "Copy of round-1-products.txt"]
+)
+def test_answers_are_found_under_a_like_name(plans, tmp_path, name):
+    plan = plans["rounds"]
+    step = plan.program_by_files(tmp_path)
+    template = step.answers.read_text()
+    carry_out(step, Chip(plan))
+    (other := tmp_path / "results.csv").write_text(step.answers.read_text().replace("\n", ",\n"))
+    step.answers.write_text(template.replace(",", ";"))
+    with pytest.warns(UserWarning, match=r"No answers to round-1 .* holds results\.csv\."):
+        assert plan.program_by_files(tmp_path) == step
+    other.rename(tmp_path / name)
+    assert plan.program_by_files(tmp_path).name == "round-2"
+
+
+def test_the_latest_corrections_are_the_ones_handed_out(plans, tmp_path):
+    plan, chip = plans["rounds"], Chip(plans["rounds"])
+    plan.program(chip, folder=tmp_path)
+    chip.held = {layer: 0.8 * held for layer, held in chip.held.items()}
+    carry_out(step := plan.program_by_files(tmp_path, calibrate=True), chip)
+    with pytest.raises(InputError, match="calibration-1 is waiting"):
+        plan.program_by_files(tmp_path)
+    assert plan.program_by_files(tmp_path, calibrate=True).corrections
+    chip.held = {layer: 0.9 * held for layer, held in chip.held.items()}
+    carry_out(step, chip)  # taken again
+    assert_same(plan.program_by_files(tmp_path, calibrate=True).corrections, plan.calibrate(chip))
+    chip.held = {layer: 0.9 * held for layer, held in chip.held.items()}
+    latest = plan.calibrate(chip, folder=tmp_path)
+    assert_same(latest, plan.calibrate(chip))
+    assert_same(plan.program(chip, folder=tmp_path), latest)
+    assert plan.program_by_files(tmp_path).corrections_file.name == "calibration-2-corrections.csv"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("moment", ["doubt", "round", "calibration"])
+def test_a_call_killed_at_any_file_operation_is_repeated(plans, tmp_path, monkeypatch, moment):
+    plan, before, calibrate = plans["rounds"], tmp_path / "before", moment == "calibration"
+    chip = Faulty(plan, on_answers(saturated)) if moment == "doubt" else Chip(plan)
+    if calibrate:
+        plan.program(chip, folder=before)
+    carry_out(plan.program_by_files(before, calibrate=calibrate), chip)
+    whole, killed = shutil.copytree(before, tmp_path / "whole"), []
+
+    def copying_first(operation):
+        def call(*given, **named):
+            killed.append(shutil.copytree(whole, tmp_path / str(len(killed))))
+            return operation(*given, **named)
+
+        return call
+
+    def outcome(folder):
+        step = plan.program_by_files(folder, calibrate=calibrate)
+        tables = {path.name: path.read_bytes() for path in folder.glob("*.csv")}
+        return str(step).replace(str(folder), ""), tables
+
+    with monkeypatch.context() as patch:  # each copy is what a kill at that moment leaves
+        for name in ("replace", "rename", "unlink", "rmdir"):
+            patch.setattr(os, name, copying_first(getattr(os, name)))
+        wanted = outcome(whole)
+    assert len(killed) > 8
+    for folder in killed:
+        assert outcome(folder) == wanted
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("kind", ["rounds", "reads"])
+def test_a_calibration_tells_a_faulty_reader_from_drift(plans, kind, rng):
+    plan = plans[kind]
+    plan.program(chip := Faulty(plan, timing_out(-1)))
+    for held in chip.held.values():
+        held *= 0.7 * rng.normal(1, 0.1, held.shape)
+    plan.calibrate(chip)
+    for change, message in [
+        (lambda y: y.clip(0), "no product is negative"),
+        (lambda y: y / 4, "divided by the read voltage"),
+        (lambda y: y / 10, "divided by the read voltage"),  # as after long drift, so not refused
+        (lambda y: y[:, [0, 2, 1, *range(3, y.shape[1])]], "columns 1, 2 are far from"),
+    ]:
+        chip.fault = on_answers(change)
+        with pytest.warns(UserWarning) as caught:
+            plan.calibrate(chip)
+        assert any(message in str(warning.message) for warning in caught)
+    chip.fault = on_answers(lambda y: y / 1000)
+    with pytest.raises(InputError, match="do not follow the targets"):
+        plan.calibrate(chip)

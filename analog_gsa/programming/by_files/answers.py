@@ -1,6 +1,7 @@
 """Finding and reading a laboratory's answers to one step."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,12 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...results.chip_record import Answers
+from ...results.chip_record import Answers, ChipStep
 from ...tables.columns import Columns, read_columns
 from .sheets import TICKET, Question
 
 _KEPT_DIGITS = 1e-5
 """Answers that agree to this share of the largest are the same, saved with fewer digits."""
+_BLANK_LINE = re.compile(rb'(?:"?\d+"?(?:[,;\t] *"?\d+"?){3})?[,;"\s]*')
+"""A ticket and a place, with no value after them."""
 
 
 @dataclass(frozen=True)
@@ -24,36 +27,43 @@ class AnswerReader:
     encoding: str | None = None
     decimal: str | None = None
 
-    def latest(self, question: Question, accepted: Answers | None) -> Answers | None:
-        """Return any new answers in the folder, or else those that were `accepted` before."""
-        files = {path: _sha256(path) for path in self._filled_in(question)}
-        if accepted:
-            files = {path: sha256 for path, sha256 in files.items() if sha256 != accepted.sha256}
+    def files_for(self, step: ChipStep) -> list[Path]:
+        """The files that are named after a step's template, and have anything filled in."""
+        named = [path for path in sorted(self.folder.iterdir()) if is_named_for(path, step)]
+        return [path for path in named if path.is_file() and not _is_blank(path)]
+
+    def latest(self, step: ChipStep, question: Question) -> Answers | None:
+        """Return any new answers in the folder, or else those that were accepted before."""
+        files = {_sha256(path): path for path in self.files_for(step)}
+        accepted, names = step.answers, ", ".join(path.name for path in files.values())
+        still_there = accepted is not None and files.pop(accepted.sha256, None) is not None
+        several = InputError(
+            f"{self.folder} has several answers to one step: {names}. Keep one, and move the "
+            "others away."
+        )
         if len(files) > 1:
-            raise InputError(
-                f"{self.folder} has several answers to one step: "
-                f"{', '.join(path.name for path in files)}. Keep one, and move the others away."
-            )
-        for path, sha256 in files.items():
-            return Answers(self.read(path, question), path.name, sha256)
+            raise several
+        for sha256, path in files.items():
+            found = Answers(self.read(path, question), path.name, sha256)
+            if not (accepted and still_there):
+                return found
+            if first_change(accepted, found) is not None:
+                raise several
         return accepted
 
-    def require_unchanged(self, question: Question, accepted: Answers) -> None:
+    def require_unchanged(self, step: ChipStep, question: Question) -> None:
         """Refuse an edit to answers from which later targets have been worked out."""
-        found = self.latest(question, accepted)
-        assert found is not None
-        tolerance = _KEPT_DIGITS * (np.abs(accepted.siemens) + np.median(np.abs(accepted.siemens)))
-        changed = (np.abs(found.siemens - accepted.siemens) > tolerance).any(axis=0)
-        for line in np.flatnonzero(changed)[:1]:
-            raise InputError(
-                f"{self.folder / found.file} has changed since later targets were worked out from "
-                f"it, first at {question.place(line)}. Those may be on the chip already. Put the "
-                "earlier file back, or move this one away: the earlier answers are stored."
-            )
-
-    def _filled_in(self, question: Question) -> list[Path]:
-        paths = sorted(self.folder.glob(f"{question.stem}.*"))
-        return [path for path in paths if path.is_file() and not _is_blank(path, question)]
+        assert step.answers
+        for path in self.files_for(step):
+            if (sha256 := _sha256(path)) == step.answers.sha256:
+                continue
+            line = first_change(step.answers, Answers(self.read(path, question), path.name, sha256))
+            if line is not None:
+                raise InputError(
+                    f"{path} has changed since later targets were worked out from it, first at "
+                    f"{question.place(line)}. Those may be on the chip already. Put the earlier "
+                    "file back, or move this one away: the earlier answers are stored."
+                )
 
     def read(self, path: Path, question: Question) -> np.ndarray:
         """As `Answers.siemens`. The lines may be in any order."""
@@ -78,18 +88,28 @@ class AnswerReader:
         return np.array([numbers[name][rows] for name in question.values])
 
 
+def is_named_for(path: Path, step: ChipStep) -> bool:
+    """Case, punctuation and additions such as " (1)" are ignored, and so are editors' locks."""
+    name, stem = (re.sub(r"[\W_]", "", text.lower()) for text in (path.name, step.answers_stem))
+    return stem in name and not path.name.startswith((".", "~"))
+
+
+def first_change(before: Answers, now: Answers) -> int | None:
+    """The first line of the template whose answer differs by more than its last digits."""
+    sizes = np.abs(before.siemens)
+    changed = np.abs(now.siemens - before.siemens) > _KEPT_DIGITS * (sizes + np.median(sizes))
+    return int(changed.any(axis=0).argmax()) if changed.any() else None
+
+
 def _sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _is_blank(path: Path, question: Question) -> bool:
-    """Whether it is the template, with nothing filled in."""
-    if path.suffix != ".csv":
-        return False
-    start, ending = f"{question.ticket},".encode(), b"," * len(question.values)
-    lines = path.read_bytes().splitlines()[1:]
-    return bool(lines) and all(line.startswith(start) and line.endswith(ending) for line in lines)
+def _is_blank(path: Path) -> bool:
+    """Whether it is a template with nothing filled in, even if it has been saved again."""
+    header, *lines = path.read_bytes().splitlines() or [b""]
+    return TICKET.encode() in header and bool(lines) and all(map(_BLANK_LINE.fullmatch, lines))
 
 
 def _numbers(table: Columns, name: str) -> np.ndarray:

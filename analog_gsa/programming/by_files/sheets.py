@@ -16,8 +16,6 @@ TICKET = "ticket"
 class Question:
     """The table that a laboratory fills in."""
 
-    stem: str
-    """Its file's name, without the ending."""
     ticket: int
     places: Table
     """Three columns of whole numbers, which say what each line is for."""
@@ -36,17 +34,17 @@ class Question:
 
 def question_of(step: ChipStep, wiring: Wiring) -> Question | None:
     order = step.order
+    if not order.has_question:
+        return None
     if order.reads is not None:
         places, devices = _places(wiring, order.reads), wiring.targets.core.device_names
-        return Question(f"{step.name}-reads", step.ticket, places, devices)
-    if order.probes is None:
-        return None
+        return Question(step.ticket, places, devices)
     grids = [
         _grid(layer.number, len(probes), "column", layer.shape[1])
-        for layer, probes in zip(wiring.layers, order.probes, strict=True)
+        for layer, probes in zip(wiring.layers, order.probes or (), strict=True)
     ]
     places = {name: np.concatenate([grid[name] for grid in grids]) for name in grids[0]}
-    return Question(f"{step.name}-products", step.ticket, places, ("product",))
+    return Question(step.ticket, places, ("product",))
 
 
 def targets_table(step: ChipStep, wiring: Wiring) -> Table:

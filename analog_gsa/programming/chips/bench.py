@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...results.tables import within
-from .chip import Chip, ReadableChip
+from .chip import Chip
 from .wiring import Mapped, Wiring
 
 
@@ -24,6 +24,9 @@ class Bench:
 
     def warn(self, *sentences: str) -> None:
         self.warnings += [sentence for sentence in sentences if sentence not in self.warnings]
+
+    def warn_if_real(self, *sentences: str) -> None:
+        """Doubts of whether it is drift or a faulty reader. On a simulated chip it is drift."""
 
     def require(self, *methods: str) -> None:
         """Refuse a chip that lacks one, before anything is written."""
@@ -61,39 +64,52 @@ class Bench:
 
     def read(self, cells: np.ndarray) -> np.ndarray:
         """The conductances (devices, n) of `cells`."""
-        assert isinstance(self.chip, ReadableChip)
+        return self.as_shares(self.read_siemens(cells), cells)
+
+    def read_siemens(self, cells: np.ndarray) -> np.ndarray:
         devices = len(self.wiring.targets.conductances)
-        conductances = np.empty((devices, len(cells)), np.float32)
+        siemens = np.empty((devices, len(cells)))
         for mapped in self.wiring.mapped:
             here, which = within(mapped.span, cells)
             if len(here):
-                answer = self.chip.read(mapped.layer.number, *mapped.layer.cells(which))
-                siemens = _checked(answer, (devices, len(here)), "read", mapped)
-                with np.errstate(over="ignore"):  # an overflow value is named by the checks
-                    conductances[:, here] = siemens / mapped.g_max
-        return conductances
+                places = mapped.layer.cells(which)
+                siemens[:, here] = self.answer("read", mapped, places, (devices, len(here)))
+        return siemens
+
+    def as_shares(self, siemens: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):  # an overflow value is named by the checks
+            return (siemens / self.wiring.targets.g_max[cells]).astype(np.float32)
 
     def multiply(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Each layer's products (k, columns) with its `inputs` (k, rows), of which k may be 0."""
+        layers = zip(self.wiring.mapped, self.multiply_siemens(inputs), strict=True)
+        return [siemens / mapped.g_max for mapped, siemens in layers]
+
+    def multiply_siemens(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         products = []
-        for mapped, own in zip(self.wiring.mapped, inputs, strict=True):
-            shape = len(own), mapped.layer.shape[1]
-            answer = self.chip.multiply(mapped.layer.number, own.copy()) if len(own) else None
-            siemens = _checked(answer, shape, "multiply", mapped) if len(own) else np.zeros(shape)
-            products.append(siemens / mapped.g_max)
+        for mapped, probes in zip(self.wiring.mapped, inputs, strict=True):
+            shape = len(probes), mapped.layer.shape[1]
+            products.append(
+                self.answer("multiply", mapped, [probes.copy()], shape)
+                if len(probes)
+                else np.zeros(shape)
+            )
         return products
 
-
-def _checked(answer: object, shape: tuple[int, int], method: str, mapped: Mapped) -> np.ndarray:
-    axes = "(devices, cells)" if method == "read" else "(inputs, columns)"
-    try:
-        values = np.asarray(answer, float)
-        found = "nothing" if answer is None else f"shape {values.shape}"
-    except (TypeError, ValueError):
-        values, found = np.empty(0), f"a {type(answer).__name__}"
-    if values.shape != shape:
-        raise InputError(
-            f"The chip's '{method}' returned {found} for {mapped.title}. Return an array of "
-            f"{axes}, which is {shape} here, and check that it is this layer's."
-        )
-    return values
+    def answer(
+        self, method: str, mapped: Mapped, asked: Sequence[np.ndarray], shape: tuple[int, int]
+    ) -> np.ndarray:
+        """Call the chip's `method` for one layer. Its answer is copied, as it may be a buffer."""
+        answer = getattr(self.chip, method)(mapped.layer.number, *asked)
+        axes = "(devices, cells)" if method == "read" else "(inputs, columns)"
+        try:
+            values = np.array(answer, float)
+            found = "nothing" if answer is None else f"shape {values.shape}"
+        except (TypeError, ValueError):
+            values, found = np.empty(0), f"a {type(answer).__name__}"
+        if values.shape != shape:
+            raise InputError(
+                f"The chip's '{method}' returned {found} for {mapped.title}. Return an array of "
+                f"{axes}, which is {shape} here, and check that it is this layer's."
+            )
+        return values

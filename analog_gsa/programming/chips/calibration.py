@@ -58,8 +58,7 @@ class UsualCalibration:
         # Real inputs are so alike that all of a column's products may share one error.
         reach = np.abs(inputs).sum(axis=1)
         expectation = Expectation(ideal, deviation, reach, np.inf, repeats=len(inputs))
-        checked = checked_products(products, expectation, mapped, aged=True)
-        bench.warn(*checked.warnings)
+        checked = checked_products(bench, products, expectation, mapped, aged=True)
         counts = np.maximum(checked.usable.sum(axis=0), 1)
         ideal, products = (np.where(checked.usable, values, 0) for values in (ideal, products))
         mean_ideal, mean_product = ideal.sum(axis=0) / counts, products.sum(axis=0) / counts

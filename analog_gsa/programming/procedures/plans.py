@@ -62,19 +62,26 @@ class PlanProcedures:
     """
 
     def __init__(self, plan: StoredPlan, wiring: Wiring, settings: VerifySection) -> None:
-        self._plan, self._settings = plan, settings
+        self._plan, self._wiring, self._settings = plan, wiring, settings
         self._steps = layer_steps(plan, wiring, settings) if plan.rounds else None
 
     def of_length(
-        self, length: int, gain_error: GainError | None = None
+        self,
+        length: int,
+        gain_error: GainError | None = None,
+        earlier: Sequence[VerifySection] = (),
     ) -> Rounds | ReadAndRetarget:
+        """`earlier` has the settings of each set of answers that a chip has given so far."""
         plan, settings = self._plan, self._settings
         if self._steps is None:
-            retargeter = Retargeter(plan, length, settings.read_noise)
+            read_with = earlier[0] if earlier else settings
+            retargeter = Retargeter(plan, length, read_with.read_noise)
             calibrates = plan.is_calibrated and settings.corrections != "none"
             return ReadAndRetarget(retargeter, gain_error, self._usual() if calibrates else None)
         shares = [precise_share(settings, variance.mean()) for variance in plan.errors.variance]
-        return Rounds(self._steps, plan.order[:length], shares)
+        steps = {other: layer_steps(plan, self._wiring, other) for other in {*earlier} - {settings}}
+        taken_with = [steps.get(other, self._steps) for other in earlier]
+        return Rounds(self._steps, plan.order[:length], shares, taken_with)
 
     def calibrate(self, bench: Bench) -> Corrections:
         """Find new corrections for a chip that holds the network already, with no write."""

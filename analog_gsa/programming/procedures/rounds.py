@@ -55,6 +55,8 @@ class Rounds:
     cells: np.ndarray
     precise_shares: Sequence[float]
     """Per layer."""
+    earlier: Sequence[Sequence[LayerSteps]] = ()
+    """In place of `steps` for the first products, if those were taken with other settings."""
 
     @property
     def adc_ranges(self) -> list[float]:
@@ -70,10 +72,14 @@ class Rounds:
             LayerOnChip(steps, within(steps.mapped.span, self.cells)[1], share)
             for steps, share in zip(self.steps, self.precise_shares, strict=True)
         ]
+        taken = 0
         for number in range(len(self.steps[0].probes)):
-            for layer in layers:
+            by_layer = self.earlier[taken] if taken < len(self.earlier) else self.steps
+            for layer, steps in zip(layers, by_layer, strict=True):
+                layer.steps = steps
                 layer.write(bench, number)
             self._read(bench, layers, number)
+            taken += any(len(steps.probes[number]) for steps in by_layer)
         return self._corrections(layers)
 
     def calibrate(self, bench: Bench) -> Corrections:
@@ -88,10 +94,10 @@ class Rounds:
     def _read(
         self, bench: Bench, layers: Sequence[LayerOnChip], number: int, aged: bool = False
     ) -> None:
-        probes = [steps.probes[number] for steps in self.steps]
-        products = measure(bench, [steps.readout for steps in self.steps], probes)
-        for layer, own_probes, own_products in zip(layers, probes, products, strict=True):
-            bench.warn(*layer.observe(own_probes, own_products, aged))
+        probes = [layer.steps.probes[number] for layer in layers]
+        products = measure(bench, [layer.steps.readout for layer in layers], probes)
+        for layer, applied, found in zip(layers, probes, products, strict=True):
+            layer.observe(bench, applied, found, aged)
 
     def _corrections(self, layers: Sequence[LayerOnChip]) -> Corrections:
         pairs = zip(self.steps, layers, strict=True)

@@ -47,7 +47,7 @@ class LayerOnChip:
     """
 
     def __init__(self, steps: LayerSteps, precise: np.ndarray, precise_share: float) -> None:
-        self._steps, self._precise, self._precise_share = steps, precise, precise_share
+        self.steps, self._precise, self._precise_share = steps, precise, precise_share
         self._mapped = steps.mapped
         self._panels = [panel for one in steps.blocks for panel in _panels(one)]
         self._common_gain = 1.0
@@ -57,7 +57,7 @@ class LayerOnChip:
     def write(self, bench: Bench, number: int) -> None:
         """Write one round's rows, shifted against the errors that the earlier ones seem to have."""
         is_precise, waiting, count = self._is_precise(), [], 0
-        self._foreseen = np.zeros((len(self._steps.probes[number]), self._mapped.layer.shape[1]))
+        self._foreseen = np.zeros((len(self.steps.probes[number]), self._mapped.layer.shape[1]))
         for panel in self._panels:
             waiting.append(self._targets(panel, number, is_precise))
             count += len(waiting[-1][0])
@@ -76,13 +76,13 @@ class LayerOnChip:
         self, panel: _Panel, number: int, is_precise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The weights (n,) of a panel that this round writes, and their targets (devices, n)."""
-        aim, belief, start = self._steps.aim, panel.belief, self._steps.start_in(panel.block)
+        aim, belief, start = self.steps.aim, panel.belief, self.steps.start_in(panel.block)
         rows, written = panel.steps.round_of_row == number, panel.steps.round_of_row < number
         wanted = start[rows]
         if wanted.size and written.any():
             expected, block = belief.expected(), panel.block
             wanted += panel.steps.shift_matrices[number] @ (expected - start)[written]
-            probes = self._steps.probes[number][:, block.rows].astype(np.float32)
+            probes = self.steps.probes[number][:, block.rows].astype(np.float32)
             self._foreseen[:, block.columns] = probes @ (expected - belief.mean)
         cells = panel.block.numbers(rows).ravel()
         aimed, precise = aim.for_mean(wanted.ravel()), np.flatnonzero(is_precise[cells])
@@ -103,31 +103,32 @@ class LayerOnChip:
         """Take every row as written, on a chip whose shifts are no longer known."""
         for panel in self._panels:
             belief = panel.belief
-            wanted = self._steps.start_in(panel.block).ravel()
-            aimed = self._steps.aim.for_mean(wanted)
-            self._steps.aim.around_defects(aimed, wanted, panel.block.numbers().ravel())
+            wanted = self.steps.start_in(panel.block).ravel()
+            aimed = self.steps.aim.for_mean(wanted)
+            self.steps.aim.around_defects(aimed, wanted, panel.block.numbers().ravel())
             belief.mean[:] = aimed.mean.reshape(belief.mean.shape)
             belief.variance[:] = aimed.variance.reshape(belief.mean.shape)
 
-    def observe(self, probes: np.ndarray, products: np.ndarray, aged: bool = False) -> list[str]:
-        """Take in the `products` of `probes`. Returns warnings about them."""
+    def observe(
+        self, bench: Bench, probes: np.ndarray, products: np.ndarray, aged: bool = False
+    ) -> None:
+        """Take in the `products` of `probes`, and tell the bench of any doubt about them."""
         if not len(probes):
-            return []
+            return
         expectation, noise = self._expectation(probes)
         # The shifts cancel the known errors, so without those the products would seem too small.
         foreseen = replace(expectation, mean=expectation.mean + self._foreseen)
-        checked = checked_products(products, foreseen, self._mapped, aged)
+        checked = checked_products(bench, products, foreseen, self._mapped, aged)
         self._common_gain = checked.gain
         surprises = np.where(checked.usable, products / checked.gain - expectation.mean, 0)
         noise[~checked.usable] = np.inf
         for panel in self._panels:
             rows, columns = panel.block.rows, panel.block.columns
             panel.belief.observe(probes[:, rows], surprises[:, columns], noise[:, columns])
-        return checked.warnings
 
     def _expectation(self, probes: np.ndarray) -> tuple[Expectation, np.ndarray]:
         """What the products of `probes` should be, and the variance of their noise alone."""
-        steps, is_precise = self._steps, self._is_precise()
+        steps, is_precise = self.steps, self._is_precise()
         mean, variance, noise = np.empty((3, len(probes), self._mapped.layer.shape[1]))
         for panel in self._panels:
             block, belief = panel.block, panel.belief
@@ -149,7 +150,7 @@ class LayerOnChip:
 
     def correction(self) -> Correction:
         """Each column's gain and offset, fitted in the metric of the loss."""
-        kind, width = self._steps.readout.corrections, self._mapped.layer.shape[1]
+        kind, width = self.steps.readout.corrections, self._mapped.layer.shape[1]
         if kind == "none":
             return self._mapped.correction()
         trim, offset = np.ones(width), np.zeros(width)
