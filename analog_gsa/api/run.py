@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Literal, Unpack, cast
 
 import numpy as np
 
+from .._progress import say
 from ..errors import InputError
 from ..networks.loaders import read_calibration
 from ..programming.procedures.procedure import Evidence
 from ..programming.procedures.registry import PLAN, SOBOL, require_known
 from ..report.export import export, export_sums, write_cells
 from ..report.findings import Findings
+from ..results.atomic import replacing_together
 from ..results.folder import RunFolder
 from ..results.grain import with_grain
 from ..results.lists import Limits
@@ -23,6 +25,7 @@ from ..results.lock import claimed
 from ..results.records import plain
 from ..results.results import Results
 from ..results.tables import Table, in_framework_order, index_table
+from ..results.verification import Measurement
 from ..study.current import results_of
 from ..subject.supplied import Supplied
 from .arguments import public
@@ -191,7 +194,8 @@ class Run:
     ) -> list[VerificationDict]:
         """Measure what each way of programming buys, and its cost, as `analog-gsa verify` does.
 
-        It returns the entries that it has added to `verification`.
+        It returns the entries that it has added to `verification`. On a drifting device, those
+        whose `ranking` begins with "recalibrated:" are calibrated again when the network runs.
 
         Parameters
         ----------
@@ -208,7 +212,6 @@ class Run:
         """
         from ..programming.chips.process import Process
         from ..programming.memory import require_memory_to_verify
-        from ..programming.merging import merged, merged_by_ranking
         from ..programming.search import Target
         from ..programming.verify import Verification
         from ..report.files import write_page
@@ -235,10 +238,7 @@ class Run:
             rows = (
                 verification.search(ranking, goal) if goal else verification.curves(ranking, quick)
             )
-            merge = merged_by_ranking if ranking else merged
-            self._folder.save_verification(merge(self._folder.verification(), rows))
-            if not self._results.has_indices:
-                self._note_the_data(process.subject)
+            self._save_verification(process.subject, rows, one_ranking=bool(ranking))
             write_page(self._folder, self._results)
         return cast(list[VerificationDict], plain(rows))
 
@@ -373,12 +373,27 @@ class Run:
             return reopen(self._folder, overrides or {}, supplied)
         return reopen_without_study(self._folder, self._results, overrides or {}, supplied)
 
-    def _note_the_data(self, subject: "Subject") -> None:
-        """Without a study, a folder learns only now what its plan is scored on."""
-        from ..subject.stored import results_without_study
+    def _save_verification(
+        self, subject: "Subject", rows: list[Measurement], one_ranking: bool
+    ) -> None:
+        """Without a study, a folder learns only now what its plan is scored on.
 
-        self._folder.save_results(results_without_study(subject))
-        self._refresh()
+        If those are other data than before, what was measured on the earlier ones goes.
+        """
+        from ..programming.merging import merged, merged_by_ranking
+        from ..subject.stored import is_scored_alike, results_without_study
+
+        origin, earlier = self._results.origin, self._folder.verification()
+        if origin and earlier and not is_scored_alike(origin, subject):
+            say("These are other data than before, so the earlier verification is replaced.", True)
+            earlier = []
+        with replacing_together(self.folder) as path:
+            drafts = RunFolder(path)
+            drafts.save_verification((merged_by_ranking if one_ranking else merged)(earlier, rows))
+            if origin:
+                drafts.save_results(results_without_study(subject))
+        if origin:
+            self._refresh()
 
 
 def findings_of(run: Run) -> Findings:

@@ -264,6 +264,10 @@ class VerificationDict(SpreadDict):
     """Whether this is its ranking's own length."""
     warnings: NotRequired[list[str]]
     age: NotRequired[AgeDict]
+    calibrated_again: NotRequired[bool]
+    """On a drifting device, without `age`: whether corrections are set when the network runs."""
+    again_cost: NotRequired[CostDict]
+    """For a `ranking` that begins with "recalibrated:", what each further calibration takes."""
 
 
 # Plan.summary

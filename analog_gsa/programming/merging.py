@@ -8,7 +8,7 @@ from ..results.verification import NO_WEIGHTS, Measurement
 
 
 def _kind(row: Measurement) -> tuple[object, ...]:
-    search = (row.ranking, row.target.statistic, row.target.value) if row.target else ()
+    search = (row.way, row.target.statistic, row.target.value) if row.target else ()
     return row.output, row.age is None, *search
 
 

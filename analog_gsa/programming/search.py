@@ -1,6 +1,7 @@
 """Finding the procedure with the fewest precise cells that reaches a target."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -9,8 +10,8 @@ import numpy as np
 from .._progress import say
 from ..errors import InputError
 from ..subject.streams import Stream
-from .procedures.procedure import Ladder
-from .trial import Trial
+from .procedures.procedure import Ladder, Procedure
+from .trial import Candidate, Renewal, Trial
 
 _RESOLUTION = 50  # a length is found to one part in this many; anything finer would be noise
 
@@ -38,15 +39,25 @@ class Target:
         return bool(direction * (values.mean() - self.value) >= 0)
 
 
-def shortest(trial: Trial, ladder: Ladder, target: Target) -> tuple[int, bool]:
-    """The least length that reaches `target`, and whether any does; else the whole length."""
+def shortest(
+    trial: Trial,
+    ladder: Ladder,
+    target: Target,
+    renewal_for: Callable[[Procedure], Renewal | None] | None = None,
+) -> tuple[int, bool]:
+    """The least length that reaches `target`, and whether any does; else the whole length.
+
+    With `renewal_for`, the chips are calibrated again at their age.
+    """
 
     @cache
     def values_at(length: int) -> np.ndarray:
         procedure = ladder.procedure(trial.process, ladder.order[:length])
-        (outcome,) = trial.measure([procedure], Stream.SEARCH, [trial.process.subject.examples])
-        if outcome.refusal:
-            raise outcome.refusal
+        candidate = Candidate(procedure, renewal_for(procedure) if renewal_for else None)
+        ((aged,),) = trial.follow([candidate], Stream.SEARCH, [trial.process.subject.examples])
+        outcome = aged.calibrated_again or aged.as_programmed
+        if refusal := aged.as_programmed.refusal or outcome.refusal:
+            raise refusal
         mean, std = outcome.main.mean(), outcome.main.std(ddof=1)
         say(f"{length:,} weights: mean {mean:.4g}, standard deviation {std:.3g}", trial.shown)
         return outcome.main

@@ -1,8 +1,8 @@
 """Measuring what each procedure buys, and what it costs, on fresh chips."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,22 +10,38 @@ from .._durations import DAY, in_words
 from .._progress import say
 from ..errors import InputError
 from ..networks.data import Examples
-from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, AtAge, Cost, Measurement, TargetOutcome
+from ..results.verification import (
+    ALL_WEIGHTS,
+    NO_WEIGHTS,
+    RECALIBRATED,
+    AtAge,
+    Cost,
+    Measurement,
+    TargetOutcome,
+)
 from ..sobol.screen import benjamini_hochberg
 from ..subject.contents import is_among
 from ..subject.streams import Stream
 from . import statistics
-from .ageing import AgedOutcome, over_time
 from .chips.calibration import UsualCalibration
 from .chips.simulated import Specimen, Spent
 from .cost import Prices
-from .procedures.calibration import finished
+from .prediction import Prediction
 from .procedures.layer_gain import LayerGain
 from .procedures.lists import PreciseList
 from .procedures.procedure import Budgets, Evidence, Ladder, Procedure, Unavailable
-from .procedures.registry import CALIBRATION, CURVATURE, PLAN, SOBOL, WAYS, noun_of
+from .procedures.registry import CALIBRATION, CURVATURE, LAYER_GAIN, PLAN, SOBOL, WAYS, noun_of
 from .search import Target, shortest
-from .trial import Outcome, Renewal, Trial, handle, renewal_of
+from .trial import (
+    AgedOutcome,
+    Candidate,
+    Outcome,
+    Renewal,
+    Trial,
+    handle,
+    is_calibrated_at_age,
+    renewal_of,
+)
 
 BUDGETS = (0.001, 0.003, 0.01, 0.03, 0.1)
 """Shares of all weights."""
@@ -54,6 +70,8 @@ class Verification:
         self._trial = Trial(self._process, evidence.results.output_number(evidence.output), shown)
         self._none = self._bound(NO_WEIGHTS, 0)
         self._outcomes: dict[_Entry, Outcome] = {}
+        self._recalibrated: dict[_Entry, Outcome] = {}
+        """Of the same chips as in `_outcomes`, calibrated again after their drift."""
 
     def curves(self, ranking: str | None = None, quick: bool = False) -> list[Measurement]:
         """Every way of programming, at several budgets; or with `ages`, against time.
@@ -61,6 +79,7 @@ class Verification:
         With a `ranking`, only that one is measured, beside `none`. With `quick`, each way is
         measured only at its own length, and those that know nothing of the output are left out.
         Every row that is measured has all the chips, so its figures do not depend on either.
+        On a drifting device, each way at its own length gets a second row, calibrated again.
         """
         if self._settings.ages:
             return self._against_time(ranking, None)
@@ -81,7 +100,8 @@ class Verification:
         self._measure([entry for entry in entries if entry not in later])
         contenders = {e.ranking for e in self._outcomes if not judge.is_beaten(e, reference)}
         self._measure([entry for entry in later if entry.ranking in contenders])
-        return [judge.compared(self._row(e), e) for e in entries if e in self._outcomes]
+        rows = [judge.compared(self._row(e), e) for e in entries if e in self._outcomes]
+        return rows + self._recalibrated_rows(entries)
 
     def _alone(self, ranking: str, entries: list[_Entry]) -> list[Measurement]:
         if not entries:
@@ -89,26 +109,51 @@ class Verification:
                 f"There is nothing to measure: {noun_of(ranking)} has no list of its own here. "
                 "Choose another --ranking, or search along this one with --target."
             )
-        self._measure([self._none, *entries])
-        return [self._row(entry) for entry in (self._none, *entries) if entry in self._outcomes]
+        entries = [self._none, *entries]
+        if ranking != LAYER_GAIN:  # the usual remedy for drift, which any other has to beat
+            for name, ladder in self._ladders([LAYER_GAIN]).items():
+                entries += self._entries(name, ladder, [])
+        self._measure(entries)
+        rows = [self._row(entry) for entry in entries if entry in self._outcomes]
+        return rows + self._recalibrated_rows(entries)
 
     def search(self, ranking: str | None, target: Target) -> list[Measurement]:
         """Find each ranking's shortest list that reaches `target`, and measure it on other chips.
 
         Without a `ranking`, that is done for all but those that know nothing of the output.
+        On a drifting device, each is searched once more, with its chips calibrated again.
         With `ages` nothing is searched: each age is held against the target.
         """
         if self._settings.ages:
             return self._against_time(ranking, target)
-        outcomes = {}
+        found: dict[_Entry, TargetOutcome] = {}
+        found_again: dict[_Entry, TargetOutcome] = {}
         for name, ladder in self._chosen(ranking).items():
-            length, reached = shortest(self._trial, ladder, target)
-            procedure = ladder.procedure(self._process, ladder.order[:length])
-            entry = _Entry(name, length, procedure, self._unseen(ladder))
-            outcomes[entry] = TargetOutcome(target.statistic, target.value, reached)
-        self._measure([self._none, *outcomes])
-        rows = [replace(self._row(e), target=outcomes[e]) for e in outcomes if e in self._outcomes]
-        return _with_cheapest_marked(rows) if len(rows) > 1 else rows
+            entry, outcome = self._shortest(name, ladder, target, again=False)
+            found[entry] = outcome
+            if self._renewal_after_drift(name, entry.procedure):
+                try:
+                    other, outcome = self._shortest(name, ladder, target, again=True)
+                except InputError as error:
+                    say(f"Leaving out {noun_of(RECALIBRATED + name)}. {error}", True)
+                else:
+                    found_again[entry if other.budget == entry.budget else other] = outcome
+        self._measure(list(dict.fromkeys([self._none, *found, *found_again])), found_again)
+        rows = [replace(self._row(e), target=found[e]) for e in found if e in self._outcomes]
+        return (_with_cheapest_marked(rows) if len(rows) > 1 else rows) + [
+            replace(self._recalibrated_row(entry), target=outcome)
+            for entry, outcome in found_again.items()
+            if entry in self._recalibrated
+        ]
+
+    def _shortest(
+        self, name: str, ladder: Ladder, target: Target, again: bool
+    ) -> tuple[_Entry, TargetOutcome]:
+        renewal_for = partial(self._renewal, name) if again else None
+        length, reached = shortest(self._trial, ladder, target, renewal_for)
+        procedure = ladder.procedure(self._process, ladder.order[:length])
+        entry = _Entry(name, length, procedure, self._unseen(ladder))
+        return entry, TargetOutcome(target.statistic, target.value, reached)
 
     def _against_time(self, ranking: str | None, target: Target | None) -> list[Measurement]:
         """Each way at its own length, but for those that know nothing of the output."""
@@ -120,8 +165,8 @@ class Verification:
             if len(ladder.own) or not len(ladder.order) or name == PLAN:
                 procedure = ladder.procedure(process, ladder.own)
                 entries.append(_Entry(name, len(ladder.own), procedure, None))
-        pairs = [(finished(process, e.procedure), self._renewal(e)) for e in entries]
-        outcomes = over_time(self._trial, pairs, ages)
+        candidates = [self._candidate(e, self._renewal(e.ranking, e.procedure)) for e in entries]
+        outcomes = self._trial.follow(candidates, Stream.VERIFY, [self._subject.examples], ages)
         if refusal := outcomes[0][0].as_programmed.refusal:
             raise refusal
         rows = []
@@ -133,37 +178,61 @@ class Verification:
                 rows += self._rows_at_age(entry, aged, baseline.as_programmed, target)
         return rows
 
-    def _renewal(self, entry: _Entry) -> Renewal | None:
+    def _renewal(self, ranking: str, procedure: Procedure) -> Renewal | None:
         """For the plan, this is what `Plan.calibrate` does."""
         process, plan = self._process, self._evidence.plan
-        if process.readout.corrections == "none" and not isinstance(entry.procedure, LayerGain):
+        if process.readout.corrections == "none" and not isinstance(procedure, LayerGain):
             return None
-        if entry.ranking == PLAN and plan and plan.inputs and not plan.rounds:
+        if ranking == PLAN and plan and plan.inputs and not plan.rounds:
             return UsualCalibration.of(plan.inputs, plan.errors, process.settings)
-        return renewal_of(process, entry.procedure)
+        return renewal_of(process, procedure)
+
+    def _renewal_after_drift(self, ranking: str, procedure: Procedure) -> Renewal | None:
+        """None if the chips do not drift, are calibrated at their age anyway, or cannot be."""
+        if not self._subject.sampler.drifts or is_calibrated_at_age(self._process, procedure):
+            return None
+        try:
+            return self._renewal(ranking, procedure)
+        except InputError as error:
+            say(f"Leaving out {noun_of(RECALIBRATED + ranking)}. {error}", True)
+            return None
+
+    def _candidate(self, entry: _Entry, renewal: Renewal | None) -> Candidate:
+        prediction = self._prediction_for(entry)
+        return Candidate(entry.procedure, renewal, prediction.losses if prediction else ())
+
+    def _prediction_for(self, entry: _Entry) -> Prediction | None:
+        """A plan predicts the loss at its own length only."""
+        plan = self._evidence.plan if entry.ranking == PLAN else None
+        if plan is None or len(entry.procedure.cells) != plan.summary.cells:
+            return None
+        return Prediction(plan.summary, self._process, self._trial.output)
 
     def _rows_at_age(
         self, entry: _Entry, aged: AgedOutcome, baseline: Outcome, target: Target | None
     ) -> list[Measurement]:
+        days = aged.days
+        assert days is not None
+
         def row(outcome: Outcome, again_cost: Cost | None) -> Measurement:
             verdict = None
             if target:
                 reached = target.is_reached(outcome.main, self._way_to(target))
                 verdict = TargetOutcome(target.statistic, target.value, reached)
             return replace(
-                self._measurement(entry, outcome, baseline),
+                self._measurement(entry, outcome, baseline, again_cost is not None, days),
                 predicted_variance_fall=None,
                 cost=self._cost(aged.as_programmed.spent),
-                age=AtAge(aged.days, again_cost is not None, again_cost, verdict),
+                age=AtAge(days, again_cost is not None, again_cost, verdict),
             )
 
         entry, again = replace(entry, unseen=None), aged.calibrated_again
         rows = [row(aged.as_programmed, None)]
         if again and again.refusal:
-            when = in_words(aged.days * DAY)
+            when = in_words(days * DAY)
             say(f"After {when}, a chip cannot be calibrated again. {again.refusal}", True)
         elif again:
-            rows.append(row(again, replace(self._cost(again.spent), whole_seconds=None)))
+            rows.append(row(again, self._again_cost(again)))
         return rows
 
     def _way_to(self, target: Target) -> int:
@@ -229,30 +298,85 @@ class Verification:
         is_telling = is_new.any() and (subject.held_out or not is_new.all())
         return subject.examples[is_new] if is_telling and not ladder.saw_the_study else None
 
-    def _measure(self, entries: list[_Entry]) -> None:
+    def _measure(self, entries: list[_Entry], again: Container[_Entry] | None = None) -> None:
+        """After a drift, those in `again` are calibrated again too.
+
+        By default those are the bounds, and each way at its own length.
+        """
+        if again is None:
+            again = [entry for entry in entries if entry.is_own or entry.ranking not in WAYS]
         for key in dict.fromkeys(id(entry.unseen) for entry in entries):
             alike = [entry for entry in entries if id(entry.unseen) == key]
             scored = [self._subject.examples, *filter(None, [alike[0].unseen])]
-            outcomes = self._trial.measure([e.procedure for e in alike], Stream.VERIFY, scored)
-            for entry, outcome in zip(alike, outcomes, strict=True):
-                if outcome.refusal is None:
-                    self._outcomes[entry] = outcome
-                elif entry.ranking not in WAYS:  # a bound, which all others are measured against
-                    raise outcome.refusal
-                else:
-                    say(f"Leaving out {WAYS[entry.ranking].noun}. {outcome.refusal}", True)
+            renewals = [
+                self._renewal_after_drift(e.ranking, e.procedure) if e in again else None
+                for e in alike
+            ]
+            candidates = list(map(self._candidate, alike, renewals))
+            followed = self._trial.follow(candidates, Stream.VERIFY, scored)
+            for entry, (aged,) in zip(alike, followed, strict=True):
+                self._keep(entry, aged)
+
+    def _keep(self, entry: _Entry, aged: AgedOutcome) -> None:
+        refusal, again = aged.as_programmed.refusal, aged.calibrated_again
+        if refusal and entry.ranking not in WAYS:  # a bound, which all others are measured against
+            raise refusal
+        if refusal:
+            say(f"Leaving out {noun_of(entry.ranking)}. {refusal}", True)
+            return
+        self._outcomes[entry] = aged.as_programmed
+        if again and again.refusal:
+            say(f"Leaving out {noun_of(RECALIBRATED + entry.ranking)}. {again.refusal}", True)
+        elif again:
+            self._recalibrated[entry] = again
 
     def _row(self, entry: _Entry) -> Measurement:
-        return self._measurement(entry, self._outcomes[entry], self._outcomes[self._none])
+        at_age = is_calibrated_at_age(self._process, entry.procedure)
+        row = self._measurement(entry, self._outcomes[entry], self._outcomes[self._none], at_age)
+        return replace(row, calibrated_again=at_age if self._subject.sampler.drifts else None)
+
+    def _recalibrated_rows(self, entries: list[_Entry]) -> list[Measurement]:
+        return [self._recalibrated_row(entry) for entry in entries if entry in self._recalibrated]
+
+    def _recalibrated_row(self, entry: _Entry) -> Measurement:
+        """It has a `ranking` of its own, and none of the marks that single out the way's row."""
+        first, again = self._outcomes[entry].spent, self._recalibrated[entry]
+        usual, beats = self._recalibrated.get(self._none), None
+        if usual and entry.is_own and entry.ranking != CALIBRATION:
+            better = self._subject.metrics[self._trial.output].better
+            beats = statistics.wins(again.main, usual.main, better)
+        return replace(
+            self._measurement(entry, again, self._outcomes[self._none], calibrated_again=True),
+            ranking=RECALIBRATED + entry.ranking,
+            screened_list=False,
+            whole_plan=None,
+            beats_calibration=beats,
+            cost=self._cost(replace(first, products=first.products + again.spent.products)),
+            calibrated_again=True,
+            again_cost=self._again_cost(again),
+        )
+
+    def _again_cost(self, again: Outcome) -> Cost:
+        return replace(self._cost(again.spent), whole_seconds=None)
 
     def _cost(self, spent: Spent) -> Cost:
         devices = self._subject.targets.conductances.size
         return Prices.of(self._settings).cost(spent, self._verifying_all, devices)
 
-    def _measurement(self, entry: _Entry, outcome: Outcome, baseline: Outcome) -> Measurement:
+    def _measurement(
+        self,
+        entry: _Entry,
+        outcome: Outcome,
+        baseline: Outcome,
+        calibrated_again: bool,
+        days: float | None = None,
+    ) -> Measurement:
         settings, cells, way = self._settings, entry.procedure.cells, WAYS.get(entry.ranking)
         fall, fall_interval = statistics.variance_fall(outcome.main, baseline.main)
         is_list, mark = (way.is_list, way.mark) if way else (True, None)
+        warnings, prediction = _summed_up(outcome), self._prediction_for(entry)
+        if prediction and (gap := prediction.warning(outcome, days, calibrated_again)):
+            warnings.append(gap)
         return Measurement(
             **vars(statistics.spread(outcome.main)),
             output=self._evidence.output,
@@ -270,7 +394,7 @@ class Verification:
             cost=self._cost(outcome.spent),
             samples=settings.samples,
             run_samples=self._evidence.results.summary.samples,
-            warnings=_summed_up(outcome),
+            warnings=warnings or None,
         )
 
     @property
@@ -308,9 +432,9 @@ def _budgets_of(entry: _Entry) -> Budgets | None:
     return WAYS[entry.ranking].budgets if entry.ranking in WAYS else None
 
 
-def _summed_up(outcome: Outcome) -> list[str] | None:
+def _summed_up(outcome: Outcome) -> list[str]:
     if not outcome.warnings:
-        return None
+        return []
     chips = f"{len(outcome.warnings):,} of the {len(outcome.main):,} chips"
     return [f"{chips} gave warnings. The first: {outcome.warnings[0][0]}"]
 

@@ -2,14 +2,16 @@
 
 import math
 import shlex
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ..experiment.schema import IN_MEMORY
-from ..programming.procedures.registry import PLAN, SOBOL, WAYS
+from ..programming.procedures.registry import CALIBRATION, LAYER_GAIN, PLAN, SOBOL, WAYS
 from ..results.folder import PLAN_READS
-from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Cost, Measurement
+from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, RECALIBRATED, Cost, Measurement
 from .explanation import best_remedy, cause, remedy_cost
 from .findings import Findings
+from .wording import price
 
 
 @dataclass(frozen=True)
@@ -48,17 +50,15 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
     options = [Option(name, value) for name, value in references.items() if value is not None]
     curves = [row for row in findings.verified(output) if row.is_on_budget_curve]
     bounds = {row.ranking: row for row in curves if row.ranking in (NO_WEIGHTS, ALL_WEIGHTS)}
-    basis = ""
+    ways, basis = quoted_ways(curves), ""
     if NO_WEIGHTS in bounds:
-        options.append(_measured("With them", bounds[NO_WEIGHTS]))
-        basis = fresh_chips(findings, bounds[NO_WEIGHTS].samples)
+        every = [row for row in curves if row.way == ALL_WEIGHTS]
+        rows = recalibrated_first([bounds[NO_WEIGHTS], *ways, *every])
+        options += [Option(f"With {title_of(r) or _bound(r)}", r.mean, r.std, r.cost) for r in rows]
+        basis = " ".join([fresh_chips(findings, rows[0].samples), *drift_lines(rows)])
     elif entry:
         options.append(Option("With them", entry.mean, entry.std))
         basis = f"Over the study's {results.summary.samples:,} simulated chips."
-    ways = [row for row in curves if row.is_quoted and title_of(row)]
-    options += [_measured(f"With {title_of(row)}", row) for row in ways]
-    if ALL_WEIGHTS in bounds:
-        options.append(_measured("With every cell precise", bounds[ALL_WEIGHTS]))
     best = None
     if ways and len(bounds) == 2:
         best = best_way(findings, ways, bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS])
@@ -100,13 +100,60 @@ def best_way(
     return min(ways, key=lambda row: math.hypot(row.mean - nominal, row.std))
 
 
+def recalibrated_first(rows: Iterable[Measurement]) -> list[Measurement]:
+    """A chip that drifts is run with fresh corrections, so those rows lead."""
+    return sorted(rows, key=lambda row: not row.calibrated_again)
+
+
+def quoted_ways(curves: Sequence[Measurement]) -> list[Measurement]:
+    """Return the ways that have a title, at their own lengths.
+
+    Calibrated again, a list is the same with or without a first calibration, and comes once.
+    """
+    ways: dict[object, Measurement] = {}
+    for row in curves:
+        if title_of(row) and (row.is_quoted or row.ranking == RECALIBRATED + NO_WEIGHTS):
+            ways.setdefault((row.weights, row.mean) if row.again_cost else row.ranking, row)
+    return recalibrated_first(ways.values())
+
+
 def title_of(row: Measurement) -> str | None:
     """Name a way, as in "the list of 57 precise weights".
 
     A ranking that is only there for comparison has no title.
     """
-    way = WAYS.get(row.ranking)
-    return way.title(row.weights) if way and way.title else None
+    way = WAYS.get(CALIBRATION if row.ranking == RECALIBRATED + NO_WEIGHTS else row.way)
+    return way.title(row.weights) + when_calibrated(row) if way and way.title else None
+
+
+def _bound(row: Measurement) -> str:
+    return ("them" if row.way == NO_WEIGHTS else "every cell precise") + when_calibrated(row)
+
+
+def when_calibrated(row: Measurement) -> str:
+    """Return the words that follow a way's name on a drifting device."""
+    if row.calibrated_again is None:
+        return ""
+    if not row.calibrated_again:
+        return ", as programmed"
+    return ", set at that age" if row.way == LAYER_GAIN else ", calibrated at that age"
+
+
+def drift_lines(rows: Sequence[Measurement]) -> list[str]:
+    """Say which rows are which on a drifting device, and what calibrating again costs."""
+    kinds, lines = {row.calibrated_again for row in rows}, []
+    if True in kinds:
+        lines.append(
+            "The devices drift. 'At that age' means that the digital corrections are measured "
+            "when the network runs, with no cell written."
+        )
+    if False in kinds:
+        lines.append("'As programmed' means that any corrections date from before the drift.")
+    costs = {row.way == PLAN: row.again_cost for row in rows if row.again_cost}
+    for is_plan, cost in sorted(costs.items()):
+        chip = "the plan's chip" if is_plan else "a chip"
+        lines.append(f"Calibrating {chip} again takes {price(cost)}.")
+    return lines
 
 
 def fresh_chips(findings: Findings, count: int) -> str:
@@ -115,10 +162,6 @@ def fresh_chips(findings: Findings, count: int) -> str:
     if not findings.results.has_indices:
         return f"{text}."
     return f"{text}. The study had other chips, so its mean differs by chance."
-
-
-def _measured(name: str, row: Measurement) -> Option:
-    return Option(name, row.mean, row.std, row.cost)
 
 
 def _remedy(findings: Findings, output: str) -> Option | None:
@@ -154,17 +197,17 @@ def whole_columns(findings: Findings, output: str) -> str:
 def use_of(findings: Findings, row: Measurement) -> tuple[str, str]:
     """How to take a verified way toward a chip: what to do, and the command."""
     plan, path = findings.plan_for(row.output), str(findings.folder.path)
-    if row.ranking == PLAN and plan and plan.rounds:
+    if row.way == PLAN and plan and plan.rounds:
         if row.weights != plan.cells:
             again = command(findings, row.output, "plan", rounds=plan.rounds, cells=row.weights)
             return "Make the plan of that length", again
         return "Program a chip", f"analog_gsa.load_run({path!r}).stored_plan().program(chip)"
-    if row.ranking == PLAN and row.is_quoted:
+    if row.way == PLAN and row.is_quoted:
         reads = shlex.join(["analog-gsa", "retarget", path, "READS.csv", "-o", "targets.csv"])
         return f"Read the cells of {PLAN_READS} from a chip, and get the plan's targets", reads
     if not row.weights:
         return "Try a plan instead", command(findings, row.output, "plan", rounds=3)
-    options: dict[str, str | float] = {} if row.ranking == SOBOL else {"ranking": row.ranking}
+    options: dict[str, str | float] = {} if row.way == SOBOL else {"ranking": row.way}
     options |= {} if row.is_quoted else {"top": row.weights}
     return "Export its precise cells", command(findings, row.output, "export", **options)
 

@@ -69,7 +69,7 @@ def write_plan(folder: RunFolder, results: Results, plan: StoredPlan, fresh: boo
     In a `fresh` folder the subject is new as well, so nothing that was found before stays.
     """
     before = Findings(folder, results, [], None, None) if fresh else Findings.of(folder, results)
-    verified = [row for row in before.verification if row.ranking != PLAN]
+    verified = [row for row in before.verification if row.way != PLAN]
     outdated = [PLAN_READS, PLAN_ROUNDS, VERIFICATION, *[CURVATURE] * fresh]
     with replacing_together(folder.path, outdated) as path:
         drafts = RunFolder(path)

@@ -16,7 +16,7 @@ from ..results.summary import OutputSummary
 from ..results.tables import Table, index_table
 from ..results.verification import Measurement
 from . import figures, wording
-from .decision import Decision, decision_for, whole_columns
+from .decision import Decision, decision_for, recalibrated_first, whole_columns
 from .explanation import remarks, remedy
 from .export import as_rows
 from .findings import Findings
@@ -132,7 +132,7 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
         explanation=explanation,
         why=[remedy(explanation), *remarks(explanation)] if explanation else [],
         plan=wording.plan_lines(plan) if plan else [],
-        verified=verified,
+        verified=recalibrated_first(verified),
         verdict=verdict(verified),
     )
 

@@ -16,7 +16,16 @@ from ..results.tables import index_table
 from ..results.verification import Measurement
 from . import wording
 from .ageing import age_table, best_over_time
-from .decision import decision_for, fresh_chips, title_of, use_of, whole_columns
+from .decision import (
+    decision_for,
+    drift_lines,
+    fresh_chips,
+    recalibrated_first,
+    title_of,
+    use_of,
+    when_calibrated,
+    whole_columns,
+)
 from .explanation import best_remedy, cause, remarks, remedy, remedy_cost
 from .findings import Findings
 from .verification import verdict
@@ -161,8 +170,8 @@ def show_run(findings: Findings) -> None:
 
 def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:
     """`rows` are those that were just measured."""
-    searched = [row for row in rows if row.target]
-    warned = [row for row in rows if row.is_quoted or row.target]
+    searched = recalibrated_first(row for row in rows if row.target)
+    warned = recalibrated_first(row for row in rows if row.is_quoted or row.target)
     lines = (f"{row.ranking}: {line}" for row in warned for line in row.warnings or ())
     show_warnings(dict.fromkeys(lines))
     if searched:
@@ -213,7 +222,7 @@ def _show_search(rows: Sequence[Measurement]) -> Measurement | None:
     reached = [row for row in rows if row.target and row.target.reached]
     lines = [
         (
-            wording.capitalized(noun_of(row.ranking)),
+            wording.capitalized(noun_of(row.way)) + when_calibrated(row),
             "yes" if row in reached else "no",
             f"{row.weights:,}",
             f"{row.mean:.4g}",
@@ -224,8 +233,10 @@ def _show_search(rows: Sequence[Measurement]) -> Measurement | None:
     ]
     show_table(("Way", "Reaches it", "Precise cells", "Mean", "Std", "Cost"), lines, text=2)
     cheapest = [row for row in reached if row.target and row.target.cheapest] or reached
-    show(_COST)
-    if reached or len(rows) == 1:
+    if at_age := [row for row in reached if row.calibrated_again]:
+        cheapest = [min(at_age, key=lambda row: (row.cost and row.cost.seconds, row.weights))]
+    show(_COST, *drift_lines(rows))
+    if reached or len({row.way for row in rows}) == 1:
         show(*verdict(cheapest[:1] or rows))
     else:
         show("None of these ways reaches the target.")

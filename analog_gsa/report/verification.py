@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from ..programming.procedures.registry import CALIBRATION, WAYS, noun_of
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
 from .ageing import age_verdict
+from .decision import quoted_ways, recalibrated_first, title_of
 from .wording import STATISTICS, capitalized, price
 
 
@@ -14,11 +15,12 @@ def verdict(rows: Sequence[Measurement]) -> list[str]:
     none = next((row for row in curves if row.ranking == NO_WEIGHTS), None)
     lines = []
     if none:
-        quoted = [r for r in curves if r.is_quoted and r.ranking in WAYS and WAYS[r.ranking].title]
+        quoted = quoted_ways(curves)
         lines += [_buys(row, none) for row in quoted]
         lines += _against_calibration(quoted) + _against_sobol(curves) + _behind_lists(curves)
         lines += _failures(curves)
-    return lines + [_search(row) for row in rows if row.target] + age_verdict(rows)
+    searches = recalibrated_first(row for row in rows if row.target)
+    return lines + [_search(row) for row in searches] + age_verdict(rows)
 
 
 def _failures(rows: Sequence[Measurement]) -> list[str]:
@@ -42,11 +44,9 @@ def _price(row: Measurement) -> str:
 
 
 def _buys(row: Measurement, none: Measurement) -> str:
-    title = WAYS[row.ranking].title
-    assert title
     unseen = f" On unseen images its mean is {row.held_out.mean:.4g}." if row.held_out else ""
     return (
-        f"With {title(row.weights)}, the mean goes from {none.mean:.4g} to {row.mean:.4g}, and the "
+        f"With {title_of(row)}, the mean goes from {none.mean:.4g} to {row.mean:.4g}, and the "
         f"standard deviation from {none.std:.3g} to {row.std:.3g}.{unseen}{_price(row)}"
     )
 

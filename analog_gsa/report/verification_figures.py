@@ -102,7 +102,8 @@ def curves_against_time(name: str, curves: Sequence[AgeCurve]) -> Figure:
 
 
 def verification_figures(name: str, verified: list[Measurement]) -> dict[str, Figure]:
-    curves, in_time = [row for row in verified if row.is_on_budget_curve], age_curves(verified)
+    curves = [row for row in verified if row.is_on_budget_curve and not row.again_cost]
+    in_time = age_curves(verified)
     drawn = {"ages": curves_against_time(name, in_time)} if in_time else {}
     if not curves:
         return drawn

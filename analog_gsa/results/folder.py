@@ -115,16 +115,21 @@ class RunFolder:
     def save_verification(self, measurements: list[Measurement]) -> None:
         write_text(self.path / VERIFICATION, to_json(measurements))
 
-    def curvature(self, key: int | str) -> np.ndarray | None:
-        """A curvature ranking's scores (weights,), once they have been computed."""
+    def curvature(self, key: int | str, made_from: str = "") -> np.ndarray | None:
+        """A curvature ranking's scores (weights,), once they have been computed.
+
+        `made_from` must be a beginning of the digests of the data that they were saved with.
+        """
         if not self.has(CURVATURE):
             return None
-        return load_tree(self.path / CURVATURE, str(key)).get(str(key))
+        stored = load_tree(self.path / CURVATURE, str(key), f"{key} from")
+        is_current = stored.get(f"{key} from", "").startswith(made_from)
+        return stored.get(str(key)) if is_current else None
 
-    def save_curvature(self, key: int | str, scores: np.ndarray) -> None:
+    def save_curvature(self, key: int | str, scores: np.ndarray, made_from: str) -> None:
         """`key` begins with the output's number."""
         others = load_tree(self.path / CURVATURE) if self.has(CURVATURE) else {}
-        save_tree(self.path / CURVATURE, others | {str(key): scores})
+        save_tree(self.path / CURVATURE, others | {str(key): scores, f"{key} from": made_from})
 
     def plan(self) -> StoredPlan | None:
         path = self.path / PLAN

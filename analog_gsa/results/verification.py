@@ -10,6 +10,9 @@ Interval = tuple[float, float]
 NO_WEIGHTS, ALL_WEIGHTS = "none", "all"
 """What the two bounding entries have for `ranking`."""
 
+RECALIBRATED = "recalibrated:"
+"""It begins the `ranking` of a way whose drifting chips are calibrated again at their age."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Spread:
@@ -97,6 +100,15 @@ class Measurement(Spread):
     warnings: list[str] | None = None
     age: AtAge | None = None
     """For a point on a curve against time."""
+    calibrated_again: bool | None = None
+    """On a drifting device, without `age`: whether corrections are set when the network runs."""
+    again_cost: Cost | None = None
+    """For a recalibrated way, the part of `cost` that each further calibration takes."""
+
+    @property
+    def way(self) -> str:
+        """The way of programming, whether or not its chips were calibrated again."""
+        return self.ranking.removeprefix(RECALIBRATED)
 
     @property
     def is_on_budget_curve(self) -> bool:

@@ -1,10 +1,11 @@
 """Loading again the subject that a folder was made for."""
 
-import math
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from ..errors import InputError, printable
 from ..experiment.identity import Marks
@@ -60,7 +61,7 @@ def results_without_study(subject: Subject) -> Results:
     description, data_dir = subject.describe(for_study=False), subject.supplied.data_dir
     is_scored = not subject.supplied.only_calibration
     digital_metrics = {
-        name: value for name, value in description.digital_metrics.items() if math.isfinite(value)
+        name: value for name, value in description.digital_metrics.items() if np.isfinite(value)
     }
     summary = Summary(
         name=description.name,
@@ -115,6 +116,17 @@ def reopen_without_study(
             f"{folder.path} was planned with something else: {changed}. Undo that, or plan again."
         )
     return subject
+
+
+def is_scored_alike(origin: Origin, subject: Subject) -> bool:
+    """Whether a folder without a study was last scored on these examples, by these metrics.
+
+    The figures without errors tell where no digest does: of a function, or in an older folder.
+    """
+    if origin.scored_on not in (None, subject.examples.digest()):
+        return False
+    earlier = np.array(origin.nominal, float)
+    return np.allclose(earlier, subject.nominal, rtol=1e-4, atol=1e-9, equal_nan=True)
 
 
 def _without_data(marks: Marks) -> Marks:

@@ -14,7 +14,8 @@ def test_after_drift_the_best_way_is_the_one_that_restores_the_mean(linear_run):
     assert abs(every["mean"] - none["mean"]) < none["std"] / 2  # precision does next to nothing
     assert gain["mean"] < none["mean"] / 2
     assert "mean" in gain["beats_calibration"]  # which dates from the chip's programming
-    assert decision_for(findings_of(run), none["output"]).best.ranking == "layer-gain"
+    best = decision_for(findings_of(run), none["output"]).best
+    assert best.calibrated_again and best.mean <= gain["mean"]
 
 
 def test_a_chip_too_poor_for_its_own_calibration_is_refused_by_name(linear_run):

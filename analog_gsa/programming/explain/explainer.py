@@ -1,7 +1,8 @@
 """Running `explain`, and keeping its evaluations so that it resumes."""
 
 import time
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -44,6 +45,8 @@ class _Evaluations:
     subset: int
     samples: list[LayerSample] = field(default_factory=list)
     changes: dict[str, _Tried] = field(default_factory=dict)
+    calibration: str | None = None
+    """The digest of the examples that remedies were fitted or calibrated on."""
 
 
 class Explainer:
@@ -67,7 +70,11 @@ class Explainer:
         if str(self._output) in self._stored:
             self._done = rebuild(_Evaluations, self._stored[str(self._output)], self._path)
         if self._done.subset != self._sampler.subset:  # the remedies use all images, and stay
-            self._done = _Evaluations(self._sampler.subset, [], self._done.changes)
+            self._done = replace(self._done, subset=self._sampler.subset, samples=[])
+        with suppress(InputError):  # without such examples, those remedies are not tried
+            if self._done.calibration not in (None, subject.calibration_digest):
+                self._done.changes = {}
+            self._done.calibration = subject.calibration_digest
         self._quick = quick
         self._notes: list[str] = []
         self._latest: dict[str, Variant] = {}

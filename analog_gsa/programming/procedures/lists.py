@@ -69,19 +69,27 @@ def curvature(evidence: Evidence, then_calibrated: bool = False) -> np.ndarray:
 
 
 def curvature_of(evidence: Evidence, then_calibrated: bool) -> np.ndarray:
-    """Scores (weights,) that allow for any offset that follows. They need the network once."""
+    """Scores (weights,) that allow for any offset that follows.
+
+    They need the network, and are kept for as long as the examples are the same.
+    """
     folder, output = evidence.folder, evidence.results.output_number(evidence.output)
     always = evidence.results.experiment.device.calibration in ("offset", "gain")
     after_offset = then_calibrated or always
     key = f"{output}+offset" if after_offset else output
-    scores = folder.curvature(key)
+    origin = evidence.results.origin  # a study's examples never change, and a plan's may
+    made_from = (origin and origin.scored_on) or ""
+    if evidence.process:
+        subject = evidence.process.subject
+        made_from = subject.examples.digest() + (subject.calibration_digest if after_offset else "")
+    scores = folder.curvature(key, made_from)
     if scores is None:
         subject = evidence.require_process("The curvature ranking").subject
 
         from .curvature import curvature_scores  # which loads SciPy and Numba
 
         scores = curvature_scores(subject, output, after_offset)
-        folder.save_curvature(key, scores)
+        folder.save_curvature(key, scores, made_from)
     return scores
 
 

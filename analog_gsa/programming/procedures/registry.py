@@ -4,11 +4,13 @@ from functools import partial
 
 from ...errors import InputError, suggest
 from ...results.results import Results
+from ...results.verification import RECALIBRATED
 from . import layer_gain, lists, plans
 from .calibration import alone, then_calibrated
 from .procedure import Budgets, Way
 
 SOBOL, CURVATURE, CALIBRATION, PLAN = "sobol", "curvature", "calibration", "plan"
+LAYER_GAIN = "layer-gain"
 
 _curvature_list = lists.ranked_by(lists.curvature)
 _curvature_after_offset = lists.ranked_by(partial(lists.curvature, then_calibrated=True))
@@ -35,7 +37,7 @@ WAYS: dict[str, Way] = {
         )
         for ranking in (lists.magnitude, lists.random)
     },
-    "layer-gain": Way(
+    LAYER_GAIN: Way(
         ladder=layer_gain.ladder,
         noun="one gain per layer",
         title=lambda _: "one gain per layer",
@@ -70,4 +72,6 @@ def require_known(ranking: str, results: Results) -> None:
 
 
 def noun_of(ranking: str) -> str:
+    if ranking.startswith(RECALIBRATED):
+        return f"{noun_of(ranking.removeprefix(RECALIBRATED))} (calibrated again)"
     return WAYS[ranking].noun if ranking in WAYS else f"the {ranking} ranking"
