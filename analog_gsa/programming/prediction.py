@@ -16,14 +16,14 @@ from ..networks.outputs import Outputs
 from ..networks.perplexity import Perplexity
 from ..results.plan import PlanSummary
 from .chips.process import Process
-from .statistics import mean_interval
+from .statistics import USUAL_LEVEL, mean_interval
 from .trial import Outcome
 
 _FAR, _SURELY = 3.0, 1.5
 """A rise is far from the predicted one if its mean is off by the first factor, and all of its
 interval by the second."""
-_LEVEL = 0.995
-"""Of that interval. It is high, as a metric's own noise can dwarf a small rise."""
+_STRICT_LEVEL = 0.995
+"""Of that interval, where nothing unplanned is known: a metric's noise can dwarf a small rise."""
 _ROUNDING = 1e-6
 """What float32 leaves uncertain in a loss in nats, or in a cosine."""
 _PROBES = 8
@@ -113,10 +113,11 @@ class Prediction:
         lie about the error-free chip or about the digital network, and either will do.
         """
         plan, predicted = self._plan, self._plan.loss_with
-        over_chip, over_digital = self._rises(outcome)
+        unplanned = list(self._unplanned(days, calibrated_again))
+        over_chip, over_digital = self._rises(outcome, USUAL_LEVEL if unplanned else _STRICT_LEVEL)
         least, most = sorted((over_chip, over_digital), key=lambda rise: rise.mean)
         if least.mean > _FAR * predicted and least.low > _SURELY * predicted:
-            rise, causes = least, list(self._unplanned(days, calibrated_again))
+            rise, causes = least, unplanned
             if most.mean - least.mean > least.mean / 2:
                 causes.append(_MAPPING)
             causes = causes or list(self._misjudged(least))
@@ -136,7 +137,7 @@ class Prediction:
             f"predicted{figure}. The likely cause is {'; or '.join(causes)}."
         )
 
-    def _rises(self, outcome: Outcome) -> list[_Rise]:
+    def _rises(self, outcome: Outcome, level: float) -> list[_Rise]:
         """Return the rise over the chip without errors, and that over the digital network."""
         values, rounding = outcome.main, 0.0
         references = [
@@ -151,7 +152,7 @@ class Prediction:
                 (of_outputs + MEAN_WEIGHT * (values - reference) ** 2 / 2) / (1 + MEAN_WEIGHT)
                 for of_outputs, reference in zip(by_chip, references, strict=True)
             ]
-        intervals = [mean_interval(rises, _LEVEL) for rises in by_chip]
+        intervals = [mean_interval(rises, level) for rises in by_chip]
         return [_Rise((low + high) / 2, low - rounding, high + rounding) for low, high in intervals]
 
     def _unplanned(self, days: float | None, calibrated_again: bool) -> Iterator[str]:

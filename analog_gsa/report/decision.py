@@ -127,7 +127,8 @@ def title_of(row: Measurement) -> str | None:
 
 
 def _bound(row: Measurement) -> str:
-    return ("them" if row.way == NO_WEIGHTS else "every cell precise") + when_calibrated(row)
+    unaided = "them" if row.calibrated_again is None else "no remedy"
+    return (unaided if row.way == NO_WEIGHTS else "every cell precise") + when_calibrated(row)
 
 
 def when_calibrated(row: Measurement) -> str:

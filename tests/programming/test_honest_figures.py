@@ -98,7 +98,7 @@ def test_after_drift_each_way_is_calibrated_again_on_the_same_chips(
     findings = findings_of(run)
     show_verification(findings, findings.verification)
     for text in (capsys.readouterr().out, (run.folder / "report.html").read_text()):
-        assert text.index("cell, calibrated at that age") < text.index("them, as programmed")
+        assert text.index("cell, calibrated at that age") < text.index("no remedy, as programmed")
         assert "one gain per layer, set at that age" in text and "chip again takes" in text
 
     # The curve against time reaches the same chips at that age, with other noise in the products.
