@@ -146,11 +146,12 @@ class ChipProgress:
     ) -> tuple[Job, Corrections | None]:
         """Go as far as the answers and the driver allow. Refused answers are never stored."""
         stored = next((known.steps for known in self.record.jobs if known.name == job.name), [])
-        accepted = {step.name for step in stored if step.answers}
+        accepted = {step.name: step.answers for step in stored if step.answers}
         job = self._taken_up(job, call)
 
         def review(step: ChipStep, doubts: list[str]) -> None:
-            if step.name in accepted:
+            # Edited last answers only give warnings, unless a driver is about to act on them.
+            if step.name in accepted and (call.chip is None or step.answers is accepted[step.name]):
                 return
             is_retake = step.doubtful is not None and step.answers is not step.doubtful
             tolerated = {"retake": is_retake, "stop": False, "accept": True}[call.on_doubt]

@@ -72,7 +72,7 @@ class Plan:
 
     def __init__(self, folder: RunFolder, plan: StoredPlan) -> None:
         self._folder, self._plan = folder, plan
-        self._procedures: dict[VerifySection, PlanProcedures] = {}
+        self._procedures: dict[str, PlanProcedures] = {}
 
     def __repr__(self) -> str:
         return printable("\n".join(plan_lines(self._plan.summary)))
@@ -336,9 +336,10 @@ class Plan:
             raise InputError(f"--gain-error is '{gain_error}'. Give 'reader' or 'chip'.")
 
     def _procedures_for(self, settings: VerifySection) -> PlanProcedures:
-        if settings not in self._procedures:
-            self._procedures[settings] = PlanProcedures(self._plan, self._wiring, settings)
-        return self._procedures[settings]
+        key = settings.model_dump_json()  # a list of ages cannot be hashed
+        if key not in self._procedures:
+            self._procedures[key] = PlanProcedures(self._plan, self._wiring, settings)
+        return self._procedures[key]
 
     def _advance(
         self,

@@ -79,8 +79,10 @@ class PlanProcedures:
             calibrates = plan.is_calibrated and settings.corrections != "none"
             return ReadAndRetarget(retargeter, gain_error, self._usual() if calibrates else None)
         shares = [precise_share(settings, variance.mean()) for variance in plan.errors.variance]
-        steps = {other: layer_steps(plan, self._wiring, other) for other in {*earlier} - {settings}}
-        taken_with = [steps.get(other, self._steps) for other in earlier]
+        taken_with = [
+            self._steps if other == settings else layer_steps(plan, self._wiring, other)
+            for other in earlier
+        ]
         return Rounds(self._steps, plan.order[:length], shares, taken_with)
 
     def calibrate(self, bench: Bench) -> Corrections:
