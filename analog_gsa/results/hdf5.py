@@ -1,10 +1,12 @@
 """Versioned HDF5 files of nested values.
 
 An array is a dataset. A dictionary or list that holds arrays is a group; anything else is one
-JSON text.
+JSON text. Checksums follow the HDF5 file's last byte, where other readers do not look.
 """
 
 import json
+import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,7 +15,8 @@ import numpy as np
 
 from ..errors import InputError
 from .atomic import replacing
-from .migrations import HDF5_VERSION, migrated
+from .checksums import CheckedFile, append_checksums
+from .migrations import FIRST_WITH_CHECKSUMS, HDF5_VERSION, migrated
 from .records import Tree, damaged
 
 
@@ -78,19 +81,33 @@ def save_tree(path: Path, tree: Tree) -> None:
                 _put(root, name, value)
         if deferring.error:
             raise deferring.error
+        file.flush()
+        with ThreadPoolExecutor(1) as pool:  # the checksums are found while the disk is busy
+            on_disk = pool.submit(os.fsync, file.fileno())
+            append_checksums(file)
+            on_disk.result()
 
 
 def load_tree(path: Path, *only: str) -> Tree:
     """What `save_tree` wrote, in today's format; or those of the named entries that it has."""
+    checked = None
     try:
-        with path.open("rb") as file, h5py.File(file, "r") as root:
+        with path.open("rb") as file, h5py.File(checked := CheckedFile(file), "r") as root:
             version = int(root.attrs["format_version"])
             if version > HDF5_VERSION:
                 raise InputError(
                     f"{path} has format version {version}, and this release reads up to "
                     f"{HDF5_VERSION}. Upgrade analog-gsa."
                 )
+            if version >= FIRST_WITH_CHECKSUMS and not checked.has_checksums:
+                raise OSError("its checksums are lost")
             stored = {name: _get(root[name]) for name in only or root if name in root}
+        if checked.fault:
+            raise OSError(checked.fault)
         return migrated(path.name, version, stored)
-    except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
-        raise damaged(path, error) from None
+    except InputError:
+        raise
+    except Exception as error:  # a damaged file without checksums can cause any kind
+        if isinstance(error, MemoryError) and checked and checked.has_checksums:
+            raise
+        raise damaged(path, (checked and checked.fault) or error) from None

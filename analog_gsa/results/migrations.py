@@ -1,16 +1,20 @@
 """Bringing the HDF5 files of earlier releases up to today's format, in memory.
 
 Version 1 kept each layer as a Keras kernel, exactly two devices per weight, and some entries as
-JSON within text. A migration gets whichever top-level entries were read, and converts those.
+JSON within text. Up to version 2 there were no checksums. A migration gets whichever top-level
+entries were read, and converts those.
 """
 
 import json
 import math
 
+import numpy as np
+
 from .records import Tree
 
-HDF5_VERSION = 2
+HDF5_VERSION = 3
 """Raising it takes a step in `migrated`, and a stored folder of the old version as a test."""
+FIRST_WITH_CHECKSUMS = 3
 
 
 def migrated(file_name: str, version: int, tree: Tree) -> Tree:
@@ -18,7 +22,21 @@ def migrated(file_name: str, version: int, tree: Tree) -> Tree:
         return _state_from_version_1(tree)
     if version == 1 and file_name == "results.h5":
         return _results_from_version_1(tree)
+    if version == 2 and file_name == "chip.h5":
+        for job in tree.get("jobs", ()):
+            _keep_dac_levels(job)
     return tree
+
+
+def _keep_dac_levels(job: Tree) -> None:
+    """A DAC without a sign was given the levels of one bit fewer. A job must go on with those."""
+    settings = job["settings"]
+    bits = settings.get("dac_bits", 8) - 1
+    if settings.get("unsigned_inputs") and bits > 1:
+        probes = [layer for step in job["steps"] for layer in step["order"].get("probes", ())]
+        levels = [layer * (2**bits - 1) for layer in probes]
+        if probes and all(np.allclose(level, np.rint(level), atol=1e-3) for level in levels):
+            settings["dac_bits"] = bits
 
 
 def _in_number_order(numbered: Tree) -> list[Tree]:

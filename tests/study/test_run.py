@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from analog_gsa import InputError, StreamingSobol, analyze_table, load_run, run_experiment
 from analog_gsa.experiment.reader import load_experiment
 from analog_gsa.results.folder import RunFolder
+from analog_gsa.results.hdf5 import load_tree, save_tree
 from analog_gsa.results.lock import claimed
 from analog_gsa.study.checkpoint import Checkpoint
 from analog_gsa.study.study import prepare
@@ -133,8 +134,9 @@ def test_reanalyze_equals_a_run_with_those_settings(run, tmp_path):
 
 def test_reanalyze_notices_other_conductances(run, tmp_path):
     run("a", 50)
-    with h5py.File(tmp_path / "a/state.h5", "r+") as file:
-        file["tally/records/signature"][31] += 0.5
+    state = load_tree(tmp_path / "a/state.h5")
+    state["tally"]["records"]["signature"][31] += 0.5
+    save_tree(tmp_path / "a/state.h5", state)
     with pytest.raises(InputError, match="realization 31"):
         reanalyze(tmp_path / "a", tmp_path / "b", {}, progress=False)
 
