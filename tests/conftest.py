@@ -1,4 +1,5 @@
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -18,6 +19,8 @@ settings.load_profile("seeded")
 # It moves to another name, which pytest-xdist's workers inherit.
 DATA = os.environ.setdefault("ANALOG_GSA_TEST_DATA", os.environ.pop("ANALOG_GSA_DATA", ""))
 
+# Only the fixture `pretrained` downloads, in a process that has the user's own setting.
+_USERS_OFFLINE = os.environ.setdefault("ANALOG_GSA_TEST_OFFLINE", os.getenv("HF_HUB_OFFLINE", "0"))
 os.environ["HF_HUB_OFFLINE"] = "1"
 
 # Tests run side by side, and a library's idle threads should not spin on the other one's core.
@@ -40,6 +43,25 @@ def data_file():
         return Path(DATA).resolve() / name
 
     return find
+
+
+@pytest.fixture(scope="session")
+def pretrained():
+    """The folder of a Hugging Face model, for tests marked `download`; they skip without it."""
+
+    def download(name):
+        code = (
+            "import sys, huggingface_hub as hub; print(hub.snapshot_download(sys.argv[1], "
+            "allow_patterns=['*.json', '*.txt', 'model.safetensors']))"
+        )
+        environment = os.environ | {"HF_HUB_OFFLINE": _USERS_OFFLINE}
+        command = [sys.executable, "-c", code, name]
+        ended = subprocess.run(command, env=environment, capture_output=True, text=True)
+        if ended.returncode:
+            pytest.skip(f"{name} cannot be downloaded: {ended.stderr.strip().splitlines()[-1]}")
+        return ended.stdout.strip()
+
+    return download
 
 
 @pytest.fixture

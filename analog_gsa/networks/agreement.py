@@ -19,7 +19,7 @@ from .network import Network
 from .outputs import TOKEN_VECTORS, Outputs
 
 _KEPT_BYTES = 2**27
-_EMBEDDINGS = ("sentence_embedding", "text_embeds", "image_embeds", TOKEN_VECTORS)
+EMBEDDINGS = ("sentence_embedding", "text_embeds", "image_embeds", TOKEN_VECTORS)
 """Names of the output to compare, the best first."""
 _TINY = 1e-30
 
@@ -138,7 +138,7 @@ class Cosine(Metric):
 
     def check(self, outputs: Outputs, labels: Labels) -> None:
         if self._output is None:
-            usual = (name for name in _EMBEDDINGS if name in outputs.shapes)
+            usual = (name for name in EMBEDDINGS if name in outputs.shapes)
             self._name = next(usual, next(iter(outputs.shapes)))
         else:
             self._name = outputs.find(self._output, self.where)

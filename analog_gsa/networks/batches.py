@@ -5,6 +5,7 @@ No framework is imported here: data that came from one has loaded it already.
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -82,12 +83,29 @@ def _with_padding(batch: object) -> object:
     rows = batch.get(TOKENS_NAME) if isinstance(batch, Mapping) else None
     if not isinstance(batch, Mapping) or not isinstance(rows, list):
         return batch
-    is_ragged = all(map(np.ndim, rows)) and len(set(map(len, rows))) > 1
-    return padded(batch) if is_ragged else batch
+    lists = [rows for rows in batch.values() if isinstance(rows, list) and all(map(np.ndim, rows))]
+    return padded(batch) if any(len(set(map(len, rows))) > 1 for rows in lists) else batch
+
+
+def are_encodings(data: object) -> bool:
+    """Whether `data` is a list or tuple of several things that a tokenizer returned."""
+    if not isinstance(data, list | tuple) or len(data) < 2:
+        return False
+    return all(isinstance(item, Mapping) and TOKENS_NAME in item for item in data)
+
+
+def with_masks(batches: list[Examples]) -> list[Examples]:
+    """A sequence that comes alone has no padding, so its mask is known if one is needed."""
+    if any(len(batch) != 1 or MASK_NAME in batch.names for batch in batches):
+        return batches
+    masks = [np.ones(batch.by_name[TOKENS_NAME].shape, np.int64) for batch in batches]
+    if len({mask.shape for mask in masks}) == 1:
+        return batches
+    return [b.with_inputs({MASK_NAME: mask}) for b, mask in zip(batches, masks, strict=True)]
 
 
 def as_examples(batch: object, single: bool = False) -> Examples:
-    """One batch, or with `single` one example."""
+    """One batch, or with `single` one example. Tokens with one axis are one example, too."""
     x, y = _split(_with_padding(batch))
     x = _with_padding(x)
     names = tuple(map(str, x)) if isinstance(x, Mapping) else ()
@@ -105,7 +123,8 @@ def as_examples(batch: object, single: bool = False) -> Examples:
             "data: texts come with other inputs. Give the texts alone or with their labels, or "
             "else only what the tokenizer returns for them."
         )
-    if single:
+    tokens = inputs[names.index(TOKENS_NAME)] if TOKENS_NAME in names else None
+    if single or (tokens is not None and tokens.ndim == 1 and tokens.dtype != object):
         inputs, labels = [v[None] for v in inputs], None if labels is None else labels[None]
     shapes = [values.shape for values in (*inputs, labels) if values is not None]
     if not inputs or len({shape[:1] for shape in shapes}) > 1 or not shapes[0]:
@@ -113,24 +132,53 @@ def as_examples(batch: object, single: bool = False) -> Examples:
             f"data: the inputs and labels have shapes {', '.join(map(str, shapes))}. Give each "
             "one row per example, in batches."
         )
-    return Examples(inputs[0], labels, tuple(inputs[1:]), names)
+    return _without_inner_batch(Examples(inputs[0], labels, tuple(inputs[1:]), names))
+
+
+def _without_inner_batch(examples: Examples) -> Examples:
+    """A tokenizer that returns tensors gives each text the shape (1, tokens)."""
+    tokens = examples.by_name.get(TOKENS_NAME)
+    if tokens is None or tokens.ndim != 3 or tokens.shape[1] != 1:
+        return examples
+
+    def squeezed(values: np.ndarray) -> np.ndarray:
+        return values[:, 0] if values.ndim > 2 and values.shape[1] == 1 else values
+
+    labels = None if examples.labels is None else squeezed(examples.labels)
+    inputs = {name: squeezed(values) for name, values in examples.by_name.items()}
+    return replace(examples.with_inputs(inputs), labels=labels)
 
 
 def _form(batch: Examples) -> str:
     return ", ".join([*batch.names, *(str(values.shape[1:]) for values in batch.arrays)])
 
 
-def _differs_only_in_length(batch: Examples, first: Examples) -> bool:
-    """Whether every array has the same shape in both, or else is as long as its batch's mask."""
-    mask, first_mask = batch.mask, first.mask
-    if mask is None or first_mask is None:
+def _follows_mask(batch: Examples, position: int) -> bool:
+    """Whether the array at this position has an entry for each token of the attention mask."""
+    mask = batch.by_name.get(MASK_NAME)
+    if mask is None or (batch.has_decoder_inputs and _may_be_target(batch, position)):
         return False
-    return all(
-        ours.shape[1:] == theirs.shape[1:]
-        or (ours.shape[:2], theirs.shape[:2], ours.shape[2:])
-        == (mask.shape, first_mask.shape, theirs.shape[2:])
-        for ours, theirs in zip(batch.arrays, first.arrays, strict=True)
-    )
+    return batch.arrays[position].shape[:2] == mask.shape
+
+
+def _may_be_target(batch: Examples, position: int) -> bool:
+    """Whether the array at this position may run over a decoder's tokens, of any number."""
+    values = batch.arrays[position]
+    if not batch.names or values.ndim != 2 or values.dtype.kind == "f":
+        return False
+    return position == len(batch.names) or batch.names[position].startswith("decoder_")
+
+
+def _differs_only_in_length(batch: Examples, first: Examples) -> bool:
+    """Whether every array has the same shape in both, or else is a sequence that can be padded."""
+    for position, (ours, theirs) in enumerate(zip(batch.arrays, first.arrays, strict=True)):
+        is_sequence = any(
+            test(batch, position) and test(first, position)
+            for test in (_follows_mask, _may_be_target)
+        )
+        if ours.shape[1 + is_sequence :] != theirs.shape[1 + is_sequence :]:
+            return False
+    return True
 
 
 def matching(batch: Examples, first: Examples, which: str) -> Examples:
@@ -184,24 +232,29 @@ def _padded(arrays: Sequence[np.ndarray], filler: np.ndarray | int, left: bool) 
 def joined(batches: Sequence[Examples]) -> Examples:
     """Batches that are `matching`, as one. Sequences are padded as their collator pads them."""
     first = batches[0]
-    masks = [mask for batch in batches if (mask := batch.mask) is not None]
+    masks = [batch.by_name[MASK_NAME].astype(bool) for batch in batches if MASK_NAME in batch.names]
 
-    if len({mask.shape[1] for mask in masks}) > 1 and all(mask.all() for mask in masks):
+    if len({mask.shape[1:] for mask in masks}) > 1 and all(mask.all() for mask in masks):
         warnings.warn(
             "The batches differ in length and none shows how it would be padded, so zeros were "
-            f"added on the right. That is exact for a model that heeds its '{MASK_NAME}'. If yours "
-            "looks for its padding token or at the last position, give larger batches.",
+            f"added on the right. That is exact for a model that heeds its '{MASK_NAME}', and a "
+            "transformers model gets the padding that it needs. If yours is another that looks "
+            "for its padding token or at the last position, give larger batches.",
             stacklevel=2,
         )
 
-    def join(arrays: Sequence[np.ndarray], are_labels: bool = False) -> np.ndarray:
+    def join(position: int) -> np.ndarray:
+        arrays = [batch.arrays[position] for batch in batches]
         if len({values.shape[1:] for values in arrays}) == 1:
             return np.concatenate(arrays)
-        if are_labels:  # in a type that can hold a negative number
+        follows_mask = all(_follows_mask(batch, position) for batch in batches)
+        filler = _own_filler(arrays, masks) if follows_mask else 0
+        if position == len(first.inputs):  # the labels, in a type that can hold a negative number
             arrays = [values.astype(np.promote_types(values.dtype, np.int8)) for values in arrays]
-        filler = IGNORED_LABEL if are_labels else _own_filler(arrays, masks)
-        return _padded(arrays, filler, _pads_on_the_left(masks))
+            filler = IGNORED_LABEL
+        return _padded(arrays, filler, left=follows_mask and _pads_on_the_left(masks))
 
-    x, *more = map(join, zip(*(batch.inputs for batch in batches), strict=True))
-    labels = [batch.labels for batch in batches if batch.labels is not None]
-    return Examples(x, join(labels, are_labels=True) if labels else None, tuple(more), first.names)
+    x, *more = map(join, range(len(first.inputs)))
+    labels = None if first.labels is None else join(len(first.inputs))
+    places = np.concatenate([np.asarray(batch.with_places().places) for batch in batches])
+    return Examples(x, labels, tuple(more), first.names, places=places)

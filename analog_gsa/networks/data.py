@@ -3,7 +3,8 @@
 import hashlib
 import tarfile
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -22,11 +23,23 @@ _OPERATIONS = {"subtract": np.subtract, "divide": np.divide, "multiply": np.mult
 MASK_NAME = "attention_mask"
 """The input that tells a padded sequence's real tokens from its padding."""
 TOKENS_NAME = "input_ids"
+DECODER_TOKENS_NAME, DECODER_MASK_NAME = "decoder_input_ids", "decoder_attention_mask"
 IGNORED_LABEL = -100
 """A label that counts for nothing, as in PyTorch's losses."""
 
 Operand = float | Sequence[float] | str
 """Of a preprocessing step: a number, one per channel, or the name of a .npy file."""
+
+
+class BadExample(InputError):
+    """A fault in one row of some examples, whose place in the user's data only the caller knows."""
+
+    def __init__(self, before: str, row: int, after: str) -> None:
+        super().__init__(f"{before}{row}{after}")
+        self.before, self.row, self.after = before, row, after
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return InputError, (str(self),)
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,12 @@ class Examples:
     """Each one's place among a subject's examples, by which a metric remembers it."""
     may_trim: bool = False
     """Whether neither the network nor a metric would notice less padding at the end."""
+    places: np.ndarray | None = None
+    """Each one's row in the user's data, counted from 0, by which an error names it."""
+
+    @property
+    def by_name(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, self.inputs, strict=False))
 
     @property
     def inputs(self) -> tuple[np.ndarray, ...]:
@@ -55,17 +74,22 @@ class Examples:
 
     @property
     def mask(self) -> np.ndarray | None:
-        """For padded sequences, which positions (examples, positions) hold a real token."""
-        if "decoder_input_ids" in self.names:  # the outputs follow these, and not the mask
-            return None
-        mask = dict(zip(self.names, self.inputs, strict=False)).get(MASK_NAME)
+        """For padded sequences, which positions (examples, positions) hold a real token.
+
+        They are the positions of the outputs, and so those of the decoder if there is one.
+        """
+        mask = self.by_name.get(DECODER_MASK_NAME if self.has_decoder_inputs else MASK_NAME)
         return mask.astype(bool) if mask is not None and mask.ndim == 2 else None
 
     @property
     def tokens(self) -> np.ndarray | None:
         """The token numbers (examples, positions), if an input has their usual name."""
-        tokens = dict(zip(self.names, self.inputs, strict=False)).get(TOKENS_NAME)
+        tokens = self.by_name.get(TOKENS_NAME)
         return tokens if tokens is not None and tokens.ndim == 2 else None
+
+    @property
+    def has_decoder_inputs(self) -> bool:
+        return DECODER_TOKENS_NAME in self.names
 
     @property
     def are_texts(self) -> bool:
@@ -79,7 +103,31 @@ class Examples:
         labels = None if self.labels is None else self.labels[which]
         numbers = None if self.numbers is None else self.numbers[which]
         more = tuple(x[which] for x in self.more)
-        return Examples(self.x[which], labels, more, self.names, numbers, self.may_trim)
+        places = None if self.places is None else self.places[which]
+        return Examples(self.x[which], labels, more, self.names, numbers, self.may_trim, places)
+
+    def with_inputs(self, changed: dict[str, np.ndarray]) -> "Examples":
+        """Return the same examples with some named inputs replaced, or added at the end."""
+        inputs = self.by_name | changed
+        x, *more = inputs.values()
+        return replace(self, x=x, more=tuple(more), names=tuple(inputs))
+
+    def with_places(self, first: int = 0) -> "Examples":
+        """Unless they know their places, they are consecutive rows of the user's data."""
+        if self.places is not None:
+            return self
+        return replace(self, places=first + np.arange(len(self)))
+
+    def place(self, row: int | np.integer) -> int:
+        return int(row if self.places is None else self.places[row])
+
+    @contextmanager
+    def naming_places(self) -> Iterator[None]:
+        """Let a `BadExample` among these examples be named by its place in the user's data."""
+        try:
+            yield
+        except BadExample as error:
+            raise InputError(f"{error.before}{self.place(error.row)}{error.after}") from None
 
     def in_order(self, names: tuple[str, ...]) -> "Examples":
         """Return the same examples, with their named inputs in the order of `names`."""
@@ -198,6 +246,16 @@ def _array(path: str, key: str | None, usual: tuple[str, ...], setting: str) -> 
     return array
 
 
+def keys_among(source: str, names: Collection[str]) -> list[str]:
+    """Those of `names` that a .npz file has, unless it has an array of a usual name for inputs."""
+    if not zipfile.is_zipfile(source):
+        return []
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(source) as archive:
+        keys = {name.removesuffix(".npy") for name in archive.namelist()}
+        return [] if keys.intersection(_IMAGE_KEYS) else [name for name in names if name in keys]
+    return []
+
+
 def read_arrays(
     source: str,
     labels: str | None,
@@ -251,12 +309,12 @@ def _apply(x: np.ndarray, name: str, operand: Operand, where: str, channels_firs
         ) from None
 
 
-def _require_finite(values: np.ndarray, what: str, source: str) -> None:
-    bad = ~np.isfinite(values.reshape(len(values), -1)).all(axis=1)
-    if bad.any():
+def _require_finite(values: np.ndarray, examples: Examples, what: str, key: str) -> None:
+    bad = np.flatnonzero(~np.isfinite(values.reshape(len(values), -1)).all(axis=1))
+    if len(bad):
         raise InputError(
-            f"data.source: {bad.sum():,} {what} of {source} are NaN or infinite "
-            f"once prepared; the first is number {bad.argmax()}. Mend them."
+            f"{key}: {len(bad):,} {what} are NaN or infinite once prepared; counting from 0, the "
+            f"first is number {min(map(examples.place, bad))}. Mend them."
         )
 
 
@@ -267,11 +325,13 @@ def prepare(
     *,
     channels_first: bool = False,
     keep_integers: bool = False,
+    key: str = "data.source",
 ) -> Examples:
     """A finite float32 copy of `images`, with the preprocessing steps applied to the first input.
 
     A list of values applies to the last axis; with `channels_first`, to axis 1 if it has that
     length. With `keep_integers`, integer and boolean inputs that no step touches keep their type.
+    `key` is the setting or argument that gave `source`, for errors.
     """
     size = sum(values.size for values in images.inputs)
     _memory.require(4 * size, f"{len(images):,} images", "Lower data.count")
@@ -280,8 +340,8 @@ def prepare(
         _apply(x, name, operand, f"data.preprocess.{number}", channels_first)
     more = tuple(_copy(values, keep_integers) for values in images.more)
     for values in (x, *more):
-        _require_finite(values, "images", source)
+        _require_finite(values, images, f"examples of {source}", key)
     labels = None if images.labels is None else np.array(images.labels)
     if labels is not None:
-        _require_finite(labels, "labels", source)
-    return Examples(x, labels, more, images.names)
+        _require_finite(labels, images, f"labels of {source}", key)
+    return Examples(x, labels, more, images.names, places=images.places)

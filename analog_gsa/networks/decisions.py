@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 
 from ..errors import InputError
-from .data import IGNORED_LABEL
+from .data import IGNORED_LABEL, BadExample
 from .network import Head
 from .outputs import Outputs
 
@@ -137,10 +137,11 @@ class Decisions:
     def _refuse(self, bad: np.ndarray, given: np.ndarray, examples: int, wanted: str) -> None:
         if bad.any():
             first = bad.argmax()
-            raise InputError(
+            raise BadExample(
                 f"{self.where}: {bad.sum():,} labels are not {wanted}; the first is "
-                f"{given.flat[first]}, of example {first // (given.size // examples)}. Mend them, "
-                f"or give {IGNORED_LABEL} where a label should not count."
+                f"{given.flat[first]}, of example ",
+                int(first // (given.size // examples)),
+                f". Mend them, or give {IGNORED_LABEL} where a label should not count.",
             )
 
 

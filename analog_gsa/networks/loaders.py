@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 from ..errors import InputError
-from .batches import as_examples, holds_arrays, is_a, is_array
+from .batches import are_encodings, as_examples, holds_arrays, is_a, is_array, with_masks
 from .data import Examples
 from .seeding import seeded_globally
 from .selection import ENDLESS, Selection, by_hash, gather
@@ -68,14 +68,11 @@ def _from_torch_loader(loader: Any, wanted: Selection) -> Examples:
     if loader.batch_sampler is None:  # each item is a batch already, or each index a list
         items = (dataset[index] for index in sorted(sampler))
         return wanted.of_batches(as_examples(loader.collate_fn(item)) for item in items)
-    rows, size = _loader_rows(loader, sampler), loader.batch_size or 64
-
-    def read(positions: Iterable[int]) -> Iterator[Examples]:
-        remaining = iter(positions)
-        while batch := list(itertools.islice(remaining, size)):
-            yield as_examples(loader.collate_fn([dataset[rows[k]] for k in batch]))
-
-    return wanted.of_indexed(len(rows), read)
+    return wanted.of_indexed(
+        _loader_rows(loader, sampler),
+        lambda rows: as_examples(loader.collate_fn([dataset[row] for row in rows])),
+        loader.batch_size or 64,
+    )
 
 
 def _tensorflow_stages(dataset: Any) -> Iterator[str]:
@@ -108,7 +105,7 @@ def _from_iterable(data: Iterable[object], wanted: Selection) -> Examples:
     """Unless it is a list, nothing tells whether it shuffles."""
     batches = (as_examples(batch) for batch in data)
     if isinstance(data, list | tuple):
-        return wanted.of_batches(batches)
+        return wanted.of_batches(with_masks(list(batches)) if are_encodings(data) else batches)
     if isinstance(data, Sized) and not is_a(data, "torch", "DataLoader"):
         return _sorted_whole(batches, wanted, has_length=True)
     return _from_stream(batches, wanted, may_shuffle=True)
@@ -129,7 +126,7 @@ def _is_batch(data: object) -> bool:
         if len(data) == 2 and all(map(is_array, data)):
             return data[0].shape[1:] != data[1].shape[1:] and data[0].shape[:1] == data[1].shape[:1]
         return bool(data) and not holds_arrays(data)
-    return isinstance(data, tuple | Mapping) or is_array(data)
+    return (isinstance(data, tuple | Mapping) and not are_encodings(data)) or is_array(data)
 
 
 def _read(data: Any, wanted: Selection) -> Examples:
@@ -147,7 +144,7 @@ def _read(data: Any, wanted: Selection) -> Examples:
     indexed = hasattr(data, "__getitem__") and isinstance(data, Sized)
     if indexed and (is_a(data, "torch", "Dataset") or not isinstance(data, Iterable)):
         return wanted.of_indexed(
-            len(data), lambda rows: (as_examples(data[row], single=True) for row in rows)
+            range(len(data)), lambda rows: as_examples(data[rows[0]], single=True)
         )
     if isinstance(data, Iterable) and not isinstance(data, str | bytes):
         return _from_iterable(data, wanted)

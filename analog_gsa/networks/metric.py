@@ -81,9 +81,11 @@ class Metric(ABC):
 
     def settle(self, outputs: Outputs, few: Examples, studied: Examples) -> None:
         """`check`, with the outputs of all `studied` examples or of a `few` of them."""
-        self.check(outputs, self.labels_of(few))
+        with few.naming_places():
+            self.check(outputs, self.labels_of(few))
         if len(few) < len(studied):
-            self._recount(outputs.blank_for(studied), self.labels_of(studied))
+            with studied.naming_places():
+                self._recount(outputs.blank_for(studied), self.labels_of(studied))
 
     def remember(self, nominal: Reading) -> None:  # noqa: B027 (few metrics need it)
         """Hear the reading on all studied examples without programming errors."""

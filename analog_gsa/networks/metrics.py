@@ -90,11 +90,6 @@ class ClassMetric(DecisionMetric):
         shifted[:, :-1] = labels[:, 1:]
         return shifted
 
-    def settle(self, outputs: Outputs, few: Examples, studied: Examples) -> None:
-        if self._next_token and self._reads_labels:
-            self._require_unshifted(studied)
-        super().settle(outputs, few, studied)
-
     @abstractmethod
     def _terms(self, logits: np.ndarray, truth: Truth) -> np.ndarray:
         """One per decision."""
@@ -149,22 +144,6 @@ class ClassMetric(DecisionMetric):
 
     def _find(self, outputs: Outputs, labels: Labels) -> Decisions:
         return replace(super()._find(outputs, labels), next_token=self._next_token)
-
-    def _require_unshifted(self, studied: Examples) -> None:
-        tokens, labels = studied.tokens, self._need(studied.labels)
-        assert tokens is not None
-        fix = "Give the tokens themselves as labels, or none: they are shifted as the model would."
-        if labels.shape != tokens.shape:
-            raise InputError(
-                f"{self.where}: the model predicts the next token at each of {tokens.shape[1]:,} "
-                f"positions, and an example's labels have shape {labels.shape[1:]}. {fix}"
-            )
-        counted = labels[:, :-1] != IGNORED_LABEL
-        are_next, are_own = (
-            (labels[:, :-1] == other)[counted].all() for other in (tokens[:, 1:], tokens[:, :-1])
-        )
-        if are_next and not are_own:
-            raise InputError(f"{self.where}: the labels are the next tokens already. {fix}")
 
     def _refuse_a_better_output(
         self, outputs: Outputs, labels: np.ndarray, first: Decisions

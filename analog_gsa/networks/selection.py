@@ -2,8 +2,8 @@
 
 import hashlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,14 +45,21 @@ class Selection:
         if not len(examples):
             raise InputError(_EMPTY)
         first = np.arange(len(examples))[: self.first]
-        return examples[np.concatenate([first, self.drawn_rows(len(examples))])]
+        return examples.with_places()[np.concatenate([first, self.drawn_rows(len(examples))])]
 
     def of_indexed(
-        self, available: int, read: Callable[[Iterable[int]], Iterable[Examples]]
+        self, rows: Sequence[int], read: Callable[[list[int]], Examples], batch_size: int = 1
     ) -> Examples:
-        """`read` gives the batches that hold some rows. No other row is read."""
-        start = _first(read(range(available)), self.first)
-        return gather(itertools.chain(start, read(self.drawn_rows(available).tolist())), None)
+        """`read` gives a batch with some of a data set's `rows`. No other row is read."""
+
+        def batches(positions: Iterable[int]) -> Iterator[Examples]:
+            remaining = iter(positions)
+            while places := [rows[k] for k in itertools.islice(remaining, batch_size)]:
+                batch = read(places)  # of which a collator may have dropped some
+                yield replace(batch, places=np.resize(places, len(batch)))
+
+        start = _first(batches(range(len(rows))), self.first)
+        return gather(itertools.chain(start, batches(self.drawn_rows(len(rows)).tolist())), None)
 
     def of_batches(self, batches: Iterable[Examples]) -> Examples:
         """Reads to the end if any are to be drawn, and holds little more than what it returns.
@@ -91,11 +98,12 @@ def _first(batches: Iterable[Examples], most: int | None) -> Iterator[Examples]:
 
 
 def _checked(batches: Iterable[Examples]) -> Iterator[Examples]:
-    """The batches, each of which can be joined to the first."""
+    """The batches, each of which knows its places and can be joined to the first."""
     first, count = None, 0
     for batch in batches:
         first = batch if first is None else first
-        yield matching(batch, first, f"example {count:,}")
+        batch = batch.with_places(count)
+        yield matching(batch, first, f"example {batch.place(0) if len(batch) else count:,}")
         count += len(batch)
 
 

@@ -1,7 +1,6 @@
 """Examples that are still texts, and those that a tokenizer left without padding."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -48,18 +47,23 @@ def read_texts(source: str) -> Examples:
 
 def padded(lists: Mapping[str, Sequence]) -> dict[str, np.ndarray]:
     """Arrays for a tokenizer's lists of different lengths, padded on the right, with a mask."""
-    lengths = np.array([len(row) for row in lists[TOKENS_NAME]])
+    arrays = {name: _padded_rows(rows, name) for name, rows in lists.items()}
+    if MASK_NAME in arrays:
+        return arrays
+    ones = [np.ones(len(row), np.int64) for row in lists[TOKENS_NAME]]
+    return arrays | {MASK_NAME: _padded_rows(ones, MASK_NAME)}
+
+
+def _padded_rows(rows: Any, name: str) -> Any:
+    if rows is None or not all(map(np.ndim, rows)):  # such as one label per text
+        return rows
+    lengths = np.array([len(row) for row in rows])
     real = np.arange(lengths.max()) < lengths[:, None]
-    arrays: dict[str, Any] = {}
-    for name, rows in lists.items():
-        if [len(row) if np.ndim(row) else None for row in rows] != lengths.tolist():
-            arrays[name] = rows  # such as one label per text
-            continue
-        values = np.concatenate([np.asarray(row) for row in rows if len(row)])
-        filler = IGNORED_LABEL if name.startswith("label") else 0
-        arrays[name] = np.full((*real.shape, *values.shape[1:]), filler, values.dtype)
-        arrays[name][real] = values
-    return arrays | {MASK_NAME: arrays.get(MASK_NAME, real.astype(np.int64))}
+    values = np.concatenate([np.asarray(row) for row in rows if len(row)])
+    filler = IGNORED_LABEL if name.startswith("label") else 0
+    array = np.full((*real.shape, *values.shape[1:]), filler, values.dtype)
+    array[real] = values
+    return array
 
 
 def limit(tokenizer: Tokenizer, max_tokens: int | None) -> int | None:
@@ -75,6 +79,4 @@ def tokenized(
     for text, tokens in zip(texts.x, lists[TOKENS_NAME], strict=True):
         if not len(tokens):
             raise InputError(f"{source}: the text {text[:40]!r} has no tokens. Remove it.")
-    arrays = padded(lists)
-    x, *more = arrays.values()
-    return replace(texts, x=x, more=tuple(more), names=tuple(arrays))
+    return texts.with_inputs(padded(lists))

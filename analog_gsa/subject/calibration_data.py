@@ -10,7 +10,7 @@ from ..networks.data import Examples
 from ..networks.network import Network
 from ..networks.selection import random_rows
 from . import resemblance
-from .data import DataSet
+from .data import CALIBRATION_NAME, DataSet
 from .supplied import Supplied
 
 _FEWEST_SPARE = 200
@@ -54,22 +54,25 @@ def _choose(subject: HasData, given: Examples | None) -> tuple[Examples, str]:
     section, source = subject.experiment.plan, subject.data
 
     def drawn(examples: Examples, most: int = section.count) -> Examples:
-        return examples[random_rows(len(examples), most)]
+        return examples.with_places()[random_rows(len(examples), most)]
 
     if given is not None:
-        return _like_the_studied(subject, drawn(given), "the calibration data"), "given from Python"
-    if section.source and texts.is_text_file(section.source):
-        whole = texts.read_texts(section.source)
-        return _like_the_studied(subject, drawn(whole), section.source), f"of {section.source}"
+        examples = _like_the_studied(subject, drawn(given), CALIBRATION_NAME, "calibration")
+        return examples, "given from Python"
     if section.source:
         try:
-            whole = data.read_arrays(section.source, None, section.images_key, None)
+            if texts.is_text_file(section.source):
+                whole = texts.read_texts(section.source)
+            else:
+                whole = source.read_arrays(section.source, None, section.images_key, None)
         except InputError as error:
             raise InputError(str(error).replace("data.images_key", "plan.images_key")) from None
-        return _like_the_studied(subject, drawn(whole), section.source), f"of {section.source}"
+        examples = _like_the_studied(subject, drawn(whole), section.source, "plan.source")
+        return examples, f"of {section.source}"
     if subject.experiment.data.source == "cifar10":  # whose training set is shuffled already
         training = data.read_cifar10(subject.supplied.data_dir, training=True)[: section.count]
-        return _like_the_studied(subject, training, "cifar10"), "of CIFAR-10's training set"
+        examples = _like_the_studied(subject, training, "cifar10", "data.source")
+        return examples, "of CIFAR-10's training set"
     spare = source.spare(section.count)
     if spare and len(spare) >= min(_FEWEST_SPARE, section.count):
         conformed = subject.network.conform(spare, source.name)
@@ -79,10 +82,12 @@ def _choose(subject: HasData, given: Examples | None) -> tuple[Examples, str]:
     return drawn(subject.examples, min(usable, section.count)), "of the study's own"
 
 
-def _like_the_studied(subject: HasData, examples: Examples, name: str) -> Examples:
+def _like_the_studied(subject: HasData, examples: Examples, name: str, key: str) -> Examples:
     """With the inputs in the order of the study's data, preprocessed and fit for the model."""
     examples = subject.data.tokenized(examples, name)
     names, wanted = subject.data.input_names, len(subject.examples.inputs)
+    if not names:
+        examples = subject.data.by_position(examples)
     by_name = wanted > 1 and bool(names and examples.names)
     if len(examples.inputs) != wanted or (by_name and sorted(examples.names) != sorted(names)):
         given = ", ".join(examples.names) or f"{len(examples.inputs)} unnamed array(s)"
@@ -94,7 +99,11 @@ def _like_the_studied(subject: HasData, examples: Examples, name: str) -> Exampl
     if by_name:
         examples = examples.in_order(names)
     examples = replace(examples, labels=None, names=names or examples.names)
-    return subject.network.conform(subject.data.prepared(examples, name), name)
+    examples = subject.data.prepared(examples, name, key)
+    try:
+        return subject.network.conform(examples, name)
+    except InputError as error:
+        raise InputError(str(error).replace("data.source: ", f"{key}: ")) from None
 
 
 def _unlike_the_studied(examples: Examples, studied: Examples) -> list[str]:

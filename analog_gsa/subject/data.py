@@ -14,6 +14,7 @@ from . import resemblance
 from .network import Model
 from .supplied import Supplied, not_supplied
 
+CALIBRATION_NAME = "the calibration data"
 _SCENES = 5000
 _BUNDLED = ("satellite", "cifar10")
 RESNET_STEPS = (
@@ -36,6 +37,9 @@ class DataSet:
         self._framework, self._has_texts = model.framework, False
         section = experiment.data
         self.name = "the data" if section.source == IN_MEMORY else section.source
+        self._key = "data" if section.source == IN_MEMORY else "data.source"
+        if supplied.only_calibration:
+            self.name, self._key = CALIBRATION_NAME, "calibration"
         self.input_names: tuple[str, ...] = ()
         """Those of the inputs as they were given, if they have names."""
         if section.source == "satellite":
@@ -64,8 +68,10 @@ class DataSet:
             from ..networks import scenes  # which loads SciPy
 
             found = Examples(*scenes.generate(stop, section.seed or 0))[start:]
+        elif start >= self._available:
+            return None
         else:
-            found = self._rows(slice(start, stop))
+            found = self.tokenized(self._rows(slice(start, stop)), self.name)
         return self.prepared(found, self.name) if len(found) else None
 
     def spare(self, most: int) -> Examples | None:
@@ -76,7 +82,7 @@ class DataSet:
         if start >= self._available:
             return None
         rows = start + random_rows(self._available - start, most)
-        return self.prepared(self._rows(rows), self.name)
+        return self.prepared(self.tokenized(self._rows(rows), self.name), self.name)
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -87,16 +93,18 @@ class DataSet:
         if whole.are_texts:  # of which only the lengths can be compared
             whole = replace(whole, x=np.array([[len(text)] for text in whole.x]))
         found = [self._unlike_the_rest(whole), self._unshifted_labels(whole[: self.count])]
-        return [warning for warning in found if warning]
+        found += self._model.conventions.warnings if self._model.conventions else []
+        return [warning for warning in dict.fromkeys(found) if warning]
 
     def notes(self, studied: Examples) -> list[str]:
-        """What became of the texts, if there are any."""
+        """What became of the texts and of the padding, if there are any."""
+        notes = self._model.conventions.notes if self._model.conventions else []
         if not self._has_texts or studied.mask is None or self._model.tokenizer is None:
-            return []
+            return notes
         most = texts.limit(self._model.tokenizer(), self._experiment.data.max_tokens)
         reaching = np.count_nonzero(studied.mask.sum(axis=1) == most)
         cut = f"{reaching:,} of the {len(studied):,} texts reach {most} tokens, and are cut there."
-        return [cut] if reaching else []
+        return [*notes, cut] if reaching else notes
 
     def _unlike_the_rest(self, whole: Examples) -> str | None:
         if self._order is not None or self.count == len(whole):
@@ -125,43 +133,64 @@ class DataSet:
             f"the left, and end them with {IGNORED_LABEL}."
         )
 
-    def _named(self, examples: Examples) -> Examples:
-        """Plain arrays for a `transformers` model: its tokens, or what their keys in a file say."""
-        if examples.names or not self._model.takes_tokens:
+    def read_arrays(
+        self, source: str, labels: str | None, keys: str | list[str] | None, labels_key: str | None
+    ) -> Examples:
+        """The arrays of a file, with their names if those are arguments of the model."""
+        arguments = [name for name in self._model.input_names if name != "labels"]
+        if not keys and self._model.conventions:
+            keys = data.keys_among(source, arguments)
+        examples = data.read_arrays(source, labels, keys, labels_key)
+        names = (keys,) if isinstance(keys, str) else tuple(keys or ())
+        are_tokens = self._model.takes_tokens and TOKENS_NAME in names
+        are_arguments = are_tokens or set(names) <= set(arguments)
+        return replace(examples, names=names) if are_arguments else examples
+
+    def by_position(self, examples: Examples) -> Examples:
+        """Named inputs as the model's first arguments, if that is what they are."""
+        first = self._model.input_names[: len(examples.names)]
+        if not first or set(first) != set(examples.names):
             return examples
-        keys = self._experiment.data.images_key if examples.more else [TOKENS_NAME]
-        fits = isinstance(keys, list) and TOKENS_NAME in keys and len(keys) == len(examples.inputs)
-        return replace(examples, names=tuple(keys or ())) if fits else examples
+        return replace(examples.in_order(first), names=())
 
     def tokenized(self, examples: Examples, name: str) -> Examples:
-        """Texts and tokens as the model takes them. Other examples stay as they are."""
-        section = self._experiment.data
-        if not examples.are_texts:
-            examples = self._named(examples)
-            tokens = examples.tokens
-            if section.max_tokens and (tokens is None or tokens.shape[1] > section.max_tokens):
+        """Texts, tokens and a decoder's inputs as the model takes them. Others stay as they are."""
+        section, conventions = self._experiment.data, self._model.conventions
+        if examples.are_texts:
+            if self._model.tokenizer is None:
                 raise InputError(
-                    f"data.max_tokens cuts only texts, and {name} has none. Remove it."
+                    f"{name} holds texts, which only a PyTorch model takes. Give numbers."
                 )
-            return examples
-        if self._model.tokenizer is None:
-            raise InputError(f"{name} holds texts, which only a PyTorch model takes. Give numbers.")
-        if section.preprocess:
-            raise InputError("data.preprocess has no effect on texts. Remove it.")
-        return texts.tokenized(examples, self._model.tokenizer(), section.max_tokens, name)
+            if section.preprocess:
+                raise InputError("data.preprocess has no effect on texts. Remove it.")
+            examples = texts.tokenized(examples, self._model.tokenizer(), section.max_tokens, name)
+            return conventions.completed(examples, were_texts=True) if conventions else examples
+        examples = conventions.completed(examples) if conventions else examples
+        tokens = examples.tokens
+        if section.max_tokens and (tokens is None or tokens.shape[1] > section.max_tokens):
+            raise InputError(f"data.max_tokens cuts only texts, and {name} has none. Remove it.")
+        return examples
 
-    def prepared(self, images: Examples, name: str) -> Examples:
-        """`images` after the experiment's preprocessing. `name` is their source, for errors."""
-        images = self.tokenized(images, name)
+    def prepared(self, images: Examples, name: str, key: str | None = None) -> Examples:
+        """`images` after the experiment's preprocessing, and as the model takes them.
+
+        `name` is their source, and `key` the setting or argument that gave it, for errors.
+        """
+        key, conventions = key or self._key, self._model.conventions
+        images = self._preprocessed(images, name, key)
+        return conventions.followed(images, key) if conventions else images
+
+    def _preprocessed(self, images: Examples, name: str, key: str) -> Examples:
         section, for_torch = self._experiment.data, self._framework == "torch"
         steps = [step.model_dump(exclude_none=True).popitem() for step in section.preprocess or []]
         if section.preprocess is None and self._experiment.network.model == "resnet14":
             steps = list(RESNET_STEPS)
         if name not in _BUNDLED:
+            keeps = self._keeps_integers
             return data.prepare(
-                images, steps, name, channels_first=for_torch, keep_integers=self._keeps_integers
+                images, steps, name, channels_first=for_torch, keep_integers=keeps, key=key
             )
-        images = data.prepare(images, steps, name)
+        images = data.prepare(images, steps, name, key=key)
         if for_torch:  # the bundled images have their channels last
             return replace(images, x=np.ascontiguousarray(images.x.transpose(0, 3, 1, 2)))
         return images
@@ -173,7 +202,7 @@ class DataSet:
 
     def _rows(self, which: slice | np.ndarray) -> Examples:
         """Rows of the data set in the study's order, as they were read."""
-        return self._read()[which if self._order is None else self._order[which]]
+        return self._read().with_places()[which if self._order is None else self._order[which]]
 
     def _read(self) -> Examples:
         section = self._experiment.data
@@ -185,6 +214,8 @@ class DataSet:
             return data.read_cifar10(self._supplied.data_dir)
         if texts.is_text_file(section.source):
             return texts.read_texts(section.source)
-        return data.read_arrays(
+        examples = self.read_arrays(
             section.source, section.labels, section.images_key, section.labels_key
         )
+        conventions = self._model.conventions
+        return examples if conventions and conventions.needs_names else self.by_position(examples)

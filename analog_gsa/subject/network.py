@@ -1,19 +1,25 @@
 """Opening the network in its framework, which is imported only here."""
 
+import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from ..experiment.schema import IN_MEMORY, Experiment
 from ..hardware.device import Device
-from ..networks.data import Examples
+from ..networks.data import TOKENS_NAME, Examples
 from ..networks.layers import LayerNote
 from ..networks.network import Network, NetworkOptions
 from ..networks.texts import Tokenizer
 from ..results.summary import DigitalShare
 from .measurements import with_files_read
 from .supplied import Framework, Supplied, framework_of, not_supplied
+
+if TYPE_CHECKING:
+    from ..networks.torch.conventions import Conventions
 
 _ENGINES = {"keras": "tensorflow", "torch": "torch"}
 _LARGE_DIGITAL_SHARE = 0.1
@@ -27,9 +33,20 @@ class Model:
     open: Callable[[Examples], Network]
     tokenizer: Callable[[], Tokenizer] | None = None
     """It loads the tokenizer, once there are texts."""
-    takes_tokens: bool = False
-    """Whether it is a `transformers` model for texts, of which the next field is known."""
-    predicts_next_token: bool = False
+    input_names: tuple[str, ...] = ()
+    """The arguments that a PyTorch model takes by name, in their order."""
+    conventions: "Conventions | None" = None
+    """How a `transformers` model takes its examples."""
+
+    @property
+    def takes_tokens(self) -> bool:
+        """Whether it is a `transformers` model for texts."""
+        return self.conventions is not None and self.conventions.main_input == TOKENS_NAME
+
+    @property
+    def predicts_next_token(self) -> bool:
+        """Whether its labels are to be shifted. That is known once it has been tried."""
+        return self.conventions is not None and self.conventions.predicts_next_token
 
 
 def load_model(experiment: Experiment, supplied: Supplied) -> Model:
@@ -74,23 +91,51 @@ def _load_keras(experiment: Experiment, supplied: Supplied, options: NetworkOpti
 
 
 def _load_torch(experiment: Experiment, supplied: Supplied, options: NetworkOptions) -> Model:
-    from ..networks.torch import hugging_face, models
+    from ..networks.torch import copies, hugging_face, models, sentence_folder
+    from ..networks.torch.conventions import Conventions, Scored
+    from ..networks.torch.missing_parts import MissingParts
     from ..networks.torch.network import TorchNetwork
 
-    section = experiment.network
+    section, metrics = experiment.network, experiment.metrics
+    outputs = [metric.output for metric in metrics]
+    missing, settings = None, hugging_face.TextSettings()
     if section.model == IN_MEMORY:
         model = supplied.model
     elif section.is_folder:
-        model = hugging_face.load_folder(section.model)
+        folder = sentence_folder.read_folder(Path(section.model))
+        model, lacking = hugging_face.load_folder(folder.transformer, with_head=not folder.modules)
+        missing = MissingParts(model, lacking, outputs, folder.transformer) if lacking else None
+        settings = folder.settings
     else:
         model = models.load_model(section.model, section.weights)
-    return Model(
-        "torch",
-        lambda images: TorchNetwork(model, _name(experiment), images, options),
-        cache(partial(hugging_face.SavedTokenizer, section.tokenizer, model)),
-        hugging_face.takes_tokens(model),
-        hugging_face.predicts_next_token(model),
-    )
+    conventions = None
+    if transformer := hugging_face.transformer_in(model):
+        by_class = [metric for metric in metrics if metric.is_by_class]
+        scored = Scored(
+            some_by_labels=bool(by_class),
+            all_by_labels=len(by_class) == len(metrics),
+            as_own_loss=any(
+                metric.kind in ("cross_entropy", "perplexity") and metric.class_axis != "none"
+                for metric in by_class
+            ),
+        )
+        conventions = Conventions(transformer, scored, settings, missing)
+
+    @cache
+    def tokenizer() -> hugging_face.SavedTokenizer:
+        limit = conventions.most_tokens if conventions else None
+        return hugging_face.SavedTokenizer(section.tokenizer, model, settings, limit)
+
+    def opened(examples: Examples) -> Network:
+        digital = [*options.digital, *(missing.blank_layers if missing else ())]
+        return TorchNetwork(model, _name(experiment), examples, replace(options, digital=digital))
+
+    if section.is_folder and folder.modules:
+        unnamed = {metric.kind for metric in metrics if metric.output is None}
+        folder.attach(model, tokenizer, outputs, only_cosine=unnamed <= {"cosine"})
+    arguments = inspect.signature(copies.unwrapped(model).forward).parameters.values()
+    names = [a.name for a in arguments if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
+    return Model("torch", opened, tokenizer, tuple(names), conventions)
 
 
 def layer_devices(experiment: Experiment, network: Network) -> list[Device]:

@@ -6,6 +6,7 @@ Nothing is downloaded, and no code of a folder is run.
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -29,22 +30,6 @@ def transformer_in(model: object) -> Any:
     """The `PreTrainedModel` that `model` is, inside any DataParallel or torch.compile; or None."""
     inner = unwrapped(model) if isinstance(model, nn.Module) else None
     return inner if is_a(inner, "transformers", "PreTrainedModel") else None
-
-
-def takes_tokens(model: object) -> bool:
-    return getattr(transformer_in(model), "main_input_name", None) == TOKENS_NAME
-
-
-def predicts_next_token(model: object) -> bool:
-    """Whether it is a causal language model, whose loss shifts the labels by one position."""
-    if (transformer := transformer_in(model)) is None:
-        return False
-    from transformers.models.auto import modeling_auto as known
-
-    causal = {*known.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values(), "GPT2DoubleHeadsModel"}
-    causal -= {*known.MODEL_FOR_MASKED_LM_MAPPING_NAMES.values(), "XLNetLMHeadModel"}
-    names = [kind.__name__ for kind in type(transformer).__mro__]
-    return any(name in causal or name.endswith("ForCausalLM") for name in names)
 
 
 def _library(needing: str) -> ModuleType:
@@ -72,26 +57,21 @@ def _quietly(transformers: ModuleType) -> Iterator[None]:
             logging.enable_progress_bar()
 
 
-def _first_line(error: Exception) -> str:
+def first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
 
 
-def _configuration(folder: Path) -> dict[str, object]:
-    path = folder / "config.json"
-    if not path.is_file():
-        raise InputError(
-            f"network.model: the folder {folder} has no config.json. Name a folder that a "
-            "transformers model's save_pretrained wrote, or a model's file."
-        )
+def read_json(path: Path, kind: type = dict) -> Any:
+    """A file of a model's folder. One that is not there is empty."""
     try:
-        keys = json.loads(read_text(path))
+        found = json.loads(read_text(path)) if path.is_file() else kind()
     except json.JSONDecodeError as error:
         raise InputError(
             f"network.model: {path}, line {error.lineno}: {error.msg}. Save the model again."
         ) from None
-    if not isinstance(keys, dict):
+    if not isinstance(found, kind):
         raise InputError(f"network.model: {path} holds no keys. Save the model again.")
-    return keys
+    return found
 
 
 def _keys_that_fetch_code(keys: Mapping[str, object]) -> Iterator[str]:
@@ -106,7 +86,12 @@ def _keys_that_fetch_code(keys: Mapping[str, object]) -> Iterator[str]:
 
 
 def _class_for(folder: Path, transformers: ModuleType) -> Any:
-    keys = _configuration(folder)
+    if not (folder / "config.json").is_file():
+        raise InputError(
+            f"network.model: the folder {folder} has no config.json. Name a folder that a "
+            "transformers model's save_pretrained wrote, or a model's file."
+        )
+    keys = read_json(folder / "config.json")
     if key := next(_keys_that_fetch_code(keys), None):
         raise InputError(
             f"network.model: {folder / 'config.json'} asks for other code than that of "
@@ -129,9 +114,9 @@ def _class_for(folder: Path, transformers: ModuleType) -> Any:
     )
 
 
-def load_folder(path: str) -> nn.Module:
-    """The model that `save_pretrained` wrote there, with the head that it was saved with."""
-    folder, transformers = Path(path), _library(f"network.model: the folder {path}")
+def load_folder(folder: Path, with_head: bool = True) -> tuple[nn.Module, list[str]]:
+    """The model that `save_pretrained` wrote there, and the names of any arrays that it lacks."""
+    transformers = _library(f"network.model: the folder {folder}")
     with _quietly(transformers), seeded_globally():
         kind = _class_for(folder, transformers)
         try:
@@ -152,24 +137,34 @@ def load_folder(path: str) -> nn.Module:
                     "would run code, so they were not loaded. Use a copy with model.safetensors."
                 ) from None
             raise InputError(
-                f"network.model: cannot load {folder} ({_first_line(error)}). Save it again with "
+                f"network.model: cannot load {folder} ({first_line(error)}). Save it again with "
                 "save_pretrained."
             ) from None
-    if missing := sorted(report["missing_keys"]):
-        raise InputError(
-            f"network.model: {folder} lacks {len(missing):,} of the arrays of {kind.__name__}, "
-            f"such as '{missing[0]}', which would be random. Save the whole model, or name its "
-            "own class under 'architectures' in config.json."
-        )
+    missing = sorted(report["missing_keys"])
+    if not with_head and model.base_model is not model:
+        model, prefix = model.base_model, f"{model.base_model_prefix}."
+        missing = [name.removeprefix(prefix) for name in missing if name.startswith(prefix)]
     model.name_or_path = ""  # it is part of the digest, and the folder may move
-    model.config.name_or_path = path
-    return model
+    model.config.name_or_path = str(folder)
+    return model, missing
+
+
+@dataclass(frozen=True)
+class TextSettings:
+    """What a sentence-transformers folder does to a text before its tokenizer reads it."""
+
+    most_tokens: int | None = None
+    """It takes the place of the tokenizer's own limit."""
+    lower_case: bool = False
+    prompt: str = ""
 
 
 class SavedTokenizer:
     """The `Tokenizer` in `folder`, or else in the place that `model` was loaded from."""
 
-    def __init__(self, folder: str | None, model: object) -> None:
+    def __init__(
+        self, folder: str | None, model: object, settings: TextSettings, model_limit: int | None
+    ) -> None:
         config = getattr(transformer_in(model), "config", None)
         place = folder or getattr(config, "name_or_path", "")
         fix = (
@@ -187,12 +182,37 @@ class SavedTokenizer:
         except Exception as error:  # a damaged file can fail anywhere
             raise InputError(
                 f"Cannot load the tokenizer of {place} with no download and none of its own code "
-                f"({_first_line(error)}). {fix}"
+                f"({first_line(error)}). {fix}"
             ) from None
         if len(self._tokenizer) <= len(self._tokenizer.all_special_ids):
             raise InputError(f"The tokenizer of {place} knows no word. {fix}")
-        limits = self._tokenizer.model_max_length, getattr(config, "max_position_embeddings", None)
+        self._settings = settings
+        limits = settings.most_tokens or self._tokenizer.model_max_length, model_limit
         self.most_tokens = min((n for n in limits if n and 0 < n < _NO_LIMIT), default=None)
+        framed, bare = (
+            self._tokenizer("a", add_special_tokens=adds)[TOKENS_NAME] for adds in (True, False)
+        )
+        self._start = framed[:1] if framed[:1] != bare[:1] else []
+        self._end = framed[-1:] if framed[-1:] != bare[-1:] else []
 
     def __call__(self, texts: list[str], most_tokens: int | None) -> Mapping[str, Sequence]:
+        """A start or end token that a text has already, as from a chat template, is not doubled."""
+        lists = self._encoded(texts, most_tokens)
+        for row, tokens in enumerate(lists[TOKENS_NAME]):
+            starts_twice = int(tokens[:2] == 2 * self._start != [])
+            if starts_twice or tokens[-2:] == 2 * self._end != []:
+                again = self._encoded([texts[row]], most_tokens and most_tokens + starts_twice)
+                ends_twice = again[TOKENS_NAME][0][-2:] == 2 * self._end
+                for name, (values,) in again.items():
+                    lists[name][row] = values[starts_twice : len(values) - ends_twice]
+        return lists
+
+    def prompt_tokens(self) -> int:
+        """How many tokens at the start of each text are the prompt's, with any start token."""
+        return len(self._encoded([""], None)[TOKENS_NAME][0]) - len(self._end)
+
+    def _encoded(self, texts: list[str], most_tokens: int | None) -> Mapping[str, list]:
+        texts = [self._settings.prompt + text for text in texts]
+        if self._settings.lower_case:
+            texts = [text.lower() for text in texts]
         return self._tokenizer(texts, truncation=bool(most_tokens), max_length=most_tokens)

@@ -1,7 +1,7 @@
 """What is known of a `transformers` model that takes tokens, and lets it run faster."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -59,17 +59,16 @@ class TokenModel:
             f"The logits of sequences of {tokens.shape[1]:,} tokens",
             "Cut the sequences to {:,} tokens (for texts, with data.max_tokens)",
         )
-        if not self.padding_token or mask is None or tokens[~mask].any():
+        if not self.padding_token or mask is None or examples.has_decoder_inputs:
             return examples
-        inputs = dict(zip(examples.names, examples.inputs, strict=True))
-        inputs[TOKENS_NAME] = np.where(mask, tokens, self.padding_token)
-        x, *more = inputs.values()
-        return replace(examples, x=x, more=tuple(more))
+        if tokens[~mask].any():
+            return examples
+        return examples.with_inputs({TOKENS_NAME: np.where(mask, tokens, self.padding_token)})
 
     def to_trace(self, examples: Examples) -> Examples:
         """The first few, which are cut short if they would give very many logits."""
         few, length = examples[:5], examples.x.shape[1]
-        if length * self.logits_per_token <= _TRACED_LOGITS or "decoder_input_ids" in few.names:
+        if length * self.logits_per_token <= _TRACED_LOGITS or few.has_decoder_inputs:
             return few
         pads_left = few.mask is not None and not few.mask[:, 0].all()
         kept = slice(-_TRACED_TOKENS, None) if pads_left else slice(_TRACED_TOKENS)
@@ -85,7 +84,7 @@ class TokenModel:
 
         Each output must stay as it is, or else have a vector per token and only get shorter.
         """
-        if traced.mask is None or traced.x.shape[1] < 2:
+        if traced.mask is None or traced.x.shape[1] < 2 or traced.has_decoder_inputs:
             return False
         length = traced.x.shape[1] - 1
         inputs = dict(zip(traced.names, (v[:2].copy() for v in traced.inputs), strict=True))
