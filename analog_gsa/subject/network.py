@@ -112,6 +112,7 @@ def _load_torch(experiment: Experiment, supplied: Supplied, options: NetworkOpti
     if transformer := hugging_face.transformer_in(model):
         by_class = [metric for metric in metrics if metric.is_by_class]
         scored = Scored(
+            outputs=outputs,
             some_by_labels=bool(by_class),
             all_by_labels=len(by_class) == len(metrics),
             as_own_loss=any(

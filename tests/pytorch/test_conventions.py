@@ -140,6 +140,11 @@ def test_a_classifier_scores_each_example_as_it_does_alone(name, filler, left):
     assert loss_of(model, batch_of(ROWS, filler, left) | {"labels": labels}) == expected
 
 
+def test_padding_may_change_an_output_that_no_metric_reads():
+    model = built("GPT2DoubleHeadsModel")  # whose second head reads the last position
+    assert loss_of(model, batch_of(ROWS)) == next_token_loss(model, ROWS)
+
+
 def test_a_model_that_no_padding_suits_is_refused():
     with pytest.raises(InputError, match="other outputs with padding than alone"):
         subject_of(built("FNetModel"), batch_of(ROWS), "cosine")

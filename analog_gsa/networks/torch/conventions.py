@@ -25,8 +25,10 @@ _LIMIT_KEYS = ("max_position_embeddings", "max_encoder_position_embeddings", "ma
 
 @dataclass(frozen=True)
 class Scored:
-    """What the experiment's metrics need of the labels."""
+    """What the experiment's metrics need of the outputs and the labels."""
 
+    outputs: list[str | int | None]
+    """Each metric's key `output`."""
     some_by_labels: bool
     all_by_labels: bool
     """If so, padding whose labels are ignored counts for nothing even without a mask."""
@@ -42,7 +44,7 @@ class Conventions:
     ) -> None:
         self._scored, self._settings, self._missing = scored, settings, missing
         self._trial = trial = Trial(model)
-        self._padding = PaddingCheck(trial, scored.all_by_labels)
+        self._padding = PaddingCheck(trial, scored.all_by_labels, scored.outputs)
         self._loss = LossCheck(trial, scored.as_own_loss)
         self._is_tried = self._made_decoder_tokens = False
         self.main_input: str = trial.model.main_input_name

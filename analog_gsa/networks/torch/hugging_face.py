@@ -187,7 +187,8 @@ class SavedTokenizer:
         if len(self._tokenizer) <= len(self._tokenizer.all_special_ids):
             raise InputError(f"The tokenizer of {place} knows no word. {fix}")
         self._settings = settings
-        limits = settings.most_tokens or self._tokenizer.model_max_length, model_limit
+        beside = read_json(Path(place) / "sentence_bert_config.json").get("max_seq_length")
+        limits = settings.most_tokens or beside or self._tokenizer.model_max_length, model_limit
         self.most_tokens = min((n for n in limits if n and 0 < n < _NO_LIMIT), default=None)
         framed, bare = (
             self._tokenizer("a", add_special_tokens=adds)[TOKENS_NAME] for adds in (True, False)

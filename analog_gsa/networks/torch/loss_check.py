@@ -14,6 +14,8 @@ from ..padding import marked_padding
 from .trials import Arrays, Trial, logits_in
 
 _LOSS_TOLERANCE = 2e-3
+_SAMPLED_LABELS = 1000
+"""Enough to tell classes from tags."""
 _GIVE_TOKENS = "Give the tokens themselves as labels, or none: they are shifted as the model would."
 
 
@@ -39,6 +41,11 @@ class LossCheck:
                 self._find_shift(examples, inputs, logits, key)
             elif logits.ndim == 2 and examples.labels is not None and self._must_agree:
                 self._compare_classifier(examples, row, inputs, logits)
+        elif examples.tokens is not None:
+            self.warnings.append(
+                "The model fails on one short example, so its own loss and its padding are not "
+                "checked. Labels are not shifted: each position is scored against its own."
+            )
 
     def check_unshifted(self, examples: Examples, key: str) -> None:
         tokens, labels = examples.tokens, examples.labels
@@ -136,9 +143,9 @@ class LossCheck:
         """This only warns, since a user may mean another loss, as with soft labels."""
         assert examples.labels is not None
         metric, outputs = CrossEntropy("", None), Outputs(logits, {"logits": logits.shape[1:]})
-        labels = examples.labels[row : row + 1]
+        labels, sample = examples.labels[row : row + 1], examples.labels[:_SAMPLED_LABELS]
         try:
-            metric.check(replace(outputs, joined=logits.repeat(len(examples), 0)), examples.labels)
+            metric.check(replace(outputs, joined=logits.repeat(len(sample), 0)), sample)
             ours = metric.score(outputs, labels)
         except InputError:  # which the experiment's own metric will explain
             return

@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ..agreement import EMBEDDINGS
 from . import returned
 from .backend import Tensor, nn, torch
-from .trials import Arrays, Trial
+from .trials import Arrays, Trial, read_among
 
 _LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 
@@ -40,7 +39,7 @@ class MissingParts:
         if outputs is None:
             raise self._refusal()
         lost = [name for name, values in outputs.items() if np.isnan(values).any()]
-        if set(lost).intersection(self._needed(list(outputs))):
+        if set(lost).intersection(read_among(outputs, self._read)):
             raise self._refusal()
         kept = {name: values for name, values in outputs.items() if name not in lost}
         parts = self._parts()
@@ -53,16 +52,6 @@ class MissingParts:
             layers = [name for name, m in self._model.named_modules() if isinstance(m, _LAYERS)]
             self.blank_layers = [name for name in layers if f"{name}.weight" in self._names]
         return [f"The model was saved without {', '.join(parts)}, which no metric uses."]
-
-    def _needed(self, outputs: list[str]) -> list[str]:
-        needed = []
-        for key in self._read:
-            position = str(key).removeprefix("position ")
-            if position.isdecimal():  # which must keep its meaning
-                needed += outputs[: int(position) + 1]
-            else:
-                needed += [str(key)] if key else [outputs[0], "logits", *EMBEDDINGS]
-        return needed
 
     def _parts(self) -> list[str]:
         """The largest modules that lack all their arrays, and any single arrays besides."""

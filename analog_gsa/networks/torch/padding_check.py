@@ -1,6 +1,7 @@
 """An example must give a `transformers` model the same outputs alone as with its padding."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,18 +15,20 @@ from ..data import (
     TOKENS_NAME,
     Examples,
 )
+from ..metrics import OutputKey
 from ..padding import marked_padding, order_for, per_token, reordered, unmarked_padding
-from .trials import Trial, logits_in
+from .trials import Trial, logits_in, read_among
 
 
 class PaddingCheck:
     """`key` is the setting or argument that gave the examples, for errors.
 
-    With `all_by_labels`, no metric counts a position whose label is ignored.
+    With `all_by_labels`, no metric counts a position whose label is ignored. `read` has each
+    metric's key `output`: other outputs, such as a recurrent state, may depend on the padding.
     """
 
-    def __init__(self, trial: Trial, all_by_labels: bool) -> None:
-        self._trial, self._all_by_labels = trial, all_by_labels
+    def __init__(self, trial: Trial, all_by_labels: bool, read: Sequence[OutputKey]) -> None:
+        self._trial, self._all_by_labels, self._read = trial, all_by_labels, read
         self.notes: list[str] = []
 
     def harmless(self, examples: Examples, key: str) -> Examples:
@@ -80,8 +83,8 @@ class PaddingCheck:
             if (padded := self._trial.outputs(inputs)) is None:
                 return True, has_tokens
             has_tokens = logits_in(padded).shape != logits_in(alone).shape
-            for name, expected in alone.items():
-                found = padded[name]
+            for name in read_among(alone, self._read):
+                found, expected = padded[name], alone[name]
                 for axis, lengths in enumerate(zip(found.shape, expected.shape, strict=False)):
                     if lengths == (len(is_padding), (~is_padding).sum()):
                         found = found.compress(~is_padding, axis)

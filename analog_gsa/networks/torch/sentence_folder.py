@@ -26,6 +26,7 @@ _OLDER_POOLING_KEYS = {
 }
 """In the order in which several modes are joined."""
 _USUAL_SETTINGS = {
+    "backend": "torch",
     "transformer_task": "feature-extraction",
     "modality_config": {"text": {"method": "forward", "method_output_name": "last_hidden_state"}},
     "module_output_name": "token_embeddings",

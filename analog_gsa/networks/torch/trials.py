@@ -3,14 +3,16 @@
 import inspect
 import itertools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..agreement import EMBEDDINGS
 from ..data import DECODER_TOKENS_NAME, TOKENS_NAME, Examples
+from ..metrics import OutputKey
 from ..padding import marked_padding, per_token
 from . import copies, returned
 from .backend import Tensor, TorchFunctionMode, nn, torch
@@ -51,12 +53,26 @@ def _in_float32(value: object) -> object:
     return value.float() if isinstance(value, Tensor) and value.is_floating_point() else value
 
 
-def _dtype(values: np.ndarray) -> torch.dtype:
+def _dtype(name: str, values: np.ndarray) -> torch.dtype:
+    if name.endswith("_ids"):  # which a file may hold as floats
+        return torch.int64
     return {"f": torch.float32, "b": torch.bool}.get(values.dtype.kind, torch.int64)
 
 
 def logits_in(outputs: Arrays) -> np.ndarray:
     return outputs.get("logits", next(iter(outputs.values())))
+
+
+def read_among(outputs: Arrays, keys: Sequence[OutputKey]) -> set[str]:
+    """The names of the `outputs` that metrics with these keys `output` may read."""
+    names, read = list(outputs), []
+    for key in keys:
+        position = str(key).removeprefix("position ")
+        if position.isdecimal():  # which also depends on the outputs before it
+            read += names[: int(position) + 1]
+        else:
+            read += [str(key)] if key else [*names[:1], "logits", *EMBEDDINGS]
+    return set(read).intersection(names)
 
 
 class Trial:
@@ -119,7 +135,7 @@ class Trial:
             suppress(Exception),
         ):
             tensors = {
-                name: torch.tensor(values, device=self._device, dtype=_dtype(values))
+                name: torch.tensor(values, device=self._device, dtype=_dtype(name, values))
                 for name, values in inputs.items()
             }
             twin = copies.twin(self.model).eval()
