@@ -18,7 +18,7 @@ from .hugging_face import TextSettings
 from .loss_check import LossCheck
 from .missing_parts import MissingParts
 from .padding_check import PaddingCheck
-from .trials import Trial
+from .trials import ModelTrial
 
 _LIMIT_KEYS = ("max_position_embeddings", "max_encoder_position_embeddings", "max_seq_len")
 
@@ -43,7 +43,7 @@ class Conventions:
         self, model: nn.Module, scored: Scored, settings: TextSettings, missing: MissingParts | None
     ) -> None:
         self._scored, self._settings, self._missing = scored, settings, missing
-        self._trial = trial = Trial(model)
+        self._trial = trial = ModelTrial(model)
         self._padding = PaddingCheck(trial, scored.all_by_labels, scored.outputs)
         self._loss = LossCheck(trial, scored.as_own_loss)
         self._is_tried = self._made_decoder_tokens = False

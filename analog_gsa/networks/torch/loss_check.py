@@ -11,7 +11,7 @@ from ..data import DECODER_TOKENS_NAME, IGNORED_LABEL, TOKENS_NAME, Examples
 from ..metrics import CrossEntropy
 from ..outputs import Outputs
 from ..padding import marked_padding
-from .trials import Arrays, Trial, logits_in
+from .trials import Arrays, ModelTrial, logits_in
 
 _LOSS_TOLERANCE = 2e-3
 _SAMPLED_LABELS = 1000
@@ -25,7 +25,7 @@ class LossCheck:
     With `must_agree`, a metric is meant to be the model's own loss, or its exponential.
     """
 
-    def __init__(self, trial: Trial, must_agree: bool) -> None:
+    def __init__(self, trial: ModelTrial, must_agree: bool) -> None:
         self._trial, self._must_agree = trial, must_agree
         self.predicts_next_token = False
         self.warnings: list[str] = []

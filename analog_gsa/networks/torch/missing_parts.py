@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from . import returned
 from .backend import Tensor, nn, torch
-from .trials import Arrays, Trial, read_among
+from .trials import Arrays, ModelTrial, read_among
 
 _LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 
@@ -21,7 +21,7 @@ class MissingParts:
         self, model: nn.Module, names: list[str], read: Sequence[str | int | None], folder: Path
     ) -> None:
         self._model, self._names, self._read, self._folder = model, names, read, folder
-        self._trial = Trial(model)
+        self._trial = ModelTrial(model)
         self.blank_layers: list[str] = []
         """Those that the model cannot run without. They hold zeros, and must stay digital."""
 

@@ -17,7 +17,7 @@ from ..data import (
 )
 from ..metrics import OutputKey
 from ..padding import marked_padding, order_for, per_token, reordered, unmarked_padding
-from .trials import Trial, logits_in, read_among
+from .trials import ModelTrial, logits_in, read_among
 
 
 class PaddingCheck:
@@ -27,7 +27,7 @@ class PaddingCheck:
     metric's key `output`: other outputs, such as a recurrent state, may depend on the padding.
     """
 
-    def __init__(self, trial: Trial, all_by_labels: bool, read: Sequence[OutputKey]) -> None:
+    def __init__(self, trial: ModelTrial, all_by_labels: bool, read: Sequence[OutputKey]) -> None:
         self._trial, self._all_by_labels, self._read = trial, all_by_labels, read
         self.notes: list[str] = []
 

@@ -75,7 +75,7 @@ def read_among(outputs: Arrays, keys: Sequence[OutputKey]) -> set[str]:
     return set(read).intersection(names)
 
 
-class Trial:
+class ModelTrial:
     """Runs `model` in eval mode. No weight is copied or changed."""
 
     def __init__(self, model: Any) -> None:
