@@ -1,4 +1,4 @@
-"""Parquet, NumPy and HDF5 files."""
+"""NumPy and HDF5 files."""
 
 import math
 import tempfile
@@ -11,32 +11,9 @@ from typing import IO, Protocol
 
 import h5py
 import numpy as np
-import pyarrow as pa
-from pyarrow import parquet
 
 from ..errors import InputError
 from .source import Block, TableSource
-
-
-class Parquet(TableSource):
-    def _open(self, admit: Callable[[int], None]) -> None:
-        self.names = parquet.read_schema(self.path).names
-        admit(len(self.names))
-
-    def blocks(self) -> Iterator[Block]:
-        numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)
-        start = 0
-        with parquet.ParquetFile(self.path, buffer_size=2**14, pre_buffer=False) as file:
-            for batch in file.iter_batches(self.block_rows):
-                block = Block(np.zeros(batch.shape), start + np.arange(len(batch)))
-                for k, column in enumerate(batch.columns):
-                    if any(test(column.type) for test in (*numeric, pa.types.is_decimal)):
-                        floats = column.cast(pa.float64(), safe=False)
-                        block.numbers[:, k] = floats.to_numpy(zero_copy_only=False)
-                    else:
-                        block.words[k] = ["" if v is None else str(v) for v in column.to_pylist()]
-                start += len(batch)
-                yield block
 
 
 class Sliceable(Protocol):
@@ -100,6 +77,11 @@ class Arrays(TableSource):
                     arrays[member.removesuffix(".npy")] = _npy(file, unpack)
             else:
                 stack.enter_context(h5py.File(self.path, "r")).visititems(arrays.__setitem__)
+                if any("pandas_type" in getattr(node, "attrs", ()) for node in arrays.values()):
+                    raise InputError(
+                        f"{self.path} has the private layout of pandas' to_hdf. Save the table "
+                        "with to_parquet or to_csv."
+                    )
             yield {name: a for name, a in arrays.items() if getattr(a, "shape", None)}
 
     def _skips(self, name: str, array: Sliceable) -> bool:

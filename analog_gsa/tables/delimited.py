@@ -1,8 +1,7 @@
-"""CSV, TSV and other delimited text, plain or gzipped."""
+"""CSV, TSV and other delimited text, plain or compressed."""
 
 import codecs
 import csv
-import gzip
 import io
 import itertools
 import re
@@ -15,7 +14,8 @@ import numpy as np
 from .._text import encoding_of
 from ..errors import InputError
 from .names import bare, titled
-from .numbers import MISSING_WORDS, decimal_evidence, is_unit, to_number
+from .numbers import DURATION, MISSING_WORDS, decimal_evidence, is_unit, to_number
+from .packed import unpacked
 from .source import Block, TableSource
 
 _HEAD_LINES, _HEAD_CHARACTERS = 500, 2**22
@@ -59,6 +59,12 @@ def _filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
+def _width(cells: list[str]) -> int:
+    """The cells that are filled, and the blanks before them above an index without names."""
+    filled = _filled(cells)
+    return len(cells) if filled > 1 and _filled(cells[-filled:]) == filled else filled
+
+
 class Delimited(TableSource):
     """The header is the first row that names the outputs, which also settles the delimiter."""
 
@@ -80,12 +86,27 @@ class Delimited(TableSource):
         if not rows:
             raise InputError(f"{self.path} has no rows of data below a header.")
         admit(len(titles))
+        titles, rows = self._with_index_names(titles, rows)
         self._titles = titles
         self.names = [title or f"Unnamed: {k}" for k, title in enumerate(titles)]
         self._decimal = self.options.decimal or self._detect_decimal(rows)
         self._text = [k for k in range(len(titles)) if self._is_text(k, rows[1:] or rows)]
         if len(rows) > 1:
             self._find_units(*rows[0])
+        for name, cell in zip(self.names, rows[-1][1], strict=False):
+            if DURATION.fullmatch(cell) and not self.ignores(name):
+                self.units[name] = "s"
+                self.notes.append(f"Read as seconds: {name}.")
+
+    def _with_index_names(self, titles: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
+        """Below a header of several rows, pandas names the index in a row of its own."""
+        line, cells = rows[0]
+        names = [cell.strip() for cell in cells[: _filled(cells)]]
+        are_words = all(to_number(name, ".") is None for name in names)
+        if self._header_line < 2 or len(rows) < 2 or not are_words or any(titles[: len(names)]):
+            return titles, rows
+        self._header_line, self.index = line, set(names)
+        return names + titles[len(names) :], rows[1:]
 
     def _find_units(self, line: int, cells: list[str]) -> None:
         """Take the first row as units if it has no number, and text above a column of numbers."""
@@ -120,8 +141,8 @@ class Delimited(TableSource):
         with self._binary() as file:
             return file.read()
 
-    def _binary(self) -> IO[bytes] | gzip.GzipFile:
-        return gzip.open(self.path) if self.path.suffix.lower() == ".gz" else self.path.open("rb")
+    def _binary(self) -> IO[bytes]:
+        return unpacked(self.path)
 
     def _detect_encoding(self) -> str:
         with self._binary() as file:
@@ -163,7 +184,7 @@ class Delimited(TableSource):
             return (False, False, 0), delimiter, 0, [], []
         widths = sorted(_filled(cells) for _, cells in rows)
         usual, wanted = widths[len(widths) // 2], {bare(name) for name in self.options.outputs}
-        wide = [row for row in rows if _filled(row[1]) >= max(usual - 1, 2)]
+        wide = [row for row in rows if _width(row[1]) >= max(usual - 1, 2)]
         if not wide or (usual == 1 and wide[0][0] > rows[0][0] and 20 * len(wide) < len(rows)):
             wide = rows  # a single column
         named = [row for row in wide[:50] if wanted <= {bare(t) for t in _titles(row[1])}]

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import lzma
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -12,10 +13,17 @@ import pyarrow as pa
 
 from ..errors import InputError
 from .delimited import Delimited
+from .packed import PACKED_SUFFIXES, first_bytes
 from .source import Options, TableSource
 from .workbook import Workbook
 
+_ARROW = (".parquet", ".pq", ".feather", ".arrow")
+_WORKBOOKS = (".xlsx", ".xlsm")
+_ARRAYS = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat")
+_NOT_READ = (".xls", ".xlsb", ".ods", ".json", ".jsonl", ".pkl", ".pickle", ".orc", ".dta", ".xml")
+
 _DAMAGE = (
+    lzma.LZMAError,
     OSError,
     ValueError,
     EOFError,
@@ -39,16 +47,26 @@ def reading(path: Path) -> Iterator[None]:
 
 def _reader(path: Path) -> type[TableSource]:
     suffix = path.suffix.lower()
-    if suffix in (".xls", ".xlsb", ".ods", ".json", ".pkl"):
-        raise InputError(f"{path}: {suffix} files are not read. Save it as CSV, .xlsx or Parquet.")
-    if suffix in (".xlsx", ".xlsm"):
+    is_packed = suffix in PACKED_SUFFIXES
+    inner = Path(path.stem).suffix.lower() if is_packed else suffix
+    head = b"" if path.is_dir() else first_bytes(path)
+    if path.is_dir() or head.startswith((b"PAR1", b"ARROW1")) or suffix in _ARROW:
+        from .arrow import Feather, Parquet, ParquetFolder  # slow to load
+
+        is_parquet = head.startswith(b"PAR1") or suffix in (".parquet", ".pq")
+        return ParquetFolder if path.is_dir() else Parquet if is_parquet else Feather
+    if inner in _NOT_READ:
+        raise InputError(f"{path}: {inner} files are not read. Save it as CSV, .xlsx or Parquet.")
+    if inner in (".tar", ".tgz") or (is_packed and inner in (*_ARROW, *_WORKBOOKS, *_ARRAYS)):
+        raise InputError(f"{path}: only a single text file is read compressed. Unpack it first.")
+    if suffix in _WORKBOOKS:
         return Workbook
-    if suffix not in (".parquet", ".pq", ".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat"):
+    if suffix not in _ARRAYS:
         return Delimited
-    from .binary import Arrays, Parquet  # h5py and Parquet are slow to load
+    from .binary import Arrays  # h5py is slow to load
     from .matlab import Matlab
 
-    return {".parquet": Parquet, ".pq": Parquet, ".mat": Matlab}.get(suffix, Arrays)
+    return Matlab if suffix == ".mat" else Arrays
 
 
 def open_source(

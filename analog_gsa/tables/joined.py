@@ -66,7 +66,7 @@ class Joined(TableSource):
         wanted = [n for name in self.options.outputs for n in matching(name, outputs.names)]
         wanted = list(dict.fromkeys(wanted))
         input_ids, output_ids = self._shared_columns()
-        self.names = inputs.names + wanted
+        self.names, self.index = inputs.names + wanted, inputs.index
         used = {*wanted, *(outputs.names[k] for k in output_ids)}
         self.unused = [name for name in outputs.names if name not in used]
         """The other columns of the file of outputs."""
@@ -92,6 +92,7 @@ class Joined(TableSource):
         names = {name: self._inputs.names[mine[name]] for name in shared}
         named = [name for name in shared if not UNNAMED.fullmatch(names[name])]
         labels = [n for n in named if any(p.fullmatch(names[n]) for p in (ROW_LABEL, CHIP_LABEL))]
+        labels += [n for n in named if names[n] in self._inputs.index and n not in labels]
         self._shared = [mine[n] for n in named or shared], [theirs[n] for n in named or shared]
         chosen = labels or named or shared
         return [mine[name] for name in chosen], [theirs[name] for name in chosen]

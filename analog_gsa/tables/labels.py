@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from .names import CHIP_LABEL, ROW_LABEL, UNNAMED, folded
-from .numbers import DECORATED
+from .numbers import DECORATED, LISTED
 from .source import Block, TableSource
 
 
@@ -17,10 +17,10 @@ def row_labels(source: TableSource, block: Block) -> set[str]:
     """Columns that only label the rows, judged from a file's first block."""
     found, rows = set(), len(block.places)
     for k, name in enumerate(source.names):
-        if UNNAMED.fullmatch(name):
+        if UNNAMED.fullmatch(name) or name in source.index:
             found.add(name)
         elif words := block.words.get(k):
-            measured = all(DECORATED.fullmatch(word) for word in words[:20] if word)
+            measured = all(DECORATED.fullmatch(w) or LISTED.match(w) for w in words[:20] if w)
             if len(set(words)) == rows and (
                 ROW_LABEL.fullmatch(name) or (rows > 9 and not measured)
             ):
@@ -30,6 +30,12 @@ def row_labels(source: TableSource, block: Block) -> set[str]:
             if len(np.unique(values)) == rows and _whole(values):
                 found.add(name)
     return found
+
+
+def counts_rows(block: Block) -> bool:
+    """Whether the first column rises in whole numbers, as an index does, but a sweep may too."""
+    values = block.numbers[:, 0]
+    return len(values) > 9 and _whole(values) and bool((np.diff(values) > 0).all())
 
 
 def chip_labels(source: TableSource, block: Block) -> dict[str, int]:

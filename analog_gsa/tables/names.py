@@ -41,12 +41,15 @@ def titled(name: str, titles: Sequence[str]) -> list[int]:
 
 
 def matching(wanted: str, names: Sequence[str]) -> list[str]:
-    """The column of that name, in any case; or all the columns of the array of that name."""
+    """The column of that name, in any case; or all the columns of the array of that name.
+
+    Under a header of several levels, a column such as `('out', 'y')` goes by its last level too.
+    """
     key = folded(wanted)
     for test in (wanted.__eq__, lambda name: folded(name) == key):
         if found := [name for name in names if test(name) or test(name.partition("[")[0])]:
             return [wanted] if wanted in found else found
-    return []
+    return [name for name in names if name.startswith("(") and name.endswith(f", {wanted!r})")]
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 MISSING_WORDS = {"", "na", "n/a", "nan", "null", "#n/a", "<na>"}
 _MISSING_NUMBERS = MISSING_WORDS | {"none", "-", "--", "–", "—", "?", ".", "#div/0!", "#value!"}
-_MISSING_NUMBERS |= {"#num!", "#ref!", "#name?"}
+_MISSING_NUMBERS |= {"#num!", "#ref!", "#name?", "nat"}
 _SWITCHES = {"true": 1.0, "false": 0.0}
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None})
 _OTHER = {".": ",", ",": "."}
@@ -15,13 +15,20 @@ _GROUPED = {
 }
 DECORATED = re.compile(r"[-+(]?\s*[$€£¥<>~]?\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*[^\d\s]{0,8}")
 """A number with a unit, a currency or a bound, which must not pass for a label."""
+LISTED = re.compile(r"[\[({].*\d", re.DOTALL)
+"""A list, tuple or dictionary of numbers as pandas writes it into text, which must not either."""
+DURATION = re.compile(r"(-?\d+) days(?: \+?(\d\d):(\d\d):(\d\d(?:\.\d+)?))?")
+"""As pandas writes it."""
 
 
 def to_number(cell: str, decimal: str) -> float | None:
-    """NaN for a missing value, and None for text."""
+    """NaN for a missing value, and None for text. A duration is in seconds."""
     text = cell.translate(_TIDY).strip().lower()
     if text in _MISSING_NUMBERS:
         return float("nan")
+    if duration := DURATION.fullmatch(text):
+        days, hours, minutes, seconds = map(float, duration.groups("0"))
+        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[{_OTHER[decimal]} '’]", "", text)
     elif _OTHER[decimal] in text or "_" in text:

@@ -17,7 +17,10 @@ def first_block(source: TableSource) -> Block:
     if block is None:
         raise InputError(f"{source.path} has no rows of data.")
     if twice := [name for name, n in Counter(source.names).items() if n > 1]:
-        raise InputError(f"{source.path} has two columns called '{twice[0]}'. Rename one.")
+        raise InputError(
+            f"{source.path} has two columns called '{twice[0]}'. Rename one. If the header has "
+            "several rows, join them into one."
+        )
     return block
 
 

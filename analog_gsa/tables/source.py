@@ -69,6 +69,8 @@ class TableSource(ABC):
         self.notes: list[str] = []
         self.units: dict[str, str] = {}
         """By column, the text in a row of units."""
+        self.index: set[str] = set()
+        """The columns that the file itself marks as its rows' labels."""
         self._only = None if only is None else {bare(name) for name in only}
         self._open(admit)
 

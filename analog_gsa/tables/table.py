@@ -10,8 +10,9 @@ from ..errors import InputError, suggest
 from .categories import Categories
 from .formats import reading
 from .joined import Joined
-from .labels import chip_labels, label_codes, row_labels
+from .labels import chip_labels, counts_rows, label_codes, row_labels
 from .names import listed, matching
+from .numbers import LISTED
 from .opening import first_block, open_all
 from .source import Block, Options, TableSource
 
@@ -98,6 +99,11 @@ class Table:
                 f"{source.path} has no input columns. Give a file that holds inputs and outputs, "
                 "or a file of each."
             )
+        if source.names[0] in self.inputs and not source.index and counts_rows(block):
+            self.notes.append(
+                f"'{source.names[0]}' is taken as an input, though it rises as an index does. If "
+                "it only labels the rows, leave it out with --ignore."
+            )
         text = {source.names[k] for k in block.words}
         self.categories = {i: Categories() for i, name in enumerate(self.inputs) if name in text}
 
@@ -130,6 +136,12 @@ class Table:
         codes = self.categories[i].encode(words)
         if (codes >= self._most_categories).any():
             row = int(np.argmax(codes >= self._most_categories))
+            if LISTED.match(words[row]):
+                raise InputError(
+                    f"{source.place(block.places[row])}: column '{self.inputs[i]}' holds lists "
+                    f"such as '{words[row][:40]}'. Give each value a column of its own, save the "
+                    "table as Parquet, or use --ignore."
+                )
             raise InputError(
                 f"{source.place(block.places[row])}: column '{self.inputs[i]}' holds text such as "
                 f"'{words[row][:40]}', of more than {self._most_categories} kinds. Give plain "

@@ -2,10 +2,12 @@
 
 import csv
 import itertools
+import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -16,12 +18,42 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _HEAD_ROWS = 100
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
+
+
+def _text(value: object) -> str:
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    return "" if value is None else " ".join(str(value).split())
 
 
 def _text_rows(sheet: "ReadOnlyWorksheet") -> Iterator[list[str]]:
     sheet.reset_dimensions()  # some programs store a wrong size, which would cut the table short
     for row in sheet.iter_rows(values_only=True):
-        yield ["" if value is None else " ".join(str(value).split()) for value in row]
+        yield list(map(_text, row))
+
+
+def _filled_down(sheet: "ReadOnlyWorksheet") -> Iterator[list[str]]:
+    """A cell that is merged down a column, as pandas writes an index, counts in all its rows."""
+    from openpyxl.utils import column_index_from_string
+
+    merged: dict[int, dict[int, int]] = {}  # by first row and column, the last row
+    with sheet._get_source() as xml:  # noqa: SLF001 (a streamed sheet does not list them)
+        end = b""
+        while piece := xml.read(2**20):
+            for letters, first, last in _MERGED.findall(end + piece):
+                column = column_index_from_string(letters.decode()) - 1
+                merged.setdefault(int(first), {})[column] = int(last)
+            end = piece[-100:]
+    merged.pop(1, None)  # a header's
+    held: dict[int, tuple[str, int]] = {}
+    for number, cells in enumerate(_text_rows(sheet), 1):
+        starting = merged.get(number, {}).items()
+        held |= {k: (cells[k], last) for k, last in starting if k < len(cells)}
+        for k, (text, last) in held.items():
+            if number <= last and k < len(cells):
+                cells[k] = text
+        yield cells
 
 
 class Workbook(Delimited):
@@ -48,7 +80,7 @@ class Workbook(Delimited):
             sheet = max(book.worksheets, key=self._fit)
             self._sheet = sheet.title
             with self._copy.open("w", encoding="utf-8", newline="") as copy:
-                csv.writer(copy, delimiter="\t").writerows(_text_rows(sheet))
+                csv.writer(copy, delimiter="\t").writerows(_filled_down(sheet))
         if others := [f"'{other.title}'" for other in book.worksheets if other is not sheet]:
             self.notes.append(
                 f"Read the sheet '{self._sheet}' of {self.path.name}, and not {listed(others)}."

@@ -39,6 +39,7 @@ def analyze(
         )
         words = {i: list(found.categories[i]) for i in arrays.effects if i in found.categories}
         outputs.append(replace(arrays, categories=words))
+    given = {key: value for key, value in vars(options).items() if key != "text"}
     summary = Summary(
         name=settings.name,
         method="binned",
@@ -51,6 +52,6 @@ def analyze(
         notes=list(found.notes),
         warnings=list(found.warnings),
         outputs=entries,
-        settings=settings.settings() | {"files": list(map(str, files))} | plain(vars(options)),
+        settings=settings.settings() | {"files": list(map(str, files))} | plain(given),
     )
     return with_list_warnings(Results(summary, outputs, input_names=list(found.inputs)))
