@@ -1,6 +1,5 @@
 """Devices that are stuck at Gmax or Gmin: at random, or where a user's map says."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -171,4 +170,7 @@ def _names_of(layer: Crossbar) -> list[str]:
 
 def _has_number(layer: Crossbar, word: str) -> bool:
     """A spreadsheet may write 2 as 2.0."""
-    return bool(re.fullmatch(rf"\+?0*{layer.number}([.,]0*)?", word))
+    try:
+        return float(word.replace(",", ".")) == layer.number
+    except ValueError:
+        return False

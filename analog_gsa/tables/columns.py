@@ -159,9 +159,12 @@ def _read_tidy(
     types = {
         str(k): pa.string() if k in layout.text_columns else pa.float64() for k in where.values()
     }
+    # Arrow's threads may let go of Python's memory after Python has ended, which aborts it.
+    content = pa.allocate_buffer(max(stop - start, 0))
+    memoryview(content).cast("B")[:] = memoryview(raw)[start:stop]
     try:
         table = csv.read_csv(
-            pa.BufferReader(memoryview(raw)[start:stop]),
+            pa.BufferReader(content),
             csv.ReadOptions(column_names=[str(k) for k in range(len(source.names))]),
             csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=False),
             csv.ConvertOptions(

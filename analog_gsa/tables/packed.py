@@ -48,4 +48,6 @@ def unpacked(path: Path) -> IO[bytes]:
     for mark, opener in _OPENERS.items():
         if re.match(mark, head):
             return cast(IO[bytes], opener(path))  # type: ignore[operator]
+    if path.suffix.lower() in PACKED_SUFFIXES:
+        raise OSError("it is not compressed, as its name says")
     return path.open("rb")
