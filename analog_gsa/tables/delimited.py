@@ -59,10 +59,13 @@ def _filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _width(cells: list[str]) -> int:
-    """The cells that are filled, and the blanks before them above an index without names."""
+def _width(cells: list[str], wanted: set[str]) -> int:
+    """The cells that are filled. A header's count too where it is blank above an unnamed index."""
     filled = _filled(cells)
-    return len(cells) if filled > 1 and _filled(cells[-filled:]) == filled else filled
+    if cells[0].strip():
+        return filled
+    names_wanted = bool(wanted) and wanted <= set(map(bare, cells))
+    return len(cells) if names_wanted or 1 < filled == _filled(cells[-filled:]) else filled
 
 
 class Delimited(TableSource):
@@ -184,7 +187,7 @@ class Delimited(TableSource):
             return (False, False, 0), delimiter, 0, [], []
         widths = sorted(_filled(cells) for _, cells in rows)
         usual, wanted = widths[len(widths) // 2], {bare(name) for name in self.options.outputs}
-        wide = [row for row in rows if _width(row[1]) >= max(usual - 1, 2)]
+        wide = [row for row in rows if _width(row[1], wanted) >= max(usual - 1, 2)]
         if not wide or (usual == 1 and wide[0][0] > rows[0][0] and 20 * len(wide) < len(rows)):
             wide = rows  # a single column
         named = [row for row in wide[:50] if wanted <= {bare(t) for t in _titles(row[1])}]

@@ -103,6 +103,12 @@ def test_two_files_are_matched_by_their_index(tmp_path):
     assert_allclose(read(inputs, outputs)[1], FRAME)
 
 
+def test_a_series_is_matched_by_levels_without_names(tmp_path):
+    frame = FRAME.set_axis(LEVELS)
+    inputs = saved(frame[["a", "b", "c"]], tmp_path / "x.csv")
+    assert_allclose(read(inputs, saved(frame.y[::-1], tmp_path / "out.csv"))[1], FRAME)
+
+
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_a_duration_says_that_it_is_in_seconds(suffix, tmp_path):
     times = pd.to_timedelta([-1.5, 90_000, None, 0.001], unit="s")
