@@ -1,31 +1,36 @@
-"""One Fisher matrix for all the columns of a block, with the offset as a further row.
+"""Sums of gradient samples: the Fisher matrix's diagonal, and the matrix that columns share."""
 
-With errors e in a column, the loss rises by about e' F e / 2, where F is the mean of g g', and g
-is one example's gradient for a random direction (see `Metric.probe`). Summed over the columns, F
-takes rows² numbers, however many columns and examples there are.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from .. import _memory, _threads
-from ..crossbar import Crossbar, WeightBlock, column_spans, spans
-from .data import Examples
-from .gradients import metric_gradients
-from .metrics import Metric
-from .network import Directions, Network
+from .. import _threads
+from ..crossbar import Crossbar
+from .gradient_samples import BlockSamples, FactoredSamples
+from .metric import Metric
+from .network import Directions
 from .outputs import Outputs
-from .signal_batches import batch_size, in_batches
-from .signals import LayerSignals
 
-MEAN_WEIGHT = 9
-"""For a mean of outputs, the loss is this many parts that mean's own squared change, to one part
-that of the single examples' outputs. That keeps a plan from mending the mean at their cost."""
+_VALUES_AT_ONCE = 2**21
+"""A wide block is taken a stretch of columns at a time, so that no second copy of it is made."""
 
-Gains = tuple[np.ndarray, np.ndarray]
-"""A layer's, by row and by column: a weight is their product times what its cell holds."""
+
+def random_directions(metric: Metric, count: int, rng: np.random.Generator) -> Directions:
+    """What to send back so that the gradients' mean outer product is the loss's Fisher matrix."""
+
+    def directions(outputs: Outputs) -> np.ndarray:
+        signs = rng.integers(2, size=(count, len(outputs), metric.probe_width(outputs)), dtype="i1")
+        probes = [metric.probe(outputs, 2 * bits - 1) for bits in signs]
+        return np.asarray(probes[0][None] if count == 1 else probes, np.float32)
+
+    return directions
+
+
+class LayerSums(Protocol):
+    def add(self, batches: Sequence[Sequence[BlockSamples]]) -> None:
+        """Take in some batches' samples for one layer. Each batch has them block by block."""
 
 
 @dataclass(eq=False)
@@ -45,132 +50,84 @@ class SharedFisher:
 
     def blend(self, other: "SharedFisher", share: float) -> None:
         """Take in `other`, which is of this `share` of all the examples."""
-        for own, added in ((self.matrix, other.matrix), (self.diagonal, other.diagonal)):
-            own *= np.float32(1 - share)
-            own += np.float32(share) * added
+        for sums, added in ((self.matrix, other.matrix), (self.diagonal, other.diagonal)):
+            sums *= np.float32(1 - share)
+            for columns in _stretches(range(sums.shape[1]), len(sums)):
+                sums[:, columns] += np.float32(share) * added[:, columns]
 
 
-def random_directions(metric: Metric, count: int, rng: np.random.Generator) -> Directions:
-    """What to send back so that the gradients' mean outer product is the loss's Fisher matrix."""
+class DiagonalSums:
+    """F[i, i] for each weight in some `columns` of a layer's table of weights."""
 
-    def directions(outputs: Outputs) -> np.ndarray:
-        signs = rng.integers(2, size=(count, len(outputs), metric.probe_width(outputs)), dtype="i1")
-        return np.array([metric.probe(outputs, 2 * one - 1) for one in signs], np.float32)
+    def __init__(self, layer: Crossbar, columns: slice = slice(None)) -> None:
+        stride = layer.weights.shape[2]
+        wanted = range(stride)[columns]
+        self.table = np.zeros((layer.size // stride, len(wanted)), np.float32)
+        self.by_block: list[np.ndarray] = []
+        """Each block's view of `table`."""
+        self._columns: list[range] = []
+        for down, across in (block.part for block in layer.blocks):
+            left = max(across.start, wanted.start)
+            right = max(left, min(across.stop, wanted.stop))
+            self.by_block.append(self.table[down, left - wanted.start : right - wanted.start])
+            self._columns.append(range(left - across.start, right - across.start))
 
-    return directions
+    def add(self, batches: Sequence[Sequence[BlockSamples]]) -> None:
+        for batch in batches:
+            for sums, columns, samples in zip(self.by_block, self._columns, batch, strict=True):
+                _add_squares(sums, columns, samples)
 
 
-@dataclass(frozen=True)
-class _Terms:
-    """One batch's part in a block's sums. The rows are in the crossbar's order."""
+class SharedSums:
+    """A `SharedFisher` for each block of a layer. Only its diagonal is limited to `columns`."""
 
-    vectors: np.ndarray
-    """(terms, depth + 1), whose outer products are added up."""
-    diagonal: Callable[[], np.ndarray]
-    """It is as large as the block, and so is made only when it is added."""
+    def __init__(self, layer: Crossbar, columns: slice = slice(None)) -> None:
+        self._diagonal = DiagonalSums(layer, columns)
+        self.fishers = [
+            SharedFisher(np.zeros((len(diagonal) + 1,) * 2, np.float32), diagonal)
+            for diagonal in self._diagonal.by_block
+        ]
+
+    def add(self, batches: Sequence[Sequence[BlockSamples]]) -> None:
+        self._diagonal.add(batches)
+        for fisher, of_block in zip(self.fishers, zip(*batches, strict=True), strict=True):
+            vectors = np.concatenate([_vectors(samples) for samples in of_block])
+            fisher.matrix += vectors.T @ vectors
 
 
-def _terms(layer: Crossbar, block: WeightBlock, signals: LayerSignals, gains: Gains) -> _Terms:
-    rows = slice(block.rows.min(), block.rows.max() + 1)
-    inputs = signals.inputs[:, :, rows]
-    slopes = signals.slopes[0, :, :, block.columns] * gains[1][block.columns].astype(np.float32)
-    (examples, products, depth), width = inputs.shape, slopes.shape[2]
-    if len(layer.weights) == 1 and products < width:
-        # A dense layer on a vector or a sequence: each token counts as an example of its own.
-        inputs, squares = inputs.reshape(-1, depth), slopes.reshape(-1, width) ** 2
-        sizes = np.sqrt(squares.sum(axis=1, keepdims=True))
+def _stretches(columns: range, values_per_column: int) -> list[slice]:
+    step = max(1, _VALUES_AT_ONCE // max(values_per_column, 1))
+    return [slice(left, min(left + step, columns.stop)) for left in columns[::step]]
+
+
+def _add_squares(sums: np.ndarray, columns: range, samples: BlockSamples) -> None:
+    """Add to `sums` (depth, columns) the squared gradients of these columns of a block."""
+    if isinstance(samples, FactoredSamples) and samples.inputs.shape[1] == 1:
+        # With one product, a squared gradient is the squared input times the squared slope.
+        inputs, slopes = samples.inputs[:, 0, :-1].T ** 2, samples.slopes[:, :, 0]
+        stretches = _stretches(columns, max(len(sums), len(samples)))
+
+        def squares(stretch: slice) -> np.ndarray:
+            return inputs @ np.einsum("pnc,pnc->nc", slopes[..., stretch], slopes[..., stretch])
+    else:
+        stretches = _stretches(columns, len(sums) * len(samples))
+
+        def squares(stretch: slice) -> np.ndarray:
+            gradients = samples.gradients(stretch)
+            return np.einsum("scd,scd->cd", gradients, gradients)[:, :-1].T
+
+    def add(k: int) -> None:
+        left, right = stretches[k].start - columns.start, stretches[k].stop - columns.start
+        sums[:, left:right] += squares(stretches[k])
+
+    _threads.each(add, len(stretches))
+
+
+def _vectors(samples: BlockSamples) -> np.ndarray:
+    """Return (terms, depth + 1), whose outer products add up to the sum of all columns' F."""
+    if isinstance(samples, FactoredSamples) and samples.inputs.shape[1] == 1:
+        sizes = np.sqrt(np.einsum("pnxc,pnxc->n", samples.slopes, samples.slopes))
         counted = np.flatnonzero(sizes)  # padding has no slope
-        inputs, squares, sizes = inputs[counted], squares[counted], sizes[counted]
-        return _Terms(np.hstack([inputs * sizes, sizes]), lambda: (inputs**2).T @ squares)
-    gradients = np.empty((examples, width, depth + 1), np.float32)
-    np.matmul(slopes.swapaxes(1, 2), inputs, out=gradients[:, :, :depth])
-    gradients[:, :, depth] = slopes.sum(axis=1)
-    diagonal = np.einsum("ncd,ncd->cd", gradients, gradients)[:, :depth].T
-    return _Terms(gradients.reshape(-1, depth + 1), lambda: diagonal)
-
-
-def shared_fishers(
-    network: Network,
-    metric: Metric,
-    weights: np.ndarray,
-    examples: Examples,
-    gains: Sequence[Gains],
-    rng: np.random.Generator,
-    advance: Callable[[int], None] = lambda _: None,
-    only_diagonal: bool = False,
-) -> list[list[SharedFisher]]:
-    """Return a Fisher matrix for each block of each layer.
-
-    `advance` is called with how many more examples are done. With `only_diagonal`, each `matrix` is
-    left empty.
-    """
-    layers = network.layers
-    places = [(k, block) for k, layer in enumerate(layers) for block in layer.blocks]
-    sums = [_empty(block, only_diagonal) for _, block in places]
-
-    def terms_of(batch: Examples, own_rng: np.random.Generator) -> tuple[int, list[_Terms]]:
-        found = network.signals(weights, batch, random_directions(metric, 1, own_rng)).layers
-        return len(batch), [_terms(layers[k], block, found[k], gains[k]) for k, block in places]
-
-    for group in in_batches(terms_of, examples, batch_size(network, weights, examples), rng):
-        _add(sums, [terms for _, terms in group])
-        advance(sum(count for count, _ in group))
-        group.clear()  # or it would be held while the next is made
-    for fisher, (k, block) in zip(sums, places, strict=True):
-        _finish(fisher, block, gains[k][0], len(examples))
-    _memory.release(len(weights))
-    remaining = iter(sums)
-    fishers = [[next(remaining) for _ in layer.blocks] for layer in layers]
-    if metric.is_plain_mean:
-        _weigh_the_mean(fishers, network, metric, weights, examples, gains)
-    return fishers
-
-
-def _empty(block: WeightBlock, only_diagonal: bool) -> SharedFisher:
-    depth, width = len(block.rows), block.columns.stop - block.columns.start
-    side = 0 if only_diagonal else depth + 1
-    return SharedFisher(np.zeros((side, side), np.float32), np.zeros((depth, width), np.float32))
-
-
-def _add(sums: Sequence[SharedFisher], batches: Sequence[Sequence[_Terms]]) -> None:
-    def work(start: int, stop: int) -> None:
-        for k in range(start, stop):
-            if sums[k].matrix.size:
-                vectors = np.concatenate([batch[k].vectors for batch in batches])
-                sums[k].matrix += vectors.T @ vectors
-            for batch in batches:
-                sums[k].diagonal += batch[k].diagonal()
-
-    _threads.split(work, len(sums))
-
-
-def _finish(fisher: SharedFisher, block: WeightBlock, row_gain: np.ndarray, examples: int) -> None:
-    """From sums in the crossbar's order of rows to means in the block's."""
-    order = np.r_[block.rows - block.rows.min(), len(block.rows)]
-    scale = (np.r_[row_gain[block.rows], 1] / examples**0.5).astype(np.float32)
-    if fisher.matrix.size:
-        fisher.matrix = fisher.matrix[np.ix_(order, order)] * scale * scale[:, None]
-    fisher.diagonal = fisher.diagonal[order[:-1]] * scale[:-1, None] ** 2
-
-
-def _weigh_the_mean(
-    fishers: Sequence[Sequence[SharedFisher]],
-    network: Network,
-    metric: Metric,
-    weights: np.ndarray,
-    examples: Examples,
-    gains: Sequence[Gains],
-) -> None:
-    """Give the squared change of the metric itself its weight in the loss."""
-    layers = network.layers
-    no_offsets = np.zeros(sum(layer.shape[1] for layer in layers), np.float32)
-    found = metric_gradients(network, [metric], 1.0, weights, examples, no_offsets)
-    assert found.by_offset is not None
-    for k, (span, columns) in enumerate(zip(spans(layers), column_spans(layers), strict=True)):
-        by_cell = found.by_weight[0, span] * layers[k].per_weight(*gains[k])
-        by_offset = found.by_offset[0, columns] * gains[k][1]
-        for block, fisher in zip(layers[k].blocks, fishers[k], strict=True):
-            gradient = np.vstack([block.of(by_cell), by_offset[block.columns]]).astype(np.float32)
-            matrix = gradient @ gradient.T if fisher.matrix.size else fisher.matrix
-            of_mean = SharedFisher(matrix, gradient[:-1] ** 2)
-            fisher.blend(of_mean, MEAN_WEIGHT / (1 + MEAN_WEIGHT))
+        return samples.inputs[counted, 0] * sizes[counted, None]
+    gradients = samples.gradients()
+    return gradients.reshape(-1, gradients.shape[-1])

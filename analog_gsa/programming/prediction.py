@@ -7,9 +7,9 @@ import numpy as np
 
 from .._durations import DAY, in_words
 from ..networks.agreement import Cosine, DigitalNetwork, Divergence
+from ..networks.curvature import MEAN_WEIGHT
 from ..networks.data import Examples
 from ..networks.evaluation import Forward
-from ..networks.fisher import MEAN_WEIGHT
 from ..networks.metric import Labels, Metric
 from ..networks.metrics import CrossEntropy
 from ..networks.outputs import Outputs

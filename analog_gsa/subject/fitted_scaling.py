@@ -1,19 +1,19 @@
 """`scaling: fitted` and `row_scaling`: fitting them to a network on calibration examples."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from ..crossbar import spans
+from .. import _threads
+from .._progress import progress
 from ..errors import InputError
 from ..hardware.device import Device
 from ..hardware.fitting import ErrorCurve, with_column_limits, with_row_gains
+from ..networks.curvature import Curvature, layer_groups
 from ..networks.data import Examples
-from ..networks.fisher import shared_fishers
 from ..networks.layer_inputs import sample_inputs
 from ..networks.layers import AnalogLayer
 from ..networks.metric import Metric
@@ -24,61 +24,89 @@ from .coverage import Coverage, coverage_warnings, with_varied_inputs
 _EXAMPLES = 512
 _VECTORS = 128
 """So many input vectors per layer show which of its rows are constant."""
+_MOST_KEPT = 2**23
+"""The curvature of up to so many weights is kept, for fits to other devices."""
+_CELLS_AT_ONCE = 2**18
+"""Limits are tried on blocks of columns with so many weights, which stay in the cache."""
 
 
 def needs_fit(device: Device) -> bool:
     return device.scaling == "fitted" or bool(device.row_scaling)
 
 
-def weight_curvature(
-    network: Network,
-    metrics: Sequence[Metric],
-    examples: Examples,
-    warn: Callable[[list[str]], None] = lambda _: None,
-) -> np.ndarray:
-    """The loss's second derivative for each weight (weights,), with every metric counting alike.
+class FitCurvature:
+    """Yields each layer's second derivatives (weights,), with every metric counting alike in it.
 
-    It does not depend on the experiment's seed, so that all seeds study the same mapping.
-    `warn` hears of the layers that the examples do not cover.
+    They do not depend on the experiment's seed, so that all seeds study the same mapping. After
+    the last layer, `warn` hears of those that the examples do not cover.
     """
-    layers, examples = network.layers, without_repeats(examples)[:_EXAMPLES]
-    weights = np.concatenate([layer.weights.ravel() for layer in layers])
-    no_gains = [(np.ones(layer.shape[0]), np.ones(layer.shape[1])) for layer in layers]
-    total, own = np.zeros((2, len(weights)))
-    with _fitting():
-        rng = np.random.default_rng(0)
-        inputs = sample_inputs(network, weights, examples[:_VECTORS], _VECTORS, rng)
-    examples, varied = with_varied_inputs(examples, layers[0], inputs[0].vectors)
-    for metric in metrics:
+
+    def __init__(
+        self,
+        network: Network,
+        metrics: Sequence[Metric],
+        examples: Examples,
+        warn: Callable[[list[str]], None] = lambda _: None,
+    ) -> None:
+        self._network, self._metrics, self._warn = network, metrics, warn
+        self._examples = without_repeats(examples)[:_EXAMPLES]
+        self._kept: list[np.ndarray] = []
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        if sum(layer.size for layer in self._network.layers) > _MOST_KEPT:
+            return self._computed()
+        self._kept = self._kept or list(self._computed())
+        return iter(self._kept)
+
+    def _computed(self) -> Iterator[np.ndarray]:
+        network, layers, rng = self._network, self._network.layers, np.random.default_rng(0)
         with _fitting():
-            rng = np.random.default_rng(0)
-            fishers = shared_fishers(
-                network, metric, weights, examples, no_gains, rng, only_diagonal=True
+            weights = np.concatenate([layer.weights.ravel() for layer in layers])
+            inputs = sample_inputs(network, weights, self._examples[:_VECTORS], _VECTORS, rng)
+        examples, varied = with_varied_inputs(self._examples, layers[0], inputs[0].vectors)
+        count = len(examples) if examples.mask is None else int(examples.mask.sum())
+        curvatures = [Curvature(network, metric, examples) for metric in self._metrics]
+        coverages, copies = [], min(2, len(curvatures))
+        for group in layer_groups(layers, lambda layer: copies * layer.size):
+            totals = _summed(curvatures, group)
+            for k in group:
+                coverages.append(_fill_gaps(layers[k], totals[k], inputs[k].vectors, count))
+                yield totals.pop(k)
+        consequence = "The fitted scaling takes them to be like the other rows."
+        self._warn([*varied, *coverage_warnings(coverages, consequence)])
+
+
+def weight_curvature(network: Network, metrics: Sequence[Metric], examples: Examples) -> np.ndarray:
+    """All of a `FitCurvature` at once, as an array of each layer's."""
+    return np.fromiter(FitCurvature(network, metrics, examples), object)
+
+
+def _summed(curvatures: Sequence[Curvature], group: list[int]) -> dict[int, np.ndarray]:
+    """Add up the metrics' diagonals, each as a share of its loss if the layer's weights were 0."""
+    totals: dict[int, np.ndarray] = {}
+    for curvature in curvatures:
+        with _fitting():
+            diagonals = dict(curvature.diagonals(group))
+        for k, table in diagonals.items():
+            weights = curvature.layers[k].weights.reshape(table.shape)
+            loss = np.einsum("dw,dw,dw->d", table, weights, weights).sum(dtype=float)
+            if not np.isfinite(loss):
+                raise InputError(
+                    "device: 'scaling: fitted' and row_scaling need gradients, and those on the "
+                    "calibration examples are not finite. Check the examples, or use "
+                    "'scaling: column'."
+                )
+            table /= loss or 1
+            totals[k] = (
+                np.add(totals[k], table.ravel(), out=totals[k]) if k in totals else table.ravel()
             )
-        for layer, span, of_blocks in zip(layers, spans(layers), fishers, strict=True):
-            for block, fisher in zip(layer.blocks, of_blocks, strict=True):
-                block.of(own[span])[:] = fisher.diagonal
-        total += own / (own @ weights**2 or 1)
-    if not np.isfinite(total).all():
-        raise InputError(
-            "device: 'scaling: fitted' and row_scaling need gradients, and those on the "
-            "calibration examples are not finite. Check the examples, or use 'scaling: column'."
-        )
-    count = len(examples) if examples.mask is None else int(examples.mask.sum())
-    coverages = [
-        _fill_gaps(layer, total[span], sample.vectors, count)
-        for layer, span, sample in zip(layers, spans(layers), inputs, strict=True)
-    ]
-    consequence = "The fitted scaling takes them to be like the other rows."
-    warn([*varied, *coverage_warnings(coverages, consequence)])
-    return total
+    return totals
 
 
 @contextmanager
 def _fitting() -> Iterator[None]:
     try:
-        with threadpool_limits(1, user_api="blas"):
-            yield
+        yield
     except InputError as error:
         raise InputError(
             "device: 'scaling: fitted' and row_scaling need each layer's inputs and "
@@ -110,21 +138,50 @@ def _fill_gaps(
 
 
 def fitted_layers(
-    layers: Sequence[AnalogLayer], devices: Sequence[Device], simulator: str, curvature: np.ndarray
+    layers: Sequence[AnalogLayer],
+    devices: Sequence[Device],
+    simulator: str,
+    curvatures: Iterable[np.ndarray],
+    shown: bool = False,
 ) -> list[AnalogLayer]:
-    """Each layer with the row gains and column limits that its device asks for."""
+    """Each layer with the row gains and column limits that its device asks for.
+
+    `curvatures` is a `FitCurvature`. Each layer's is let go once that layer is fitted.
+    """
     errors_of = cache(lambda device: ErrorCurve.of(device, simulator))
-    fitted = []
-    for layer, device, span in zip(layers, devices, spans(layers), strict=True):
-        own = layer
-        if device.row_scaling:
-            by_column = device.scaling in ("column", "fitted")
-            clips = device.scaling == "fitted" or (device.weight_percentile or 100) < 100
-            own = with_row_gains(own, curvature[span], by_column, clips)
-        if device.scaling == "fitted":
-            own = with_column_limits(own, curvature[span], errors_of(device))
-        fitted.append(own)
+    fitted: list[AnalogLayer] = []
+    with progress("Layers fitted", 0, len(layers), shown) as show:
+        for curvature in curvatures:
+            layer, device = layers[len(fitted)], devices[len(fitted)]
+            if device.row_scaling:
+                by_column = device.scaling in ("column", "fitted")
+                clips = device.scaling == "fitted" or (device.weight_percentile or 100) < 100
+                layer = with_row_gains(layer, curvature, by_column, clips)
+            if device.scaling == "fitted":
+                layer = _with_limits_by_block(layer, curvature, errors_of(device))
+            del curvature  # or it would be held during the next pass
+            fitted.append(layer)
+            show(len(fitted))
     return fitted
+
+
+def _with_limits_by_block(
+    layer: AnalogLayer, curvature: np.ndarray, errors: ErrorCurve
+) -> AnalogLayer:
+    """As `with_column_limits`, on all threads. No column's limit depends on another column."""
+    if len(layer.blocks) > 1:
+        return with_column_limits(layer, curvature, errors)
+    rows, columns = layer.shape
+    width, limits = max(1, _CELLS_AT_ONCE // rows), np.empty(columns, np.float32)
+
+    def fit(number: int) -> None:
+        part = slice(number * width, (number + 1) * width)
+        block = replace(layer, weights=layer.weights[:, :, part])
+        of_block = curvature.reshape(rows, columns)[:, part].ravel()
+        limits[part] = with_column_limits(block, of_block, errors).column_limits
+
+    _threads.each(fit, -(-columns // width))
+    return replace(layer, column_limits=limits)
 
 
 def with_stored_fits(

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from analog_gsa import InputError, load_run, run_experiment
-from analog_gsa.crossbar import Crossbar
+from analog_gsa.crossbar import Crossbar, spans
+from analog_gsa.networks.gradient_samples import SampleMaker
 from analog_gsa.programming.planning import columns
 from analog_gsa.programming.planning.choosing import choose
 from analog_gsa.programming.planning.design import DAMPINGS
@@ -106,9 +107,10 @@ def test_wide_layers_are_cut_and_share_blocks_within_the_memory_given(rng):
     sums, size = columns._empty_sums(layers, 200_000, rng), 600 * 40 + 36
     common = rng.normal(size=(2000, 1))
     gradients = (common + rng.normal(size=(2000, size), scale=0.5)).astype("f4")
-    for one in sums:
-        one.add([gradients[:700], gradients[700:]])
-    blocks = [one.blocks(2000) for one in sums]
+    for k, span in enumerate(spans(layers)):
+        batches = np.split(gradients[:, span], [700])
+        sums[k].add([SampleMaker(layers[k]).from_gradients(part, 2000**-0.5) for part in batches])
+    blocks = [patch.blocks() for layer in sums.values() for patch in layer.patches]
     assert sum(block.correlation.size for block in blocks) <= 2 * 200_000
     assert sorted(np.concatenate([block.cells.ravel() for block in blocks])) == list(range(size))
     assert [block.correlation.shape for block in blocks] == [(1, 300, 300)] * 2 + [(2, 9, 9)] * 2

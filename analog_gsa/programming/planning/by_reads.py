@@ -4,11 +4,12 @@ from dataclasses import replace
 
 from ...crossbar import spans
 from ...errors import InputError
+from ...networks.curvature import Curvature
 from ...results.plan import StoredPlan
 from ...subject.streams import Stream
 from ..verify import BUDGETS
 from .choosing import choose
-from .columns import Blocks, fisher_blocks
+from .columns import Blocks, column_blocks
 from .design import Design, Judgement, Materials, Request, best_damping
 from .gaps import drop_unseen_cells, loss_in_gaps
 from .noise import cell_noise
@@ -20,9 +21,13 @@ SPARE_FACTOR_VALUES = 2**24
 
 def design_by_reads(blank: StoredPlan, given: Materials, request: Request, budget: int) -> Design:
     subject = given.process.subject
+    network, metric = subject.network, subject.metrics[given.output]
+    gains = [(mapped.row_gain, mapped.column_gain) for mapped in given.process.wiring.mapped]
     blocks, held_back = (
-        fisher_blocks(subject, given.output, examples, given.rng, given.advance)
-        for examples in (given.fitting, given.held_back)
+        column_blocks(Curvature(network, metric, examples, seed, given.advance), gains, given.rng)
+        for examples, seed in zip(
+            (given.fitting, given.held_back), given.rng.integers(2**63, size=2), strict=True
+        )
     )
     noise = cell_noise(given.process, Stream.PLAN.seeds(subject.experiment.seed, [2])[0])
     coverages, by_layer = [], []

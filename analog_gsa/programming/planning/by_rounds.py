@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ... import _memory, _threads
-from ...networks.fisher import shared_fishers
+from ...networks.curvature import Curvature
 from ...results.plan import StoredPlan
 from ..chips.process import Process
 from ..chips.readout import Readout
@@ -24,10 +24,10 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
     gains = [(mapped.row_gain, mapped.column_gain) for mapped in process.wiring.mapped]
     network, metric, size = subject.network, subject.metrics[given.output], len(subject.targets)
     fitting, held_back = (
-        shared_fishers(
-            network, metric, subject.targets.weights, examples, gains, given.rng, given.advance
+        dict(Curvature(network, metric, examples, seed, given.advance).shared(gains))
+        for examples, seed in zip(
+            (given.fitting, given.held_back), given.rng.integers(2**63, size=2), strict=True
         )
-        for examples in (given.fitting, given.held_back)
     )
     spare = min(round(_SPARE_SHARE * size), _MOST_SPARE)
     longest = max(budget, size // 10 if request.target else spare)

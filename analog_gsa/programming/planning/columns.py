@@ -5,19 +5,15 @@ the mean of g g' over images, and g is one image's gradient for a random directi
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ... import _threads
 from ...crossbar import Crossbar, spans
-from ...networks.data import Examples
-from ...networks.fisher import MEAN_WEIGHT, random_directions
-from ...networks.gradients import metric_gradients, probe_width
-from ...networks.signal_batches import batch_size, in_batches
-from ...networks.signals import NoSignals
-from ...subject.subject import Subject
+from ...networks.curvature import Curvature
+from ...networks.gradient_samples import BlockSamples, Gains, SampleMaker
 
 _BLOCK_VALUES = 2**27
 """Float32 values for all blocks: 0.5 GB for shared ones, and as much for columns' own."""
@@ -40,12 +36,6 @@ class Patch:
     """The layer's number of columns, which is the step between a column's weights."""
     rows: range
     columns: range
-
-    def of(self, values: np.ndarray) -> np.ndarray:
-        """Its part (..., columns, depth) of `values` (..., weights)."""
-        table = values[..., self.layer].reshape(*values.shape[:-1], -1, self.stride)
-        part = table[..., self.rows.start : self.rows.stop, self.columns.start : self.columns.stop]
-        return part.swapaxes(-1, -2)
 
     def cells(self) -> np.ndarray:
         """Its weights' numbers, (columns, depth)."""
@@ -107,35 +97,29 @@ def _product(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-class _Sums:
+class _PatchSums:
     """Sums of g g' over samples: per column, or with `shared` over all columns together."""
 
     def __init__(self, patch: Patch, shared: bool, rng: np.random.Generator) -> None:
-        self._patch, self._shared, self._rng = patch, shared, rng
+        self.patch, self._shared, self._rng = patch, shared, rng
         columns, depth = len(patch.columns), len(patch.rows)
         self._squares = np.zeros((columns, depth))
         self._products = np.zeros((1 if shared else columns, depth, depth), np.float32)
 
-    def add(self, batches: Sequence[np.ndarray]) -> None:
-        """Each batch of gradients is (samples, weights)."""
-        own = [self._patch.of(batch) for batch in batches]  # (samples, columns, depth)
-        for part in own:
-            self._squares += np.einsum("scd,scd->cd", part, part)
-        samples, (columns, depth) = sum(map(len, own)), self._squares.shape
+    def add(self, by_column: np.ndarray) -> None:
+        """`by_column` has the whole layer's gradients, (columns, samples, depth)."""
+        columns, rows = self.patch.columns, self.patch.rows
+        gradients = by_column[columns.start : columns.stop, :, rows.start : rows.stop]
+        self._squares += np.einsum("csd,csd->cd", gradients, gradients)
         if self._shared:
             # With random signs, the products of two different columns cancel on average.
-            signs = self._rng.choice(np.array([-1, 1], np.float32), (samples, _MIXTURES, columns))
-            mixed = (signs @ np.concatenate(own)).reshape(-1, depth)
-            self._products[0] += mixed.T @ mixed
-            return
-        by_column = np.empty((columns, samples, depth), np.float32)
-        # One sample at a time, which transposes within the cache.
-        for sample, values in enumerate(itertools.chain(*own)):
-            by_column[:, sample] = values
-        for total, column in zip(self._products, by_column, strict=True):
+            shape = (gradients.shape[1], _MIXTURES, len(columns))
+            signs = self._rng.choice(np.array([-1, 1], np.float32), shape)
+            gradients = (signs @ gradients.swapaxes(0, 1)).reshape(1, -1, len(rows))
+        for total, column in zip(self._products, gradients, strict=True):
             total += column.T @ column
 
-    def blocks(self, samples: int) -> Blocks:
+    def blocks(self) -> Blocks:
         """Turn the sums into blocks. That is done in place, so nothing more can be added."""
         for matrix in self._products:
             root = np.sqrt(matrix.diagonal())
@@ -143,8 +127,25 @@ class _Sums:
             matrix /= root
             matrix /= root[:, None]
             np.fill_diagonal(matrix, 1)
-        patch = self._patch
-        return Blocks(patch.cells(), patch.stride, np.sqrt(self._squares / samples), self._products)
+        return Blocks(self.patch.cells(), self.patch.stride, np.sqrt(self._squares), self._products)
+
+
+@dataclass(frozen=True)
+class _ColumnSums:
+    """The `LayerSums` of one layer's patches."""
+
+    layer: Crossbar
+    patches: list[_PatchSums]
+
+    def add(self, batches: Sequence[Sequence[BlockSamples]]) -> None:
+        stride, count = self.layer.weights.shape[2], sum(len(batch[0]) for batch in batches)
+        by_column = np.empty((stride, count, self.layer.size // stride), np.float32)
+        for block, of_block in zip(self.layer.blocks, zip(*batches, strict=True), strict=True):
+            rows, columns = block.part
+            parts = [samples.gradients()[..., :-1].swapaxes(0, 1) for samples in of_block]
+            np.concatenate(parts, axis=1, out=by_column[columns, :, rows])
+        for patch in self.patches:
+            patch.add(by_column)
 
 
 def patches_of(layers: Sequence[Crossbar], deepest: int) -> list[Patch]:
@@ -188,61 +189,21 @@ def examples_at_once(weights: int) -> int:
 
 def _empty_sums(
     layers: Sequence[Crossbar], most_values: int, rng: np.random.Generator
-) -> list[_Sums]:
-    patches = _patches_within(layers, most_values)
-    return [_Sums(*patch, own) for patch, own in zip(patches, rng.spawn(len(patches)), strict=True)]
+) -> dict[int, _ColumnSums]:
+    sums = {k: _ColumnSums(layer, []) for k, layer in enumerate(layers)}
+    places = {span.start: k for k, span in enumerate(spans(layers))}
+    for patch, shared in _patches_within(layers, most_values):
+        sums[places[patch.layer.start]].patches.append(_PatchSums(patch, shared, *rng.spawn(1)))
+    return sums
 
 
-def _add_to_all(sums: list[_Sums], batches: Sequence[np.ndarray]) -> None:
-    # The last layers are usually the largest, so starting there leaves no thread to end alone.
-    _threads.each(lambda k: sums[-1 - k].add(batches), len(sums))
-
-
-def fisher_blocks(
-    subject: Subject,
-    output: int,
-    examples: Examples,
-    rng: np.random.Generator,
-    advance: Callable[[int], None],
+def column_blocks(
+    curvature: Curvature, gains: Sequence[Gains], rng: np.random.Generator
 ) -> list[Blocks]:
-    """The blocks of all columns, for the loss of one metric (see `Metric.probe`).
-
-    `advance` hears how many more examples are done.
-    """
-    network, metric, targets = subject.network, subject.metrics[output], subject.targets
-    weights, layers = targets.weights, subject.layers
-    count = min(_DIRECTIONS, probe_width(network, metric, weights, examples))
-
-    def from_signals(batch: Examples, own_rng: np.random.Generator) -> np.ndarray:
-        signals = network.signals(weights, batch, random_directions(metric, count, own_rng))
-        gradients = np.empty((count, len(batch), len(weights)), np.float32)
-        for layer, span, own in zip(layers, spans(layers), signals.layers, strict=True):
-            for block in layer.blocks:
-                top, bottom = block.rows.min(), block.rows.max() + 1
-                inputs = own.inputs[:, :, top:bottom].swapaxes(1, 2)
-                found = inputs @ own.slopes[..., block.columns]
-                block.of(gradients[..., span])[:] = found[:, :, block.rows - top]
-        gradients *= targets.gain
-        return gradients.reshape(-1, len(weights))
-
-    def from_one_pass(batch: Examples, own_rng: np.random.Generator) -> np.ndarray:
-        found = network.gradients(weights, batch, random_directions(metric, count, own_rng))
-        return found.by_weight * targets.gain
-
-    at_once, sums = examples_at_once(len(weights)), _empty_sums(layers, _BLOCK_VALUES, rng)
-    try:
-        work = from_signals
-        size = min(batch_size(network, weights, examples), at_once // _threads.count() or 1)
-    except NoSignals:
-        work, size = from_one_pass, 1
-    for group in in_batches(work, examples, size, rng, together=max(1, at_once // size)):
-        _add_to_all(sums, group)
-        advance(sum(map(len, group)) // count)
-        group.clear()  # or it would be held while the next is made
-    samples = len(examples) * count
-    if metric.is_plain_mean:
-        # Its gradient on all the examples counts as that many further samples.
-        gradient = metric_gradients(network, [metric], 1.0, weights, examples).by_weight
-        _add_to_all(sums, [gradient * targets.gain * (MEAN_WEIGHT * samples) ** 0.5])
-        samples *= 1 + MEAN_WEIGHT
-    return [one.blocks(samples) for one in sums]
+    """Return the blocks of all columns, since a plan chooses its cells among all layers at once."""
+    layers = curvature.layers
+    sums = _empty_sums(layers, _BLOCK_VALUES, rng)
+    makers = dict(enumerate(map(SampleMaker, layers, gains)))
+    at_once = examples_at_once(sum(layer.size for layer in layers))
+    curvature.add_to(sums, makers, directions=_DIRECTIONS, at_once=at_once)
+    return [patch.blocks() for layer in sums.values() for patch in layer.patches]
