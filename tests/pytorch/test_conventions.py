@@ -349,6 +349,10 @@ def test_a_folders_dense_layer_prompt_case_and_limit_are_honoured(tmp_path):
     expected = torch.nn.functional.normalize(dense(torch.stack(means)).tanh())[:, :4]
     np.testing.assert_allclose(found, expected, atol=1e-4)
     assert "sentence.1.linear" in [layer.name for layer in subject.layers]
+    settings, keys = SETTINGS | {"network": network}, {"rounds": 2, "probes": 2, "progress": False}
+    texts = [text(row[k:]) for row in ROWS for k in range(3)]
+    plan = make_plan(settings, calibration=texts, metric="cosine", out=tmp_path / "plan", **keys)
+    assert plan.summary["loss_with"] < plan.summary["loss_without"]
 
 
 def test_a_folder_that_only_takes_the_mean_keeps_its_digest(tmp_path):
