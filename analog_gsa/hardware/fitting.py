@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._simd import kernel
 from ..crossbar import Crossbar
 from .device import Device
 from .simulators import make_sampler
@@ -21,6 +22,8 @@ _STRETCHES = 32
 _POINTS = 257
 _LIMITS_TRIED = 0.95 ** np.arange(90)
 """Shares of a column's largest weight, down to a hundredth."""
+_COARSE = 8
+"""Every so many of those are tried first, and then the neighbours of the best, by halves."""
 _FLOOR = 1e-3
 """As a share of the mean: what a row is taken to have where the examples, or pruning, give it 0."""
 
@@ -50,10 +53,6 @@ class ErrorCurve:
         ends = 1.5 * sizes[[0, -1]] - 0.5 * sizes[[1, -2]]
         known = np.r_[-1, middles, 1], np.r_[ends[0], sizes, ends[1]].clip(0)
         return cls(np.interp(np.linspace(-1, 1, _POINTS), *known).astype(np.float32) ** 2)
-
-    def at(self, shares: np.ndarray) -> np.ndarray:
-        half = (len(self.values) - 1) / 2
-        return self.values[(shares * half + (half + 0.5)).astype(np.intp)]
 
 
 def with_row_gains(
@@ -101,30 +100,68 @@ def _unclipped_loss(
 
 def with_column_limits(layer: Layer, curvature: np.ndarray, errors: ErrorCurve) -> Layer:
     """A lower limit clips more weights, and shrinks the errors of all the others."""
-    gains = np.float32(1) if layer.row_gains is None else layer.row_gains[layer.cells()[0]]
-    weights, curvature = layer.weights.ravel() / gains, curvature * gains**2
+    gains = np.ones(layer.shape[0], np.float32) if layer.row_gains is None else layer.row_gains
     limits = np.empty(layer.shape[1], np.float32)
     for block in layer.blocks:
-        limits[block.columns] = _best_limits(block.of(weights), block.of(curvature), errors)
+        by_row = gains[block.rows, None]
+        weights, importance = (
+            block.of(layer.weights.ravel()) / by_row,
+            block.of(curvature) * by_row**2,
+        )
+        limits[block.columns] = _best_limits(weights, _floored(importance, 0), errors)
     return replace(layer, column_limits=limits)
 
 
 def _best_limits(weights: np.ndarray, curvature: np.ndarray, errors: ErrorCurve) -> np.ndarray:
+    """Search `_LIMITS_TRIED` for each column, from coarse to fine."""
     largest = np.maximum(np.abs(weights).max(axis=0), np.finfo(np.float32).eps)
-    shares, curvature = weights / largest, _floored(curvature, 0).astype(np.float32)
-    best, least = np.ones(len(largest)), np.full(len(largest), np.inf)
-    for limit in _LIMITS_TRIED.tolist():
-        kept = shares.clip(-limit, limit)
-        from_clipping = np.einsum("dw,dw->w", curvature, (shares - kept) ** 2)
-        if (from_clipping >= least).all():  # and it only grows from here
+    shares = (weights / largest).astype(np.float32, copy=False)
+    best, least = np.zeros(len(largest), int), np.full(len(largest), np.inf)
+
+    def try_limits(numbers: np.ndarray) -> bool:
+        """Keep those that are better. Returns whether any lower limits could be better still."""
+        numbers = numbers.clip(0, len(_LIMITS_TRIED) - 1)
+        from_clipping, from_errors = np.zeros((2, len(largest)), np.float32)
+        limits = _LIMITS_TRIED[numbers].astype(np.float32)
+        _add_losses(shares, curvature, limits, errors.values, from_clipping, from_errors)
+        loss = from_clipping + limits**2 * from_errors
+        np.copyto(best, numbers, where=loss < least)
+        np.minimum(least, loss, out=least)
+        return bool((from_clipping < least).any())
+
+    for number in range(0, len(_LIMITS_TRIED), _COARSE):
+        if not try_limits(np.full(len(largest), number)):
             break
-        loss = from_clipping + limit**2 * np.einsum("dw,dw->w", curvature, errors.at(kept / limit))
-        best[loss < least] = limit
-        least = np.minimum(least, loss)
-    return best * largest
+    for step in (_COARSE // 2, _COARSE // 4, _COARSE // 8):
+        for numbers in (best - step, best + step):
+            try_limits(numbers)
+    return _LIMITS_TRIED[best] * largest
+
+
+@kernel
+def _add_losses(
+    shares: np.ndarray,
+    curvature: np.ndarray,
+    limits: np.ndarray,
+    curve: np.ndarray,
+    from_clipping: np.ndarray,
+    from_errors: np.ndarray,
+) -> None:
+    half = np.float32((len(curve) - 1) / 2)
+    to_place, middle = half / limits, half + np.float32(0.5)
+    places = np.empty(len(limits), np.uint32)
+    for i in range(len(shares)):
+        # The look-up has a loop to itself, so that the rest runs on vectors.
+        for j in range(len(limits)):
+            kept = min(max(shares[i, j], -limits[j]), limits[j])
+            from_clipping[j] += curvature[i, j] * (shares[i, j] - kept) ** 2
+            places[j] = np.uint32(kept * to_place[j] + middle)
+        for j in range(len(limits)):
+            from_errors[j] += curvature[i, j] * curve[min(places[j], np.uint32(len(curve) - 1))]
 
 
 def _floored(values: np.ndarray, axis: int) -> np.ndarray:
     """As shares of their mean along `axis`, and above 0. Where all are 0, they count alike."""
     mean = values.mean(axis=axis, keepdims=True, dtype=float)
-    return np.divide(values, mean, out=np.ones(values.shape), where=mean > 0) + _FLOOR
+    shares = np.divide(values, mean, out=np.ones(values.shape, np.float32), where=mean > 0)
+    return np.add(shares, _FLOOR, out=shares)

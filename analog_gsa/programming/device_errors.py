@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._simd import kernel
 from ..crossbar import Crossbar, spans
 from ..hardware.sampler import Sampler
 from ..hardware.targets import Targets
@@ -12,7 +13,7 @@ from ..results.plan import ErrorTable
 from ..results.tables import within
 
 _POINTS, _DRAWS = 128, 2000
-_CELLS_AT_ONCE = 2**20
+_CELLS_AT_ONCE = 2**16
 
 
 def tabulate(
@@ -48,6 +49,27 @@ def with_stuck(table: ErrorTable, sampler: Sampler) -> ErrorTable:
     return ErrorTable(g, mean, (square - mean**2).clip(0))
 
 
+@kernel
+def _interpolate(
+    wanted: np.ndarray, known: np.ndarray, values: np.ndarray, found: np.ndarray
+) -> None:
+    """As `np.interp` for each row of `values`, but it guesses the place and searches from there."""
+    last = len(known) - 1
+    per_unit = last / (known[last] - known[0])
+    for n in range(len(wanted)):
+        g = min(max(wanted[n], known[0]), known[last])
+        i = min(max(int((g - known[0]) * per_unit), 0), last - 1)
+        while known[i] > g:
+            i -= 1
+        while i < last - 1 and known[i + 1] <= g:
+            i += 1
+        share = (g - known[i]) / (known[i + 1] - known[i]) if g < known[last] else 1.0
+        if wanted[n] < known[0]:  # a device with few levels has its first one several times
+            i, share = 0, 0.0
+        for k in range(len(values)):
+            found[k, n] = values[k, i] + share * (values[k, i + 1] - values[k, i])
+
+
 @dataclass(frozen=True)
 class DeviceErrors:
     table: ErrorTable
@@ -58,14 +80,18 @@ class DeviceErrors:
         self, conductances: np.ndarray, cells: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance (devices, n) if `cells` are written to `conductances`."""
-        table = self.table
         mean, variance = np.empty((2, *conductances.shape), np.float32)
         for k, span in enumerate(spans(self.layers)):
             here, _ = within(span, cells)
-            wanted = conductances[:, here]
-            mean[:, here] = np.interp(wanted, table.conductance[k], table.mean[k])
-            variance[:, here] = np.interp(wanted, table.conductance[k], table.variance[k])
+            mean[:, here], variance[:, here] = self._looked_up(k, conductances[:, here])
         return mean, variance
+
+    def _looked_up(self, k: int, conductances: np.ndarray) -> np.ndarray:
+        """The mean and variance (2, devices, n) for devices of layer k."""
+        table, found = self.table, np.empty((2, conductances.size), np.float32)
+        values = np.array([table.mean[k], table.variance[k]])
+        _interpolate(conductances.ravel(), table.conductance[k], values, found)
+        return found.reshape(2, *conductances.shape)
 
     def of_weights(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance (n,) of the error in effective conductance, as first written."""
@@ -74,14 +100,11 @@ class DeviceErrors:
 
     def in_layer(self, k: int, conductances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `of_weights`, in float32, for cells of layer k that are written to `conductances`."""
-        table, first = self.table, spans(self.layers)[k].start
+        first = spans(self.layers)[k].start
         found = np.empty((2, conductances.shape[1]), np.float32)
         for start in range(0, conductances.shape[1], _CELLS_AT_ONCE):
             part = slice(start, start + _CELLS_AT_ONCE)
-            mean, variance = (
-                np.interp(conductances[:, part], table.conductance[k], values[k]).astype(np.float32)
-                for values in (table.mean, table.variance)
-            )
+            mean, variance = self._looked_up(k, conductances[:, part])
             found[:, part] = self._combined(mean, variance, np.array([first]))
         return found[0], found[1]
 

@@ -1,7 +1,7 @@
 """Designing one layer's rounds: its order and probes, and the cells worth precision."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from .layer_rounds import damped, order_rows
 
 _LEAST_DAMPING = 0.002
 """All of a layer's columns add to one F, which so needs less damping than a column's own."""
+_COLUMNS_DRAWN = 256
+"""So many columns stand for all in the loss from the errors' means, which takes a dense product."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,13 @@ class LayerSetup:
     bias: np.ndarray
     """The mean of that write's error, like `variance`."""
     variance: np.ndarray
+
+    @property
+    def has_offset(self) -> bool:
+        return self.readout.corrections != "none"
+
+    def steps(self, rounds: LayerRounds) -> LayerSteps:
+        return LayerSteps(rounds, self.mapped, self.aim, self.readout, self.adc_range)
 
 
 @dataclass(frozen=True)
@@ -66,25 +75,42 @@ def design_layer(
 
     Both are changed in place, and `fitting` ends as the blend of the two.
     """
-    designer, vectors = _LayerDesigner(layer, request), layer.inputs.vectors
+    vectors = layer.inputs.vectors
     coverage = drop_unseen_rows(layer.mapped.layer, vectors, fitting, held_back)
     dampings = dampings_for(vectors, (_LEAST_DAMPING, *DAMPINGS))
     # A fit that either sample does not reach cannot be judged, and so is not trusted.
     if not all(any(fisher.diagonal.any() for fisher in on) for on in (fitting, held_back)):
         dampings, coverage = dampings[-1:], replace(coverage, silent=np.ones_like(coverage.silent))
+    on_fitting, on_held_back = (_Sample(layer, fishers) for fishers in (fitting, held_back))
+    order: np.ndarray | None = None
+
+    def rounds_for(sample: _Sample, damping: float) -> LayerRounds:
+        nonlocal order  # it is found once, as it takes longest and changes least
+        crossbar, count, has_offset = layer.mapped.layer, request.rounds, layer.has_offset
+        assert count
+        matrices = [damped(fisher.matrix, damping, layer.inputs.peak) for fisher in sample.fishers]
+        if order is None:
+            order = order_rows(crossbar, matrices, layer.variance, count, has_offset)
+        shape = count, request.probes
+        return with_probes(crossbar, matrices, order, shape, has_offset, sample.signal_to_noise)
 
     def fit(damping: float) -> tuple[Losses, Judgement]:
-        steps = designer.steps(designer.rounds(fitting, damping))
-        seen, unseen = (designer.losses(steps, on) for on in (fitting, held_back))
+        steps = layer.steps(rounds_for(on_fitting, damping))
+        seen, unseen = on_fitting.losses(steps), on_held_back.losses(steps)
         return unseen, Judgement(*(on.total / (on.without or 1) for on in (seen, unseen)))
 
     damping, unseen = best_damping(fit, dampings)
     for fisher, other in zip(fitting, held_back, strict=True):
         fisher.blend(other, held_back_share)
-    rounds = designer.with_head_start(designer.rounds(fitting, damping))
-    losses = designer.losses(designer.steps(rounds), fitting)
-    best = designer.worth_precision(losses, most_candidates)
-    gains = losses.by_cell[best], unseen.by_cell[best]
+    on_all = _Sample(layer, fitting)
+    rounds = rounds_for(on_all, damping)
+    rounds = replace(
+        rounds, start=head_start(layer.mapped, layer.aim, rounds.fishers, layer.has_offset)
+    )
+    by_cell = on_all.losses(layer.steps(rounds)).by_cell
+    best = largest_gains(by_cell, most_candidates)
+    best = best[~layer.aim.is_defective(best)]  # no precision heals those
+    gains = by_cell[best], unseen.by_cell[best]
     return LayerDesign(rounds, best, *gains, unseen.total, unseen.without, damping, coverage)
 
 
@@ -92,119 +118,107 @@ def predicted_losses(
     layer: LayerSetup, rounds: LayerRounds, fishers: list[SharedFisher]
 ) -> "Losses":
     """Predict the rise in loss with these `rounds`, which may be those of other columns."""
-    designer = _LayerDesigner(layer, Request())
-    return designer.losses(designer.steps(rounds), fishers)
+    return _Sample(layer, fishers).losses(layer.steps(rounds))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Losses:
-    """The rise in loss that one layer's errors cause."""
+    """The rise in loss that one layer's errors cause, with the rounds and `without`."""
 
-    by_cell: np.ndarray
-    """With the rounds: the part of each weight's own error, (weights,)."""
-    from_noise: float
-    """With the rounds: that of the noise in the products."""
+    total: float
     without: float
+    _layer: LayerSetup
+    _fishers: list[SharedFisher]
+    _shares_left: list[np.ndarray]
+    """Per block, the share (depth,) of each row's loss that the rounds leave."""
 
-    @property
-    def total(self) -> float:
-        return float(self.by_cell.sum(dtype=float)) + self.from_noise
+    @cached_property
+    def by_cell(self) -> np.ndarray:
+        """With the rounds: the part of each weight's own error, (weights,)."""
+        by_cell, blocks = self._layer.variance / 2, self._layer.mapped.layer.blocks
+        for block, fisher, left in zip(blocks, self._fishers, self._shares_left, strict=True):
+            table = block.of(by_cell)
+            table *= fisher.diagonal
+            table *= left[:, None]
+        return by_cell
 
 
-class _LayerDesigner:
-    def __init__(self, layer: LayerSetup, request: Request) -> None:
-        self._request, self._inputs, self._readout = request, layer.inputs, layer.readout
-        self._mapped, self._aim, self._adc_range = layer.mapped, layer.aim, layer.adc_range
-        self._bias, self._variance, self._effective = layer.bias, layer.variance, layer.effective
-        self._order: np.ndarray | None = None
+class _Sample:
+    """A layer's Fisher matrices on one sample of examples, with its errors summed up by row."""
 
-    def rounds(self, fishers: list[SharedFisher], damping: float) -> LayerRounds:
-        """The order of the rows is found once, as it takes longest and changes least."""
-        layer, rounds = self._mapped.layer, self._request.rounds
-        assert rounds
-        has_offset = self._readout.corrections != "none"
-        matrices = [damped(fisher.matrix, damping, self._inputs.peak) for fisher in fishers]
-        if self._order is None:
-            self._order = order_rows(layer, matrices, self._variance, rounds, has_offset)
-        shape, clarity = (rounds, self._request.probes), partial(self._clarity, fishers)
-        return with_probes(layer, matrices, self._order, shape, has_offset, clarity)
+    def __init__(self, layer: LayerSetup, fishers: list[SharedFisher]) -> None:
+        self._layer, self.fishers, self._without = layer, fishers, 0.0
+        self._row_variances: list[np.ndarray] = []
+        """Per block: of a typical column's errors (depth,), weighted by the columns' loss."""
+        self._row_losses: list[np.ndarray] = []
+        for block, fisher in zip(layer.mapped.layer.blocks, fishers, strict=True):
+            variance, shares = block.of(layer.variance), fisher.column_shares.astype(np.float32)
+            self._row_variances.append(variance @ shares if shares.any() else variance.mean(axis=1))
+            self._row_losses.append(np.einsum("dw,dw->d", fisher.diagonal, variance) / 2)
+            # Systematic sampling: each column is drawn in proportion to its share of the loss.
+            ticks = (np.arange(_COLUMNS_DRAWN) + 0.5) / _COLUMNS_DRAWN
+            drawn = np.searchsorted(shares.cumsum()[:-1], ticks)
+            columns, counts = np.unique(drawn, return_counts=True)
+            bias = block.of(layer.bias)[:, columns]
+            of_bias = (bias * (fisher.matrix[:-1, :-1] @ bias)).sum(axis=0) @ counts / len(ticks)
+            self._without += float(self._row_losses[-1].sum(dtype=float) + of_bias / 2)
 
-    def _clarity(
-        self, fishers: list[SharedFisher], block: WeightBlock, probes: np.ndarray
-    ) -> np.ndarray:
-        """See `Clarity`. A probe is made smaller where its products would saturate the ADC."""
-        shares = fishers[self._mapped.layer.blocks.index(block)].column_shares.astype(np.float32)
-        by_row = block.of(self._variance) @ shares if shares.any() else np.ones(len(block.rows))
-        products = probes.astype(np.float32) @ block.of(self._effective)
-        scale = 1 / np.maximum(np.abs(products).max(axis=1) / self._adc_range, 1)
-        rounding = self._readout.rounding_variance(probes, self._mapped, self._adc_range)
-        return scale**2 * (probes**2 @ by_row) / max(rounding, 1e-30)
+    def signal_to_noise(self, block: WeightBlock, probes: np.ndarray) -> np.ndarray:
+        """See `SignalToNoise`. A probe is made smaller where it would saturate the ADC."""
+        layer = self._layer
+        variance = self._row_variances[layer.mapped.layer.blocks.index(block)]
+        products = probes.astype(np.float32) @ block.of(layer.effective)
+        scale = 1 / np.maximum(np.abs(products).max(axis=1) / layer.adc_range, 1)
+        rounding = layer.readout.rounding_variance(probes, layer.mapped, layer.adc_range)
+        return scale**2 * (probes**2 @ variance) / max(rounding, 1e-30)
 
-    def with_head_start(self, rounds: LayerRounds) -> LayerRounds:
-        has_offset = self._readout.corrections != "none"
-        return replace(
-            rounds, start=head_start(self._mapped, self._aim, rounds.fishers, has_offset)
-        )
+    def losses(self, steps: LayerSteps) -> Losses:
+        """Predict the rise in loss, if no target hits the device's range."""
+        total, shares_left = 0.0, []
+        for k, (block, fisher) in enumerate(zip(steps.blocks, self.fishers, strict=True)):
+            probes, response, noise = _response(steps, block, self._row_variances[k].astype(float))
+            # An error of 1 in row i ends as itself, and as `response @ probes[:, i]` elsewhere.
+            coupled = fisher.matrix @ response.astype(np.float32)
+            of_response, diagonal = response.T @ coupled, fisher.matrix.diagonal()[:-1]
+            left = diagonal + ((2 * coupled[:-1].T + of_response @ probes) * probes).sum(axis=0)
+            share_left = (left / np.where(diagonal > 0, diagonal, np.inf)).clip(0)
+            total += float(share_left @ self._row_losses[k] + of_response.diagonal() @ noise / 2)
+            shares_left.append(share_left.astype(np.float32))
+        return Losses(total, self._without, self._layer, self.fishers, shares_left)
 
-    def worth_precision(self, losses: Losses, count: int) -> np.ndarray:
-        """Return up to `count` weights that gain from precision, best first.
 
-        Cells with a known defect are left out, since no precision heals them.
-        """
-        best = largest_gains(losses.by_cell, count)
-        return best[~self._aim.is_defective(best)]
+def _response(
+    steps: LayerSteps, block: BlockSteps, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The procedure as a linear map, for a column whose rows' errors have this `variance`.
 
-    def steps(self, rounds: LayerRounds) -> LayerSteps:
-        return LayerSteps(rounds, self._mapped, self._aim, self._readout, self._adc_range)
+    With M the probes so far, V this variance and N that of the noise, the Kalman gain
+    `V M' inverse(M V M' + N)` turns innovations into expected errors. Shifts then cancel those.
 
-    def losses(self, steps: LayerSteps, fishers: list[SharedFisher]) -> Losses:
-        """Predict the rise in loss from `fishers`, if no target hits the device's range."""
-        by_cell, from_noise, without = np.empty_like(self._variance), 0.0, 0.0
-        for one, fisher in zip(steps.blocks, fishers, strict=True):
-            variance, bias = one.block.of(self._variance), one.block.of(self._bias)
-            shares, matrix = fisher.column_shares, fisher.matrix
-            probes, answers, noise = self._answers(steps, one, variance @ shares)
-            # An error of 1 in row i ends as itself, and as `answers @ probes[:, i]` elsewhere.
-            coupled = matrix @ answers.astype(np.float32)
-            of_answers = answers.T @ coupled
-            own = matrix.diagonal()[:-1]
-            left = own + ((2 * coupled[:-1].T + of_answers @ probes) * probes).sum(axis=0)
-            share_left = (left / np.where(own > 0, own, np.inf)).clip(0).astype(np.float32)
-            one.block.of(by_cell)[:] = share_left[:, None] * fisher.diagonal * variance / 2
-            from_noise += float(of_answers.diagonal() @ noise) / 2
-            of_bias = (bias * (matrix[:-1, :-1] @ bias)).sum(axis=0) @ shares
-            without += float((fisher.diagonal * variance).sum(dtype=float) + of_bias) / 2
-        return Losses(by_cell, from_noise, without)
-
-    def _answers(
-        self, steps: LayerSteps, one: BlockSteps, variance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The procedure as a linear map, for a column whose rows' errors have this `variance`.
-
-        Returns all probes (k, depth), how far each product's surprise moves the rows and the
-        offset (depth + 1, k), and the variance of each product's noise (k,).
-        """
-        by_round = [own[:, one.block.rows] for own in steps.probes]
-        probes, counts = np.concatenate(by_round), [len(own) for own in by_round]
-        rounding = [
-            self._readout.rounding_variance(own, self._mapped, self._adc_range)
-            for own in steps.probes
-        ]
-        from_errors = probes**2 @ variance
-        noise = self._readout.noise_variance(from_errors) + np.repeat(rounding, counts)
-        covariance = (probes * variance) @ probes.T + np.diag(noise + 1e-5 * from_errors + 1e-20)
-        answers = np.zeros((len(variance) + 1, len(probes)))
-        for number, taken in enumerate(np.cumsum(counts)):
-            expected = answers[:-1].copy()
-            known = slice(0, taken)
-            expected[:, known] += np.linalg.solve(
-                covariance[known, known], probes[known] * variance
-            ).T
-            if number + 1 < len(counts):
-                shifts = one.shift_matrices[number + 1] @ expected[one.round_of_row <= number]
-                answers[:-1][one.round_of_row == number + 1] = shifts
-        answers[-1] = -one.metric.mean_input @ expected
-        return probes, answers, noise
+    Returns all probes (k, depth), how far each product's innovation moves the rows and the
+    offset (depth + 1, k), and the variance of each product's noise (k,).
+    """
+    by_round = [probes[:, block.block.rows] for probes in steps.probes]
+    rounding = [
+        steps.readout.rounding_variance(probes, steps.mapped, steps.adc_range)
+        for probes in steps.probes
+    ]
+    probes, counts = np.concatenate(by_round), list(map(len, by_round))
+    from_errors = probes**2 @ variance
+    noise = steps.readout.noise_variance(from_errors) + np.repeat(rounding, counts)
+    covariance = (probes * variance) @ probes.T + np.diag(noise + 1e-5 * from_errors + 1e-20)
+    response = np.zeros((len(variance) + 1, len(probes)))
+    for number, taken in enumerate(np.cumsum(counts)):
+        kalman_gain = np.linalg.solve(covariance[:taken, :taken], probes[:taken] * variance).T
+        expected = response[:-1].copy()
+        expected[:, :taken] += kalman_gain
+        if number + 1 < len(counts):
+            written = expected[block.round_of_row <= number].astype(np.float32)
+            response[:-1][block.round_of_row == number + 1] = (
+                block.shift_matrices[number + 1] @ written
+            )
+    response[-1] = -block.metric.mean_input @ expected
+    return probes, response, noise
 
 
 def largest_gains(gains: np.ndarray, count: int) -> np.ndarray:

@@ -6,14 +6,14 @@ import numpy as np
 
 from ...crossbar import Crossbar
 from ..rounds.metric import BlockMetric
-from .cholesky import Factorization
-from .columns import Blocks
-from .noise import CellNoise
 
 _RIDGE = 1e-6
 """Of F's mean diagonal. It keeps F positive definite."""
 _NO_SPREAD = 1e-5
 """A row is constant if the offset leaves less than this share of its diagonal."""
+_CANDIDATES, _MOST_PIVOTS = 192, 64
+"""Each block of pivots is chosen among so many rows, and has at most so many."""
+_ROWS_AT_ONCE = 256
 
 
 def order_rows(
@@ -51,17 +51,53 @@ def _rounds_of_rows(centred: np.ndarray, variance: np.ndarray, rounds: int) -> n
 
     The rounds' sizes are as the triangular numbers: with three, 60%, 30% and 10% of the rows.
     """
-    depth, scale = len(centred), np.sqrt(centred.diagonal())
-    column = Blocks(
-        np.arange(depth)[None], 1, scale[None], (centred / scale / scale[:, None])[None]
-    )
-    factorization = Factorization(column, CellNoise.of_variance(variance), damping=0)
-    sizes = np.cumsum(np.arange(1, rounds + 1))  # of the last round first
+    depth, sizes = len(centred), np.cumsum(np.arange(1, rounds + 1))  # of the last round first
     ends = np.ceil(depth * np.cumsum(sizes[:-1]) / sizes.sum() - 1e-9).clip(max=depth - 1)
+    pivots = _pivots(centred, variance, int(ends.max(initial=0)))
     round_of_row = np.zeros(depth, int)
-    for number, end in zip(range(rounds - 1, 0, -1), ends, strict=True):
-        while len(factorization.pivots) < end:
-            pivot = int(np.where(round_of_row, -1, factorization.cancellable()[0]).argmax())
-            factorization.take(pivot)
-            round_of_row[pivot] = number
+    round_of_row[pivots] = rounds - 1 - np.searchsorted(ends, np.arange(len(pivots)), "right")
     return round_of_row
+
+
+def _pivots(remainder: np.ndarray, variance: np.ndarray, count: int) -> list[int]:
+    """Return the first pivots of a Cholesky factorization in blocks, which overwrites `remainder`.
+
+    With R the Schur complement so far, row i can cancel `R[i] ** 2 @ variance / R[i, i]`.
+    """
+    remainder /= remainder.diagonal().max()  # so that its squares fit in float32
+    variance = (variance / (variance.max() or 1)).astype(np.float32)
+    pivots: list[int] = []
+    factor, cancellable = remainder[:0], np.empty(len(remainder))
+    while len(pivots) < count:
+        for start in range(0, len(remainder), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            remainder[part] -= factor[:, part].T @ factor
+            cancellable[part] = remainder[part] ** 2 @ variance
+        open_rows = np.delete(np.arange(len(remainder)), pivots)
+        worth = cancellable[open_rows] / remainder.diagonal()[open_rows]
+        candidates = open_rows[np.argsort(-worth, kind="stable")[:_CANDIDATES]]
+        rows = remainder[candidates].astype(float)
+        # The first pivots change the others' worth most, so the first blocks are small.
+        size = min(max(len(pivots), 8), _MOST_PIVOTS, count - len(pivots))
+        chosen = _greedy(rows[:, candidates], (rows * variance) @ rows.T, size)
+        root = np.linalg.cholesky(rows[chosen][:, candidates[chosen]])
+        factor = (np.linalg.inv(root) @ rows[chosen]).astype(np.float32)
+        pivots += candidates[chosen].tolist()
+    return pivots
+
+
+def _greedy(remainder: np.ndarray, gram: np.ndarray, count: int) -> list[int]:
+    """Choose pivots among candidates, from their part of R and of `R @ diag(variance) @ R`."""
+    chosen: list[int] = []
+    is_open = np.ones(len(gram), bool)
+    for _ in range(count):
+        worth = np.full(len(gram), -np.inf)
+        np.divide(gram.diagonal(), remainder.diagonal(), out=worth, where=is_open)
+        pivot = int(worth.argmax())
+        multipliers = remainder[pivot] / remainder[pivot, pivot]
+        remainder -= np.outer(multipliers, remainder[pivot])
+        pair = np.array([multipliers, gram[pivot] - gram[pivot, pivot] / 2 * multipliers])
+        gram -= pair.T @ pair[::-1]
+        is_open[pivot] = False
+        chosen.append(pivot)
+    return chosen

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._simd import kernel
 from ...crossbar import spans
 from ...hardware.cores.levels import nearest_levels
 from ...hardware.stuck import Stuck
@@ -27,14 +28,23 @@ class Aimed:
     variance: np.ndarray
 
 
+@kernel
+def _look_up(table: np.ndarray, steps: np.ndarray, found: np.ndarray) -> None:
+    """Set `found` to `table[steps].T`, with the steps rounded and kept within the table."""
+    for n in range(len(steps)):
+        step = min(max(int(np.rint(steps[n])), 0), len(table) - 1)
+        for k in range(len(found)):
+            found[k, n] = table[step, k]
+
+
 class Aim:
     """Chooses targets for the devices of layer k, around any `defects` that are known."""
 
     def __init__(self, errors: DeviceErrors, k: int, defects: Stuck | None) -> None:
         span = spans(errors.layers)[k]
         self._targets, self._any_cell = errors.targets, np.array([span.start])
-        here, own = within(span, defects.weight if defects else np.arange(0))
-        self._defective, place = np.unique(own, return_inverse=True)
+        here, cells = within(span, defects.weight if defects else np.arange(0))
+        self._defective, place = np.unique(cells, return_inverse=True)
         self._stuck = np.full((len(self._targets.conductances), len(self._defective)), np.nan)
         if defects:
             self._stuck[defects.device[here], place] = defects.conductance[here]
@@ -44,16 +54,19 @@ class Aim:
         means, distinct = np.unique(candidates.mean + bias, return_index=True)
         nearest = np.searchsorted((means[1:] + means[:-1]) / 2, wanted)
         best = distinct[nearest]
-        self._table = Aimed(candidates.conductances[:, best], means[nearest], variance[best])
+        self._table = np.column_stack(
+            [*candidates.conductances[:, best], means[nearest], variance[best]]
+        ).astype(np.float32)
+        """For each step of what is wanted: the devices' targets, the mean and the variance."""
 
     def for_mean(self, wanted: np.ndarray) -> Aimed:
         """Return targets whose mean results are the effective conductances `wanted` (n,).
 
         One that lies beyond the range gets the nearest that there is.
         """
-        steps = np.rint((wanted.clip(-1, 1) + 1) * _STEPS).astype(np.intp)
-        table = self._table
-        return Aimed(table.conductances.take(steps, 1), table.mean[steps], table.variance[steps])
+        found = np.empty((self._table.shape[1], len(wanted)), np.float32)
+        _look_up(self._table, (wanted.clip(-1, 1) + 1) * _STEPS, found)
+        return Aimed(found[:-2], found[-2], found[-1])
 
     def exactly(self, wanted: np.ndarray) -> Aimed:
         """Return the targets for `wanted`, if a write had no error."""
@@ -73,8 +86,11 @@ class Aim:
         return np.isin(cells, self._defective)
 
     def limits(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the largest mean effective conductance that each can be given."""
-        ends = []
+        """The least and the largest mean effective conductance that each can be given.
+
+        Without defects, one number stands for all cells.
+        """
+        ends, cells = [], cells if self.has_defects else cells.flat[:1].reshape((1,) * cells.ndim)
         for end in (-1, 1):
             wanted = np.full(cells.size, end, np.float32)
             aimed = self.for_mean(wanted)
@@ -90,8 +106,8 @@ class Aim:
         stuck = self._stuck[:, np.searchsorted(self._defective, cells[here])]
         held = np.where(np.isnan(stuck), aimed.conductances[:, here], stuck)
         floor, bits = targets.floor[self._any_cell], targets.cell_bits[self._any_cell]
-        one_each = np.eye(len(held), len(held) + 1)  # and last, none
-        *alone, at_zero = targets.effective_of(one_each, self._any_cell)
+        single_devices = np.eye(len(held), len(held) + 1)  # and last, none
+        *alone, at_zero = targets.effective_of(single_devices, self._any_cell)
         slopes = np.array(alone) - at_zero
         for device in np.argsort(-np.abs(slopes), kind="stable"):
             missing = wanted[here] - targets.effective_of(held, self._any_cell)

@@ -15,21 +15,24 @@ class Belief:
         """Before any product is taken into account, like `variance`."""
         self.variance = np.zeros((depth, width), np.float32)
         self._probes = np.zeros((0, depth), np.float32)
-        self._surprises = np.zeros((0, width), np.float32)
+        self._innovations = np.zeros((0, width), np.float32)
         self._noise = np.zeros((0, width), np.float32)
 
-    def observe(self, probes: np.ndarray, surprises: np.ndarray, noise: np.ndarray) -> None:
-        """Add products, as far as they differ from `probes @ mean`, and their noise's variance.
+    def observe(self, probes: np.ndarray, innovations: np.ndarray, noise: np.ndarray) -> None:
+        """Add innovations, the products less `probes @ mean`, and their noise's variance.
 
         Both are (probes, width). A product with infinite noise tells nothing.
         """
         used = probes.any(axis=1)  # a probe may be meant for another block
         self._probes = np.concatenate([self._probes, probes[used]], dtype=np.float32)
-        self._surprises = np.concatenate([self._surprises, surprises[used]], dtype=np.float32)
+        self._innovations = np.concatenate([self._innovations, innovations[used]], dtype=np.float32)
         self._noise = np.concatenate([self._noise, noise[used]], dtype=np.float32)
 
     def expected(self) -> np.ndarray:
-        """`mean + V M' inverse(M V M' + N) (y - M mean)` for each column, with M the probes."""
+        """`mean + V M' inverse(M V M' + N) (y - M mean)` for each column, with M the probes.
+
+        This is the Kalman update: the gain `V M' inverse(M V M' + N)` times the innovation.
+        """
         probes, (count, depth) = self._probes, self._probes.shape
         if not count:
             return self.mean.copy()
@@ -41,9 +44,11 @@ class Belief:
         for start in range(0, expected.shape[1], step):
             part = slice(start, start + step)
             covariance = (self.variance[:, part].T @ pairs)[:, pair_number]
-            own = covariance[:, np.arange(count), np.arange(count)]
-            noise = np.minimum(self._noise[:, part].T, 1e12 * own.max())
-            covariance[:, np.arange(count), np.arange(count)] += noise + _JITTER * own + 1e-20
-            weights = np.linalg.solve(covariance, self._surprises[:, part].T[..., None])[..., 0]
+            from_errors = covariance[:, np.arange(count), np.arange(count)]
+            noise = np.minimum(self._noise[:, part].T, 1e12 * from_errors.max())
+            covariance[:, np.arange(count), np.arange(count)] += (
+                noise + _JITTER * from_errors + 1e-20
+            )
+            weights = np.linalg.solve(covariance, self._innovations[:, part].T[..., None])[..., 0]
             expected[:, part] += self.variance[:, part] * (probes.T @ weights.T)
         return expected
