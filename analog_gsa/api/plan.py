@@ -92,8 +92,8 @@ class Plan:
         """The analog layers, by rising number."""
         found, inputs = [], self._plan.inputs
         for k, mapped in enumerate(self._wiring.mapped):
-            layer, given = mapped.layer, self._plan.summary.precision.adc_range
-            adc_range = (given or inputs[k].adc_range) * mapped.g_max if inputs else None
+            layer, given = mapped.layer, self._plan.summary.precision
+            adc_range = inputs[k].full_scale_current(given) * mapped.g_max if inputs else None
             ranges = adc_range, inputs[k].peak if inputs else None
             name = layer.parameters[0].name
             found.append(PlanLayer(layer.number, name, *layer.shape, mapped.g_max, *ranges))

@@ -38,7 +38,7 @@ def load_stored(
     `data_dir` is the data folder that it remembers, which is used if it still exists.
     """
     source = Source(str(folder.path / "experiment.yaml"), {}, tuple(overrides))
-    experiment = validate(dict(settings), overrides, source, Path(), Experiment)
+    experiment = validate(dict(settings), overrides, source, Path(), Experiment, stored=True)
     for file in python_files(experiment):  # a folder from someone else can name any file
         print(printable(f"Running {file}, which {folder.path} names."), file=sys.stderr)
     remembered = data_dir if data_dir and Path(data_dir).is_dir() else None

@@ -55,8 +55,7 @@ class MeteredChip:
 
 
 def stated_range(plan):
-    stored = plan._plan
-    return stored.inputs[0].full_scale_current(stored.summary.precision) * plan.layers[0].g_max
+    return plan.layers[0].adc_range
 
 
 @pytest.mark.parametrize("unsigned", [False, True])

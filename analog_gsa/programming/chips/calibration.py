@@ -28,10 +28,13 @@ class UsualCalibration:
     def of(
         cls, inputs: Sequence[RealInputs], errors: ErrorTable, settings: VerifySection
     ) -> "UsualCalibration":
-        adc_ranges = [settings.adc_range or own.adc_range for own in inputs]
         # Two devices with the largest error, or one on an offset core, where it counts twice.
         variances = 4 * (errors.variance + errors.mean**2).max(axis=1)
         readouts = [Readout.of(settings, own.converters) for own in inputs]
+        adc_ranges = [
+            readout.product_range(settings.adc_range or layer.adc_range)
+            for readout, layer in zip(readouts, inputs, strict=True)
+        ]
         return cls(inputs, adc_ranges, variances.tolist(), readouts)
 
     def calibrate(self, bench: Bench) -> Corrections:

@@ -41,21 +41,27 @@ def real_inputs(subject: Subject, wiring: Wiring, examples: Examples) -> list[Re
 
 def _extremes(vectors: np.ndarray, layer: Conversions, wiring: Wiring) -> np.ndarray:
     """The largest input, product, current, and current of an input's positive or negative part."""
-    mapped = layer.mapped
-    cells = layer.cells(wiring.targets.conductances[:, mapped.span])
+    mapped, gain = layer.mapped, layer.mapped.row_gain.astype(np.float32)
+    cells = [gain[:, None] * m for m in layer.cells(wiring.targets.conductances[:, mapped.span])]
     # A product is the currents' weighted sum, plus this much of the inputs' sum.
     zero = wiring.targets.effective_of(0 * layer.empty, np.array([mapped.span.start]))
     extremes, step = np.zeros(4), max(1, _CURRENTS_AT_ONCE // max(mapped.layer.shape))
     for start, rows in itertools.product(range(0, len(vectors), step), mapped.tiles):
-        inputs = vectors[start : start + step, rows] * mapped.row_gain[rows].astype(np.float32)
-        products = zero * inputs.sum(axis=1, keepdims=True)
+        inputs = vectors[start : start + step, rows]
+        if (gain == 1).all():  # which is several times faster than by row
+            least, most = inputs.min(), inputs.max()
+        else:
+            least, most = (inputs.min(0) * gain[rows]).min(), (inputs.max(0) * gain[rows]).max()
+        products = zero * (inputs @ gain[rows])[:, None] if zero.any() else zero
         for slope, matrix in zip(layer.slopes.tolist(), cells, strict=True):
             currents = inputs @ matrix[rows]
-            negative = inputs.clip(max=0) @ matrix[rows] if inputs.min() < 0 else np.zeros(1, "f")
+            in_parts = largest = _size(currents)
+            if least < 0:
+                negative = np.minimum(inputs, 0) @ matrix[rows]
+                in_parts = max(_size(negative), _size(currents - negative))
             products = products + slope * currents
-            in_parts = max(_size(negative), _size(currents - negative))
-            extremes[2:] = np.maximum(extremes[2:], [_size(currents), in_parts])
-        extremes[:2] = np.maximum(extremes[:2], [_size(inputs), _size(products)])
+            extremes[2:] = np.maximum(extremes[2:], [largest, in_parts])
+        extremes[:2] = np.maximum(extremes[:2], [max(most, -least), _size(products)])
     return extremes
 
 
