@@ -31,7 +31,8 @@ class Evaluation:
 
     @classmethod
     def of(cls, metrics: Sequence[Metric], outputs: Outputs, examples: Examples) -> "Evaluation":
-        readings = [metric.read(outputs, metric.labels_of(examples)) for metric in metrics]
+        with examples.naming_places():
+            readings = [metric.read(outputs, metric.labels_of(examples)) for metric in metrics]
         return cls(metrics, examples, readings)
 
     @classmethod

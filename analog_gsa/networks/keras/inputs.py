@@ -62,7 +62,7 @@ class Inputs:
             arrays = tuple(arrays[names.index(name)] for name in self._names)
             names = tuple(self._names)
         x, *more = (self._fitted(k, array, source) for k, array in enumerate(arrays))
-        return Examples(x, images.labels, tuple(more), names)
+        return Examples(x, images.labels, tuple(more), names, places=images.places)
 
     def _fitted(self, k: int, x: np.ndarray, source: str) -> np.ndarray:
         shape, dtype = self._shapes[k], self._dtypes[k]
