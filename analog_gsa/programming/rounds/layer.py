@@ -34,9 +34,9 @@ class LayerSteps:
         layer, self.blocks = mapped.layer, []
         for block, fisher in zip(layer.blocks, rounds.fishers, strict=True):
             metric = BlockMetric(fisher, has_offset=readout.corrections != "none")
-            own = rounds.round_of_row[block.rows]
-            shifts = metric.shift_matrices(own, len(rounds.directions))
-            self.blocks.append(BlockSteps(block, metric, own, shifts))
+            round_of_row = rounds.round_of_row[block.rows]
+            shifts = metric.shift_matrices(round_of_row, len(rounds.directions))
+            self.blocks.append(BlockSteps(block, metric, round_of_row, shifts))
         *earlier, last = rounds.directions
         last = last[
             : {"gain": len(last), "offset": rounds.offset_probes, "none": 0}[readout.corrections]

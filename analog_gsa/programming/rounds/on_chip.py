@@ -49,7 +49,7 @@ class LayerOnChip:
     def __init__(self, steps: LayerSteps, precise: np.ndarray, precise_share: float) -> None:
         self.steps, self._precise, self._precise_share = steps, precise, precise_share
         self._mapped = steps.mapped
-        self._panels = [panel for one in steps.blocks for panel in _panels(one)]
+        self._panels = [panel for block in steps.blocks for panel in _panels(block)]
         self._common_gain = 1.0
         self._foreseen = np.zeros((1, 1))
         """What the errors that are known so far will add to the next products."""
@@ -69,8 +69,8 @@ class LayerOnChip:
             waiting, count = [], 0
             for precisely in (False, True):
                 chosen = np.flatnonzero(is_precise[which] == precisely)
-                own = conductances.take(chosen, axis=1)
-                bench.write_layer(self._mapped, which[chosen], own, precisely)
+                targets = conductances.take(chosen, axis=1)
+                bench.write_layer(self._mapped, which[chosen], targets, precisely)
 
     def _targets(
         self, panel: _Panel, number: int, is_precise: np.ndarray
@@ -120,11 +120,11 @@ class LayerOnChip:
         foreseen = replace(expectation, mean=expectation.mean + self._foreseen)
         checked = checked_products(bench, products, foreseen, self._mapped, aged)
         self._common_gain = checked.gain
-        surprises = np.where(checked.usable, products / checked.gain - expectation.mean, 0)
+        innovations = np.where(checked.usable, products / checked.gain - expectation.mean, 0)
         noise[~checked.usable] = np.inf
         for panel in self._panels:
             rows, columns = panel.block.rows, panel.block.columns
-            panel.belief.observe(probes[:, rows], surprises[:, columns], noise[:, columns])
+            panel.belief.observe(probes[:, rows], innovations[:, columns], noise[:, columns])
 
     def _expectation(self, probes: np.ndarray) -> tuple[Expectation, np.ndarray]:
         """What the products of `probes` should be, and the variance of their noise alone."""
@@ -132,11 +132,11 @@ class LayerOnChip:
         mean, variance, noise = np.empty((3, len(probes), self._mapped.layer.shape[1]))
         for panel in self._panels:
             block, belief = panel.block, panel.belief
-            own = probes[:, block.rows].astype(np.float32)
-            mean[:, block.columns] = own @ belief.mean
-            variance[:, block.columns] = ordinary = own**2 @ belief.variance
+            inputs = probes[:, block.rows].astype(np.float32)
+            mean[:, block.columns] = inputs @ belief.mean
+            variance[:, block.columns] = ordinary = inputs**2 @ belief.variance
             if len(self._precise):  # precision does not quieten a cell's reads
-                ordinary = own**2 @ np.where(
+                ordinary = inputs**2 @ np.where(
                     block.of(is_precise), belief.variance / self._precise_share, belief.variance
                 )
             noise[:, block.columns] = steps.readout.noise_variance(ordinary)
