@@ -5,7 +5,6 @@ What they get as `labels` is what they read from that network's outputs on the s
 
 import threading
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.special import log_softmax, softmax
@@ -30,12 +29,8 @@ class DigitalNetwork:
     def __init__(self, network: Network) -> None:
         self._network = network
 
-    @cached_property
-    def _weights(self) -> np.ndarray:
-        return np.concatenate([layer.weights.ravel() for layer in self._network.layers])
-
     def __call__(self, examples: Examples) -> Outputs:
-        return self._network.outputs(self._weights[None], examples)[0]
+        return self._network.outputs(None, examples)[0]
 
 
 class _Answers:
@@ -92,7 +87,9 @@ class Divergence(DecisionMetric):
 
     def values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
         wanted = self._need(labels)
-        terms = (np.exp(wanted) * (wanted - self._log_probabilities(outputs))).sum(axis=2)
+        gaps = self._log_probabilities(outputs)
+        np.subtract(wanted, gaps, out=gaps)
+        terms = np.multiply(gaps, np.exp(wanted), out=gaps).sum(axis=2)
         return self._per_example(terms, self._counted(outputs, labels))
 
     def slopes(self, outputs: Outputs, labels: Labels, temperature: float) -> np.ndarray:

@@ -101,7 +101,7 @@ class Curvature:
         cancel the errors' mean effect. `SampleMaker` explains `by_token`.
         """
         for group in layer_groups(self.layers, lambda layer: layer.size, layers):
-            sums = {k: DiagonalSums(self.layers[k], columns) for k in group}
+            sums = {k: DiagonalSums(self.layers[k], columns, self._network.matmul) for k in group}
             makers = {
                 k: SampleMaker(self.layers[k], None, centres[k] if centres else None, by_token)
                 for k in group
@@ -122,7 +122,7 @@ class Curvature:
         The matrices are always those of all columns. The diagonals are kept only for `columns`.
         """
         for group in layer_groups(self.layers, shared_values, layers):
-            sums = {k: SharedSums(self.layers[k], columns) for k in group}
+            sums = {k: SharedSums(self.layers[k], columns, self._network.matmul) for k in group}
             makers = {k: SampleMaker(self.layers[k], gains[k], by_token=True) for k in group}
             self.add_to(sums, makers, needs_offsets=True)
             for k in group:
@@ -166,19 +166,16 @@ class Curvature:
         _memory.release(sum(layer.size for layer in self.layers))
 
     @cached_property
-    def _weights(self) -> np.ndarray:
-        return np.concatenate([layer.weights.ravel() for layer in self.layers])
-
-    @cached_property
     def _batch_size(self) -> int:
-        return batch_size(self._network, self._weights, self._examples)
+        return batch_size(self._network, None, self._examples)
 
     @cached_property
     def _has_signals(self) -> bool:
         try:
-            return self._batch_size > 0
+            self._network.signals(None, self._examples[:1].trimmed(), layers=[])
         except NoSignals:
             return False
+        return True
 
     def _progress(self, group: Mapping[int, object], done: int) -> int:
         return (min(group) * len(self._examples) + len(group) * done) // len(self.layers)
@@ -204,9 +201,10 @@ class Curvature:
             return np.concatenate([random, slopes[None]], dtype=np.float32)
 
         if has_signals:
-            signals = self._network.signals(self._weights, batch, directions).layers
+            found = self._network.signals(None, batch, directions, list(makers)).layers
+            signals = dict(zip(makers, found, strict=True))
         else:
-            by_weight = self._network.gradients(self._weights, batch, directions).by_weight
+            by_weight = self._network.gradients(None, batch, directions).by_weight
         mean_share = MEAN_WEIGHT / (1 + MEAN_WEIGHT) if self._weighs_mean else 0
         scale = ((1 - mean_share) / (count * len(self._examples))) ** 0.5
         mean_scale = mean_share**0.5 / len(self._examples)

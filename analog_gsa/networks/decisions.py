@@ -80,6 +80,8 @@ class Decisions:
             by_row = by_logit / (self._rows(array) + _TINY) if self.probabilities else by_logit
             classes_last = by_row.reshape(len(outputs), *self.shape(outputs), -1)
             by_output = np.moveaxis(classes_last, -1, 1 + self.class_axis)
+        if len(outputs.shapes) == 1:
+            return by_output.reshape(outputs.joined.shape)
         by_joined = np.zeros(outputs.joined.shape, by_output.dtype)
         by_joined[:, outputs.span(self.output)] = by_output.reshape(len(outputs), -1)
         return by_joined

@@ -4,7 +4,7 @@ A language model returns a logit per token and word of its vocabulary, which is 
 GPT-2. Only one number per example and metric is kept of them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +12,8 @@ import numpy as np
 from .. import _memory, _threads
 from .data import Examples
 from .metric import Metric, Reading
+from .network import Forward as Forward
 from .outputs import Outputs
-
-Forward = Callable[[Examples], Outputs]
-"""The network with one set of weights."""
 
 _LARGE_VOCABULARY, _LARGE_OUTPUTS = 1000, 2**24
 

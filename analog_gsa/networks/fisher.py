@@ -1,6 +1,6 @@
 """Sums of gradient samples: the Fisher matrix's diagonal, and the matrix that columns share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,6 +12,9 @@ from .gradient_samples import BlockSamples, FactoredSamples
 from .metric import Metric
 from .network import Directions
 from .outputs import Outputs
+
+Matmul = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""As `Network.matmul`."""
 
 _VALUES_AT_ONCE = 2**21
 """A wide block is taken a stretch of columns at a time, so that no second copy of it is made."""
@@ -59,8 +62,8 @@ class SharedFisher:
 class DiagonalSums:
     """F[i, i] for each weight in some `columns` of a layer's table of weights."""
 
-    def __init__(self, layer: Crossbar, columns: slice = slice(None)) -> None:
-        stride = layer.weights.shape[2]
+    def __init__(self, layer: Crossbar, columns: slice, matmul: Matmul) -> None:
+        self._matmul, stride = matmul, layer.weights.shape[2]
         wanted = range(stride)[columns]
         self.table = np.zeros((layer.size // stride, len(wanted)), np.float32)
         self.by_block: list[np.ndarray] = []
@@ -75,14 +78,14 @@ class DiagonalSums:
     def add(self, batches: Sequence[Sequence[BlockSamples]]) -> None:
         for batch in batches:
             for sums, columns, samples in zip(self.by_block, self._columns, batch, strict=True):
-                _add_squares(sums, columns, samples)
+                _add_squares(sums, columns, samples, self._matmul)
 
 
 class SharedSums:
     """A `SharedFisher` for each block of a layer. Only its diagonal is limited to `columns`."""
 
-    def __init__(self, layer: Crossbar, columns: slice = slice(None)) -> None:
-        self._diagonal = DiagonalSums(layer, columns)
+    def __init__(self, layer: Crossbar, columns: slice, matmul: Matmul) -> None:
+        self._matmul, self._diagonal = matmul, DiagonalSums(layer, columns, matmul)
         self.fishers = [
             SharedFisher(np.zeros((len(diagonal) + 1,) * 2, np.float32), diagonal)
             for diagonal in self._diagonal.by_block
@@ -92,7 +95,7 @@ class SharedSums:
         self._diagonal.add(batches)
         for fisher, of_block in zip(self.fishers, zip(*batches, strict=True), strict=True):
             vectors = np.concatenate([_vectors(samples) for samples in of_block])
-            fisher.matrix += vectors.T @ vectors
+            fisher.matrix += self._matmul(vectors.T, vectors)
 
 
 def _stretches(columns: range, values_per_column: int) -> list[slice]:
@@ -100,7 +103,7 @@ def _stretches(columns: range, values_per_column: int) -> list[slice]:
     return [slice(left, min(left + step, columns.stop)) for left in columns[::step]]
 
 
-def _add_squares(sums: np.ndarray, columns: range, samples: BlockSamples) -> None:
+def _add_squares(sums: np.ndarray, columns: range, samples: BlockSamples, matmul: Matmul) -> None:
     """Add to `sums` (depth, columns) the squared gradients of these columns of a block."""
     if isinstance(samples, FactoredSamples) and samples.inputs.shape[1] == 1:
         # With one product, a squared gradient is the squared input times the squared slope.
@@ -108,7 +111,8 @@ def _add_squares(sums: np.ndarray, columns: range, samples: BlockSamples) -> Non
         stretches = _stretches(columns, max(len(sums), len(samples)))
 
         def squares(stretch: slice) -> np.ndarray:
-            return inputs @ np.einsum("pnc,pnc->nc", slopes[..., stretch], slopes[..., stretch])
+            part = slopes[..., stretch]
+            return matmul(inputs, np.einsum("pnc,pnc->nc", part, part))
     else:
         stretches = _stretches(columns, len(sums) * len(samples))
 

@@ -9,10 +9,8 @@ import numpy as np
 from .data import Examples
 from .evaluation import Evaluation
 from .metric import Labels, Metric
-from .network import Directions, Network
+from .network import Network
 from .outputs import Outputs
-
-_FISHER_PASSES, _FISHER_IMAGES = 500, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,37 +56,3 @@ def metric_gradients(
     if (outer != 1).any():
         by_weight, by_offset = by_weight * outer, None if by_offset is None else by_offset * outer
     return MetricGradients(evaluation, by_weight, by_offset)
-
-
-def loss_directions(metric: Metric, signs: np.ndarray) -> Directions:
-    """What to send back so that the gradients' mean outer product is the loss's Fisher matrix.
-
-    The loss is that of `Metric.probe`. `signs` is (directions, examples, width).
-    """
-    return lambda outputs: np.array([metric.probe(outputs, one) for one in signs], np.float32)
-
-
-def probe_width(network: Network, metric: Metric, weights: np.ndarray, images: Examples) -> int:
-    """The last axis of the signs that `loss_directions` takes."""
-    return metric.probe_width(network.outputs(weights[None], images[:1])[0])
-
-
-def fisher_diagonal(
-    network: Network,
-    weights: np.ndarray,
-    images: Examples,
-    metric: Metric,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """The loss's second derivative per weight, in the Gauss-Newton (Fisher) approximation.
-
-    Each pass sends back random signs, so the mean squared gradient is unbiased. 500 passes leave
-    about 6% of noise.
-    """
-    shape = (_FISHER_IMAGES, probe_width(network, metric, weights, images))
-    total = np.zeros(len(weights))
-    for rows in np.resize(rng.permutation(len(images)), (_FISHER_PASSES, _FISHER_IMAGES)):
-        signs = network.random_signs(shape, rng.integers(2**31, size=2))
-        found = network.gradients(weights, images[rows], loss_directions(metric, signs[None]))
-        total += found.by_weight[0] ** 2
-    return total / (_FISHER_PASSES * _FISHER_IMAGES)

@@ -1,4 +1,4 @@
-"""The vectors that each analog layer multiplies: a sample of them, and the extremes of all."""
+"""The vectors that each analog layer multiplies: a sample, their mean and their extremes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,11 @@ class LayerInputs:
 
 
 def sample_inputs(
-    network: Network, weights: np.ndarray, examples: Examples, most: int, rng: np.random.Generator
+    network: Network,
+    weights: np.ndarray | None,
+    examples: Examples,
+    most: int,
+    rng: np.random.Generator,
 ) -> list[LayerInputs]:
     """Draw up to about `most` input vectors for each layer, from all of `examples`.
 
@@ -36,13 +40,29 @@ def sample_inputs(
         return drawn
 
     groups = in_batches(sample, examples, batch_size(network, weights, examples), rng)
+    batches = [batch for group in groups for batch in group]
+    # Each layer's parts are let go as they are joined, so that the sample is not held twice.
+    joined = (np.concatenate([batch.pop(0) for batch in batches]) for _ in network.layers)
+    return [LayerInputs(rng.permutation(vectors)) for vectors in joined]
+
+
+def mean_inputs(network: Network, examples: Examples) -> list[np.ndarray]:
+    """Return each layer's mean input (rows,) at the network's own weights, without padding."""
+
+    def sums_in(batch: Examples, _: np.random.Generator) -> list[np.ndarray]:
+        inputs = (_unpadded(layer, batch.mask) for layer in network.signals(None, batch).layers)
+        return [np.r_[x.sum(axis=(0, 1), dtype=float), len(x) * x.shape[1]] for x in inputs]
+
+    size = batch_size(network, None, examples)
+    groups = in_batches(sums_in, examples, size, np.random.default_rng(0))
     by_layer = zip(*(batch for group in groups for batch in group), strict=True)
-    return [LayerInputs(rng.permutation(np.concatenate(parts))) for parts in by_layer]
+    totals = (np.sum(parts, axis=0) for parts in by_layer)
+    return [(total[:-1] / max(total[-1], 1)).astype(np.float32) for total in totals]
 
 
 def largest_over_inputs(
     network: Network,
-    weights: np.ndarray,
+    weights: np.ndarray | None,
     examples: Examples,
     sizes_of: Callable[[int, np.ndarray], np.ndarray],
 ) -> np.ndarray:

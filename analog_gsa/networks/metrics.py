@@ -4,7 +4,7 @@ from abc import abstractmethod
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit
 
 from ..errors import InputError
 from .data import IGNORED_LABEL, Examples
@@ -28,6 +28,16 @@ def _places(logits: np.ndarray, classes: np.ndarray) -> np.ndarray:
     return ahead.sum(axis=1)
 
 
+def _softmax(logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's probabilities and its log-sum-exp, with one copy where SciPy's make several."""
+    largest = logits.max(axis=1, keepdims=True)
+    with np.errstate(invalid="ignore"):  # outputs that are not finite are refused later
+        p = logits - largest
+    sums = np.exp(p, out=p).sum(axis=1, keepdims=True)
+    p /= sums
+    return p, (largest + np.log(sums))[:, 0]
+
+
 class DecisionMetric(Metric):
     """A mean over decisions between classes, of which `decisions.py` describes the kinds."""
 
@@ -45,10 +55,15 @@ class DecisionMetric(Metric):
 
     def probe(self, outputs: Outputs, signs: np.ndarray) -> np.ndarray:
         decisions = self._decisions(outputs, None)
-        p, real = softmax(decisions.logits(outputs), axis=1), decisions.real(outputs)
-        scaled = signs.reshape(p.shape) * np.sqrt(p)
-        by_logit = scaled - p * scaled.sum(axis=1, keepdims=True)
-        by_logit *= real.reshape(-1, 1) / np.sqrt(self._mean_real or real.shape[1])
+        (roots, _), real = _softmax(decisions.logits(outputs)), decisions.real(outputs)
+        # With r = sqrt(p), this is r * (signs - r * (r . signs)). A language model's logits are
+        # many, so it is worked out in place.
+        signs, roots = signs.reshape(roots.shape), np.sqrt(roots, out=roots)
+        by_logit = roots * -np.einsum("dc,dc->d", roots, signs)[:, None]
+        by_logit += signs
+        by_logit *= roots
+        scale = real.reshape(-1, 1) / np.sqrt(self._mean_real or real.shape[1])
+        by_logit *= scale.astype(by_logit.dtype)
         return decisions.back(outputs, by_logit)
 
     def _decisions(self, outputs: Outputs, labels: Labels) -> Decisions:
@@ -240,13 +255,13 @@ class CrossEntropy(ClassMetric):
     better = -1
 
     def _terms(self, logits: np.ndarray, truth: Truth) -> np.ndarray:
-        log_sums = logsumexp(logits, axis=1)
+        _, log_sums = _softmax(logits)
         if truth.shares is None:
             return log_sums - logits[np.arange(len(logits)), truth.classes]
         return (truth.shares.astype(logits.dtype) * (log_sums[:, None] - logits)).sum(axis=1)
 
     def _term_slopes(self, logits: np.ndarray, truth: Truth, temperature: float) -> np.ndarray:
-        p = softmax(logits, axis=1)
+        p, _ = _softmax(logits)
         if truth.shares is None:
             p[np.arange(len(logits)), truth.classes] -= 1
             return p

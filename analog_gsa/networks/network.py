@@ -16,6 +16,9 @@ Head = Literal["softmax", "sigmoid"] | None
 Directions = Callable[[Outputs], np.ndarray]
 """From the outputs to what is sent back through the network: (probes, *Outputs.joined.shape)."""
 
+Forward = Callable[[Examples], Outputs]
+"""The network with one set of weights."""
+
 MetricFunction = Callable[..., object]
 """A user's `function(outputs, labels)`."""
 
@@ -65,10 +68,10 @@ class Network(Protocol):
     """A network in inference mode, whose analog weights are an argument.
 
     Weights are one float32 vector: each layer's `weights`, flattened, in the order of `layers`.
-    Offsets are another, with an entry for each column of each crossbar (`column_spans`); every
-    product of that column gains it, before the layer's own bias. Outputs are all that the model
-    returns, short of a last softmax or sigmoid (see `head`). Any method may be called from several
-    threads at once, and gives the same numbers as from one.
+    None stands for the network's own. Offsets are another vector, with an entry for each column of
+    each crossbar (`column_spans`); every product of that column gains it, before the layer's own
+    bias. Outputs are all that the model returns, short of a last softmax or sigmoid (see `head`).
+    Any method may be called from several threads at once, and gives the same numbers as from one.
     """
 
     @property
@@ -105,13 +108,19 @@ class Network(Protocol):
         """`images` in the shape and type that the model takes, or an error that names `source`."""
 
     def outputs(
-        self, weights: np.ndarray, images: Examples, offsets: np.ndarray | None = None
+        self, weights: np.ndarray | None, images: Examples, offsets: np.ndarray | None = None
     ) -> list[Outputs]:
-        """One per row of `weights` (realizations, weights) and of `offsets`."""
+        """One per row of `weights` (realizations, weights) and of `offsets`. None is one row."""
+
+    def running(self, weights: np.ndarray | None, offsets: np.ndarray | None = None) -> Forward:
+        """The network with `weights` (weights,), which go to its device once for all batches.
+
+        It may read them in place, so they must not change while it is in use.
+        """
 
     def gradients(
         self,
-        weights: np.ndarray,
+        weights: np.ndarray | None,
         images: Examples,
         directions: Directions,
         offsets: np.ndarray | None = None,
@@ -122,15 +131,20 @@ class Network(Protocol):
         """
 
     def signals(
-        self, weights: np.ndarray, images: Examples, directions: Directions | None = None
+        self,
+        weights: np.ndarray | None,
+        images: Examples,
+        directions: Directions | None = None,
+        layers: Sequence[int] | None = None,
     ) -> Signals:
         """As `gradients`, but it gives each analog layer's inputs and the slopes at its outputs.
 
-        Without `directions` nothing is sent back, so the network needs no gradients.
+        With `layers`, it gives only those with these places in `Network.layers`. Without
+        `directions` nothing is sent back, so the network needs no gradients.
         """
 
-    def random_signs(self, shape: tuple[int, ...], seed: np.ndarray) -> np.ndarray:
-        """±1 from the framework's generator and two integers. Curvature rankings rest on it."""
+    def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The product of two large float32 matrices, computed on the network's device."""
 
     def metric_values(
         self, function: MetricFunction, outputs: np.ndarray, labels: np.ndarray | None
@@ -145,5 +159,5 @@ class Network(Protocol):
     def signal_ranges(self, images: Examples) -> list[SignalRange]:
         """One per analog layer."""
 
-    def converted(self, convert: Convert) -> Callable[[Examples], Outputs]:
+    def converted(self, convert: Convert) -> Forward:
         """The network with other code for its analog layers."""

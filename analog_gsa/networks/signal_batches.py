@@ -17,8 +17,10 @@ _SIGNAL_VALUES = 5 * 2**22
 _LANES, _FEWEST_TOKENS = 16, 256
 
 
-def batch_size(network: Network, weights: np.ndarray, examples: Examples) -> int:
+def batch_size(network: Network, weights: np.ndarray | None, examples: Examples) -> int:
     """How many examples one call of `signals` should get."""
+    if network.chunk == 1:
+        return 1
     layers = network.signals(weights, examples[:1]).layers
     values = sum(one.inputs.size + one.inputs.shape[1] * one.slopes.shape[-1] for one in layers)
     size = max(1, min(_SIGNAL_VALUES // max(values, 1), network.chunk, 256))

@@ -31,4 +31,4 @@ class LayerSignals:
 class Signals:
     outputs: Outputs
     layers: list[LayerSignals]
-    """In the order of `Network.layers`."""
+    """In the order in which they were asked for, or else in that of `Network.layers`."""

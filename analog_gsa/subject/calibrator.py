@@ -45,16 +45,16 @@ class _Stack:
         self._count, self._stride = len(blocks), first.stride
         self._part = first.part[0], slice(first.part[1].start, last.part[1].stop)
         self.columns = slice(columns.start + first.columns.start, columns.start + last.columns.stop)
-        self.ideal = self._table(layer.weights.ravel())
+        ideal = self._table(layer.weights.ravel())
         by_row = inputs.T[np.array([block.rows for block in blocks])]
         count = max(len(inputs), 1)
         self.mean = (by_row.sum(axis=2, keepdims=True, dtype=float) / count).astype(np.float32)
-        self.ideal_output = _dot(self.mean, self.ideal)
+        self.ideal_output = _dot(self.mean, ideal)
         self.covariance = None
         if kind == "gain":
             by_row -= self.mean
             self.covariance = by_row @ by_row.swapaxes(1, 2) / np.float32(count)
-            self.with_ideal = self.covariance @ self.ideal
+            self.with_ideal = self.covariance @ ideal
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """A view of its part of `values` (all weights,)."""
@@ -123,7 +123,7 @@ class Calibrator:
 
     @classmethod
     def of(
-        cls, network: Network, weights: np.ndarray, examples: Examples, kind: Kind
+        cls, network: Network, weights: np.ndarray | None, examples: Examples, kind: Kind
     ) -> "Calibrator":
         """Make one for the inputs that the layers get on `examples`, with error-free `weights`."""
         rng = np.random.default_rng(0)

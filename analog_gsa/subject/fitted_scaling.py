@@ -61,8 +61,7 @@ class FitCurvature:
     def _computed(self) -> Iterator[np.ndarray]:
         network, layers, rng = self._network, self._network.layers, np.random.default_rng(0)
         with _fitting():
-            weights = np.concatenate([layer.weights.ravel() for layer in layers])
-            inputs = sample_inputs(network, weights, self._examples[:_VECTORS], _VECTORS, rng)
+            inputs = sample_inputs(network, None, self._examples[:_VECTORS], _VECTORS, rng)
         examples, varied = with_varied_inputs(self._examples, layers[0], inputs[0].vectors)
         count = len(examples) if examples.mask is None else int(examples.mask.sum())
         curvatures = [Curvature(network, metric, examples) for metric in self._metrics]

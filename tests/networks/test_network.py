@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from analog_gsa import InputError
 from analog_gsa.networks import metrics, scenes
+from analog_gsa.networks.curvature import Curvature
 from analog_gsa.networks.data import Examples
-from analog_gsa.networks.gradients import fisher_diagonal, metric_gradients
+from analog_gsa.networks.gradients import metric_gradients
 from analog_gsa.networks.keras.backend import keras, tf
 from analog_gsa.networks.keras.compiled import Copies
 from analog_gsa.networks.keras.models import load_model
@@ -84,9 +85,9 @@ def test_fisher_diagonal_is_the_hessian_of_a_linear_classifier(studied, rng):
     model = keras.Sequential([keras.Input((5,)), keras.layers.Dense(3, activation="softmax")])
     x = rng.normal(size=(40, 5)).astype("f4")
     one, metric = studied(model, x), metrics.TopK("m", "softmax", 1)
-    found = fisher_diagonal(one.network, one.weights, one.images, metric, rng)
+    ((_, found),) = Curvature(one.network, metric, one.images[np.arange(4000) % 40]).diagonals()
     p = np.asarray(model(x))
-    assert_allclose(found, ((x**2).T @ (p * (1 - p)) / 40).ravel(), rtol=4 * (2 / 500) ** 0.5)
+    assert_allclose(found, (x**2).T @ (p * (1 - p)) / 40, rtol=4 * (2 / 500) ** 0.5)
 
 
 def test_threads_get_one_threads_numbers(build, studied, rng):

@@ -487,11 +487,3 @@ def test_metrics_get_the_arrays_that_they_are_written_for(case):
     close(network.metric_values(lambda y, t: (y.argmax(1) == t).mean(), X, X.argmax(1)), 1)
     with pytest.raises(InputError, match="no gradient"):
         network.metric_slopes(lambda y, _: y.argmax(1), X, None)
-
-
-def test_random_signs_depend_on_both_seeds(case):
-    signs = case(mlp(), X).network.random_signs
-    first = signs((8, 10), np.array([1, 2]))
-    assert set(first.ravel()) == {-1, 1}
-    assert_array_equal(first, signs((8, 10), np.array([1, 2])))
-    assert all((first != signs((8, 10), np.array(seed))).any() for seed in ([1, 3], [0, 2]))

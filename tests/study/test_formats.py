@@ -96,6 +96,13 @@ def test_a_new_key_at_its_default_does_not_stop_an_old_run(tmp_path):
 VERSION_2 = ["format2", "format2-two-layers"]
 
 
+def assert_within_sampling_error(new, old):
+    """A curvature list that is made again comes from other random directions, and may differ."""
+    for key in ("mean", "std"):
+        low, high = old[f"{key}_interval"]
+        assert low <= new[key] <= high
+
+
 @pytest.mark.parametrize("name", VERSION_2)
 def test_version_2_verifies_to_the_figures_that_it_holds(name, tmp_path):
     folder = shutil.copytree(Path(__file__).parent / name, tmp_path / "run")
@@ -106,6 +113,10 @@ def test_version_2_verifies_to_the_figures_that_it_holds(name, tmp_path):
         new = after[old["ranking"], old["weights"]]
         for key in ("screened_list", "whole_plan", "precision", "beats_sobol", "behind"):
             assert new.get(key) == old.get(key), (old["ranking"], old["weights"], key)
+        if old["ranking"] == "curvature":
+            assert_within_sampling_error(new, old)
+            assert_within_sampling_error(new["held_out"], old["held_out"])
+            continue
         for key in ("mean", "std", "predicted_variance_fall"):
             assert new[key] == (old[key] and pytest.approx(old[key], rel=1e-3))
         assert new["held_out"]["mean"] == pytest.approx(old["held_out"]["mean"], rel=1e-5)
@@ -159,6 +170,9 @@ def test_a_stored_plan_of_rounds_verifies_to_the_figures_that_it_holds(tmp_path)
     assert {row["ranking"] for row in before} >= {"plan", "layer-gain", "calibration"}
     for old in before:
         new = after[conditions(old)]
+        if old["ranking"].startswith("curvature"):
+            assert_within_sampling_error(new, old)
+            continue
         assert (new["mean"], new["std"]) == pytest.approx((old["mean"], old["std"]), rel=1e-3)
 
 

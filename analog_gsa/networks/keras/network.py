@@ -1,6 +1,6 @@
 """A Keras model as a `Network`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
 
@@ -11,7 +11,15 @@ from ...errors import InputError
 from ..data import Examples
 from ..lanes.kernels import Kernels, Probes
 from ..layers import AnalogLayer, LayerNote
-from ..network import Convert, Directions, Gradients, MetricFunction, NetworkOptions, SignalRange
+from ..network import (
+    Convert,
+    Directions,
+    Forward,
+    Gradients,
+    MetricFunction,
+    NetworkOptions,
+    SignalRange,
+)
 from ..outputs import Outputs
 from ..signals import Signals
 from . import checks, notes
@@ -95,6 +103,10 @@ class KerasNetwork:
             return None
         return make_kernels(self._survey, self._analog, *self._shapes)
 
+    @cached_property
+    def _own_weights(self) -> np.ndarray:
+        return np.concatenate([layer.weights.ravel() for layer in self.layers])
+
     @property
     def engine(self) -> str:
         return "kernels" if self._kernels else "tensorflow"
@@ -149,8 +161,9 @@ class KerasNetwork:
         return named(self._survey.output_names, parts, images.mask)
 
     def outputs(
-        self, weights: np.ndarray, images: Examples, offsets: np.ndarray | None = None
+        self, weights: np.ndarray | None, images: Examples, offsets: np.ndarray | None = None
     ) -> list[Outputs]:
+        weights = self._own_weights[None] if weights is None else weights
         if kernels := self._kernels_for(images):
             return [self._from_kernels(raw, images) for raw in kernels(weights, images.x, offsets)]
         vectors, pieces = _one_vector(weights, offsets), []
@@ -161,13 +174,18 @@ class KerasNetwork:
                 pieces.append([[part.numpy() for part in parts] for parts in found])
         return [self._from_pieces(own, images) for own in zip(*pieces, strict=True)]
 
+    def running(self, weights: np.ndarray | None, offsets: np.ndarray | None = None) -> Forward:
+        rows, shifts = (None if vector is None else vector[None] for vector in (weights, offsets))
+        return lambda images: self.outputs(rows, images, shifts)[0]
+
     def gradients(
         self,
-        weights: np.ndarray,
+        weights: np.ndarray | None,
         images: Examples,
         directions: Directions,
         offsets: np.ndarray | None = None,
     ) -> Gradients:
+        weights = self._own_weights if weights is None else weights
         if (kernels := self._kernels_for(images)) and kernels.suits(len(images)):
             raw, by_weight, by_offset = kernels.gradients(
                 weights, images.x, self._for_kernels(directions, images), offsets
@@ -185,19 +203,25 @@ class KerasNetwork:
         return Gradients(outputs, by_weight, None if offsets is None else by_offset)
 
     def signals(
-        self, weights: np.ndarray, images: Examples, directions: Directions | None = None
+        self,
+        weights: np.ndarray | None,
+        images: Examples,
+        directions: Directions | None = None,
+        layers: Sequence[int] | None = None,
     ) -> Signals:
+        weights = self._own_weights if weights is None else weights
+        layers = range(len(self.layers)) if layers is None else layers
         if kernels := self._kernels_for(images):
             sent = None if directions is None else self._for_kernels(directions, images)
-            raw, by_start = kernels.signals(weights, images.x, sent)
-            layers = [by_start[span.start] for span in spans(self.layers)]
-            return Signals(self._from_kernels(raw, images), layers)
-        with self._on_images():
-            return self._signals(np.asarray(weights, np.float32), images, directions)
+            starts = [spans(self.layers)[k].start for k in layers]
+            raw, by_start = kernels.signals(weights, images.x, sent, starts)
+            return Signals(self._from_kernels(raw, images), list(by_start.values()))
+        with self._on_images():  # one compiled pass serves any choice of layers
+            found = self._signals(np.asarray(weights, np.float32), images, directions)
+        return Signals(found.outputs, [found.layers[k] for k in layers])
 
-    def random_signs(self, shape: tuple[int, ...], seed: np.ndarray) -> np.ndarray:
-        with lock:
-            return tf.sign(tf.random.stateless_normal(shape, seed)).numpy()
+    def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return left @ right
 
     def metric_values(
         self, function: MetricFunction, outputs: np.ndarray, labels: np.ndarray | None
@@ -237,7 +261,7 @@ class KerasNetwork:
         self._eagerly(watch, images, self.chunk)
         return list(ranges.values())
 
-    def converted(self, convert: Convert) -> Callable[[Examples], Outputs]:
+    def converted(self, convert: Convert) -> Forward:
         with lock:
             products = {one: convert(k, one.bare_layer()) for k, one in enumerate(self._analog)}
 

@@ -1,7 +1,7 @@
 """Running a network on the kernels."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import cycle
 from typing import NamedTuple
@@ -168,14 +168,19 @@ class Kernels:
         return out, by_weight, None if offsets is None else by_offset
 
     def signals(
-        self, weights: np.ndarray, images: np.ndarray, probes: Probes | None = None
+        self,
+        weights: np.ndarray,
+        images: np.ndarray,
+        probes: Probes | None = None,
+        starts: Sequence[int] | None = None,
     ) -> tuple[np.ndarray, dict[int, LayerSignals]]:
-        """As `Network.signals`, on the caller's thread. Layers are keyed by `Weights.start`."""
+        """As `Network.signals`, on the caller's thread. Layers are named by `Weights.start`."""
         weights, images = self._checked(weights, images)
         _, packed, scratch = self._forward_memory()
         arenas, sums = self._backward_memory()
         whole, blocks = self._whole.program, self._blocks(images)
-        starts = sorted({span.start for span in self._spans if span.stop})
+        if starts is None:
+            starts = sorted({span.start for span in self._spans if span.stop})
         readers = {at: SignalReader(self._graph, whole, at, len(images)) for at in starts}
         out = np.empty((len(images), len(whole.exits)), np.float32)
         forward.pack(whole, weights, packed)

@@ -145,4 +145,4 @@ class Gathering:
         if gradient is not None and share in self._products:
             slopes = torch.from_numpy(self._layers[share.tap.site].slopes)
             found = share.order.by_example(share.tap.by_item(gradient))
-            slopes[probe, share.examples, self._products[share]] = found
+            slopes[probe, share.examples, self._products[share]] = found.cpu()

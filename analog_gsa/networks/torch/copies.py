@@ -1,4 +1,7 @@
-"""Private copies of a model, so that the user's own is never run or changed."""
+"""Private copies of a model, so that the user's own is never run or changed.
+
+They hold no second copy of its large float32 weights: see `borrowing`.
+"""
 
 import copy
 import types
@@ -9,8 +12,10 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from ...errors import InputError
+from . import borrowing
 from .backend import Tensor, nn, torch
 from .calls import tensors_in
+from .trace import Plain
 
 
 class Wrapper(nn.Module):
@@ -104,7 +109,15 @@ def _copy(model: nn.Module, tensor_for: Callable[[Tensor], Tensor]) -> nn.Module
     return copied
 
 
+def is_lent(tensor: Tensor) -> bool:
+    """Whether a private copy of its model reads this tensor in place."""
+    is_plain = type(tensor) is nn.Parameter and not tensor.is_inference()
+    return is_plain and tensor.dtype == torch.float32 and tensor.numel() >= borrowing.LARGE
+
+
 def _float32(tensor: Tensor) -> Tensor:
+    if is_lent(tensor):
+        return borrowing.borrowed(tensor)
     dtype = torch.float32 if tensor.is_floating_point() else tensor.dtype
     values = tensor.detach().to(dtype, copy=True)
     return nn.Parameter(values, False) if isinstance(tensor, nn.Parameter) else values
@@ -119,7 +132,8 @@ def private_copy(model: nn.Module, source: str) -> nn.Module:
             f"{source}: the model cannot be copied ({type(error).__name__}: {error}). "
             "Remove that attribute, so that copy.deepcopy(model) works."
         ) from error
-    copied.eval()
+    with Plain(in_float32=False):  # `eval` may write to weights, as when it merges an adapter
+        copied.eval()
     for module in copied.modules():
         vars(module).pop("_compiled_call_impl", None)  # left by `module.compile()`
     return copied
@@ -133,7 +147,7 @@ def twin(model: nn.Module) -> nn.Module:
 def _settle_parametrizations(module: nn.Module) -> None:
     # PyTorch's own removal edits the module's class, which the user's model shares.
     names = [name for name, _ in module.get_submodule("parametrizations").named_children()]
-    values = {name: getattr(module, name).detach() for name in names}
+    values = {name: getattr(module, name).detach().clone() for name in names}
     module.__class__ = parametrize.type_before_parametrizations(module)
     del module.parametrizations
     for name, value in values.items():

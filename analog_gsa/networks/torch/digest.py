@@ -15,7 +15,7 @@ _PLAIN = (bool, int, str, bytes, type(None), type(...), torch.dtype)
 def _exact(tensor: Tensor) -> str:
     values = tensor.detach().cpu().to_dense().contiguous()
     values = values.float() if values.is_floating_point() else values
-    return f"{tuple(tensor.shape)} {hashlib.sha256(values.numpy().tobytes()).hexdigest()}"
+    return f"{tuple(tensor.shape)} {hashlib.sha256(values.numpy().ravel().data).hexdigest()}"
 
 
 def _rough(tensor: Tensor) -> str:

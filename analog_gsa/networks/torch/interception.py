@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..network import Head
 from . import calls
 from .backend import Tensor, torch
 from .calls import Call, Given
-from .sites import Site, stretch_of
+from .sites import Site, stretch_of, vector_of
 from .trace import Plain
 
 
@@ -140,8 +141,8 @@ class WeightArrays:
     """Between a vector of weights, in the crossbars' order, and the model's arrays."""
 
     def __init__(self, sites: Sequence[Site], channels_last: bool, as_views: bool = False) -> None:
-        """`as_views` spares copying matrices, for a model that never writes to its weights."""
-        self._channels_last = channels_last
+        """`as_views` spares copying matrices, for a model whose uses of them are all known."""
+        self._sites, self._channels_last = sites, channels_last
         plain = [s for s in sites if s.product.kind == "linear" and not s.direct_uses]
         self._viewed = {id(site.product.arrays[0]) for site in plain if as_views}
         self._shares: list[tuple[Tensor, Parameter, slice]] = []
@@ -152,22 +153,40 @@ class WeightArrays:
                 end += parameter.size
         self.size = end
 
-    def of(self, weights: np.ndarray) -> dict[int, Tensor]:
-        """The arrays that hold `weights` (size,), by the id of the model's own."""
+    def of(self, weights: np.ndarray | None) -> dict[int, Tensor]:
+        """The arrays that hold `weights` (size,), by the id of the model's own, on their device.
+
+        Without `weights` they are the model's own, or what folding has made of those.
+        """
+        if weights is None:
+            return {id(array): array for array, _, _ in self._shares} | self._folded
         if weights.shape != (self.size,):
             raise ValueError(f"Expected {self.size} weights, not an array of {weights.shape}.")
         vector = torch.from_numpy(np.require(weights, np.float32, ["C", "W"]))
         arrays: dict[int, Tensor] = {}
-        for own, parameter, span in self._shares:
-            if id(own) in self._viewed and parameter.size == own.numel():
-                transposed = vector[span].view([parameter.split[axis] for axis in parameter.axes])
-                arrays[id(own)] = transposed.permute(*np.argsort(parameter.axes)).reshape(own.shape)
+        for array, parameter, span in self._shares:
+            values = vector[span].view([parameter.split[axis] for axis in parameter.axes])
+            is_whole = parameter.size == array.numel()
+            if id(array) in self._viewed and is_whole:
+                values = values.to(array.device).permute(*np.argsort(parameter.axes))
+                arrays[id(array)] = values.reshape(array.shape)
                 continue
-            if id(own) not in arrays:
-                arrays[id(own)] = self._blank(own, whole=parameter.size == own.numel())
-            share = stretch_of(arrays[id(own)], parameter)
-            share.copy_(vector[span].view(share.shape))
+            if id(array) not in arrays:
+                arrays[id(array)] = self._blank(array, is_whole)
+            stretch_of(arrays[id(array)], parameter).copy_(values)
         return arrays
+
+    def stand_ins(self) -> dict[int, Tensor]:
+        """Other tensors with the values of `of(None)`. They are views where a chip's would be."""
+        return {
+            key: array.detach() if key in self._viewed else self._blank(array, True).copy_(array)
+            for key, array in self.of(None).items()
+        }
+
+    @cached_property
+    def _folded(self) -> dict[int, Tensor]:
+        folded = [site for site in self._sites if site.fold]
+        return WeightArrays(folded, self._channels_last).of(vector_of(folded))
 
     def _blank(self, own: Tensor, whole: bool) -> Tensor:
         """An array of which `stretch_of` gives views."""

@@ -1,18 +1,27 @@
 """Any `nn.Module` as a network whose analog weights are an argument."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import expit, softmax
 
+from ... import _memory
 from ...crossbar import spans
 from ...errors import InputError
 from ..data import Examples
 from ..lanes.kernels import Kernels, Probes
 from ..layers import LayerNote
-from ..network import Convert, Directions, Gradients, MetricFunction, NetworkOptions, SignalRange
+from ..network import (
+    Convert,
+    Directions,
+    Forward,
+    Gradients,
+    MetricFunction,
+    NetworkOptions,
+    SignalRange,
+)
 from ..outputs import Outputs
 from ..signals import Signals
 from . import copies, feeding, notes, simplify, user_metrics
@@ -21,7 +30,7 @@ from .bare import Compute, RangeWatcher, Rerouting, bare_module
 from .digest import digest_of
 from .interception import Rules
 from .lower import make_kernels
-from .passes import Passes, outputs_of
+from .passes import Loaded, Passes, outputs_of
 from .reference import Reference, require_no_hidden_use
 from .sequences import TokenModel
 from .settings import own_settings
@@ -84,18 +93,25 @@ class TorchNetwork:
             self._circuit_chunk = max(1, _CELLS_PER_CHUNK // max(map(_cells_read, analog)))
             self._passes = self._checked_passes(reference, live)
             if trace.branches:
-                substituted = partial(self._without_errors, self._passes, self._examples)
-                require_no_hidden_use(analog, substituted, source)
-            self._trims = bool(options.trims and tokens and self._ignores_padding(tokens))
+                substituted = partial(
+                    _in_one_pass, self._passes, self._passes.stand_ins(), self._examples
+                )
+                require_no_hidden_use(analog, lambda: substituted().joined, source)
+            run = partial(_in_one_pass, self._passes, self._passes.load(None))
+            self._trims = bool(
+                options.trims and tokens and tokens.ignores_padding(run, self._examples)
+            )
             self._kernels = make_kernels(trace, sites, analog) if options.kernels else None
             self.engine = "kernels" if self._kernels else "torch"
         for site in sites:  # let go of the traced tensors
             site.steps = []
+        del trace, reference, made
+        _memory.release(sum(layer.size for layer in self.layers))
 
     def _checked_passes(self, reference: Reference, live: set[Site]) -> Passes:
         """With the channels last, if the model's outputs survive that: `view` may not."""
         for site in self._sites:
-            if not np.isfinite(site.weights).all():
+            if not np.isfinite([site.weights.min(), site.weights.max()]).all():
                 raise InputError(
                     f"{self._source}: layer '{site.name}' has NaN or infinite weights."
                 )
@@ -110,27 +126,19 @@ class TorchNetwork:
                 takes_tokens=bool(self._tokens),
             )
             try:
-                raw = self._without_errors(passes, self._examples)
+                raw = _in_one_pass(passes, passes.stand_ins(), self._examples).joined
             except InputError:
                 if channels_last:
                     continue
                 raise
-            heads = {"softmax": softmax(raw, axis=1), "sigmoid": expit(raw), None: raw}
-            if reference.agrees(heads[self.head]):
+            if self.head:
+                raw = softmax(raw, axis=1) if self.head == "softmax" else expit(raw)
+            if reference.agrees(raw):
                 return passes
         raise InputError(
             f"{self._source}: the model gives other outputs once its weights are on crossbars. If "
             "it rounds its activations, set network.fold_batch_norm: false. Otherwise remove what "
             "changes its weights or buffers while it runs."
-        )
-
-    def _without_errors(self, passes: Passes, images: Examples) -> np.ndarray:
-        return passes.outputs(vector_of(self._analog)[None], images, len(images))[0].joined
-
-    def _ignores_padding(self, tokens: TokenModel) -> bool:
-        weights = vector_of(self._analog)[None]
-        return tokens.ignores_padding(
-            lambda few: self._passes.outputs(weights, few, len(few))[0], self._examples
         )
 
     def _chunk_for(self, images: Examples) -> int:
@@ -168,7 +176,7 @@ class TorchNetwork:
         if [x.shape[1:] for x in arranged.inputs] != [x.shape[1:] for x in self._examples.inputs]:
             try:
                 few = feeding.first(arranged, 1 if self._tokens else 2)
-                self._without_errors(self._passes, few)
+                _in_one_pass(self._passes, self._passes.stand_ins(), few)
             except InputError as error:
                 raise InputError(f"{problem}. Reshape or transpose them. ({error})") from None
         return replace(arranged, may_trim=self._may_trim(arranged))
@@ -183,17 +191,38 @@ class TorchNetwork:
     def _probes(self, directions: Directions, images: Examples) -> Probes:
         return lambda from_kernels: directions(self._named(from_kernels, images))
 
+    @cached_property
+    def _own_weights(self) -> np.ndarray:
+        """For the kernels, whose networks are small."""
+        return vector_of(self._analog)
+
     def outputs(
-        self, weights: np.ndarray, images: Examples, offsets: np.ndarray | None = None
+        self, weights: np.ndarray | None, images: Examples, offsets: np.ndarray | None = None
     ) -> list[Outputs]:
         images = self._feed.arrange(images)
         if kernels := self._kernels_for(images):
+            weights = self._own_weights[None] if weights is None else weights
             return [self._named(raw, images) for raw in kernels(weights, images.x, offsets)]
-        return self._passes.outputs(weights, images, self._chunk_for(images), offsets)
+        rows = [None] if weights is None else weights
+        shifts = [None] * len(rows) if offsets is None else offsets
+        chips = [partial(self._passes.load, *chip) for chip in zip(rows, shifts, strict=True)]
+        return self._passes.outputs(chips, images, self._chunk_for(images))
+
+    def running(self, weights: np.ndarray | None, offsets: np.ndarray | None = None) -> Forward:
+        if self._kernels:
+            rows, shifts = (None if given is None else given[None] for given in (weights, offsets))
+            return lambda images: self.outputs(rows, images, shifts)[0]
+        loaded = self._passes.load(weights, offsets)
+
+        def forward(images: Examples) -> Outputs:
+            images = self._feed.arrange(images)
+            return self._passes.outputs([lambda: loaded], images, self._chunk_for(images))[0]
+
+        return forward
 
     def gradients(
         self,
-        weights: np.ndarray,
+        weights: np.ndarray | None,
         images: Examples,
         directions: Directions,
         offsets: np.ndarray | None = None,
@@ -202,28 +231,36 @@ class TorchNetwork:
         kernels = self._kernels_for(images)
         if not (kernels and kernels.suits(len(images))):
             return self._passes.gradients(weights, images, directions, offsets)
+        weights = self._own_weights if weights is None else weights
         probes = self._probes(directions, images)
         raw, by_weight, by_offset = kernels.gradients(weights, images.x, probes, offsets)
         return Gradients(self._named(raw, images), by_weight, by_offset)
 
     def signals(
-        self, weights: np.ndarray, images: Examples, directions: Directions | None = None
+        self,
+        weights: np.ndarray | None,
+        images: Examples,
+        directions: Directions | None = None,
+        layers: Sequence[int] | None = None,
     ) -> Signals:
         images = self._feed.arrange(images)
         kernels = self._kernels_for(images)
+        layers = range(len(self.layers)) if layers is None else layers
         if not (kernels and kernels.suits(len(images))):
-            return self._passes.signals(weights, images, directions)
+            sites = [self._analog[k] for k in layers]
+            return self._passes.signals(weights, images, directions, sites)
+        weights = self._own_weights if weights is None else weights
         probes = self._probes(directions, images) if directions else None
-        raw, by_start = kernels.signals(weights, images.x, probes)
-        layers = [by_start[span.start] for span in spans(self.layers)]
-        return Signals(self._named(raw, images), layers)
+        starts = [spans(self.layers)[k].start for k in layers]
+        raw, by_start = kernels.signals(weights, images.x, probes, starts)
+        return Signals(self._named(raw, images), list(by_start.values()))
 
-    def random_signs(self, shape: tuple[int, ...], seed: np.ndarray) -> np.ndarray:
-        # The CPU generator reads 32 bits of its seed, so the two integers are mixed first.
-        mixed = np.random.SeedSequence([int(part) for part in seed]).generate_state(1)[0]
-        generator = torch.Generator().manual_seed(int(mixed))
-        bits = torch.randint(2, tuple(shape), generator=generator, device="cpu").numpy()
-        return (2 * bits - 1).astype(np.float32)
+    def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if self._device.type == "cpu":  # NumPy halves the work of a matrix times its transpose
+            return left @ right
+        with own_settings(self._device):
+            first, second = (torch.as_tensor(x, device=self._device) for x in (left, right))
+            return (first @ second).cpu().numpy()
 
     def metric_values(
         self, function: MetricFunction, outputs: np.ndarray, labels: np.ndarray | None
@@ -237,7 +274,7 @@ class TorchNetwork:
         with own_settings(self._device, gradients=True):
             return user_metrics.slopes(function, outputs, labels)
 
-    def _rerouted(self, analog: Mapping[Site, Compute], most: int) -> Callable[[Examples], Outputs]:
+    def _rerouted(self, analog: Mapping[Site, Compute], most: int) -> Forward:
         digital = {site: bare_module(site) for site in self._sites if self._goes_with_analog(site)}
         computes: dict[Site, Compute] = {**digital, **analog}
 
@@ -269,7 +306,7 @@ class TorchNetwork:
             forward(images[rows].trimmed())
         return [watcher.seen for watcher in watchers.values()]
 
-    def converted(self, convert: Convert) -> Callable[[Examples], Outputs]:
+    def converted(self, convert: Convert) -> Forward:
         for site in self._analog:
             if site.direct_uses:
                 raise InputError(
@@ -279,6 +316,10 @@ class TorchNetwork:
                 )
         computes = {site: convert(k, bare_module(site)) for k, site in enumerate(self._analog)}
         return self._rerouted(computes, min(self.chunk, self._circuit_chunk))
+
+
+def _in_one_pass(passes: Passes, loaded: Loaded, images: Examples) -> Outputs:
+    return passes.outputs([lambda: loaded], images, len(images))[0]
 
 
 def _cells_read(site: Site) -> int:

@@ -1,7 +1,7 @@
 """Passes through a model in PyTorch itself, forward and back, with other weights and offsets."""
 
 import threading
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -19,8 +19,14 @@ from .backend import Tensor, nn, torch
 from .interception import Interception, Rules, Substitution, WeightArrays
 from .reference import Reference, explained
 from .settings import own_settings
-from .sites import Site, vector_of
+from .sites import Site
 from .taps import Tap, Tapping
+
+_MANY_OUTPUTS = 2**20
+"""So many outputs of one pass, such as a language model's logits, are not copied."""
+
+Loaded = Callable[[], Substitution]
+"""One chip's weights and offsets on the model's device. It makes the mode for each pass."""
 
 
 class Passes:
@@ -46,9 +52,9 @@ class Passes:
         self._feed, self._layouts = reference.feed, reference.layouts
         self._examples = self._feed.arrange(reference.examples)
         self._threads = threading.local()
-        self._arrays = WeightArrays(analog, channels_last, as_views=takes_tokens)
+        self._arrays = WeightArrays(analog, channels_last, takes_tokens or not rules.branches)
         digital = [site for site in rules.folded.values() if site not in analog]
-        self._fixed = WeightArrays(digital, channels_last).of(vector_of(digital))
+        self._fixed = WeightArrays(digital, channels_last).of(None)
         self._orders: dict[tuple[tuple[int, ...], ...], list[ItemOrder] | None] = {}
 
     def forward(self, mode: Interception, images: Examples) -> tuple[Tensor, Shapes]:
@@ -68,28 +74,37 @@ class Passes:
         return Tapping(self._rules, self._fixed | arrays, self._analog, offsets)
 
     def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.tensor(np.asarray(values, np.float32), device=self._device)
+        return torch.as_tensor(np.require(values, np.float32, ["C", "W"]), device=self._device)
+
+    def load(self, weights: np.ndarray | None, offsets: np.ndarray | None = None) -> Loaded:
+        with own_settings(self._device):
+            shifts = None if offsets is None else self._tensor(offsets)
+            return partial(self._mode, self._arrays.of(weights), shifts)
+
+    def stand_ins(self) -> Loaded:
+        """The model's own weights, but substituted as a chip's are, for checks."""
+        with own_settings(self._device):
+            return partial(self._mode, self._arrays.stand_ins(), None)
 
     def outputs(
-        self, weights: np.ndarray, images: Examples, chunk: int, offsets: np.ndarray | None = None
+        self, chips: Sequence[Callable[[], Loaded]], images: Examples, chunk: int
     ) -> list[Outputs]:
-        """Threads take pairs of a realization and `chunk` examples in turn."""
+        """Threads take pairs of a chip, which they load in turn, and `chunk` examples."""
         pieces = images.pieces(chunk)
         parts: dict[int, tuple[Tensor, Shapes]] = {}
 
         def work(start: int, stop: int) -> None:
             with own_settings(self._device):
                 for task in range(start, stop):
-                    realization, piece = divmod(task, len(pieces))
+                    chip, piece = divmod(task, len(pieces))
                     if task == start or piece == 0:
-                        arrays = self._arrays.of(weights[realization])
-                        shifts = None if offsets is None else self._tensor(offsets[realization])
-                    raw, shapes = self.forward(self._mode(arrays, shifts), pieces[piece])
+                        mode = chips[chip]()
+                    raw, shapes = self.forward(mode(), pieces[piece])
                     parts[task] = (raw.detach().cpu(), shapes)
 
-        _threads.split(work, len(weights) * len(pieces))
+        _threads.split(work, len(chips) * len(pieces))
         starts = range(0, len(parts), len(pieces))
-        return [outputs_of([parts[s + k] for k in range(len(pieces))], images) for s in starts]
+        return [outputs_of([parts.pop(s + k) for k in range(len(pieces))], images) for s in starts]
 
     @contextmanager
     def _differentiating(self) -> Iterator[None]:
@@ -104,13 +119,14 @@ class Passes:
 
     def gradients(
         self,
-        weights: np.ndarray,
+        weights: np.ndarray | None,
         images: Examples,
         directions: Directions,
         offsets: np.ndarray | None,
     ) -> Gradients:
         with self._differentiating():
-            arrays = {key: a.requires_grad_() for key, a in self._arrays.of(weights).items()}
+            arrays = self._arrays.stand_ins() if weights is None else self._arrays.of(weights)
+            arrays = {key: array.requires_grad_() for key, array in arrays.items()}
             shifts = None if offsets is None else self._tensor(offsets).requires_grad_()
             mode = self._mode(arrays, shifts)
             raw, shapes = self.forward(mode, images)
@@ -157,19 +173,23 @@ class Passes:
                 )
 
     def signals(
-        self, weights: np.ndarray, images: Examples, directions: Directions | None
+        self,
+        weights: np.ndarray | None,
+        images: Examples,
+        directions: Directions | None,
+        sites: Sequence[Site],
     ) -> Signals:
-        """`images` are in the shapes that the model takes."""
+        """`images` are in the shapes that the model takes. The way back ends at the first site."""
         with own_settings(self._device):
             arrays = self._arrays.of(weights)
-            orders = self._item_orders(images)
+            orders = self._item_orders(images) if len(images) > 1 else None
         with self._differentiating() if directions else own_settings(self._device):
-            passes = self._tapped_passes(arrays, images, orders)
+            passes = self._tapped_passes(arrays, sites, images, orders)
         with own_settings(self._device):
             outputs = outputs_of([result for result, _ in passes], images)
             probes = self._tensor(directions(outputs) if directions else np.zeros(0))
             every_share = [share for _, shares in passes for share in shares]
-            gathering = Gathering(self._analog, every_share, len(images), len(probes))
+            gathering = Gathering(sites, every_share, len(images), len(probes))
             for (raw, _), shares in passes:
                 if shares:
                     self._send_back(raw, probes, shares, gathering)
@@ -188,17 +208,22 @@ class Passes:
                 gathering.put(k, share, gradient)
 
     def _tapped(
-        self, arrays: dict[int, Tensor], images: Examples
+        self, arrays: dict[int, Tensor], sites: Sequence[Site], images: Examples
     ) -> tuple[tuple[Tensor, Shapes], list[Tap]]:
-        mode = Tapping(self._rules, self._fixed | arrays, self._analog, record=True)
+        mode = Tapping(self._rules, self._fixed | arrays, self._analog, recorded=sites)
         return self.forward(mode, images), mode.taps
 
     def _tapped_passes(
-        self, arrays: dict[int, Tensor], images: Examples, orders: list[ItemOrder] | None
+        self,
+        arrays: dict[int, Tensor],
+        sites: Sequence[Site],
+        images: Examples,
+        orders: list[ItemOrder] | None,
     ) -> list[tuple[tuple[Tensor, Shapes], list[Share]]]:
         """One pass over all examples if its products follow `orders`, or else one per example."""
         if orders is not None:
-            result, taps = self._tapped(arrays, images)
+            orders = [order for order in orders if order.site in sites]
+            result, taps = self._tapped(arrays, sites, images)
             if self._takes_tokens:
                 orders = attribution.for_other_length(orders, taps, len(images))
             if attribution.fits(orders, taps, len(images)):
@@ -206,7 +231,7 @@ class Passes:
                 return [(result, list(map(share, taps, orders)))]
         passes = []
         for k in range(len(images)):
-            result, taps = self._tapped(arrays, images[k : k + 1])
+            result, taps = self._tapped(arrays, sites, images[k : k + 1])
             share = partial(Share, examples=slice(k, k + 1))
             passes.append((result, list(map(share, taps, attribution.of_one_example(taps)))))
         return passes
@@ -224,14 +249,15 @@ class Passes:
         shapes = tuple(values.shape[1:] for values in images.inputs)
         if shapes not in self._orders:
             usual = shapes == tuple(values.shape[1:] for values in self._examples.inputs)
-            arrays = self._arrays.of(vector_of(self._analog))
+            tapped = partial(self._tapped, self._arrays.of(None), self._analog)
             self._orders[shapes] = attribution.find_orders(
-                lambda few: self._tapped(arrays, few)[1], self._examples if usual else images
+                lambda few: tapped(few)[1], self._examples if usual else images
             )
         return self._orders[shapes]
 
 
 def outputs_of(parts: Sequence[tuple[Tensor, Shapes]], images: Examples) -> Outputs:
     """From what `Passes.forward` gave for consecutive pieces of `images`."""
-    joined = np.concatenate([raw.detach().cpu().numpy() for raw, _ in parts])
-    return Outputs(joined, parts[0][1], images.mask)
+    rows = [raw.detach().cpu().numpy() for raw, _ in parts]
+    is_large = len(rows) == 1 and rows[0].size >= _MANY_OUTPUTS and rows[0].flags.c_contiguous
+    return Outputs(rows[0] if is_large else np.concatenate(rows), parts[0][1], images.mask)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..outputs import Outputs
 from ..signals import NoSignals
 from . import copies, feeding, returned
 from .backend import Tensor, nn, torch
+from .borrowing import RevealingCompiledCode
 from .calls import Given
 from .sites import Site
 from .trace import Plain, Trace, record
@@ -27,6 +28,7 @@ class Reference:
         self.in_float32 = any(a.is_floating_point() and a.dtype != torch.float32 for a in arrays)
         self.source = source
         self._originals = {id(array) for array in (*arrays, *model.buffers())}
+        self._borrows = any(map(copies.is_lent, arrays))
         self.examples = feeding.first(examples, 5)
         self.feed = feeding.find_feed(self.model, examples, self._attempt, source)
         self.layouts = returned.layouts_of(*self._attempt(self.feed), source)
@@ -41,7 +43,10 @@ class Reference:
             return returned.by_name(feed.call(model, inputs))
 
     def _attempt(self, feed: feeding.Feed) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        two, three = (self._run(copies.twin(self.model), feed, self.examples[:n]) for n in (2, 3))
+        with RevealingCompiledCode() if self._borrows else nullcontext():
+            two, three = (
+                self._run(copies.twin(self.model), feed, self.examples[:n]) for n in (2, 3)
+            )
         return two, three
 
     def _outputs(self, model: nn.Module, images: Examples) -> Outputs:
@@ -110,14 +115,16 @@ def require_no_hidden_use(
     expected = substituted()
 
     def still_matter(sites: Sequence[Site]) -> bool:
-        saved = [(array, array.clone()) for site in sites for array in site.product.arrays]
+        saved = [(array, array.data) for site in sites for array in site.product.arrays]
         try:
-            for array, _ in saved:
-                array.neg_()
+            for array, _ in saved:  # their memory may be the user's, and so is set aside
+                array.data = array.new_full((), np.nan).expand(array.shape)
             return not np.allclose(substituted(), expected, rtol=1e-3, atol=1e-6)
+        except InputError:  # it ran with them
+            return True
         finally:
             for array, values in saved:
-                array.copy_(values)
+                array.data = values
 
     # Lookups, and an array's digital thirds, do read the model's own.
     whole = [site for site in analog if site.product.third is None]

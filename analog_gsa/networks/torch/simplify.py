@@ -51,7 +51,7 @@ def _fold(site: Site, norm: Step, name: str) -> None:
     bias = (_numbers(site.steps[0].given.get("bias"), 0) - mean) * scale + _numbers(
         given["bias"], 0
     )
-    site.weights = (site.weights * scale).astype(np.float32)
+    site.weights = (site.weights * scale).astype(np.float32, order="C")
     running_mean = given["running_mean"].tensor
     folded_bias = torch.from_numpy(bias).float().to(running_mean.device)
     site.fold = Fold(name, running_mean, folded_bias, site.steps[0].name)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..layers import AnalogLayer, Parameter
-from . import calls, direct
+from . import borrowing, calls, direct
 from .backend import Tensor, nn
 from .copies import stored_key
 from .trace import Step, Trace
@@ -39,7 +39,7 @@ class Site:
     """The module's class."""
     parameters: tuple[Parameter, ...]
     weights: np.ndarray
-    """As in `Crossbar`."""
+    """As in `Crossbar`. Those of a large array are a read-only view of it, unless folded."""
     aliases: list[str]
     """Other names that lead here: state-dict keys, and the modules that share its weights."""
     steps: list[Step] = field(default_factory=list)
@@ -138,7 +138,11 @@ class _Finder:
             name = names[0]
         tied = [name for array in product.arrays for name in self._names[id(array)]]
         aliases = [*(p.name for p in parameters), *tied, *(n.rpartition(".")[0] for n in tied)]
-        weights = np.ascontiguousarray(np.concatenate(blocks, axis=1))
+        if len(blocks) == 1 and blocks[0].size >= borrowing.LARGE:
+            weights = blocks[0]
+            weights.flags.writeable = False
+        else:
+            weights = np.ascontiguousarray(np.concatenate(blocks, axis=1))
         return Site(product, name, path, kind, parameters, weights, aliases)
 
 

@@ -1,6 +1,6 @@
 """Running a model with an offset on every column, or with a tap on every product of a crossbar."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -60,9 +60,9 @@ class Tapping(Substitution):
         arrays: Mapping[int, Tensor],
         analog: Sequence[Site],
         offsets: Tensor | None = None,
-        record: bool = False,
+        recorded: Collection[Site] = (),
     ) -> None:
-        """`offsets` has an entry per column of `analog`. With `record`, `taps` is filled."""
+        """`offsets` has an entry per column of `analog`. The `recorded` sites fill `taps`."""
         super().__init__(rules, arrays)
         self._analog = {site.product.key: site for site in analog}
         self._owners = {id(array): site for site in analog for array in site.product.arrays}
@@ -70,7 +70,7 @@ class Tapping(Substitution):
         if offsets is not None:
             parts = offsets.split([site.columns for site in analog])
             self._offsets = dict(zip(analog, parts, strict=True))
-        self._record = record
+        self._recorded = set(recorded)
         self.taps: list[Tap] = []
         # Transposed forms of dense layers' weights, by id, with the axis that runs over the rows.
         self._forms: dict[int, tuple[object, int]] = {}
@@ -137,7 +137,7 @@ class Tapping(Substitution):
         if site is None:
             return functional.linear(x, matrix)
         result = functional.linear(x, matrix, self._offsets.get(site))
-        if not self._record:
+        if site not in self._recorded:
             return result
         inputs = x.detach().clone(memory_format=torch.contiguous_format)
         return self._tapped(site, inputs.view(-1, 1, x.shape[-1]), result, -1)
@@ -157,7 +157,7 @@ class Tapping(Substitution):
         result = _CONVOLVE[len(window) - 1](
             x, weight, bias, geometry.stride, geometry.padding, geometry.dilation, geometry.groups
         )
-        if not self._record:
+        if site not in self._recorded:
             return result
         return self._tapped(site, _windows(x.detach(), window, geometry), result, -1 - len(window))
 

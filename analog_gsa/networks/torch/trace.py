@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from ...errors import InputError
-from . import calls
+from . import borrowing, calls
 from .backend import Tensor, TorchFunctionMode, nn, torch
 from .calls import Call, Given
 
@@ -108,7 +108,9 @@ class Plain(TorchFunctionMode):
         args: tuple[object, ...] = (),
         kwargs: Given | None = None,
     ) -> object:
-        return self.handle(Call(calls.name_of(function), function, args, kwargs or {}))
+        call = Call(calls.name_of(function), function, args, kwargs or {})
+        borrowing.before(call)
+        return self.handle(call)
 
     def handle(self, call: Call) -> object:
         if self._forbidden and call.name not in calls.METADATA:

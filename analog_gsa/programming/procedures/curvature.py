@@ -1,40 +1,65 @@
 """The curvature ranking's scores, as in SWIM (Yan, Hu and Shi, DAC 2022)."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
-from ...networks.fisher import random_directions
-from ...networks.gradients import fisher_diagonal
+from ...crossbar import spans
+from ...networks.curvature import Curvature
+from ...networks.data import Examples
+from ...networks.layer_inputs import mean_inputs
 from ...networks.metric import Metric
+from ...networks.network import Network
+from ...subject.calibration_data import calibration_for
 from ...subject.streams import Stream
 from ...subject.subject import Subject
+from ..device_errors import DeviceErrors, tabulate, with_stuck
 
-_DRAWS = 400
-_PASSES, _EXAMPLES_A_PASS = 500, 8
+_FEWEST_SAMPLES, _MOST_SAMPLES = 1000, 4000
+"""Each is an example with a random direction. Where the examples are few, they are used again."""
+_ENOUGH_TOKENS = 2**16
+_FOR_THE_MEAN = 512
+
+
+def layer_scores(
+    network: Network,
+    metric: Metric,
+    examples: Examples,
+    squared_errors: Callable[[int], np.ndarray],
+    rng: np.random.Generator,
+    calibration: Examples | None = None,
+    advance: Callable[[int], None] = lambda _: None,
+) -> Iterator[np.ndarray]:
+    """For each layer, yield each weight's second derivative times its mean squared error.
+
+    `squared_errors(k)` has those errors (weights,) for layer k, in the network's own units. With
+    `calibration` examples, each column's offset cancels the mean effect of its errors on those.
+    `advance` hears how many more layers are done.
+    """
+    tokens = 1 if examples.tokens is None else examples.tokens.shape[1]
+    fewest = min(_FEWEST_SAMPLES, _ENOUGH_TOKENS // tokens)
+    order = rng.permutation(len(examples))[:_MOST_SAMPLES]
+    samples = examples[np.tile(order, -(-fewest // len(order)) or 1)]
+    centres = None if calibration is None else mean_inputs(network, calibration[:_FOR_THE_MEAN])
+    curvature = Curvature(network, metric, samples, int(rng.integers(2**63)), weigh_mean=False)
+    for k, diagonal in curvature.diagonals(centres=centres, by_token=False):
+        yield diagonal.ravel() * squared_errors(k)
+        advance(1)
 
 
 def curvature_scores(subject: Subject, output: int, after_offset: bool = False) -> np.ndarray:
-    """Per weight: the loss's second derivative, times the weight's mean squared error."""
-    targets, step = subject.targets, min(8, subject.batch_limit())
-    first, *seeds = Stream.OTHER.seeds(subject.experiment.seed, range(1 + _DRAWS))
-    squared_errors = np.zeros(len(targets))
-    for start in range(0, _DRAWS, step):
-        errors = subject.sampler.draw(seeds[start : start + step]) - targets.effective
-        squared_errors += (errors**2).sum(axis=0)
-    metric, rng = subject.metrics[output], np.random.default_rng(first)
-    if after_offset:
-        fisher = _fisher_after_offset(subject, metric, rng)
-    else:
-        fisher = fisher_diagonal(subject.network, targets.weights, subject.examples, metric, rng)
-    return fisher * squared_errors / _DRAWS * targets.gain**2
+    """Return the scores of `layer_scores` for all weights, (weights,)."""
+    sampler, targets, places = subject.sampler, subject.targets, spans(subject.layers)
+    for_directions, for_errors = Stream.OTHER.seeds(subject.experiment.seed, range(2))
+    table = with_stuck(tabulate(sampler, subject.layers, for_errors), sampler)
+    errors = DeviceErrors(table, subject.layers, targets)
 
+    def squared_errors(k: int) -> np.ndarray:
+        bias, variance = errors.in_layer(k, targets.conductances[:, places[k]])
+        return (bias**2 + variance) * targets.gain[places[k]] ** 2
 
-def _fisher_after_offset(subject: Subject, metric: Metric, rng: np.random.Generator) -> np.ndarray:
-    """As `fisher_diagonal`, where each column's offset cancels the mean effect of its errors."""
-    chip = subject.calibrator_for("offset").calibrated(subject.targets.weights)
-    directions, total = random_directions(metric, 1, rng), np.zeros(len(chip.weights))
-    for rows in np.resize(rng.permutation(len(subject.examples)), (_PASSES, _EXAMPLES_A_PASS)):
-        batch = subject.examples[rows]
-        found = subject.network.gradients(chip.weights, batch, directions, chip.offsets)
-        assert found.by_offset is not None
-        total += chip.by_held_weight(found.by_weight, found.by_offset)[0] ** 2
-    return total / (_PASSES * _EXAMPLES_A_PASS)
+    network, metric = subject.network, subject.metrics[output]
+    rng = np.random.default_rng(for_directions)
+    calibration = calibration_for(subject, None).examples if after_offset else None
+    scores = layer_scores(network, metric, subject.examples, squared_errors, rng, calibration)
+    return np.concatenate(list(scores))
