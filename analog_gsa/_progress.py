@@ -1,6 +1,7 @@
 """A progress bar on a terminal, and plain lines elsewhere. Both go to standard error."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,14 +21,18 @@ def say(message: str, shown: bool) -> None:
 
 
 @contextmanager
-def progress(label: str, start: int, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with the count reached."""
+def progress(
+    label: str, start: int, total: int, shown: bool, unit: int = 1
+) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the count reached. Counts are shown in units of `unit`."""
     began = last_line = time.monotonic()
 
     def status(done: int) -> str:
         rate = (done - start) / max(time.monotonic() - began, 1e-9)
         left = timedelta(seconds=round((total - done) / rate)) if rate else "?"
-        return f"{done:,}/{total:,}  {rate:,.1f}/s  {left} left"
+        whole, part = divmod(done, unit)
+        layers = f", and {part / unit:.0%} of the next one's layers" if part else ""
+        return f"{whole:,}/{total // unit:,}{layers}  {rate / unit:,.1f}/s  {left} left"
 
     def line(done: int) -> None:
         nonlocal last_line
@@ -45,14 +50,20 @@ def progress(label: str, start: int, total: int, shown: bool) -> Iterator[Callab
 
 
 @contextmanager
-def counting(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """As `progress`, but its function is called with how many more are done."""
-    done = 0
-    with progress(label, 0, total, shown) as show:
+def counting(
+    label: str, total: int, shown: bool, sections: int = 1
+) -> Iterator[Callable[[int], None]]:
+    """As `progress`, but its function is called with how many more are done, from any thread.
+
+    With `sections`, it hears of so many steps for each one that is counted.
+    """
+    done, lock = 0, threading.Lock()
+    with progress(label, 0, total * sections, shown, sections) as show:
 
         def advance(more: int) -> None:
             nonlocal done
-            done += more
-            show(done)
+            with lock:
+                done += more
+                show(done)
 
         yield advance

@@ -8,13 +8,14 @@ import math
 import os
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
 from . import _cgroups
 
+Item = TypeVar("Item")
 Done = TypeVar("Done")
 
 _FEW_WEIGHTS = 2**20
@@ -60,6 +61,13 @@ def each(work: Callable[[int], object], total: int) -> None:
             work(k)
 
     _share(one_by_one, total, pieces=total)
+
+
+def mapped(work: Callable[[Item], Done], items: Sequence[Item]) -> list[Done]:
+    """Return `work(item)` for each of `items`, which the threads take as in `each`."""
+    results: dict[int, Done] = {}
+    each(lambda k: results.__setitem__(k, work(items[k])), len(items))
+    return [results[k] for k in range(len(items))]
 
 
 def _share(work: Callable[[int, int], object], total: int, pieces: int) -> None:

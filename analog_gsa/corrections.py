@@ -1,5 +1,6 @@
 """The digital steps around a crossbar, which every way of programming it ends by setting."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,15 @@ class Correction:
     """(columns,), in the units of the layer's outputs."""
     input_gain: np.ndarray
     """(rows,)."""
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Correction"]) -> "Correction":
+        """A layer's, from those of its blocks of columns."""
+        gain, offset = zip(*((block.gain, block.offset) for block in blocks), strict=True)
+        return cls(np.concatenate(gain), np.concatenate(offset), blocks[0].input_gain)
+
+    def of_columns(self, columns: slice) -> "Correction":
+        return Correction(self.gain[columns], self.offset[columns], self.input_gain)
 
 
 Corrections = dict[int, Correction]

@@ -5,6 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from pydantic import SkipValidation
+
+LargeArray = SkipValidation[np.ndarray]
+"""In a record from a large file, a stand-in that reads the array whenever it is used."""
+
+_BLOCK_CELLS = 2**21
+"""A layer with more weights is worked on in blocks of columns. Random streams depend on this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +57,7 @@ class Crossbar:
 
     number: int
     name: str
-    weights: np.ndarray
+    weights: LargeArray
     """float32 (window positions, inputs per group, columns). A dense layer has one position."""
     groups: int = 1
     gru: bool = False
@@ -113,8 +120,27 @@ class Crossbar:
             blocks.append(WeightBlock(rows, own_columns, (down, across), columns))
         return blocks
 
+    def column_blocks(self) -> list[slice]:
+        """Stretches of its columns, of even widths, that are small enough to work on at once."""
+        columns = self.weights.shape[2]
+        count = 1 if self.groups > 1 or self.gru else min(-(-self.size // _BLOCK_CELLS), columns)
+        return [slice(columns * k // count, columns * (k + 1) // count) for k in range(count)]
+
+    def of_columns(self, columns: slice | np.ndarray) -> "Crossbar":
+        """Some of a wide layer's columns, as a crossbar of its own."""
+        if isinstance(columns, slice) and columns == slice(0, self.weights.shape[2]):
+            return self
+        limits = None if self.column_limits is None else self.column_limits[columns]
+        weights = self.weights[..., columns]
+        return Crossbar(self.number, self.name, weights, 1, False, self.row_gains, limits)
+
     def spread_out(self, values: np.ndarray) -> np.ndarray:
-        """One value per weight as a table (rows, columns), with 0 where a cell holds no weight."""
+        """One value per weight as a table (rows, columns), with 0 where a cell holds no weight.
+
+        A dense layer's table is a view of `values`.
+        """
+        if len(self.weights) == self.groups == 1 and not self.gru:
+            return values.reshape(self.shape)
         table = np.zeros(self.shape, values.dtype)
         for block in self.blocks:
             table[block.rows, block.columns] = block.of(values)
@@ -140,7 +166,7 @@ class Crossbar:
 
     def matrix(self) -> np.ndarray:
         """The weights as CrossSim takes them, which is transposed: (columns, rows)."""
-        return np.ascontiguousarray(self.spread_out(self.weights.ravel()).T, np.float32)
+        return np.array(self.spread_out(self.weights.ravel()).T, np.float32, order="C")
 
 
 def spans(crossbars: Sequence[Crossbar]) -> list[slice]:
@@ -151,6 +177,12 @@ def spans(crossbars: Sequence[Crossbar]) -> list[slice]:
 def column_spans(crossbars: Sequence[Crossbar]) -> list[slice]:
     """Each layer's place in a vector with one entry per column, such as that of the offsets."""
     return _consecutive([crossbar.shape[1] for crossbar in crossbars])
+
+
+def within(span: slice, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which entries of `chosen` lie in `span`, and their numbers from its start."""
+    here = np.flatnonzero((span.start <= chosen) & (chosen < span.stop))
+    return here, chosen[here] - span.start
 
 
 def _consecutive(sizes: Sequence[int]) -> list[slice]:

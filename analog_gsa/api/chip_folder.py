@@ -8,12 +8,12 @@ from pathlib import Path
 
 from ..corrections import Corrections
 from ..errors import InputError
+from ..hardware.layout import ChipLayout
 from ..programming.by_files.answers import AnswerReader, first_change
 from ..programming.by_files.replay import InterruptedWrite, StoredBench
 from ..programming.by_files.sheets import question_of
 from ..programming.chips.bench import Bench
 from ..programming.chips.chip import Chip
-from ..programming.chips.wiring import Wiring
 from ..report import chip_files
 from ..results.atomic import finish_replacing, replacing_together
 from ..results.chip_record import CHIP, CHIP_FORMAT, PROGRAMMING, ChipRecord, ChipStep, Job
@@ -26,7 +26,7 @@ UNDELIVERED = ".undelivered"
 
 
 @contextmanager
-def held_chip_folder(path: Path, plan: str, wiring: Wiring) -> Iterator["ChipProgress"]:
+def held_chip_folder(path: Path, plan: str, layout: ChipLayout) -> Iterator["ChipProgress"]:
     """A new or empty folder, or one that was begun with the plan of this identity."""
     if path.is_file():
         raise InputError(f"{path} is a file. Give a folder for the chip, which may be new.")
@@ -38,7 +38,7 @@ def held_chip_folder(path: Path, plan: str, wiring: Wiring) -> Iterator["ChipPro
                 f"new or empty one, or restore its {CHIP}."
             )
     with claimed(path, resume=True):
-        progress = ChipProgress(path, plan, wiring)
+        progress = ChipProgress(path, plan, layout)
         if progress.record.plan != plan:
             raise InputError(
                 f"{path} was begun with another plan ({progress.record.plan}; this one is {plan}). "
@@ -67,8 +67,8 @@ class _Doubted(Exception):
 class ChipProgress:
     """The record of one chip, in its folder; or in memory, where `path` is None."""
 
-    def __init__(self, path: Path | None, plan: str, wiring: Wiring) -> None:
-        self.path, self.wiring, self.log = path, wiring, DriverLog(path)
+    def __init__(self, path: Path | None, plan: str, layout: ChipLayout) -> None:
+        self.path, self.layout, self.log = path, layout, DriverLog(path)
         self.record = ChipRecord(CHIP_FORMAT, plan, uuid.uuid4().hex, [])
         if path and (path / CHIP).is_file():
             self.record = ChipRecord.load(path / CHIP)
@@ -129,7 +129,7 @@ class ChipProgress:
         reader = AnswerReader(self.path, tickets, options.encoding, options.decimal)
         steps = list(job.steps)
         for k, step in enumerate(job.steps):
-            if not reader.files_for(step) or not (question := question_of(step, self.wiring)):
+            if not reader.files_for(step) or not (question := question_of(step, self.layout)):
                 continue
             is_followed = step is not job.steps[-1] or self.log.names(f"write-{k + 2}-")
             if step.answers and is_followed and job.name == PROGRAMMING:
@@ -162,7 +162,7 @@ class ChipProgress:
                 self._store(replace(job, steps=list(bench.steps)))
 
         bench = StoredBench(
-            call.chip, self.wiring, self.record, job, self.log, review, call.interrupted_write
+            call.chip, self.layout, self.record, job, self.log, review, call.interrupted_write
         )
         try:
             corrections = bench.replay(procedure(job))
@@ -188,7 +188,7 @@ class ChipProgress:
             job,
             files,
             corrections,
-            [name for step in reissued for name in chip_files.step_files(step, self.wiring)],
+            [name for step in reissued for name in chip_files.step_files(step, self.layout)],
         )
         if call.chip is None:
             call.warn([*bench.warnings, *self._unread_files(job, stored)])
@@ -205,7 +205,7 @@ class ChipProgress:
             if call.interrupted_write == "skip":
                 steps[-1] = replace(last, is_written=True)
             elif call.interrupted_write == "repeat":
-                outdated = list(chip_files.step_files(steps.pop(), self.wiring))
+                outdated = list(chip_files.step_files(steps.pop(), self.layout))
             else:
                 raise InputError(
                     f"{self.path}: {chip_files.targets_name(last)} has been handed out, and only "
@@ -247,7 +247,7 @@ class ChipProgress:
             name: write
             for step in job.steps
             if step.answers is None or step.answers.file
-            for name, write in chip_files.step_files(step, self.wiring).items()
+            for name, write in chip_files.step_files(step, self.layout).items()
             if step in anew or not (self.path / name).exists()
         }
 

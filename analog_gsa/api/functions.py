@@ -148,13 +148,15 @@ def make_plan(
             "give another --out."
         )
 
+    from ..programming.memory import MemoryToPlan
     from ..programming.planning.planner import plan_for
     from ..report.files import write_plan
     from ..subject.stored import results_without_study
     from ..subject.subject import Subject
 
     examples = None if calibration is None else read_calibration(calibration, experiment.plan.count)
-    supplied = replace(supplied, labels_optional=True)
+    fits = MemoryToPlan(bool(request.rounds))
+    supplied = replace(supplied, labels_optional=True, require_memory=fits, shown=progress)
     if only_calibration and examples:  # a few of them show the network what it takes
         supplied = replace(supplied, images=examples[:_FEW_EXAMPLES], only_calibration=True)
     finish_replacing(folder.path)
@@ -163,10 +165,9 @@ def make_plan(
             subject = Subject(experiment, supplied, calibration=examples)
         results = results_without_study(subject)
         number = results.output_number(results.output_name(output))
-        del results  # its table of targets is large, so it is made again after the planning
-        plan = plan_for(subject, number, request, settings, examples, progress)
-        write_plan(folder, results_without_study(subject), plan, fresh=True)
-    return Plan(folder, plan)
+        plan = plan_for(subject, number, request, settings, examples, folder, progress)
+        write_plan(folder, results, plan, fresh=True)
+        return Plan(folder, folder.require_plan())
 
 
 @public

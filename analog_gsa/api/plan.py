@@ -18,7 +18,6 @@ from ..experiment.schema import VerifySection
 from ..programming.by_files.replay import InterruptedWrite
 from ..programming.chips.bench import Bench
 from ..programming.chips.chip import Chip
-from ..programming.chips.wiring import Wiring
 from ..programming.procedures.plans import PlanProcedures
 from ..programming.read_checks import GainError
 from ..programming.retarget import Retargeter
@@ -27,7 +26,7 @@ from ..results.chip_record import CHIP, PROGRAMMING, Job, plan_identity
 from ..results.folder import RunFolder
 from ..results.plan import StoredPlan
 from ..results.records import plain
-from ..results.tables import Table, cell_table, mapping_columns
+from ..results.tables import Table, cell_table, mapping_table
 from .arguments import for_caller, public
 from .known_chips import progress_by_plan
 from .next_step import NextStep, OnDoubt
@@ -91,11 +90,11 @@ class Plan:
     def layers(self) -> list[PlanLayer]:
         """The analog layers, by rising number."""
         found, inputs = [], self._plan.inputs
-        for k, mapped in enumerate(self._wiring.mapped):
+        for k, mapped in enumerate(self._plan.layout.mapped):
             layer, given = mapped.layer, self._plan.summary.precision
             adc_range = inputs[k].full_scale_current(given) * mapped.g_max if inputs else None
             ranges = adc_range, inputs[k].peak if inputs else None
-            name = layer.parameters[0].name
+            name = self._plan.layers[k].parameters[0].name
             found.append(PlanLayer(layer.number, name, *layer.shape, mapped.g_max, *ranges))
         return found
 
@@ -152,9 +151,9 @@ class Plan:
                 "folder where it is, or blank=True for a blank chip."
             )
         if place is None:
-            place = ChipProgress(None, self._identity, self._wiring)
+            place = ChipProgress(None, self._identity, self._plan.layout)
         with (
-            held_chip_folder(place, self._identity, self._wiring)
+            held_chip_folder(place, self._identity, self._plan.layout)
             if isinstance(place, Path)
             else nullcontext(place)
         ) as progress:
@@ -194,9 +193,9 @@ class Plan:
         if isinstance(begun := progress_by_plan(chip).get(self._identity), ChipProgress):
             begun.require_programmed()
         with (
-            nullcontext(ChipProgress(None, self._identity, self._wiring))
+            nullcontext(ChipProgress(None, self._identity, self._plan.layout))
             if folder is None
-            else held_chip_folder(Path(folder).expanduser(), self._identity, self._wiring)
+            else held_chip_folder(Path(folder).expanduser(), self._identity, self._plan.layout)
         ) as progress:
             _, corrections = self._advance(progress, call, True, None, None, keys)
         progress.delivered()
@@ -240,7 +239,9 @@ class Plan:
         if calibrate and (top is not None or gain_error):
             raise InputError("--calibrate writes no cell, so it takes no --top or --gain-error.")
         call = CallOptions(_warning_once(), None, on_doubt, interrupted_write, encoding, decimal)
-        with held_chip_folder(Path(folder).expanduser(), self._identity, self._wiring) as progress:
+        with held_chip_folder(
+            Path(folder).expanduser(), self._identity, self._plan.layout
+        ) as progress:
             step = progress.next_step(
                 *self._advance(progress, call, calibrate, top, gain_error, keys)
             )
@@ -251,9 +252,8 @@ class Plan:
     def cells(self, top: int | None = None) -> CellColumns:
         """The precise cells, best first, with their targets before any shift."""
         cells = self._plan.order[: self._plan.length_for(top)]
-        columns = mapping_columns(self._plan.layers, self._wiring.targets)
-        devices = {name: values[cells] for name, values in columns.items()}
-        return cast(CellColumns, cell_table(self._plan.layers, cells) | devices)
+        table = cell_table(self._plan.layers, cells) | mapping_table(self._plan.layout, cells)
+        return cast(CellColumns, table)
 
     @public
     def reads(self, top: int | None = None) -> CellColumns:
@@ -311,10 +311,6 @@ class Plan:
         return cast(TargetColumns, result | {"at_limit": at_limit})
 
     @cached_property
-    def _wiring(self) -> Wiring:
-        return Wiring(self._plan.layers, self._plan.targets.restore(), self._plan.tilings)
-
-    @cached_property
     def _identity(self) -> str:
         return plan_identity(self._plan)
 
@@ -338,7 +334,7 @@ class Plan:
     def _procedures_for(self, settings: VerifySection) -> PlanProcedures:
         key = settings.model_dump_json()  # a list of ages cannot be hashed
         if key not in self._procedures:
-            self._procedures[key] = PlanProcedures(self._plan, self._wiring, settings)
+            self._procedures[key] = PlanProcedures(self._plan, settings)
         return self._procedures[key]
 
     def _advance(

@@ -1,7 +1,7 @@
 """`Run`: the handle on a run folder."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -27,7 +27,7 @@ from ..results.results import Results
 from ..results.tables import Table, in_framework_order, index_table
 from ..results.verification import Measurement
 from ..study.current import results_of
-from ..subject.supplied import Supplied
+from ..subject.supplied import NetworkSize, Supplied
 from .arguments import public
 from .plan import Plan, open_plan
 from .requests import chip_settings, plan_section, request_for, under
@@ -211,7 +211,7 @@ class Run:
             Keys of the experiment's `verify`, such as `samples` and `factor`.
         """
         from ..programming.chips.process import Process
-        from ..programming.memory import require_memory_to_verify
+        from ..programming.memory import MemoryToVerify
         from ..programming.search import Target
         from ..programming.verify import Verification
         from ..report.files import write_page
@@ -230,8 +230,9 @@ class Run:
                     "--quick leaves out the curves against the budget, and with --target or "
                     "--ages there are none. To save time, name one --ranking instead."
                 )
-            process = Process(self._subject(data_dir), settings)
-            require_memory_to_verify(process.subject, every_ranking=not ranking)
+            reads_devices = bool(plan and not plan.rounds and ranking in (None, PLAN))
+            fits = MemoryToVerify(not ranking, reads_devices)
+            process = Process(self._subject(data_dir, progress, require_memory=fits), settings)
             verification = Verification(
                 Evidence(self._folder, self._results, name, process), progress
             )
@@ -275,6 +276,7 @@ class Run:
         overrides, keys
             Values for the experiment's `plan`, by dotted key, and for its `verify`.
         """
+        from ..programming.memory import MemoryToPlan
         from ..programming.planning.planner import check_request, plan_for
         from ..report.files import write_plan
 
@@ -290,12 +292,14 @@ class Run:
             check_request(request, results.summary.inputs)
             number = results.output_number(results.output_name(output))
             settings = chip_settings(results.experiment.verify, keys, name)
-            subject = self._subject(data_dir, overrides)
+            subject = self._subject(
+                data_dir, progress, overrides, MemoryToPlan(bool(request.rounds))
+            )
             most = subject.experiment.plan.count
             examples = None if calibration is None else read_calibration(calibration, most)
-            plan = plan_for(subject, number, request, settings, examples, progress)
+            plan = plan_for(subject, number, request, settings, examples, self._folder, progress)
             write_plan(self._folder, results, plan)
-        return Plan(self._folder, plan)
+            return Plan(self._folder, self._folder.require_plan())
 
     @public
     def stored_plan(self) -> Plan:
@@ -332,7 +336,7 @@ class Run:
             name = self._results.output_name(output)
             if quick and keys.get("samples") is None:
                 keys["samples"] = quick_samples(self._results.experiment.explain.samples)
-            subject = self._subject(data_dir, under("explain", keys))
+            subject = self._subject(data_dir, progress, under("explain", keys))
             explainer = Explainer(subject, self._folder, self._results, name, progress, quick)
             explanation = explainer.explain()
             self._folder.save_explanation(explanation)
@@ -363,12 +367,19 @@ class Run:
         return self._results.output_name(plan.output if plan else output)
 
     def _subject(
-        self, data_dir: str | os.PathLike | None, overrides: Mapping[str, object] | None = None
+        self,
+        data_dir: str | os.PathLike | None,
+        shown: bool,
+        overrides: Mapping[str, object] | None = None,
+        require_memory: Callable[[NetworkSize], None] | None = None,
     ) -> "Subject":
         from ..study.resuming import reopen
         from ..subject.stored import reopen_without_study
 
-        supplied = replace(self._supplied, data_dir=Path(data_dir) if data_dir else None)
+        data_dir = Path(data_dir) if data_dir else None
+        supplied = replace(
+            self._supplied, data_dir=data_dir, shown=shown, require_memory=require_memory
+        )
         if self._results.has_indices:
             return reopen(self._folder, overrides or {}, supplied)
         return reopen_without_study(self._folder, self._results, overrides or {}, supplied)

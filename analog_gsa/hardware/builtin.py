@@ -8,12 +8,14 @@ import numpy as np
 
 from .. import _threads
 from ..crossbar import Crossbar
-from .common import CommonSampler, without_drift
+from .common import CommonSampler, layout_with_defects, without_drift
 from .core_choice import CoreChoice, common_core
-from .cores.core import Core
 from .device import Device
-from .programming import LayerTargets, joined, measured_curves
-from .scaling import scaled, weight_gains
+from .layout import ChipLayout, ChipSection
+from .mapped_layer import LayerMapping, MappedLayer
+from .programming import measured_curves
+from .scaling import column_limits
+from .stuck import Stuck
 from .tiles import Tiling
 
 # SONOS: normal error in the cell current I, of A (1 - exp(-I / B)) nA. Agrawal et al., IEDM 2022,
@@ -27,24 +29,32 @@ def _floor(device: Device) -> float:
     return 0.0 if device.infinite_on_off_ratio else device.Rmin / device.Rmax
 
 
-def _layer_targets(crossbar: Crossbar, device: Device, core: Core) -> LayerTargets:
-    assert device.Rmin and not device.beyond_builtin()
-    on_array, column_gains = scaled(crossbar, device)
-    weights = on_array.weights.ravel().astype(np.float32)
-    peak = float(np.abs(weights).max() or np.finfo(float).eps)
-    floor, cell_bits = _floor(device), device.cell_bits or 0
-    conductances = core.targets(weights / peak, floor, cell_bits)
-    gain = weight_gains(crossbar, peak / (1 - floor), column_gains)
-    return LayerTargets(conductances, 1 / device.Rmin, gain, floor, cell_bits)
+def builtin_layout(
+    layers: Sequence[Crossbar],
+    devices: Sequence[Device],
+    cautions: list[str],
+    section: ChipSection | None = None,
+    defects: Stuck | None = None,
+) -> ChipLayout:
+    """Map layers as CrossSim would, and add any doubts about that to `cautions`."""
+    cores = [CoreChoice().overridden(device).build(device.cell_bits or 0) for device in devices]
+    core = common_core(layers, cores, cautions)
+    is_tiled = any(device.rows_max or device.cols_max for device in devices)
 
+    def mapped(layer: Crossbar, device: Device) -> MappedLayer:
+        assert device.Rmin
+        floor, largest = _floor(device), (device.rows_max or 0, device.cols_max or 0)
+        mapping = LayerMapping(
+            core.name,
+            g_max=1 / device.Rmin,
+            floor=floor,
+            cell_bits=device.cell_bits or 0,
+            column_gain=column_limits(layer, device).astype(float) / (1 - floor),
+            tiling=Tiling.of(layer.shape, *largest) if is_tiled else None,
+        )
+        return MappedLayer(layer, mapping)
 
-def _tilings(crossbars: Sequence[Crossbar], devices: Sequence[Device]) -> list[Tiling] | None:
-    if not any(device.rows_max or device.cols_max for device in devices):
-        return None
-    return [
-        Tiling.of(crossbar.shape, device.rows_max or 0, device.cols_max or 0)
-        for crossbar, device in zip(crossbars, devices, strict=True)
-    ]
+    return layout_with_defects(list(map(mapped, layers, devices)), devices, section, defects)
 
 
 def _deviation(g: np.ndarray, device: Device) -> np.ndarray:
@@ -129,17 +139,13 @@ class BuiltinSampler(CommonSampler):
         self,
         crossbars: Sequence[Crossbar],
         devices: Sequence[Device],
-        core: Core | None = None,
+        section: ChipSection | None = None,
+        defects: Stuck | None = None,
     ) -> None:
-        self.measured = measured_curves(devices)
-        self.cautions = [note for curve in self.measured for note in curve.notes]
-        if core is None:
-            cores = [CoreChoice().overridden(own).build(own.cell_bits or 0) for own in devices]
-            core = common_core(crossbars, cores, self.cautions)
-        self.tilings = _tilings(crossbars, devices)
-        layers = zip(crossbars, devices, strict=True)
-        targets = joined(core, [_layer_targets(*layer, core) for layer in layers])
-        super().__init__(crossbars, devices, targets)
+        self._is_measured = any(device.curve for device in devices)
+        self.cautions = [note for curve in measured_curves(devices) for note in curve.notes]
+        layout = builtin_layout(crossbars, devices, self.cautions, section, defects)
+        super().__init__(layout, devices)
         self.errorless = [
             crossbar.name
             for crossbar, (device, span) in zip(crossbars, self._placed, strict=True)
@@ -163,7 +169,7 @@ class BuiltinSampler(CommonSampler):
 
     def _distribution(self, targets: np.ndarray, cells: np.ndarray | None) -> _ClippedNormal:
         deviation = np.empty_like(targets)
-        mean = targets.copy() if self.measured else targets
+        mean = targets.copy() if self._is_measured else targets
         low, high = np.empty((2, targets.shape[1]), np.float32)
         for device, places in self._groups.split(cells):
             if device.has_own_model:

@@ -2,45 +2,41 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from .._durations import DAY, in_words
-from ..crossbar import Crossbar, spans
+from ..crossbar import spans
 from ..errors import InputError
 from .device import Device
+from .layout import ChipLayout, ChipSection
+from .mapped_layer import MappedLayer
 from .models import Chance, LastWrite, OwnModel
 from .pcm import PhaseChange
 from .programming import DeviceGroups, with_precision
 from .resampled import Resampled
 from .stuck import Stuck, stuck_at_random
-from .targets import Cells, Targets
+from .targets import Cells
 
 
 class CommonSampler(ABC):
     """Most of a `Sampler`, which documents the methods. A simulator adds its own devices."""
 
-    def __init__(
-        self, crossbars: Sequence[Crossbar], devices: Sequence[Device], targets: Targets
-    ) -> None:
-        self.targets, self._groups = targets, DeviceGroups(crossbars, devices)
-        self._placed = list(zip(devices, spans(crossbars), strict=True))
-        _require_files_read(devices)
+    def __init__(self, layout: ChipLayout, devices: Sequence[Device]) -> None:
+        self.layout, self.targets = layout, layout.targets
+        self._groups = DeviceGroups(layout.layers, devices)
+        self._placed = list(zip(devices, spans(layout.layers), strict=True))
         self._models = {
-            device: _own_model(device, float(targets.g_max[span.start]), targets.floor[span.start])
-            for device, span in dict(self._placed).items()
+            device: _own_model(device, mapped.g_max, float(np.float32(mapped.mapping.floor)))
+            for device, mapped in dict(zip(devices, layout.mapped, strict=True)).items()
             if device.has_own_model
         }
         self._is_all_own = all(device.has_own_model for device in devices)
         self._has_paths = any(device.real_cells for device in devices)
-        self._has_own_effects = any(one.has_own_model or one.has_stuck for one in devices)
-        self.stuck_shares = [(one.stuck_on or 0.0, one.stuck_off or 0.0) for one in devices]
-        maps = dict.fromkeys(one.defect_map for one in devices if one.defect_map)
-        mapped = [
-            own.on_chip(crossbars, [one.defect_map is own for one in devices], targets)
-            for own in maps
-        ]
-        self.known_defects = Stuck.joined(targets.conductances.shape, mapped)
+        self._stuck_shares = [(each.stuck_on or 0.0, each.stuck_off or 0.0) for each in devices]
+        has_stuck = layout.defects or any(map(any, self._stuck_shares))
+        self._has_own_effects = bool(self._models or has_stuck)
 
     @abstractmethod
     def _simulate_draws(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray: ...
@@ -119,15 +115,15 @@ class CommonSampler(ABC):
         return paths
 
     def stuck(self, seed: np.random.SeedSequence) -> Stuck:
-        if not any(map(any, self.stuck_shares)):
-            return self.known_defects
+        if not any(map(any, self._stuck_shares)):
+            return self.layout.defects
         rng = Chance.STUCK.generator(seed)
         at_random = [
             stuck_at_random(rng, self.targets, span, on, off)
-            for (_, span), (on, off) in zip(self._placed, self.stuck_shares, strict=True)
+            for (_, span), (on, off) in zip(self._placed, self._stuck_shares, strict=True)
             if on or off
         ]
-        return Stuck.joined(self.targets.conductances.shape, [*at_random, self.known_defects])
+        return Stuck.joined(self.targets.conductances.shape, [*at_random, self.layout.defects])
 
     def age(
         self,
@@ -156,8 +152,7 @@ class CommonSampler(ABC):
             held = self.age(drift_seed, held, LastWrite(targets, self.paths(seed, targets)))
         return self.stuck(seed).over(held)
 
-    def check_ages(self, ages: Sequence[float]) -> list[str]:
-        cautions: list[str] = []
+    def why_ageless(self, ages: Sequence[float], cautions: list[str]) -> list[str | None]:
         ageless = []
         for device in dict(self._placed):
             model = self._models.get(device)
@@ -166,11 +161,7 @@ class CommonSampler(ABC):
             for days in ages if model and not why else ():
                 if model and (refusal := model.refusal(days)):
                     raise InputError(f"ages: one is {in_words(days * DAY)}, but {refusal}.")
-        if all(ageless):
-            raise InputError(f"ages: no layer's device changes with age, as {ageless[0]}.")
-        return cautions + [
-            f"Some layers do not change with age, as {why}." for why in ageless if why
-        ]
+        return ageless
 
     def _own_groups(
         self, cells: np.ndarray | None
@@ -192,6 +183,7 @@ def without_drift(device: Device) -> str:
     )
 
 
+@lru_cache(16)  # every section of a chip asks for it
 def _own_model(device: Device, g_max: float, floor: float) -> OwnModel:
     limits = (float(floor), 1.0) if device.clip_conductance else (0.0, np.inf)
     if device.real_cells:
@@ -199,10 +191,24 @@ def _own_model(device: Device, g_max: float, floor: float) -> OwnModel:
     return PhaseChange(g_max, limits)
 
 
-def _require_files_read(devices: Sequence[Device]) -> None:
+def layout_with_defects(
+    mapped: Sequence[MappedLayer],
+    devices: Sequence[Device],
+    section: ChipSection | None,
+    defects: Stuck | None,
+) -> ChipLayout:
+    """Lay out `mapped` with these `defects`, or else with those of the devices' maps."""
     for device in devices:
         if not device.has_its_files:
             raise InputError(
                 f"device: {device.defects or device.measurements} is not stored with a run, so "
                 "its realizations cannot be drawn again here. Run the experiment anew."
             )
+    if defects is None:
+        maps = dict.fromkeys(device.defect_map for device in devices if device.defect_map)
+        found = [
+            table.on_chip(mapped, [device.defect_map is table for device in devices])
+            for table in maps
+        ]
+        defects = Stuck.joined(found[0].shape, found) if found else None
+    return ChipLayout(mapped, defects, section)

@@ -43,7 +43,7 @@ class ErrorCurve:
         shares = np.linspace(-1, 1, np.prod(_TRIAL_SHAPE), dtype=np.float32)
         trial = Crossbar(0, "a trial array", shares.reshape(_TRIAL_SHAPE))
         sampler = make_sampler(simulator, [trial], [device.model_copy(update=plain)])
-        held = sampler.draw([np.random.SeedSequence(0)])[0] * sampler.targets.gain
+        held = sampler.draw([np.random.SeedSequence(0)])[0] * sampler.layout.mapped[0].gains()
         middles, squares = (
             values.reshape(_STRETCHES, -1).mean(axis=1, dtype=float)
             for values in (shares, (held - shares) ** 2)

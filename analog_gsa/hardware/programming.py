@@ -1,45 +1,14 @@
-"""What both samplers need to program cells: each layer's targets, and who shares a device."""
+"""What both samplers need to program cells: who shares a device, and precision."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..crossbar import Crossbar
-from .cores.core import Core
 from .device import Device
 from .measured import MeasuredCurve
-from .targets import EVERY_CELL, Cells, Targets
-
-
-@dataclass(frozen=True, eq=False)
-class LayerTargets:
-    """One layer's part of `Targets`, with one number where all its weights agree."""
-
-    conductances: np.ndarray
-    g_max: float
-    gain: np.ndarray
-    floor: float
-    cell_bits: int
-
-
-def joined(core: Core, layers: Sequence[LayerTargets]) -> Targets:
-    sizes = [layer.conductances.shape[1] for layer in layers]
-
-    def per_weight(values: Sequence[float], dtype: type = np.float32) -> np.ndarray:
-        if len(set(values)) == 1:  # as is usual, and then they take no memory
-            return np.broadcast_to(np.array(values[0], dtype), sum(sizes))
-        return np.repeat(np.array(values, dtype), sizes)
-
-    return Targets(
-        core,
-        np.concatenate([layer.conductances for layer in layers], axis=1, dtype=np.float32),
-        g_max=per_weight([layer.g_max for layer in layers]),
-        gain=np.concatenate([layer.gain for layer in layers]),
-        floor=per_weight([layer.floor for layer in layers]),
-        cell_bits=per_weight([layer.cell_bits for layer in layers], np.int8),
-    )
+from .targets import EVERY_CELL, Cells
 
 
 def measured_curves(devices: Sequence[Device]) -> list[MeasuredCurve]:

@@ -5,11 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from .measured import MeasuredCurve
+from .layout import ChipLayout
 from .models import LastWrite
 from .stuck import Stuck
 from .targets import Targets
-from .tiles import Tiling
 
 
 class Sampler(Protocol):
@@ -19,8 +18,8 @@ class Sampler(Protocol):
     """
 
     @property
-    def name(self) -> str:
-        """The simulator: "builtin" or "crosssim"."""
+    def layout(self) -> ChipLayout:
+        """The cells that it serves: a section of a chip, or a whole one."""
 
     @property
     def targets(self) -> Targets:
@@ -41,22 +40,6 @@ class Sampler(Protocol):
     @property
     def has_own_models(self) -> bool:
         """Whether any layer is PCM or resampled, whose ageing depends on its `LastWrite`."""
-
-    @property
-    def stuck_shares(self) -> Sequence[tuple[float, float]]:
-        """Per layer, the shares of devices that are stuck on, and off, at random."""
-
-    @property
-    def known_defects(self) -> Stuck:
-        """The devices that the user's map says are stuck, which they are on every chip."""
-
-    @property
-    def tilings(self) -> Sequence[Tiling] | None:
-        """One per layer, or None if no layer has a largest array size."""
-
-    @property
-    def measured(self) -> Sequence[MeasuredCurve]:
-        """The distinct curves of the layers whose model is "measured"."""
 
     def draw(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
         """A study's realizations: effective conductances (seeds, weights), drift included.
@@ -103,8 +86,11 @@ class Sampler(Protocol):
     ) -> np.ndarray:
         """One chip (devices, weights) when the network runs, after one write of every cell."""
 
-    def check_ages(self, ages: Sequence[float]) -> list[str]:
-        """Refuse days that `age` cannot honour. Returns sentences on those that are doubtful."""
+    def why_ageless(self, ages: Sequence[float], cautions: list[str]) -> list[str | None]:
+        """For each kind of device, why it does not change with age; or None if it does.
+
+        Days that `age` cannot honour are refused, and doubtful ones are added to `cautions`.
+        """
 
     def normal_errors(self) -> np.ndarray:
         """Which weights (weights,) are known to have a normal error."""

@@ -1,48 +1,42 @@
 """Which weight takes up a device's whole range: `scaling`, `row_scaling` and clipping."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..crossbar import Crossbar
 from .device import Device
+from .mapped_layer import after_row_gains
 
 
-def scaled(crossbar: Crossbar, device: Device) -> tuple[Crossbar, np.ndarray | None]:
-    """The weights as the array holds them, and each column's digital gain (columns,) if any.
-
-    The largest of these weights in size is the one that takes up the range.
-    """
-    assert (crossbar.row_gains is not None) == bool(device.row_scaling), "it is fitted first"
-    if crossbar.row_gains is not None:
-        row_gains = crossbar.row_gains[crossbar.cells()[0]].reshape(crossbar.weights.shape)
-        crossbar = replace(crossbar, weights=crossbar.weights / row_gains)
+def column_limits(layer: Crossbar, device: Device) -> np.ndarray:
+    """For each column, the weight that takes up the range once it is divided by its row's gain."""
+    assert (layer.row_gains is not None) == bool(device.row_scaling), "it is fitted first"
+    percentile, width = device.weight_percentile, layer.weights.shape[2]
     if device.scaling == "fitted":
-        return _within_fitted_limits(crossbar, device.weight_percentile)
-    by_column = device.scaling == "column"
-    if not by_column and device.weight_percentile is None:
-        return crossbar, None
-    sizes = np.abs(crossbar.weights).reshape(-1, crossbar.weights.shape[2])
-    limits = _limits(sizes if by_column else sizes.reshape(-1, 1), device.weight_percentile)
-    clipped = crossbar.weights.clip(-limits, limits)
-    if by_column:
-        # A GRU's last gate lies in two blocks of columns, which get the same gains.
-        gains = np.r_[limits, limits[len(limits) // 3 * 2 :]] if crossbar.gru else limits
-        return replace(crossbar, weights=clipped / limits), gains
-    return replace(crossbar, weights=clipped), None
+        return _fitted_limits(layer, percentile)
+    if percentile is not None and device.scaling != "column":
+        return np.repeat(_limits(_sizes(layer).reshape(-1, 1), percentile), layer.shape[1])
+    by_block = (_sizes(layer.of_columns(columns)) for columns in layer.column_blocks())
+    limits = np.concatenate([_limits(sizes, percentile) for sizes in by_block])
+    if device.scaling != "column":
+        return np.full(layer.shape[1], limits.max())
+    # A GRU's last gate lies in two blocks of columns, which get the same limits.
+    return np.r_[limits, limits[width // 3 * 2 :]] if layer.gru else limits
 
 
-def _within_fitted_limits(
-    crossbar: Crossbar, percentile: float | None
-) -> tuple[Crossbar, np.ndarray]:
+def _sizes(layer: Crossbar) -> np.ndarray:
+    return np.abs(after_row_gains(layer)).reshape(-1, layer.weights.shape[2])
+
+
+def _fitted_limits(layer: Crossbar, percentile: float | None) -> np.ndarray:
     """A percentile, if there is one, may lower a column's limit further."""
-    assert crossbar.column_limits is not None, "it is fitted first"
-    limits, weights = crossbar.column_limits.copy(), crossbar.weights.ravel()
-    for block in crossbar.blocks if percentile else ():
-        highest = _limits(np.abs(block.of(weights)), percentile)
-        limits[block.columns] = np.minimum(limits[block.columns], highest)
-    shares = (weights / limits[crossbar.cells()[1]]).clip(-1, 1)
-    return replace(crossbar, weights=shares.reshape(crossbar.weights.shape)), limits
+    assert layer.column_limits is not None, "it is fitted first"
+    limits = layer.column_limits.copy()
+    if percentile:
+        sizes = _sizes(layer).ravel()
+        for block in layer.blocks:
+            highest = _limits(block.of(sizes), percentile)
+            limits[block.columns] = np.minimum(limits[block.columns], highest)
+    return limits
 
 
 def _limits(sizes: np.ndarray, percentile: float | None) -> np.ndarray:
@@ -50,13 +44,3 @@ def _limits(sizes: np.ndarray, percentile: float | None) -> np.ndarray:
     largest = np.maximum(sizes.max(axis=0), np.finfo(float).eps)
     limits = largest if percentile is None else np.percentile(sizes, percentile, axis=0)
     return np.where(limits > 0, limits, largest).astype(np.float32)
-
-
-def weight_gains(crossbar: Crossbar, gain: float, column_gains: np.ndarray | None) -> np.ndarray:
-    """`Targets.gain` for one layer (weights,), from the array's `gain` and the digital ones."""
-    rows, columns = crossbar.shape
-    by_row = np.ones(rows) if crossbar.row_gains is None else crossbar.row_gains
-    by_column = (
-        np.full(columns, gain) if column_gains is None else gain * column_gains.astype(float)
-    )
-    return crossbar.per_weight(by_row.astype(np.float32), by_column.astype(np.float32))

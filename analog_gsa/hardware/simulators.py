@@ -7,7 +7,9 @@ from ..errors import InputError, suggest
 from .builtin import BuiltinSampler
 from .device import BUILTIN_MODELS, Device
 from .installation import INSTALL, find_crosssim
+from .layout import ChipSection
 from .sampler import Sampler
+from .stuck import Stuck
 
 
 def crosssim_version() -> str | None:
@@ -82,19 +84,22 @@ def make_sampler(
     simulator: str,
     crossbars: Sequence[Crossbar],
     devices: Sequence[Device],
-    *,
-    requested: str = "auto",
+    section: ChipSection | None = None,
+    defects: Stuck | None = None,
 ) -> Sampler:
-    """The sampler for one device per crossbar.
+    """The sampler for one device per crossbar. `simulator` is what `resolve_simulator` returned.
 
-    `simulator` is what `resolve_simulator` returned, and `requested` what it was given. Where
-    "auto" passed over something that is called `simulator`, the sampler's cautions say so.
+    For a `section` of a chip, `defects` are its share of the chip's known ones.
     """
     if simulator == "crosssim":
         from .crosssim.sampler import CrossSimSampler
 
-        return CrossSimSampler(crossbars, devices)
-    sampler = BuiltinSampler(crossbars, devices)
-    if requested == "auto" and (obstacle := find_crosssim().obstacle):
-        sampler.cautions.append(f"The built-in simulator is used, not CrossSim. {obstacle}.")
-    return sampler
+        return CrossSimSampler(crossbars, devices, section, defects)
+    return BuiltinSampler(crossbars, devices, section, defects)
+
+
+def passed_over(simulator: str, requested: str) -> list[str]:
+    """A caution, if "auto" found something that is called `simulator` and could not use it."""
+    if (simulator, requested) == ("builtin", "auto") and (obstacle := find_crosssim().obstacle):
+        return [f"The built-in simulator is used, not CrossSim. {obstacle}."]
+    return []

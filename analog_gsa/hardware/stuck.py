@@ -9,6 +9,7 @@ import numpy as np
 
 from ..crossbar import Crossbar, spans
 from ..errors import InputError, suggest
+from .mapped_layer import MappedLayer
 from .targets import Targets
 
 
@@ -79,21 +80,21 @@ class DefectMap:
     place: Callable[[int], str]
     """Where a row stands in the file."""
 
-    def on_chip(
-        self, crossbars: Sequence[Crossbar], served: Sequence[bool], targets: Targets
-    ) -> Stuck:
+    def on_chip(self, mapped: Sequence[MappedLayer], served: Sequence[bool]) -> Stuck:
         """`served` says which layers have this map in their settings."""
+        crossbars, names = [each.layer for each in mapped], mapped[0].core.device_names
         numbers = self._layer_numbers(list(compress(crossbars, served)))
-        weight = np.empty(len(self.row), int)
-        for crossbar, span in zip(crossbars, spans(crossbars), strict=True):
-            lines = np.flatnonzero(numbers == crossbar.number)
-            weight[lines] = span.start + self._weights_in(crossbar, lines)
-        device = self._devices(targets.core.device_names)
-        flat = weight * len(targets.conductances) + device
+        weight, floor = np.empty(len(self.row), int), np.empty(len(self.row), np.float32)
+        for each, span in zip(mapped, spans(crossbars), strict=True):
+            lines = np.flatnonzero(numbers == each.layer.number)
+            weight[lines] = span.start + self._weights_in(each.layer, lines)
+            floor[lines] = each.mapping.floor
+        device = self._devices(names)
+        flat = weight * len(names) + device
         for k in np.flatnonzero(self.is_on & np.isin(flat, flat[~self.is_on]))[:1]:
             raise InputError(f"{self.place(k)}: this device is listed as on and as off. Keep one.")
-        held = np.where(self.is_on, 1, targets.floor[weight])
-        return Stuck(targets.conductances.shape, device, weight, held)
+        shape = len(names), sum(layer.size for layer in crossbars)
+        return Stuck(shape, device, weight, np.where(self.is_on, 1, floor))
 
     def _layer_numbers(self, layers: Sequence[Crossbar]) -> np.ndarray:
         """The layer of each line.

@@ -1,4 +1,4 @@
-"""What the devices are programmed to. This needs no simulator."""
+"""What the devices of some cells are programmed to. This needs no simulator."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +8,9 @@ import numpy as np
 from .cores.core import Core
 
 Cells = np.ndarray | slice
-"""Weights, by their numbers in the vector of all weights."""
+"""Weights, by their numbers among those of one `Targets`."""
 
 EVERY_CELL = slice(None)
-_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,33 +22,18 @@ class Targets:
     """(devices, weights), as shares of `g_max`."""
     g_max: np.ndarray
     """Siemens."""
-    gain: np.ndarray
-    """The weight that an effective conductance of 1 stands for."""
     floor: np.ndarray
     """Gmin / Gmax."""
     cell_bits: np.ndarray
     """int8; 0 for a device without levels."""
 
     def __len__(self) -> int:
-        return len(self.gain)
+        return self.conductances.shape[1]
 
     @cached_property
     def effective(self) -> np.ndarray:
         """The effective conductances (weights,) without any error."""
         return self.effective_of(self.conductances)
-
-    @property
-    def weights(self) -> np.ndarray:
-        """The network's weights (weights,) as the devices hold them without any error."""
-        weights = np.empty(len(self), np.float32)
-        for start in range(0, len(self), _CELLS_AT_ONCE):
-            part = slice(start, start + _CELLS_AT_ONCE)
-            weights[part] = self.effective_in(part) * self.gain[part]
-        return weights
-
-    def effective_in(self, cells: slice) -> np.ndarray:
-        """`effective[cells]`, without holding those of a large network's other cells."""
-        return self.effective_of(self.conductances[:, cells], cells)
 
     def effective_of(self, conductances: np.ndarray, cells: Cells = EVERY_CELL) -> np.ndarray:
         """The effective conductances (n,) of `cells`, whose devices hold `conductances`."""

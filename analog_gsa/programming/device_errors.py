@@ -2,44 +2,48 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from .._simd import kernel
-from ..crossbar import Crossbar, spans
-from ..hardware.sampler import Sampler
-from ..hardware.targets import Targets
+from ..crossbar import spans, within
+from ..hardware.chip_sampler import ChipSampler
+from ..hardware.device import Device
+from ..hardware.layout import ChipLayout
 from ..results.plan import ErrorTable
-from ..results.tables import within
 
 _POINTS, _DRAWS = 128, 2000
 _CELLS_AT_ONCE = 2**16
 
 
-def tabulate(
-    sampler: Sampler, layers: Sequence[Crossbar], seed: np.random.SeedSequence
-) -> ErrorTable:
+def tabulate(chip: ChipSampler, seed: np.random.SeedSequence) -> ErrorTable:
     """Write each layer's sound device many times across its range, and read it as a chip would."""
-    targets = sampler.targets
-    conductance, mean, variance = np.empty((3, len(layers), _POINTS))
-    for k, span in enumerate(spans(layers)):
-        floor, bits = float(targets.floor[span.start]), int(targets.cell_bits[span.start])
+
+    @cache
+    def of_device(device: Device) -> np.ndarray:
+        sampler, cell = chip.sampler_with(device)
+        targets = sampler.targets
+        floor, bits = float(targets.floor[cell]), int(targets.cell_bits[cell])
         shares = np.linspace(0, 1, _POINTS)
         if bits:
             shares = np.rint(shares * (2**bits - 1)) / (2**bits - 1)
-        conductance[k] = floor + (1 - floor) * shares
-        wanted = np.tile(conductance[k].astype(np.float32), (len(targets.conductances), _DRAWS))
-        written = sampler.write(seed, wanted, np.full(wanted.shape[1], span.start))
+        conductance = floor + (1 - floor) * shares
+        wanted = np.tile(conductance.astype(np.float32), (len(targets.conductances), _DRAWS))
+        written = sampler.write(seed, wanted, np.full(wanted.shape[1], cell))
         errors = (written - wanted).reshape(-1, _POINTS).astype(float)
-        mean[k], variance[k] = errors.mean(axis=0), errors.var(axis=0)
+        mean, variance = errors.mean(axis=0), errors.var(axis=0)
         # Most devices have no bias, and chance should not lend them one.
-        mean[k, np.abs(mean[k]) < 4 * np.sqrt(variance[k] / len(errors))] = 0
-    return ErrorTable(conductance, mean, variance)
+        mean[np.abs(mean) < 4 * np.sqrt(variance / len(errors))] = 0
+        return np.array([conductance, mean, variance])
+
+    rows = list(map(of_device, chip.devices))
+    return ErrorTable(*np.stack(rows, axis=1))
 
 
-def with_stuck(table: ErrorTable, sampler: Sampler) -> ErrorTable:
+def with_stuck(table: ErrorTable, shares: Sequence[tuple[float, float]]) -> ErrorTable:
     """Add to `table` the chance that a device is stuck, at either end of its range."""
-    on, off = np.transpose(sampler.stuck_shares)[:, :, None]
+    on, off = np.transpose(shares)[:, :, None]
     if not (on.any() or off.any()):
         return table
     g, sound = table.conductance, 1 - on - off
@@ -72,16 +76,23 @@ def _interpolate(
 
 @dataclass(frozen=True)
 class DeviceErrors:
+    """The errors of the cells in `layout`. Its layer k has row k of `table`."""
+
     table: ErrorTable
-    layers: Sequence[Crossbar]
-    targets: Targets
+    layout: ChipLayout
+
+    @classmethod
+    def of(cls, table: ErrorTable, layout: ChipLayout) -> "DeviceErrors":
+        """From the whole network's `table`, for that network or a section of it."""
+        rows = [mapped.index for mapped in layout.mapped]
+        return cls(ErrorTable(*(values[rows] for values in vars(table).values())), layout)
 
     def of_devices(
         self, conductances: np.ndarray, cells: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance (devices, n) if `cells` are written to `conductances`."""
         mean, variance = np.empty((2, *conductances.shape), np.float32)
-        for k, span in enumerate(spans(self.layers)):
+        for k, span in enumerate(spans(self.layout.layers)):
             here, _ = within(span, cells)
             mean[:, here], variance[:, here] = self._looked_up(k, conductances[:, here])
         return mean, variance
@@ -95,12 +106,12 @@ class DeviceErrors:
 
     def of_weights(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance (n,) of the error in effective conductance, as first written."""
-        mean, variance = self.of_devices(self.targets.conductances[:, cells], cells)
+        mean, variance = self.of_devices(self.layout.targets.conductances[:, cells], cells)
         return self._combined(mean, variance, cells)
 
     def in_layer(self, k: int, conductances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `of_weights`, in float32, for cells of layer k that are written to `conductances`."""
-        first = spans(self.layers)[k].start
+        first = spans(self.layout.layers)[k].start
         found = np.empty((2, conductances.shape[1]), np.float32)
         for start in range(0, conductances.shape[1], _CELLS_AT_ONCE):
             part = slice(start, start + _CELLS_AT_ONCE)
@@ -114,11 +125,11 @@ class DeviceErrors:
         """From devices' errors (devices, n) to weights'. One of `cells` may stand for all."""
         weight_mean, weight_variance = np.zeros((2, mean.shape[1]))
         nothing = np.zeros((len(mean), len(cells)), np.float32)
-        at_zero = self.targets.effective_of(nothing, cells)
+        at_zero = self.layout.cell_formats.effective_of(nothing, cells)
         for device in range(len(mean)):
             one_device = nothing.copy()
             one_device[device] = 1
-            slope = self.targets.effective_of(one_device, cells) - at_zero
+            slope = self.layout.cell_formats.effective_of(one_device, cells) - at_zero
             weight_mean += slope * mean[device]
             weight_variance += slope**2 * variance[device]
         return weight_mean, weight_variance

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -99,8 +100,10 @@ class Prediction:
         self._metric = subject.metrics[output]
         self._as_loss = _AS_LOSS.get(type(self._metric))
 
+        mapped_weights = cache(subject.mapped_weights)
+
         def error_free(examples: Examples) -> Outputs:
-            return subject.network.outputs(subject.targets.weights[None], examples)[0]
+            return subject.network.outputs(mapped_weights()[None], examples)[0]
 
         references = () if self._as_loss else (error_free, DigitalNetwork(subject.network))
         self.losses: list[Metric] = [QuadraticLoss(self._metric, each) for each in references]

@@ -81,13 +81,13 @@ class Retargeter:
     """
 
     def __init__(self, plan: StoredPlan, length: int, read_noise: float) -> None:
-        self.targets = plan.targets.restore()
+        self.targets = plan.layout.targets
         self.layers = plan.layers
         self._shifts = column_shifts(plan, length)
         self._rounds = _rounds(self._shifts)
         self.cells = plan.order[:length]
         self.cells_to_read = np.concatenate([np.arange(0), *(s.others for s in self._shifts)])
-        self._errors = DeviceErrors(plan.errors, plan.layers, self.targets)
+        self._errors = DeviceErrors.of(plan.errors, plan.layout)
         self.error_mean, self.error_variance = self._errors.of_weights(self.cells_to_read)
         """Of the effective conductances of `cells_to_read`, before they are read."""
         if plan.defects:

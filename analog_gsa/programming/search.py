@@ -11,7 +11,8 @@ from .._progress import say
 from ..errors import InputError
 from ..subject.streams import Stream
 from .procedures.procedure import Ladder, Procedure
-from .trial import Candidate, Renewal, Trial
+from .programmed_chip import Renewal
+from .trial import Candidate, Trial
 
 _RESOLUTION = 50  # a length is found to one part in this many; anything finer would be noise
 

@@ -24,27 +24,16 @@ from ..subject.contents import is_among
 from ..subject.streams import Stream
 from . import statistics
 from .chips.calibration import UsualCalibration
-from .chips.simulated import Specimen, Spent
+from .chips.simulated import Spent, verifying_all
 from .cost import Prices
 from .prediction import Prediction
 from .procedures.layer_gain import LayerGain
 from .procedures.lists import PreciseList
-from .procedures.procedure import Budgets, Evidence, Ladder, Procedure, Unavailable
+from .procedures.procedure import BUDGETS, Budgets, Evidence, Ladder, Procedure, Unavailable
 from .procedures.registry import CALIBRATION, CURVATURE, LAYER_GAIN, PLAN, SOBOL, WAYS, noun_of
+from .programmed_chip import Renewal, is_calibrated_at_age, renewal_of
 from .search import Target, shortest
-from .trial import (
-    AgedOutcome,
-    Candidate,
-    Outcome,
-    Renewal,
-    Trial,
-    handle,
-    is_calibrated_at_age,
-    renewal_of,
-)
-
-BUDGETS = (0.001, 0.003, 0.01, 0.03, 0.1)
-"""Shares of all weights."""
+from .trial import AgedOutcome, Candidate, Outcome, Trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +55,9 @@ class Verification:
         assert evidence.process is not None
         self._evidence, self._process = evidence, evidence.process
         self._subject, self._settings = evidence.process.subject, evidence.process.settings
-        self._size = len(self._subject.targets)
+        if evidence.plan and not evidence.results.has_indices and self._subject.random_stream > 1:
+            self._process.calibrate_as(evidence.plan)
+        self._size = self._subject.layout.size
         self._trial = Trial(self._process, evidence.results.output_number(evidence.output), shown)
         self._none = self._bound(NO_WEIGHTS, 0)
         self._outcomes: dict[_Entry, Outcome] = {}
@@ -242,7 +233,9 @@ class Verification:
         return self._subject.metrics[output].better or toward_nominal
 
     def _bound(self, name: str, cells: int) -> _Entry:
-        return _Entry(name, cells, PreciseList(np.arange(cells)), self._subject.held_out)
+        return _Entry(
+            name, cells, PreciseList(range(cells) or np.arange(0)), self._subject.held_out
+        )
 
     def _ladder(self, name: str) -> Ladder:
         ladder = WAYS[name].ladder(self._evidence)
@@ -360,7 +353,7 @@ class Verification:
         return replace(self._cost(again.spent), whole_seconds=None)
 
     def _cost(self, spent: Spent) -> Cost:
-        devices = self._subject.targets.conductances.size
+        devices = self._subject.layout.devices * self._size
         return Prices.of(self._settings).cost(spent, self._verifying_all, devices)
 
     def _measurement(
@@ -401,7 +394,7 @@ class Verification:
     def _has_indices(self) -> bool:
         return self._evidence.results.has_indices
 
-    def _predicted_fall(self, cells: np.ndarray) -> float | None:
+    def _predicted_fall(self, cells: np.ndarray | range) -> float | None:
         """Predict the fall in variance from the indices.
 
         That holds only where precision divides all of a weight's error.
@@ -425,7 +418,7 @@ class Verification:
     def _verifying_all(self) -> Spent:
         """Over so many cells, one chip gives the mean."""
         (seed,) = Stream.VERIFY.seeds(self._subject.experiment.seed, [0])
-        return handle(Specimen(self._process, seed), PreciseList(np.arange(self._size))).spent
+        return verifying_all(self._process, seed)
 
 
 def _budgets_of(entry: _Entry) -> Budgets | None:

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ..corrections import Corrections
+from ..hardware.layout import ChipLayout
 from ..programming.by_files.answers import is_named_for
 from ..programming.by_files.sheets import Question, probe_tables, question_of, targets_table
-from ..programming.chips.wiring import Wiring
 from ..results.atomic import replacing
 from ..results.chip_record import CHIP, PROGRAMMING, ChipRecord, ChipStep, Job
 from ..results.driver_log import DRIVER_LOG
@@ -34,14 +34,14 @@ def corrections_stem(job: Job) -> str:
     return "corrections" if job.name == PROGRAMMING else f"{job.name}-corrections"
 
 
-def step_files(step: ChipStep, wiring: Wiring) -> Writers:
+def step_files(step: ChipStep, layout: ChipLayout) -> Writers:
     """The template is among them only until the step has been answered."""
     files: Writers = {}
     if len(step.order.cells):
-        files[targets_name(step)] = lambda path: _write(path, targets_table(step, wiring))
+        files[targets_name(step)] = lambda path: _write(path, targets_table(step, layout))
     if step.order.probes is not None:
-        files[probes_name(step)] = lambda path: _write(path, *probe_tables(step, wiring))
-    if step.answers is None and (question := question_of(step, wiring)) is not None:
+        files[probes_name(step)] = lambda path: _write(path, *probe_tables(step, layout))
+    if step.answers is None and (question := question_of(step, layout)) is not None:
         files[f"{step.answers_stem}.csv"] = partial(_write_template, question)
     return files
 

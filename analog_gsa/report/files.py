@@ -81,6 +81,7 @@ def write_plan(folder: RunFolder, results: Results, plan: StoredPlan, fresh: boo
             drafts.save_results(results)
             drafts.save_experiment(results.experiment)
         write_text(path / PAGE, render(replace(before, verification=verified, plan=plan.summary)))
+    folder.remove_plan_drafts()
 
 
 def _write_plan_tables(path: Path, results: Results, plan: StoredPlan) -> None:

@@ -11,11 +11,10 @@ from ..errors import InputError
 from ..experiment.schema import VerifySection
 from .hdf5 import load_tree, save_tree
 from .plan import StoredPlan
-from .records import plain, rebuild
+from .records import digest_of_arrays, plain, rebuild
 
 CHIP, CHIP_FORMAT = "chip.h5", 1
 PROGRAMMING = "programming"
-_HASHED_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,16 +117,13 @@ class ChipRecord:
 
 def plan_identity(plan: StoredPlan) -> str:
     """A hash of all that the plan's targets and probes follow from."""
-    targets, errors = plan.targets, plan.errors
-    arrays = [plan.order, targets.conductances, targets.g_max, targets.gain]
-    arrays += [errors.mean, errors.variance, *(layer.weights for layer in plan.layers)]
+    if plan.identity:
+        return plan.identity
+    arrays = [plan.order, plan.errors.mean, plan.errors.variance]
+    for mapped in plan.layout.mapped:
+        arrays += [mapped.layer.weights, mapped.row_gain, mapped.column_gain / mapped.g_max]
     arrays += [plan.factors.values] if plan.factors else []
-    arrays += [own.vectors for own in plan.inputs or ()]
+    arrays += [inputs.vectors for inputs in plan.inputs or ()]
     for rounds in plan.rounds or ():
         arrays += [rounds.round_of_row, *rounds.directions, *rounds.fishers]
-    digest = hashlib.sha256()
-    for array in arrays:
-        values = np.ravel(array)
-        for start in range(0, len(values), _HASHED_AT_ONCE):
-            digest.update(values[start : start + _HASHED_AT_ONCE].astype("<f8").tobytes())
-    return digest.hexdigest()[:16]
+    return digest_of_arrays(arrays)

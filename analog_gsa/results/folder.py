@@ -2,7 +2,8 @@
 
 import json
 import os
-from dataclasses import dataclass
+import shutil
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from .atomic import finish_replacing, write_text
 from .explanation import Explanation
 from .hdf5 import load_tree, save_tree
 from .plan import PlanSummary, StoredPlan
-from .records import FORMAT_VERSION, plain, rebuild, to_json
+from .records import FORMAT_VERSION, Tree, plain, rebuild, to_json
 from .results import Results
 from .verification import Measurement
 
@@ -27,6 +28,8 @@ VERIFICATION, CURVATURE = "verification.json", "curvature.h5"
 PLAN, PLAN_SUMMARY, PLAN_CELLS, PLAN_READS = "plan.h5", "plan.json", "plan.csv", "plan-reads.csv"
 PLAN_ROUNDS, EXPERIMENT = "plan-rounds.csv", "experiment.yaml"
 EXPLANATION, EXPLAIN_STATE = "explanation.json", "explain.h5"
+_PLAN_DRAFTS = ".plan-"
+LARGE_PLAN_BYTES = 2**27
 _TABLES = (
     EXPLANATION,
     *INDICES.values(),
@@ -93,10 +96,16 @@ class RunFolder:
         return all(state.get(key) == summary.get(key) for key in ("samples", "seconds"))
 
     def results(self) -> Results:
-        return rebuild(Results, load_tree(self.path / RESULTS), self.path / RESULTS)
+        stored = load_tree(self.path / RESULTS)
+        if "origin" in stored and not stored.get("layers") and self.has(PLAN):
+            plan = self._plan_entries("layers", "mappings", "targets", "tilings")
+            stored |= {name: plan.get(name) for name in ("layers", "mappings")}
+        return rebuild(Results, stored, self.path / RESULTS)
 
     def save_results(self, results: Results) -> None:
-        save_tree(self.path / RESULTS, plain(results))
+        """Without a study, the layers are stored once, in the plan."""
+        stored = results if results.has_indices else replace(results, layers=[], mappings=[])
+        save_tree(self.path / RESULTS, plain(stored))
         write_text(self.path / SUMMARY, to_json(results.summary))
 
     def save_experiment(self, experiment: Experiment) -> None:
@@ -128,12 +137,18 @@ class RunFolder:
 
     def save_curvature(self, key: int | str, scores: np.ndarray, made_from: str) -> None:
         """`key` begins with the output's number."""
-        others = load_tree(self.path / CURVATURE) if self.has(CURVATURE) else {}
+        others = load_tree(self.path / CURVATURE, lazily=True) if self.has(CURVATURE) else {}
         save_tree(self.path / CURVATURE, others | {str(key): scores, f"{key} from": made_from})
 
     def plan(self) -> StoredPlan | None:
+        if not self.has(PLAN):
+            return None
+        return rebuild(StoredPlan, self._plan_entries(), self.path / PLAN)
+
+    def _plan_entries(self, *names: str) -> Tree:
+        """A large plan's matrices are read as they are used."""
         path = self.path / PLAN
-        return rebuild(StoredPlan, load_tree(path), path) if self.has(PLAN) else None
+        return load_tree(path, *names, lazily=path.stat().st_size > LARGE_PLAN_BYTES)
 
     def plan_summary(self) -> PlanSummary | None:
         path = self.path / PLAN
@@ -145,6 +160,17 @@ class RunFolder:
         if plan := self.plan():
             return plan
         raise InputError(f"{self.path} has no plan. Run `analog-gsa plan {self.path}` first.")
+
+    def plan_drafts(self, key: str) -> Path:
+        """A place for the layers of the plan that `key` identifies. Other plans' are removed."""
+        drafts = self.path / f"{_PLAN_DRAFTS}{key}"
+        self.remove_plan_drafts(but=drafts)
+        drafts.mkdir(exist_ok=True)
+        return drafts
+
+    def remove_plan_drafts(self, but: Path | None = None) -> None:
+        for drafts in set(self.path.glob(f"{_PLAN_DRAFTS}*")) - {but}:
+            shutil.rmtree(drafts, ignore_errors=True)
 
     def save_plan(self, plan: StoredPlan) -> None:
         save_tree(self.path / PLAN, plain(plan))

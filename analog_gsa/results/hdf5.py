@@ -15,20 +15,21 @@ import numpy as np
 
 from ..errors import InputError
 from .atomic import replacing
-from .checksums import CheckedFile, append_checksums
+from .checksums import append_checksums
 from .migrations import FIRST_WITH_CHECKSUMS, HDF5_VERSION, migrated
 from .records import Tree, damaged
+from .stored_array import OpenFile, StoredArray
 
 
 def _holds_arrays(value: object) -> bool:
     if isinstance(value, dict | list):
         return any(map(_holds_arrays, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, np.ndarray)
+    return isinstance(value, np.ndarray | StoredArray)
 
 
 def _put(group: h5py.Group, name: str, value: Any) -> None:
-    if isinstance(value, np.ndarray):
-        group[name] = value
+    if isinstance(value, np.ndarray | StoredArray):
+        group[name] = np.asarray(value)
     elif _holds_arrays(value):
         inner = group.create_group(name, track_order=True)
         if isinstance(value, list):
@@ -40,11 +41,13 @@ def _put(group: h5py.Group, name: str, value: Any) -> None:
         group[name].attrs["json"] = True
 
 
-def _get(node: h5py.Group | h5py.Dataset) -> Any:
+def _get(node: h5py.Group | h5py.Dataset, file: OpenFile | None) -> Any:
     if isinstance(node, h5py.Group):
         if "list" in node.attrs:
-            return [_get(node[str(k)]) for k in range(len(node))]
-        return {name: _get(child) for name, child in node.items()}
+            return [_get(node[str(k)], file) for k in range(len(node))]
+        return {name: _get(child, file) for name, child in node.items()}
+    if file and node.ndim > 1 and node.size:
+        return StoredArray(file, node.id.get_offset(), node.shape, node.dtype)
     value = node[()]
     if isinstance(value, bytes):
         return json.loads(value) if "json" in node.attrs else value.decode()
@@ -88,11 +91,15 @@ def save_tree(path: Path, tree: Tree) -> None:
             on_disk.result()
 
 
-def load_tree(path: Path, *only: str) -> Tree:
-    """What `save_tree` wrote, in today's format; or those of the named entries that it has."""
+def load_tree(path: Path, *only: str, lazily: bool = False) -> Tree:
+    """What `save_tree` wrote, in today's format; or those of the named entries that it has.
+
+    Read `lazily`, its matrices are left in the file, as `StoredArray`s.
+    """
     checked = None
     try:
-        with path.open("rb") as file, h5py.File(checked := CheckedFile(file), "r") as root:
+        file = OpenFile(path)
+        with h5py.File(checked := file.checked, "r") as root:
             version = int(root.attrs["format_version"])
             if version > HDF5_VERSION:
                 raise InputError(
@@ -101,7 +108,8 @@ def load_tree(path: Path, *only: str) -> Tree:
                 )
             if version >= FIRST_WITH_CHECKSUMS and not checked.has_checksums:
                 raise OSError("its checksums are lost")
-            stored = {name: _get(root[name]) for name in only or root if name in root}
+            left_in = file if lazily and version == HDF5_VERSION else None
+            stored = {name: _get(root[name], left_in) for name in only or root if name in root}
         if checked.fault:
             raise OSError(checked.fault)
         return migrated(path.name, version, stored)

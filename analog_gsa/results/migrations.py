@@ -1,8 +1,8 @@
 """Bringing the HDF5 files of earlier releases up to today's format, in memory.
 
 Version 1 kept each layer as a Keras kernel, exactly two devices per weight, and some entries as
-JSON within text. Up to version 2 there were no checksums. A migration gets whichever top-level
-entries were read, and converts those.
+JSON within text. Up to version 2 there were no checksums, and a plan held every weight's target and
+gain. A migration gets whichever top-level entries were read, and converts those.
 """
 
 import json
@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from .records import Tree
+from ..crossbar import Crossbar, spans
+from .records import Tree, digest_of_arrays
 
 HDF5_VERSION = 3
 """Raising it takes a step in `migrated`, and a stored folder of the old version as a test."""
@@ -22,10 +23,57 @@ def migrated(file_name: str, version: int, tree: Tree) -> Tree:
         return _state_from_version_1(tree)
     if version == 1 and file_name == "results.h5":
         return _results_from_version_1(tree)
+    if version == 2 and file_name == "plan.h5" and "targets" in tree:
+        return _plan_from_version_2(tree)
     if version == 2 and file_name == "chip.h5":
         for job in tree.get("jobs", ()):
             _keep_dac_levels(job)
     return tree
+
+
+def _plan_from_version_2(tree: Tree) -> Tree:
+    identity = _identity_in_version_2(tree) if "order" in tree else None
+    targets, tilings, mappings = tree.pop("targets"), tree.pop("tilings", None), []
+    layers = [
+        Crossbar(**{key: value for key, value in layer.items() if key != "parameters"})
+        for layer in tree["layers"]
+    ]
+    for k, (layer, span) in enumerate(zip(layers, spans(layers), strict=True)):
+        # An array that repeats one number holds only that.
+        g_max, floor, cell_bits, gains = (
+            np.broadcast_to(targets[name], targets["conductances"].shape[1])[span]
+            for name in ("g_max", "floor", "cell_bits", "gain")
+        )
+        column_gain = np.empty(layer.shape[1])
+        for block in layer.blocks:
+            row_gain = 1.0 if layer.row_gains is None else float(layer.row_gains[block.rows[0]])
+            column_gain[block.columns] = block.of(gains)[0].astype(float) / row_gain
+        mappings.append(
+            {
+                "core": targets["core"],
+                "g_max": float(g_max[0]),
+                "floor": float(floor[0]),
+                "cell_bits": int(cell_bits[0]),
+                "column_gain": column_gain,
+                "tiling": tilings and tilings[k],
+                "conductances": targets["conductances"][:, span],
+            }
+        )
+    for layer, rounds in zip(layers, tree.get("rounds", ()), strict=False):
+        if "start" in rounds:
+            rounds["start"] = rounds["start"].reshape(layer.weights.shape)
+    return tree | {"mappings": mappings, "identity": identity}
+
+
+def _identity_in_version_2(plan: Tree) -> str:
+    targets, errors = plan["targets"], plan["errors"]
+    arrays = [plan["order"], targets["conductances"], targets["g_max"], targets["gain"]]
+    arrays += [errors["mean"], errors["variance"], *(layer["weights"] for layer in plan["layers"])]
+    arrays += [plan["factors"]["values"]] if "factors" in plan else []
+    arrays += [inputs["vectors"] for inputs in plan.get("inputs", ())]
+    for rounds in plan.get("rounds", ()):
+        arrays += [rounds["round_of_row"], *rounds["directions"], *rounds["fishers"]]
+    return digest_of_arrays(arrays)
 
 
 def _keep_dac_levels(job: Tree) -> None:

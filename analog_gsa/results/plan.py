@@ -1,19 +1,23 @@
 """A programming plan: the contents of plan.h5, which is all that programming a chip needs."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from ..crossbar import LargeArray
 from ..errors import InputError
 from ..experiment.schema import VerifySection
 from ..hardware.converters import Converters, Currents
-from ..hardware.cores.registry import core_named
+from ..hardware.layout import ChipLayout
+from ..hardware.mapped_layer import LayerMapping, MappedLayer
 from ..hardware.stuck import Stuck
-from ..hardware.targets import Targets
-from ..hardware.tiles import Tiling
 from ..networks.layers import AnalogLayer
 from .records import FORMAT_VERSION
 from .verification import TargetOutcome
+
+START_STEP = np.float32(1 / 32767)
+"""Of Gmax. No device resolves it, and it halves what a plan stores of `LayerRounds.start`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,29 +52,6 @@ class PlanSummary:
 
 
 @dataclass(frozen=True)
-class StoredTargets:
-    """`Targets`, with the core by its name. An array that repeats one number holds only that."""
-
-    core: str
-    conductances: np.ndarray
-    g_max: np.ndarray
-    gain: np.ndarray
-    floor: np.ndarray
-    cell_bits: np.ndarray
-
-    @classmethod
-    def of(cls, targets: Targets) -> "StoredTargets":
-        arrays = (targets.g_max, targets.gain, targets.floor, targets.cell_bits)
-        short = (values[:1].copy() if (values == values[0]).all() else values for values in arrays)
-        return cls(targets.core.name, targets.conductances, *short)
-
-    def restore(self) -> Targets:
-        arrays = (self.g_max, self.gain, self.floor, self.cell_bits)
-        whole = (np.broadcast_to(values, self.conductances.shape[1]) for values in arrays)
-        return Targets(core_named(self.core), self.conductances, *whole)
-
-
-@dataclass(frozen=True)
 class ErrorTable:
     """A device's error after one ordinary write, against its target. All are shares of Gmax."""
 
@@ -98,7 +79,7 @@ class Factors:
 class RealInputs:
     """What one layer multiplies when the network runs, as the chip would be given it."""
 
-    vectors: np.ndarray
+    vectors: LargeArray
     """(n, rows), within ±1. The usual calibration multiplies these."""
     peak: float
     """The input, after its row's gain, that 1 stands for."""
@@ -125,12 +106,22 @@ class LayerRounds:
     """(rows,), from 0."""
     directions: list[np.ndarray]
     """Per round, the probes (probes, rows) that follow it, before they are fitted to converters."""
-    fishers: list[np.ndarray]
+    fishers: list[LargeArray]
     """Per block, its damped Fisher matrix. The last row is the offset's."""
     offset_probes: int = 1
     """So many of the last round's probes come first, and are all that an offset needs."""
-    start: np.ndarray | None = None
-    """The effective conductances (weights,) to shift from, if those are not the network's own."""
+    start: LargeArray | None = None
+    """The effective conductances to shift from, if those are not the network's own.
+
+    They have the shape of the weights, and are whole numbers of `START_STEP` in a new plan.
+    """
+
+    def start_in(self, mapped: MappedLayer) -> np.ndarray:
+        """What a chip without errors would be given (weights,), in a layer or a block of it."""
+        if self.start is None:
+            return mapped.wanted()
+        start = self.start[..., mapped.columns].ravel()
+        return start * START_STEP if start.dtype == np.int16 else start
 
 
 @dataclass(frozen=True)
@@ -141,23 +132,24 @@ class StoredPlan:
     stops: np.ndarray
     """The lengths at which the order may be cut, rising from 0: any, or after whole rows."""
     layers: list[AnalogLayer]
-    targets: StoredTargets
+    mappings: list[LayerMapping]
     errors: ErrorTable
     factors: Factors | None = None
     """A plan that reads single devices has these, and any other has `rounds`."""
     rounds: list[LayerRounds] | None = None
     inputs: list[RealInputs] | None = None
-    tilings: list[Tiling] | None = None
     fitted_on: np.ndarray | None = None
     """The `content_hashes` of its calibration images."""
     is_calibrated: bool | None = None
     """Whether the chip ends any programming with the usual calibration (`device.calibration`)."""
     defects: Stuck | None = None
     """Those of the user's map."""
+    identity: str | None = None
+    """What chip folders know a plan of an earlier release by."""
 
-    def sharing(self, layers: list[AnalogLayer], targets: Targets) -> "StoredPlan":
-        """Use the loaded network's arrays in place of the stored copies, to save their memory."""
-        return replace(self, layers=layers, targets=StoredTargets.of(targets))
+    @cached_property
+    def layout(self) -> ChipLayout:
+        return ChipLayout(list(map(MappedLayer, self.layers, self.mappings)), self.defects)
 
     def table_of_rounds(self) -> dict[str, np.ndarray]:
         """Each crossbar row's `layer` and `row`, and the `round` that writes it, counted from 1."""

@@ -6,8 +6,10 @@ older files to keep opening.
 """
 
 import dataclasses
+import hashlib
 import json
 import math
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,6 +26,8 @@ Tree = dict[str, Any]
 """Nested dictionaries and lists of arrays, numbers and text, on their way to or from a file."""
 
 Record = TypeVar("Record")
+
+_HASHED_AT_ONCE = 2**20
 
 
 def plain(value: object) -> Any:
@@ -59,6 +63,14 @@ def rebuild(kind: type[Record], stored: object, path: Path) -> Record:
         problem = error.errors()[0]
         key = ".".join(map(str, problem["loc"][1:]))
         raise damaged(path, f"{key}: {problem['msg']}") from None
+
+
+def digest_of_arrays(arrays: Iterable[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for values in map(np.ravel, arrays):
+        for start in range(0, len(values), _HASHED_AT_ONCE):
+            digest.update(values[start : start + _HASHED_AT_ONCE].astype("<f8").tobytes())
+    return digest.hexdigest()[:16]
 
 
 def damaged(path: Path, cause: object) -> InputError:

@@ -8,6 +8,8 @@ import numpy as np
 from ..errors import InputError, suggest
 from ..experiment.identity import Marks
 from ..experiment.schema import Experiment
+from ..hardware.layout import ChipLayout
+from ..hardware.mapped_layer import LayerMapping, MappedLayer
 from ..hardware.measured import MeasuredCurve
 from ..hardware.tiles import Tiling
 from ..networks.layers import AnalogLayer
@@ -82,6 +84,7 @@ class Origin:
     nominal: list[float | None]
     """The metrics without programming errors, once there are data to score them on."""
     data_dir: str | None = None
+    random_stream: int = 1
     scored_on: str | None = None
     """The digest of the examples that `nominal` and any verification are for."""
 
@@ -95,7 +98,7 @@ class Results:
     """In the order of `summary.outputs`."""
     layers: list[AnalogLayer] = field(default_factory=list)
     conductances: dict[str, np.ndarray] = field(default_factory=dict)
-    """Each device's targets (weights,) in siemens, by its column's name."""
+    """What earlier releases stored in place of `mappings`: each column of `mapping_table`."""
     tilings: list[Tiling] = field(default_factory=list)
     """One per layer, if the arrays have a largest size."""
     measured: list[MeasuredCurve] = field(default_factory=list)
@@ -103,6 +106,11 @@ class Results:
     input_names: list[str] = field(default_factory=list)
     origin: Origin | None = None
     """Only where a plan was made without a study. There are then no `outputs`."""
+    mappings: list[LayerMapping] = field(default_factory=list)
+
+    @cached_property
+    def layout(self) -> ChipLayout:
+        return ChipLayout(list(map(MappedLayer, self.layers, self.mappings)))
 
     @property
     def has_indices(self) -> bool:

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..crossbar import spans
-from ..hardware.targets import Targets
+from ..crossbar import Crossbar, spans, within
+from ..hardware.layout import ChipLayout
 from ..networks.layers import AnalogLayer, Parameter
 from .results import Results
 
@@ -21,12 +21,6 @@ def parameter_spans(layers: Sequence[AnalogLayer]) -> Iterator[tuple[Parameter, 
         start += parameter.size
 
 
-def within(span: slice, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which entries of `chosen` lie in `span`, and their numbers from its start."""
-    here = np.flatnonzero((span.start <= chosen) & (chosen < span.stop))
-    return here, chosen[here] - span.start
-
-
 def in_framework_order(layers: Sequence[AnalogLayer], values: np.ndarray) -> np.ndarray:
     """A copy of `values` (weights,), with each array's weights in that array's own C order."""
     ordered = values.copy()
@@ -35,7 +29,7 @@ def in_framework_order(layers: Sequence[AnalogLayer], values: np.ndarray) -> np.
     return ordered
 
 
-def cell_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
+def cell_table(layers: Sequence[Crossbar], chosen: np.ndarray) -> Table:
     """The `layer`, `row` and `column` of the weights that `chosen` numbers."""
     number, row, column = np.empty((3, len(chosen)), int)
     for layer, span in zip(layers, spans(layers), strict=True):
@@ -45,24 +39,23 @@ def cell_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
     return {"layer": number, "row": row, "column": column}
 
 
-def device_columns(targets: Targets) -> Table:
-    """Each device's targets (weights,) in siemens, by its column's name."""
-    return dict(zip(targets.core.device_names, targets.conductances * targets.g_max, strict=True))
+def mapping_table(layout: ChipLayout, chosen: np.ndarray) -> Table:
+    """The targets of the weights that `chosen` numbers, in siemens, by each device's name.
 
-
-def mapping_columns(layers: Sequence[AnalogLayer], targets: Targets) -> Table:
-    """`device_columns`, and for a fitted mapping the digital gains of each weight's column and row.
-
-    A weight is `gain * input_gain` times its effective conductance in siemens.
+    A fitted mapping adds the digital gains of each weight's column and row. A weight is then
+    `gain * input_gain` times its effective conductance in siemens.
     """
-    if all(layer.row_gains is None and layer.column_limits is None for layer in layers):
-        return device_columns(targets)
-    input_gain = np.ones(len(targets), np.float32)
-    for layer, span in zip(layers, spans(layers), strict=True):
-        if layer.row_gains is not None:
-            input_gain[span] = layer.row_gains[layer.cells()[0]]
-    gain = targets.gain / input_gain / targets.g_max
-    return device_columns(targets) | {"gain": gain, "input_gain": input_gain}
+    siemens, gains = (np.empty((count, len(chosen)), np.float32) for count in (layout.devices, 2))
+    for mapped in layout.mapped:
+        here, cells = within(mapped.span, chosen)
+        if len(here):
+            rows, columns = mapped.layer.cells(cells)
+            siemens[:, here] = mapped.targets(cells).conductances * np.float32(mapped.g_max)
+            gains[:, here] = mapped.column_gain[columns] / mapped.g_max, mapped.row_gain[rows]
+    table = dict(zip(layout.core.device_names, siemens, strict=True))
+    if all(layer.row_gains is None and layer.column_limits is None for layer in layout.layers):
+        return table
+    return table | {"gain": gains[0], "input_gain": gains[1]}
 
 
 def _weight_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
@@ -76,7 +69,8 @@ def _weight_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
     weight = np.empty(len(chosen), np.float32)
     for layer, span in zip(layers, spans(layers), strict=True):
         here, own = within(span, chosen)
-        weight[here] = layer.weights.flat[own]
+        if len(here):
+            weight[here] = layer.weights.flat[own]
     cells = cell_table(layers, chosen)
     first = {"layer": cells.pop("layer"), "layer_name": name, "kernel_index": kernel_index}
     return first | cells | {"weight": weight}
@@ -102,6 +96,7 @@ def index_table(results: Results, output: str, chosen: np.ndarray, first_rank: i
         table |= _weight_table(results.layers, chosen)
         table |= _tile_table(results, table) if results.tilings else {}
         table |= {name: values[chosen] for name, values in results.conductances.items()}
+        table |= mapping_table(results.layout, chosen) if results.mappings else {}
     else:
         table["input"] = np.array(results.input_names, object)[chosen]
     columns = vars(results.arrays(output).columns) if results.has_indices else {}

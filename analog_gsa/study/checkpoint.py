@@ -1,14 +1,13 @@
 """state.h5: all that a run needs to resume, and to report without its network."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from functools import partial
 
 import numpy as np
 
 from ..experiment.identity import Marks
-from ..experiment.schema import Experiment
+from ..experiment.schema import Experiment, PlanSection
 from ..hardware.device import Device
+from ..hardware.mapped_layer import LayerMapping
 from ..hardware.measured import MeasuredCurve
 from ..hardware.tiles import Tiling
 from ..networks.layers import AnalogLayer
@@ -16,11 +15,12 @@ from ..results.folder import STATE, RunFolder
 from ..results.hdf5 import load_tree, save_tree
 from ..results.records import plain, rebuild
 from ..results.summary import DigitalShare, HistoryPoint
-from ..results.tables import Table, csv_bytes, mapping_columns
+from ..results.tables import Table, csv_bytes
 from ..sobol.fit import Agreement
 from ..sobol.result import SobolResult
 from ..sobol.sum_errors import SumErrors
-from .memory import detail_of
+from ..subject.subject import Earlier
+from .memory import detail_of, require_memory
 from .study import Study
 from .tally import Tally, TallyState
 
@@ -30,8 +30,7 @@ _MOST_CSV_BYTES = 1e9
 def _table_cautions(study: Study) -> list[str]:
     experiment, subject = study.experiment, study.subject
     outputs = [metric.label for metric in experiment.metrics]
-    devices = len(subject.targets.conductances)
-    size = csv_bytes(subject.layers, outputs, devices, study.needs_gradients)
+    size = csv_bytes(subject.layers, outputs, subject.layout.devices, study.needs_gradients)
     if experiment.tables != "csv" or size <= _MOST_CSV_BYTES:
         return []
     return [
@@ -59,6 +58,7 @@ class Provenance:
     notes: list[str] = field(default_factory=list)
     tilings: list[Tiling] = field(default_factory=list)
     measured: list[MeasuredCurve] = field(default_factory=list)
+    random_stream: int = 1
 
     @classmethod
     def of(cls, study: Study) -> "Provenance":
@@ -76,8 +76,9 @@ class Provenance:
             errorless_layers=description.errorless_layers,
             cautions=[*description.warnings, *_table_cautions(study)],
             notes=description.notes,
-            tilings=list(study.subject.sampler.tilings or ()),
+            tilings=study.subject.layout.tilings,
             measured=list(study.subject.sampler.measured),
+            random_stream=study.subject.random_stream,
         )
 
 
@@ -119,24 +120,25 @@ class _Contents:
     bounds_total_index: np.ndarray | None = None
     """Where the mean squared gradient bounds the total index, (weights, metrics)."""
     check: SelfCheck | None = None
+    mappings: list[LayerMapping] = field(default_factory=list)
+    conductances: Table = field(default_factory=dict)
+    """As in `Results`."""
 
 
 @dataclass(kw_only=True)
 class _Stored(_Contents):
     samples: int
     tally: TallyState
-    conductances: Table
 
 
 @dataclass(kw_only=True)
 class Checkpoint(_Contents):
     tally: Tally
-    conductances: Callable[[], Table]
-    """Gives `Results.conductances`. While a run samples, they would only repeat its targets."""
 
     @classmethod
     def begin(cls, study: Study) -> "Checkpoint":
-        targets, bounds = study.subject.targets, None
+        bounds = None
+        require_memory(study.experiment, study.subject.sampler)
         if study.needs_gradients:
             # Poincaré's inequality needs a normal error and the metric's own gradient.
             exact = [not metric.smoothed for metric in study.subject.metrics]
@@ -146,8 +148,8 @@ class Checkpoint(_Contents):
             provenance=Provenance.of(study),
             layers=study.subject.layers,
             devices=study.subject.devices,
-            effective_targets=targets.effective,
-            conductances=partial(mapping_columns, study.subject.layers, targets),
+            effective_targets=study.subject.sampler.effective,
+            mappings=study.subject.layout.mappings,
             bounds_total_index=bounds,
             tally=Tally.begin(study.experiment, study.subject.sampler),
         )
@@ -157,26 +159,17 @@ class Checkpoint(_Contents):
         path = folder.path / STATE
         stored = rebuild(_Stored, load_tree(path), path)
         contents = {entry.name: getattr(stored, entry.name) for entry in fields(_Contents)}
-        return cls(**contents, tally=stored.tally.restore(), conductances=stored.conductances.copy)
+        return cls(**contents, tally=stored.tally.restore())
 
     def save(self, folder: RunFolder) -> None:
         contents = {entry.name: getattr(self, entry.name) for entry in fields(_Contents)}
-        stored = _Stored(
-            **contents,
-            samples=self.tally.count,
-            tally=self.tally.state(),
-            conductances=self.conductances(),
-        )
+        stored = _Stored(**contents, samples=self.tally.count, tally=self.tally.state())
         save_tree(folder.path / STATE, plain(stored))
 
     def share_arrays(self, study: Study) -> None:
         """Drop its copies of what `study` holds as well, which must be this run's own study."""
-        self.layers, targets = study.subject.layers, study.subject.targets
-        self.conductances = partial(mapping_columns, self.layers, targets)
-
-    def release_targets(self) -> None:
-        """Keep nothing of the study's devices but their conductances."""
-        self.conductances = self.conductances().copy
+        subject = study.subject
+        self.layers, self.mappings, self.conductances = subject.layers, subject.layout.mappings, {}
 
     def result(self, intervals: bool = True) -> SobolResult:
         """The indices so far. Screening them needs no `intervals`, which saves memory."""
@@ -186,6 +179,9 @@ class Checkpoint(_Contents):
         """Write the state, and then the experiment with its defaults filled in."""
         self.save(folder)
         folder.save_experiment(self.experiment)
+
+    def earlier(self, plan: PlanSection) -> Earlier:
+        return Earlier(self.layers, plan, self.provenance.random_stream)
 
     @property
     def analog_layers(self) -> list[str]:

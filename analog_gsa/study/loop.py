@@ -12,7 +12,6 @@ from ..errors import InputError, Stopped
 from ..experiment.reader import Source
 from ..experiment.schema import Experiment
 from ..results.folder import STATE, RunFolder
-from ..subject.subject import Earlier
 from ..subject.supplied import Supplied
 from .checkpoint import Checkpoint
 from .resuming import resume
@@ -38,7 +37,7 @@ def run_study(
     study, checkpoint = _open(experiment, source, supplied, folder)
     subject, done = study.subject, checkpoint.tally.count
     say(
-        f"{experiment.name}: {len(subject.targets):,} weights, simulator {subject.sampler.name}, "
+        f"{experiment.name}: {subject.layout.size:,} weights, simulator {subject.sampler.name}, "
         f"inference {subject.inference.name}, method {experiment.method}"
         + (f"; {folder.path} already holds {done:,} realizations" if done else ""),
         progress,
@@ -63,7 +62,7 @@ def _open(
             return study, Checkpoint.begin(study)
     checkpoint = Checkpoint.load(folder)
     supplied = replace(supplied, only_layers=checkpoint.analog_layers)
-    study = prepare(experiment, source, supplied, Earlier(checkpoint.layers, experiment.plan))
+    study = prepare(experiment, source, supplied, checkpoint.earlier(experiment.plan))
     with source.locating():
         resume(checkpoint, study, folder)
     return study, checkpoint

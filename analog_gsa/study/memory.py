@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _memory, _threads
 from ..experiment.schema import Experiment
-from ..hardware.sampler import Sampler
+from ..hardware.chip_sampler import ChipSampler
 from ..sobol.estimator import Detail, Start
 from ..sobol.methods import METHODS
 from ..subject.streams import Stream
@@ -31,10 +31,10 @@ _PER_FURTHER_METRIC = 80
 _BATCH_BYTES = 2**27
 
 
-def start_of(experiment: Experiment, sampler: Sampler) -> Start:
+def start_of(experiment: Experiment, sampler: ChipSampler) -> Start:
     """What the experiment's estimator is made from."""
     return Start(
-        centres=sampler.targets.effective,
+        centres=sampler.effective,
         outputs=len(experiment.metrics),
         draw=lambda count: sampler.draw(Stream.STUDY.seeds(experiment.seed, range(count))),
         bins=experiment.estimator.bins,
@@ -51,14 +51,14 @@ def detail_of(experiment: Experiment, intervals: bool = True) -> Detail:
     return Detail(intervals, np.float32 if experiment.tables == "parquet" else np.float64)
 
 
-def study_bytes(experiment: Experiment, sampler: Sampler) -> int:
+def study_bytes(experiment: Experiment, sampler: ChipSampler) -> int:
     """The peak, on as many threads as this process uses.
 
     Checkpoints are written from the estimator's own arrays, and the tables after it is freed, so
     neither adds to the peak.
     """
     method, threads = METHODS[experiment.method], _threads.count()
-    devices, weights = sampler.targets.conductances.shape
+    devices, weights = sampler.layout.devices, sampler.layout.size
     estimator = method.footprint(start_of(experiment, sampler), detail_of(experiment))
     gradients = len(experiment.metrics) if method.needs_gradients else 0
 
@@ -73,7 +73,7 @@ def study_bytes(experiment: Experiment, sampler: Sampler) -> int:
     return (_NETWORK + _PER_DEVICE * devices) * weights + max(estimator.starting * weights, running)
 
 
-def require_memory(experiment: Experiment, sampler: Sampler) -> None:
+def require_memory(experiment: Experiment, sampler: ChipSampler) -> None:
     """Refuse a study that would not fit."""
     metrics, threads = len(experiment.metrics), _threads.count()
     ways = ["more layers under network.digital"]
@@ -85,7 +85,7 @@ def require_memory(experiment: Experiment, sampler: Sampler) -> None:
         ways.append("fewer threads (NUMBA_NUM_THREADS)")
     _memory.require(
         study_bytes(experiment, sampler),
-        f"A {experiment.method} study of {len(sampler.targets):,} weights and {metrics} "
+        f"A {experiment.method} study of {sampler.layout.size:,} weights and {metrics} "
         f"metric(s) on {threads} thread(s)",
         f"Use {', or '.join(ways)}",
     )

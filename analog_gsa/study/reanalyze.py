@@ -8,7 +8,8 @@ from ..errors import InputError
 from ..experiment.identity import with_estimator_of
 from ..experiment.reader import Source, validate
 from ..experiment.schema import Experiment
-from ..hardware.simulators import make_sampler, resolve_simulator
+from ..hardware.chip_sampler import ChipSampler, is_by_section
+from ..hardware.simulators import resolve_simulator
 from ..results.folder import RunFolder
 from ..sobol.methods import METHODS
 from ..subject.measurements import with_files_read
@@ -73,9 +74,9 @@ class Reanalysis:
         old, experiment, records = self._old, self._experiment, self._old.tally.records
         old.tally = Tally(old.tally.estimator.spawn(), [records])  # frees the sums' memory
         simulator = resolve_simulator(old.provenance.simulator, experiment.inference, old.devices)
-        sampler = make_sampler(
-            simulator, old.layers, with_files_read(old.devices, only_missing=True)
-        )
+        devices = with_files_read(old.devices, only_missing=True)
+        by_section = is_by_section(old.provenance.random_stream, experiment.inference, devices)
+        sampler = ChipSampler(simulator, old.layers, devices, by_section)
         fingerprint = with_estimator_of(experiment, old.provenance.fingerprint)
         new = replace(
             old,
@@ -86,7 +87,7 @@ class Reanalysis:
             bounds_total_index=None,
             check=None,
         )
-        step = max(2, min(experiment.batch_size, 2**24 // len(sampler.targets)))
+        step = max(2, min(experiment.batch_size, 2**24 // sampler.layout.size))
         with progress_bar("Replaying", 0, experiment.samples, shown) as show:
             for stop in stops(experiment, 0):
                 for start in range(new.tally.count, stop, step):

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..results.folder import RunFolder
 from ..subject.stored import load_stored
 from ..subject.streams import signatures
-from ..subject.subject import Earlier, Subject
+from ..subject.subject import Subject
 from ..subject.supplied import Supplied
 from .checkpoint import Checkpoint, Provenance
 from .memory import require_memory
@@ -93,7 +93,7 @@ def reopen(folder: RunFolder, overrides: Mapping[str, object], supplied: Supplie
     provenance = checkpoint.provenance
     settings = checkpoint.experiment.settings() | {"simulator": provenance.simulator}
     supplied = replace(supplied, only_layers=checkpoint.analog_layers)
-    earlier = Earlier(checkpoint.layers, checkpoint.experiment.plan)
+    earlier = checkpoint.earlier(checkpoint.experiment.plan)
     subject = load_stored(folder, settings, overrides, supplied, provenance.data_dir, earlier)
     require_same(checkpoint, Study(subject), folder)
     return subject

@@ -73,7 +73,7 @@ class Study:
                 )
         if self.needs_gradients:
             few = subject.examples[: subject.network.chunk][:subset]
-            self._gradients(subject.targets.effective, few)
+            self._gradients(subject.sampler.effective, few)
 
     @property
     def batch_limit(self) -> int:
@@ -86,7 +86,7 @@ class Study:
         A `spent` batch that is at least as long is overwritten. That saves the time in which the
         system clears fresh memory, which is up to a tenth of a gradient realization.
         """
-        n, metrics, weights = len(indices), len(self.subject.metrics), len(self.subject.targets)
+        n, metrics, weights = len(indices), len(self.subject.metrics), self.subject.layout.size
         x = spent.x[:n] if spent else np.empty((n, weights), np.float32)
         gradients = None
         if spent and spent.gradients is not None:
@@ -99,7 +99,7 @@ class Study:
 
     def realize_afresh(self, indices: range, subset: int | None) -> Batch:
         """Realizations that the estimator never sees, each on `subset` images, or on all."""
-        x = np.empty((len(indices), len(self.subject.targets)), np.float32)
+        x = np.empty((len(indices), self.subject.layout.size), np.float32)
         seeds = Stream.CHECK.seeds(self.experiment.seed, indices)
         subset_seeds = Stream.CHECK_SUBSET.seeds(self.experiment.seed, indices)
         return self._fill(x, None, seeds, subset_seeds, subset)
@@ -131,12 +131,12 @@ class Study:
         # and a framework cannot keep all cores busy with one small pass.
         with threadpool_limits(1, "blas") if subject.calibrator else nullcontext():
             _threads.each(work, n)  # BLAS's own threads would only compete with these
-        return Batch(x, Records(y, noise, signatures(x, subject.targets.effective)), gradients)
+        return Batch(x, Records(y, noise, signatures(x, subject.sampler.effective)), gradients)
 
     def _gradients(self, x: np.ndarray, examples: Examples) -> tuple[Evaluation, np.ndarray]:
         """The metrics, and their gradients with respect to effective conductances `x`."""
         subject, temperature = self.subject, self.experiment.gradient.temperature
-        gain = subject.targets.gain
+        gain = subject.exact_products.gains
         gradients_at = partial(metric_gradients, subject.network, subject.metrics, temperature)
         if subject.calibrator is None:
             found = gradients_at(x * gain, examples)

@@ -20,7 +20,6 @@ _BINS = 50
 
 def summarize(checkpoint: Checkpoint) -> Results:
     experiment, provenance, tally = checkpoint.experiment, checkpoint.provenance, checkpoint.tally
-    checkpoint.release_targets()
     _memory.release(len(checkpoint.effective_targets))  # or the results come on top of the network
     result = checkpoint.result()
     screening = Screening(result, experiment.screen)
@@ -56,9 +55,10 @@ def summarize(checkpoint: Checkpoint) -> Results:
         summary,
         outputs,
         checkpoint.layers,
-        checkpoint.conductances(),
+        checkpoint.conductances,
         provenance.tilings,
         provenance.measured,
+        mappings=checkpoint.mappings,
     )
     return with_grain(with_list_warnings(results))
 

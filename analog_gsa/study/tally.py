@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from .. import _threads
 from ..experiment.schema import Experiment
-from ..hardware.sampler import Sampler
+from ..hardware.chip_sampler import ChipSampler
 from ..sobol.estimator import WHOLE, Detail, Estimator
 from ..sobol.methods import METHODS, StoredState
 from ..sobol.result import SobolResult
@@ -36,7 +36,7 @@ class Tally:
         self.count = sum(map(len, self._records))
 
     @classmethod
-    def begin(cls, experiment: Experiment, sampler: Sampler) -> "Tally":
+    def begin(cls, experiment: Experiment, sampler: ChipSampler) -> "Tally":
         """An empty tally, or an error if the study would not fit in memory.
 
         Any bin edges come from the first realizations, not yet evaluated.

@@ -55,7 +55,7 @@ class CircuitInference:
         return self._holding(seed, None, None)
 
     def as_programmed(self, chip: Programmed) -> _Running:
-        return self._holding(chip.seed, chip.conductances, chip.corrections)
+        return self._holding(chip.seed, chip.held, chip.corrections)
 
     @cached_property
     def converters(self) -> list[Converters]:
@@ -66,7 +66,7 @@ class CircuitInference:
         self, chip: Programmed, index: int, inputs: np.ndarray, noise_seed: np.random.SeedSequence
     ) -> np.ndarray:
         """As `Chip.multiply`, on the circuits of the analog layer that is `index` in their list."""
-        return self._circuits.multiply(index, inputs, chip.conductances, chip.seed, noise_seed)
+        return self._circuits.multiply(index, inputs, chip.held, chip.seed, noise_seed)
 
     @contextmanager
     def _holding(

@@ -75,11 +75,6 @@ class FitCurvature:
         self._warn([*varied, *coverage_warnings(coverages, consequence)])
 
 
-def weight_curvature(network: Network, metrics: Sequence[Metric], examples: Examples) -> np.ndarray:
-    """All of a `FitCurvature` at once, as an array of each layer's."""
-    return np.fromiter(FitCurvature(network, metrics, examples), object)
-
-
 def _summed(curvatures: Sequence[Curvature], group: list[int]) -> dict[int, np.ndarray]:
     """Add up the metrics' diagonals, each as a share of its loss if the layer's weights were 0."""
     totals: dict[int, np.ndarray] = {}

@@ -15,7 +15,6 @@ from ..networks.downloads import data_folder
 from ..results.folder import RunFolder
 from ..results.results import Origin, Results
 from ..results.summary import Summary
-from ..results.tables import mapping_columns
 from .subject import Earlier, Subject
 from .supplied import Supplied
 
@@ -84,16 +83,17 @@ def results_without_study(subject: Subject) -> Results:
         _without_data(subject.fingerprint.marks),
         nominal=[value if is_scored else None for value in description.nominal.values()],
         data_dir=str(data_dir) if data_dir else None,
+        random_stream=subject.random_stream,
         scored_on=subject.examples.digest() if is_scored else None,
     )
     return Results(
         summary,
         [],
         subject.layers,
-        mapping_columns(subject.layers, subject.targets),
-        list(subject.sampler.tilings or ()),
-        list(subject.sampler.measured),
+        tilings=subject.layout.tilings,
+        measured=list(subject.sampler.measured),
         origin=origin,
+        mappings=subject.layout.mappings,
     )
 
 
@@ -108,7 +108,7 @@ def reopen_without_study(
     settings = results.experiment.settings() | {"simulator": results.summary.simulator}
     layers = [layer.name for layer in results.layers]
     supplied = replace(supplied, only_layers=layers, labels_optional=True)
-    earlier = Earlier(results.layers, results.experiment.plan)
+    earlier = Earlier(results.layers, results.experiment.plan, results.origin.random_stream)
     subject = load_stored(folder, settings, overrides, supplied, results.origin.data_dir, earlier)
     now = replace(subject.fingerprint, marks=_without_data(subject.fingerprint.marks))
     if changed := now.changes_since(results.origin.fingerprint):

@@ -15,9 +15,10 @@ from .._version import __version__
 from ..errors import InputError
 from ..experiment.identity import Fingerprint
 from ..experiment.schema import Experiment, PlanSection, VerifySection
+from ..hardware.chip_sampler import RANDOM_STREAM, ChipSampler, is_by_section
 from ..hardware.device import Device
-from ..hardware.simulators import crosssim_version, make_sampler, resolve_simulator
-from ..hardware.targets import Targets
+from ..hardware.layout import MOST_SMALL, ChipLayout
+from ..hardware.simulators import crosssim_version, resolve_simulator
 from ..networks.agreement import DigitalNetwork
 from ..networks.data import Examples
 from ..networks.evaluation import Evaluation, Forward
@@ -29,14 +30,14 @@ from .calibration_data import calibration_for
 from .calibrator import Calibrator, Kind
 from .circuit_inference import CircuitInference
 from .data import DataSet, held_out_end
-from .fitted_scaling import fitted_layers, needs_fit, weight_curvature, with_stored_fits
+from .fitted_scaling import FitCurvature, fitted_layers, needs_fit, with_stored_fits
 from .inference import ExactInference, Inference, Programmed
 from .method_cautions import method_cautions
 from .metrics import make_metrics
 from .network import digital_share, digital_warnings, embedding_notes, layer_devices, load_model
 from .scoring import Scoring
 from .streams import Seeds, Stream
-from .supplied import Supplied
+from .supplied import NetworkSize, Supplied
 
 _BATCH_BYTES = 2**27
 
@@ -47,6 +48,7 @@ class Earlier:
 
     layers: Sequence[AnalogLayer]
     plan: PlanSection
+    random_stream: int
 
 
 class Subject:
@@ -66,20 +68,24 @@ class Subject:
     ) -> None:
         self.experiment, self.supplied = experiment, supplied
         self._given_calibration = calibration
+        self._fit_warnings: list[str] = []
         self.calibration_section = earlier.plan if earlier else experiment.plan
         """It names the examples that the mapping is fitted on, and a realization calibrated on."""
+        self.random_stream = earlier.random_stream if earlier else RANDOM_STREAM
         model = load_model(experiment, supplied)
         self.data = DataSet(experiment, supplied, model)
         examples = self.data.stretch(0, self.data.count)
         assert examples is not None
         self.network = model.open(examples)
+        devices = layer_devices(experiment, self.network)
+        if supplied.require_memory:
+            supplied.require_memory(self._footprint(devices))
         self.examples = self._conformed(examples, first_number=0)
         """Those that the metrics are scored on."""
         self.metrics = make_metrics(
             experiment.metrics, self.network, supplied, self.examples, model.predicts_next_token
         )
         self._scoring = Scoring(self.network, self.metrics, self.examples, supplied.labels_optional)
-        devices = layer_devices(experiment, self.network)
         if any(map(needs_fit, devices)):  # a fit needs the metrics before any chip exists
             self._scoring.settle(DigitalNetwork(self.network))
         self._put_on(devices, earlier.layers if earlier else ())
@@ -98,6 +104,14 @@ class Subject:
             scores[usable] = self._scoring.of(digital, self.examples, metrics).scores
         return scores
 
+    def _footprint(self, devices: Sequence[Device]) -> NetworkSize:
+        return NetworkSize(
+            self.network.layers,
+            sum(note.weights for note in self.network.notes),
+            is_by_section(self.random_stream, self.experiment.inference, devices),
+            devices[0].calibration in ("offset", "gain"),
+        )
+
     def _conformed(self, examples: Examples, first_number: int) -> Examples:
         numbers = first_number + np.arange(len(examples))
         return replace(self.network.conform(examples, self.data.name), numbers=numbers)
@@ -115,13 +129,16 @@ class Subject:
         self.layers = list(self.network.layers)
         """The analog layers, with any fitted gains and limits."""
         if any(map(needs_fit, devices)):
+            shown = self.supplied.shown and sum(layer.size for layer in self.layers) > MOST_SMALL
             self.layers = with_stored_fits(self.layers, devices, stored) or fitted_layers(
-                self.layers, devices, simulator, self._curvature
+                self.layers, devices, simulator, self._curvature, shown
             )
-        weights = sum(layer.size for layer in self.layers)
-        _memory.release(weights)
-        self.sampler = make_sampler(simulator, self.layers, devices, requested=experiment.simulator)
-        _memory.release(weights)
+        by_section = is_by_section(self.random_stream, experiment.inference, devices)
+        self.sampler = ChipSampler(
+            simulator, self.layers, devices, by_section, requested=experiment.simulator
+        )
+        self.layout = self.sampler.layout
+        _memory.release(self.layout.size)
         if len(self.sampler.errorless) == len(self.layers):
             raise InputError(
                 "device: no layer has a programming error, so every realization would be the "
@@ -129,14 +146,14 @@ class Subject:
             )
         self.calibrator = self.calibrator_for(kind) if kind in ("offset", "gain") else None
         """Only on a device that is always calibrated."""
-        self.inference: Inference = (
-            CircuitInference(self.network, self.sampler, self.examples)
-            if experiment.inference == "crosssim"
-            else ExactInference(self.network, self.targets, self.calibrator)
-        )
+        self.exact_products = ExactInference(self.network, self.layout, self.calibrator)
+        self.inference: Inference = self.exact_products
+        if experiment.inference == "crosssim":
+            circuits = self.sampler.sampler(None)
+            self.inference = CircuitInference(self.network, circuits, self.examples)
 
     def calibrator_for(self, kind: Kind) -> Calibrator:
-        return Calibrator.of(self.network, self.targets.weights, self._calibration_examples, kind)
+        return Calibrator.of(self.network, self.mapped_weights(), self._calibration_examples, kind)
 
     def handling(self, settings: VerifySection) -> VerifySection:
         """Return `settings`, with the `corrections` of a calibrated device as their default."""
@@ -162,8 +179,9 @@ class Subject:
         return self._calibration_examples.digest()
 
     @cached_property
-    def _curvature(self) -> np.ndarray:
-        return weight_curvature(self.network, self.metrics, self._calibration_examples)
+    def _curvature(self) -> FitCurvature:
+        examples = self._calibration_examples
+        return FitCurvature(self.network, self.metrics, examples, self._fit_warnings.extend)
 
     def with_devices(self, devices: list[Device]) -> "Subject":
         """Put the same network and examples on other devices.
@@ -177,9 +195,21 @@ class Subject:
         other._put_on(devices, self.layers if is_alike else ())  # noqa: SLF001 (of this class)
         return other
 
-    @property
-    def targets(self) -> Targets:
-        return self.sampler.targets
+    def mapped_weights(self) -> np.ndarray:
+        """The network's weights (weights,) as a chip without errors holds them."""
+        weights = self.layout.effective()
+        for section in self.layout.sections:
+            section.put(weights, section.of(weights).ravel() * section.mapped.gains())
+        return weights
+
+    def blank_held(self) -> np.ndarray:
+        """Room for what one chip holds, as `Programmed.held`."""
+        has_circuits = self.inference is not self.exact_products
+        return np.empty([self.layout.devices] * has_circuits + [self.layout.size], np.float32)
+
+    def hold(self, held: np.ndarray, part: ChipLayout, conductances: np.ndarray) -> None:
+        """Enter the `conductances` (devices, cells) of one part of a chip into `held`."""
+        part.put(held, conductances if held.ndim > 1 else part.targets.effective_of(conductances))
 
     @cached_property
     def held_out(self) -> Examples | None:
@@ -231,7 +261,7 @@ class Subject:
             name=self.experiment.name,
             samples=self.experiment.samples,
             layers=list(self.network.notes),
-            weights=len(self.targets),
+            weights=self.layout.size,
             digital=digital,
             errorless_layers=list(self.sampler.errorless),
             images=len(self.examples),
@@ -243,6 +273,7 @@ class Subject:
                 *digital_warnings(self.network),
                 *self.sampler.cautions,
                 *on_method,
+                *dict.fromkeys(self._fit_warnings),
                 *self.data.warnings,
             ],
             notes=list(dict.fromkeys(notes)),
@@ -253,21 +284,23 @@ class Subject:
 
         That is `batch_size`, or what fits in 128 MB.
         """
-        fitting = _BATCH_BYTES // (4 * copies * len(self.targets))
+        fitting = _BATCH_BYTES // (4 * copies * self.layout.size)
         return min(self.experiment.batch_size, max(fitting, _threads.count()))
 
-    @property
-    def _exact_chip(self) -> Programmed:
-        return Programmed(Stream.OTHER.seeds(0, [0])[0], self.targets.conductances)
+    def exact_chip(self) -> Programmed:
+        """A chip without programming errors."""
+        has_circuits = self.inference is not self.exact_products
+        held = self.layout.targets.conductances if has_circuits else self.layout.effective()
+        return Programmed(Stream.OTHER.seeds(0, [0])[0], held)
 
     def _without_errors(self) -> AbstractContextManager[Forward]:
         if self._scoring.is_piecewise:
-            return self.inference.as_programmed(self._exact_chip)
+            return self.inference.as_programmed(self.exact_chip())
         return nullcontext(self.exact_outputs)
 
     def exact_outputs(self, examples: Examples) -> Outputs:
         """Return the outputs of a chip without programming errors."""
-        return self.inference.programmed([self._exact_chip], examples)[0]
+        return self.inference.programmed([self.exact_chip()], examples)[0]
 
     def evaluate(
         self, chips: Sequence[Programmed], examples: Examples, metrics: list[Metric] | None = None
@@ -290,8 +323,7 @@ class Subject:
 
     def evaluate_weights(self, weights: np.ndarray, examples: Examples) -> Evaluation:
         """The metrics with exact products of `weights` (weights,), calibrated if the device is."""
-        inference = ExactInference(self.network, self.targets, self.calibrator)
-        return self._scoring.of(inference.with_weights(weights), examples, self.metrics)
+        return self._scoring.of(self.exact_products.with_weights(weights), examples, self.metrics)
 
     def _evaluate(
         self, running: AbstractContextManager[Forward], examples: Examples, metrics: list[Metric]

@@ -1,16 +1,32 @@
 """What a study gets from outside its experiment file."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from ..crossbar import Crossbar
 from ..errors import InputError
 from ..networks.data import Examples
 from ..networks.network import MetricFunction
 
 Framework = Literal["keras", "torch"]
+
+
+@dataclass(frozen=True)
+class NetworkSize:
+    """What the memory of any work on a subject follows from."""
+
+    layers: Sequence[Crossbar]
+    model_weights: int
+    """All of the model's, analog or not."""
+    is_by_section: bool
+    is_calibrated: bool
+
+    @property
+    def weights(self) -> int:
+        return sum(layer.size for layer in self.layers)
 
 
 @dataclass(frozen=True)
@@ -27,6 +43,10 @@ class Supplied:
     """Whether the error-free network's answers may stand in for labels that are missing."""
     only_calibration: bool = False
     """Whether `images` are a plan's calibration images, for want of data to score it on."""
+    shown: bool = False
+    """Whether long steps show their progress."""
+    require_memory: Callable[[NetworkSize], None] | None = None
+    """It refuses work that would not fit, once the layers are known and before any is done."""
 
 
 def not_supplied(key: str, what: str, argument: str) -> InputError:

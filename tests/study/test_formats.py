@@ -55,7 +55,8 @@ def test_version_1_exports_the_rows_that_it_wrote(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["binned", "gradient"])
-def test_version_1_extends_to_the_indices_of_an_unbroken_run(kind, tmp_path):
+def test_version_1_extends_to_the_indices_of_an_unbroken_run(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr("analog_gsa.subject.subject.RANDOM_STREAM", 1)  # for the new folder
     folder, _ = stored(kind, tmp_path)
     unbroken, extended = (
         run_experiment(folder / "experiment.yaml", out=out, samples=400, progress=False)

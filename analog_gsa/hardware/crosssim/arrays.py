@@ -8,7 +8,8 @@ from simulator import AnalogCore, CrossSimParameters
 from ...crossbar import Crossbar
 from ...errors import InputError
 from ..device import Device
-from ..scaling import scaled
+from ..mapped_layer import after_row_gains, shares_of_range
+from ..scaling import column_limits
 from .cores import keep_tiles_within
 from .settings import error_free
 from .tiles import read_devices, tiles
@@ -66,11 +67,18 @@ class Layout:
                 "device.weight_percentile (100 clips nothing) to replace them."
             )
         rows, columns = crossbar.cells()
-        on_array, column_gains = scaled(crossbar, device)
-        params = params.copy()
+        limits, params = column_limits(crossbar, device), params.copy()
+        on_array = shares_of_range(crossbar, limits).reshape(crossbar.weights.shape)
+        by_column = device.scaling in ("column", "fitted")
+        if not by_column:  # a file's limits are in the weights' own units
+            on_array = after_row_gains(crossbar).clip(-limits[0], limits[0]).reshape(on_array.shape)
+        elif np.abs(on_array).max() < 1:  # a block of columns, whose limit another block sets
+            params.core.mapping.weights.update({"percentile": None, "min": -1.0, "max": 1.0})
         keep_tiles_within(params, device, crossbar.shape)
-        layout = cls.of(on_array.matrix(), (columns, rows), params)
-        return replace(layout, column_gains=column_gains, row_gains=crossbar.row_gains)
+        layout = cls.of(replace(crossbar, weights=on_array).matrix(), (columns, rows), params)
+        return replace(
+            layout, column_gains=limits if by_column else None, row_gains=crossbar.row_gains
+        )
 
     @property
     def gain(self) -> float:

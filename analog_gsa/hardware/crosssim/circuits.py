@@ -147,7 +147,7 @@ class Circuits:
             and signals.adc_sees_outputs(params, rows)
         ):
             signal = self._ranges()[index]
-            gain = float(self._sampler.targets.gain[layer.span.start])
+            gain = float(np.float32(layout.gain))
             limit = signal.peak_output / (gain * signals.input_unit(params, signal))
             set_adc_ranges(params, [[-(limit or 1.0), limit or 1.0]])
         with _refusing(layer.crossbar.name), seeded(FIXED_SEED):

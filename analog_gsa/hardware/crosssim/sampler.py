@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from simulator import AnalogCore, CrossSimParameters
@@ -11,11 +12,13 @@ from simulator.devices import Device as DeviceModel
 from ...crossbar import Crossbar, spans
 from ...errors import InputError
 from ..builtin import BuiltinSampler
-from ..common import CommonSampler, without_drift
+from ..common import CommonSampler, layout_with_defects, without_drift
 from ..core_choice import common_core
 from ..device import Device
-from ..programming import LayerTargets, joined, measured_curves
-from ..scaling import weight_gains
+from ..layout import ChipSection
+from ..mapped_layer import LayerMapping, MappedLayer
+from ..programming import measured_curves
+from ..stuck import Stuck
 from .arrays import CROSSSIM_ERRORS, Layout
 from .cores import choice_in, core_in
 from .device_models import IDEAL, is_active
@@ -48,11 +51,19 @@ class Layer:
         cell = self.layout.params.xbar.device
         return cell.time > 0 and is_active(cell.drift_error)
 
-    def targets(self) -> LayerTargets:
-        cell = self.layout.params.xbar.device
-        conductances = self.layout.gather(self.layout.ideal)
-        gain = weight_gains(self.crossbar, self.layout.gain, self.layout.column_gains)
-        return LayerTargets(conductances, 1 / cell.Rmin, gain, cell.Gmin_norm, cell.cell_bits)
+    def mapped(self, is_tiled: bool) -> MappedLayer:
+        layout, cell = self.layout, self.layout.params.xbar.device
+        by_column = 1.0 if layout.column_gains is None else layout.column_gains.astype(float)
+        mapping = LayerMapping(
+            core_in(layout.params).name,
+            g_max=1 / cell.Rmin,
+            floor=float(cell.Gmin_norm),
+            cell_bits=int(cell.cell_bits),
+            column_gain=np.full(self.crossbar.shape[1], float(layout.gain)) * by_column,
+            tiling=tiling(self.core) if is_tiled else None,
+            conductances=layout.gather(layout.ideal).astype(np.float32),
+        )
+        return MappedLayer(self.crossbar, mapping)
 
     def program(self, targets: np.ndarray) -> np.ndarray:
         """Conductances on day 0, from the model that CrossSim would take for this layer."""
@@ -102,9 +113,14 @@ class CrossSimSampler(CommonSampler):
 
     name = "crosssim"
 
-    def __init__(self, crossbars: Sequence[Crossbar], devices: Sequence[Device]) -> None:
-        self.measured = measured_curves(devices)
-        cautions = [note for curve in self.measured for note in curve.notes]
+    def __init__(
+        self,
+        crossbars: Sequence[Crossbar],
+        devices: Sequence[Device],
+        section: ChipSection | None = None,
+        defects: Stuck | None = None,
+    ) -> None:
+        cautions = [note for curve in measured_curves(devices) for note in curve.notes]
         params = {device: parameters(device, cautions) for device in dict.fromkeys(devices)}
         with seeded(FIXED_SEED):
             self.layers = [
@@ -117,10 +133,10 @@ class CrossSimSampler(CommonSampler):
                 if not (one.has_error() or one.device.varies_by_itself)
             ]
         cautions += _core_cautions(self.layers)
-        core = common_core(crossbars, [core_in(params[device]) for device in devices], cautions)
+        common_core(crossbars, [core_in(params[device]) for device in devices], cautions)
         is_tiled = any(own.core.rows_max or own.core.cols_max for own in params.values())
-        self.tilings = [tiling(layer.core) for layer in self.layers] if is_tiled else None
-        super().__init__(crossbars, devices, joined(core, [one.targets() for one in self.layers]))
+        mapped = [layer.mapped(is_tiled) for layer in self.layers]
+        super().__init__(layout_with_defects(mapped, devices, section, defects), devices)
         if self.targets.conductances.max() > 1 + 1e-5:
             cautions.append(
                 "Some weights lie beyond the limits in core.mapping.weights, and its clipping is "
@@ -128,7 +144,6 @@ class CrossSimSampler(CommonSampler):
             )
         self.cautions = list(dict.fromkeys(cautions))
         self._layer_with = {layer.device: layer for layer in self.layers}
-        self._drift_of: dict[tuple[Device, float | None], Drift | None] = {}
 
     @property
     def drifts(self) -> bool:
@@ -175,25 +190,16 @@ class CrossSimSampler(CommonSampler):
         rng = np.random.default_rng(seed)
         aged = written.astype(np.float32)
         for device, places in self._groups.split():
-            if drift := self._drift(device, days):
+            if drift := _drift(device, days):
                 own_targets = self.targets.conductances[:, places]
                 aged[:, places] = drift.age(rng, aged[:, places], own_targets)
         return aged
-
-    def _drift(self, device: Device, days: float | None) -> Drift | None:
-        """Made on first use, as it takes a while. Threads that race here make equal ones."""
-        if (device, days) not in self._drift_of:
-            layer = self._layer_with[device]
-            own = layer.layout.params if layer.drifts else None
-            params = own if days is None else _drifting(device, days, [])
-            self._drift_of[device, days] = Drift(params.xbar.device) if params else None
-        return self._drift_of[device, days]
 
     def _why_ageless(self, device: Device, days: float, cautions: list[str]) -> str | None:
         if _drifting(device, days or 1, cautions) is None:
             return without_drift(device)
         try:
-            self._drift(device, days)
+            _drift(device, days)
         except CROSSSIM_ERRORS as error:
             raise InputError(
                 f"ages: CrossSim cannot age this device: {str(error).rstrip('.')}. Change the "
@@ -210,6 +216,14 @@ class CrossSimSampler(CommonSampler):
                 twin = BuiltinSampler([layer.crossbar], [sound])
                 normal[layer.span] = twin.normal_errors()
         return normal
+
+
+@lru_cache(64)  # it takes a while, and every section of a chip asks for it
+def _drift(device: Device, days: float | None) -> Drift | None:
+    """How `device` changes in so many days, or else by the age in its settings."""
+    params = parameters(device) if days is None else _drifting(device, days, [])
+    cell = params and params.xbar.device
+    return Drift(cell) if cell and cell.time > 0 and is_active(cell.drift_error) else None
 
 
 def _drifting(device: Device, days: float, cautions: list[str]) -> CrossSimParameters | None:

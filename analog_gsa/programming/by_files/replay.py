@@ -10,11 +10,12 @@ import numpy as np
 
 from ...corrections import Corrections
 from ...errors import InputError
+from ...hardware.layout import ChipLayout
+from ...hardware.mapped_layer import MappedLayer
 from ...results.chip_record import PROGRAMMING, Answers, ChipRecord, ChipStep, Job, WorkOrder
 from ...results.driver_log import DriverLog, LoggedAnswer, LoggedWrite
 from ..chips.bench import Bench
 from ..chips.chip import Chip
-from ..chips.wiring import Mapped, Wiring
 
 InterruptedWrite = Literal["repeat", "skip"] | int
 """What to do about a write that never returned; or how many of its cells reached the chip."""
@@ -42,14 +43,14 @@ class StoredBench(Bench):
     def __init__(
         self,
         chip: Chip | None,
-        wiring: Wiring,
+        layout: ChipLayout,
         record: ChipRecord,
         job: Job,
         log: DriverLog,
         review: Callable[[ChipStep, list[str]], None],
         interrupted_write: InterruptedWrite | None,
     ) -> None:
-        super().__init__(cast(Chip, chip), wiring)
+        super().__init__(cast(Chip, chip), layout)
         self.steps = list(job.steps)
         self._record, self._job, self._log, self._review = record, job, log, review
         self._has_driver, self._interrupted_write = chip is not None, interrupted_write
@@ -89,7 +90,7 @@ class StoredBench(Bench):
         self.warn(*sentences)
 
     def write_layer(
-        self, mapped: Mapped, which: np.ndarray, conductances: np.ndarray, precise: bool
+        self, mapped: MappedLayer, which: np.ndarray, conductances: np.ndarray, precise: bool
     ) -> None:
         self._finish_review()
         if not len(which):
@@ -104,7 +105,7 @@ class StoredBench(Bench):
         name = f"write-{step}-layer-{layer}-part-{self._writes_by_layer[step, layer]}"
         sample = order_of(slice(None, None, max(1, len(which) // _SAMPLED)))
         write = self._log.get(LoggedWrite, name) or LoggedWrite(len(which), sample)
-        if write.cells != len(which) or not _same_writes(write.sample, sample, self.wiring):
+        if write.cells != len(which) or not _same_writes(write.sample, sample, self.layout):
             raise self._astray()
         if write.under_way:
             reached = write.reached + self._reached(mapped, which[write.reached :])
@@ -119,7 +120,7 @@ class StoredBench(Bench):
         else:
             self._writes.append(order_of(rest))
 
-    def _reached(self, mapped: Mapped, which: np.ndarray) -> int:
+    def _reached(self, mapped: MappedLayer, which: np.ndarray) -> int:
         """How many cells of an interrupted write are on the chip, which only the user can say.
 
         Products cannot tell for sure, since a small target looks like a blank cell.
@@ -144,12 +145,12 @@ class StoredBench(Bench):
             # Earlier releases handed out a step that asks for no read.
             if any(step.order.reads is not None for step in self.steps[self._position :]):
                 self._hand_out(self._order(reads=cells))
-            return self.wiring.targets.conductances[:, :0]
+            return np.zeros((self.layout.devices, 0), np.float32)
         _, siemens = self._ask(self._order(reads=cells), lambda: self.read_siemens(cells))
         return self.as_shares(siemens, cells)
 
     def multiply(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-        layers = self.wiring.mapped
+        layers = self.layout.mapped
         if not any(map(len, inputs)):
             return [np.zeros((0, mapped.layer.shape[1])) for mapped in layers]
         handed_out, (siemens,) = self._ask(
@@ -164,12 +165,12 @@ class StoredBench(Bench):
             products.append(here.reshape(shape) / mapped.g_max)
             if not np.array_equal(wanted, applied):
                 # This machine rounds a probe differently, and the targets make up the difference.
-                matrix = mapped.layer.spread_out(self.wiring.targets.effective[mapped.span])
+                matrix = mapped.layer.spread_out(mapped.targets().effective)
                 products[-1] += (wanted - applied) @ matrix
         return products
 
     def answer(
-        self, method: str, mapped: Mapped, asked: Sequence[np.ndarray], shape: tuple[int, int]
+        self, method: str, mapped: MappedLayer, asked: Sequence[np.ndarray], shape: tuple[int, int]
     ) -> np.ndarray:
         """A calibration is of one moment, so it alone never goes on with earlier answers."""
         if self._job.name != PROGRAMMING:
@@ -192,7 +193,8 @@ class StoredBench(Bench):
         self, probes: list[np.ndarray] | None = None, reads: np.ndarray | None = None
     ) -> WorkOrder:
         """The writes since the last question, with the next question."""
-        none = WorkOrder(np.arange(0), self.wiring.targets.conductances[:, :0], np.zeros(0, bool))
+        no_targets = np.zeros((self.layout.devices, 0), np.float32)
+        none = WorkOrder(np.arange(0), no_targets, np.zeros(0, bool))
         writes, self._writes = [none, *self._writes], []
         return WorkOrder(
             np.concatenate([write.cells for write in writes]),
@@ -227,7 +229,7 @@ class StoredBench(Bench):
             step = self.steps[self._position]
             is_same = _same_question(step.order, order)
             may_change = step.answers is None and step.settings not in (None, settings)
-            if not (_same_writes(step.order, order, self.wiring) and (is_same or may_change)):
+            if not (_same_writes(step.order, order, self.layout) and (is_same or may_change)):
                 raise self._astray()
             if may_change:
                 step = replace(step, settings=None, doubtful=None)
@@ -246,8 +248,8 @@ class StoredBench(Bench):
         )
 
 
-def _same_writes(stored: WorkOrder, order: WorkOrder, wiring: Wiring) -> bool:
-    cells, targets = stored.cells, wiring.targets
+def _same_writes(stored: WorkOrder, order: WorkOrder, layout: ChipLayout) -> bool:
+    cells, targets = stored.cells, layout.cell_formats
     if not (np.array_equal(cells, order.cells) and np.array_equal(stored.precise, order.precise)):
         return False
     then, now = (targets.effective_of(one.targets, cells) for one in (stored, order))

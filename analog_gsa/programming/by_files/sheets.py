@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...hardware.layout import ChipLayout
 from ...results.chip_record import ChipStep
 from ...results.tables import Table, cell_table
-from ..chips.wiring import Wiring
 
 TICKET = "ticket"
 
@@ -32,38 +32,38 @@ class Question:
         return _with_ticket(self.ticket, self.places)
 
 
-def question_of(step: ChipStep, wiring: Wiring) -> Question | None:
+def question_of(step: ChipStep, layout: ChipLayout) -> Question | None:
     order = step.order
     if not order.has_question:
         return None
     if order.reads is not None:
-        places, devices = _places(wiring, order.reads), wiring.targets.core.device_names
+        places, devices = _places(layout, order.reads), layout.cell_formats.core.device_names
         return Question(step.ticket, places, devices)
     grids = [
         _grid(layer.number, len(probes), "column", layer.shape[1])
-        for layer, probes in zip(wiring.layers, order.probes or (), strict=True)
+        for layer, probes in zip(layout.layers, order.probes or (), strict=True)
     ]
     places = {name: np.concatenate([grid[name] for grid in grids]) for name in grids[0]}
     return Question(step.ticket, places, ("product",))
 
 
-def targets_table(step: ChipStep, wiring: Wiring) -> Table:
-    order, targets = step.order, wiring.targets
+def targets_table(step: ChipStep, layout: ChipLayout) -> Table:
+    order, targets = step.order, layout.cell_formats
     siemens = np.multiply(order.targets, targets.g_max[order.cells], dtype=float)
     devices = dict(zip(targets.core.device_names, siemens, strict=True))
     precise = {"precise": order.precise.astype(np.int8)}
-    return _with_ticket(step.ticket, _places(wiring, order.cells) | devices | precise)
+    return _with_ticket(step.ticket, _places(layout, order.cells) | devices | precise)
 
 
-def probe_tables(step: ChipStep, wiring: Wiring) -> Iterator[Table]:
+def probe_tables(step: ChipStep, layout: ChipLayout) -> Iterator[Table]:
     """One for each layer."""
-    for layer, probes in zip(wiring.layers, step.order.probes or (), strict=True):
+    for layer, probes in zip(layout.layers, step.order.probes or (), strict=True):
         grid = _grid(layer.number, len(probes), "row", layer.shape[0])
         yield _with_ticket(step.ticket, grid | {"input": probes.astype(float).ravel() + 0.0})
 
 
-def _places(wiring: Wiring, cells: np.ndarray) -> Table:
-    table = cell_table(wiring.layers, cells)
+def _places(layout: ChipLayout, cells: np.ndarray) -> Table:
+    table = cell_table(layout.layers, cells)
     return {name: table[name] for name in ("layer", "row", "column")}
 
 

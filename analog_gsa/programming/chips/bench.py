@@ -8,17 +8,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...crossbar import within
 from ...errors import InputError
-from ...results.tables import within
+from ...hardware.layout import ChipLayout
+from ...hardware.mapped_layer import MappedLayer
 from .chip import Chip
-from .wiring import Mapped, Wiring
 
 
 class Bench:
     """Each call of `read` and `multiply` asks for all that the next step needs, in every layer."""
 
-    def __init__(self, chip: Chip, wiring: Wiring) -> None:
-        self.chip, self.wiring = chip, wiring
+    def __init__(self, chip: Chip, layout: ChipLayout) -> None:
+        self.chip, self.layout = chip, layout
         self.warnings: list[str] = []
         """Sentences on what the chip answered, from the procedure."""
 
@@ -39,7 +40,7 @@ class Bench:
                 )
 
     def write_layer(
-        self, mapped: Mapped, which: np.ndarray, conductances: np.ndarray, precise: bool
+        self, mapped: MappedLayer, which: np.ndarray, conductances: np.ndarray, precise: bool
     ) -> None:
         """Program the weights that `which` numbers within one layer to `conductances`."""
         if len(which):
@@ -48,16 +49,16 @@ class Bench:
 
     def write(self, cells: np.ndarray, conductances: np.ndarray, precise: bool) -> None:
         """Program `cells` (n,), in any layers, to `conductances` (devices, n)."""
-        for mapped in self.wiring.mapped:
+        for mapped in self.layout.mapped:
             here, which = within(mapped.span, cells)
             self.write_layer(mapped, which, conductances[:, here], precise)
 
     def write_all_but(self, cells: np.ndarray) -> None:
         """Give every other cell one ordinary write, to the network's own target."""
-        targets = self.wiring.targets
+        targets = self.layout.targets
         is_other = np.ones(len(targets), bool)
         is_other[cells] = False
-        for mapped in self.wiring.mapped:
+        for mapped in self.layout.mapped:
             which = np.flatnonzero(is_other[mapped.span])
             own = targets.conductances[:, mapped.span].take(which, axis=1)
             self.write_layer(mapped, which, own, precise=False)
@@ -67,9 +68,9 @@ class Bench:
         return self.as_shares(self.read_siemens(cells), cells)
 
     def read_siemens(self, cells: np.ndarray) -> np.ndarray:
-        devices = len(self.wiring.targets.conductances)
+        devices = self.layout.devices
         siemens = np.empty((devices, len(cells)))
-        for mapped in self.wiring.mapped:
+        for mapped in self.layout.mapped:
             here, which = within(mapped.span, cells)
             if len(here):
                 places = mapped.layer.cells(which)
@@ -78,16 +79,16 @@ class Bench:
 
     def as_shares(self, siemens: np.ndarray, cells: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):  # an overflow value is named by the checks
-            return (siemens / self.wiring.targets.g_max[cells]).astype(np.float32)
+            return (siemens / self.layout.cell_formats.g_max[cells]).astype(np.float32)
 
     def multiply(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Each layer's products (k, columns) with its `inputs` (k, rows), of which k may be 0."""
-        layers = zip(self.wiring.mapped, self.multiply_siemens(inputs), strict=True)
+        layers = zip(self.layout.mapped, self.multiply_siemens(inputs), strict=True)
         return [siemens / mapped.g_max for mapped, siemens in layers]
 
     def multiply_siemens(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         products = []
-        for mapped, probes in zip(self.wiring.mapped, inputs, strict=True):
+        for mapped, probes in zip(self.layout.mapped, inputs, strict=True):
             shape = len(probes), mapped.layer.shape[1]
             products.append(
                 self.answer("multiply", mapped, [probes.copy()], shape)
@@ -97,7 +98,7 @@ class Bench:
         return products
 
     def answer(
-        self, method: str, mapped: Mapped, asked: Sequence[np.ndarray], shape: tuple[int, int]
+        self, method: str, mapped: MappedLayer, asked: Sequence[np.ndarray], shape: tuple[int, int]
     ) -> np.ndarray:
         """Call the chip's `method` for one layer. Its answer is copied, as it may be a buffer."""
         answer = getattr(self.chip, method)(mapped.layer.number, *asked)

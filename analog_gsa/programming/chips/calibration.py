@@ -7,11 +7,11 @@ import numpy as np
 
 from ...corrections import Correction, Corrections
 from ...experiment.schema import VerifySection
+from ...hardware.mapped_layer import MappedLayer
 from ...results.plan import ErrorTable, RealInputs
 from .bench import Bench
 from .product_checks import Expectation, checked_products
 from .readout import Readout, measure
-from .wiring import Mapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +39,24 @@ class UsualCalibration:
 
     def calibrate(self, bench: Bench) -> Corrections:
         bench.require("multiply")
+        layers = bench.layout.mapped
         # So many inputs average the noise themselves.
-        readouts = [replace(readout, repeats=1) for readout in self.readouts]
-        applied = [one.on_dac(own.vectors) for one, own in zip(readouts, self.inputs, strict=True)]
+        readouts = [replace(self.readouts[mapped.index], repeats=1) for mapped in layers]
+        applied = [self.applied(mapped) for mapped in layers]
         products = measure(bench, readouts, applied)
         return {
-            mapped.layer.number: self._fitted(bench, k, mapped, applied[k], products[k])
-            for k, mapped in enumerate(bench.wiring.mapped)
+            mapped.layer.number: self._fitted(bench, mapped, inputs, found)
+            for mapped, inputs, found in zip(layers, applied, products, strict=True)
         }
 
+    def applied(self, mapped: MappedLayer, most: int | None = None) -> np.ndarray:
+        """A layer's real inputs, as its DAC applies them."""
+        return self.readouts[mapped.index].on_dac(self.inputs[mapped.index].vectors[:most])
+
     def _fitted(
-        self, bench: Bench, k: int, mapped: Mapped, inputs: np.ndarray, products: np.ndarray
+        self, bench: Bench, mapped: MappedLayer, inputs: np.ndarray, products: np.ndarray
     ) -> Correction:
+        k = mapped.index
         if not len(inputs):
             return mapped.correction()
         inputs, adc_range, readout = inputs.astype(np.float32), self.adc_ranges[k], self.readouts[k]

@@ -18,7 +18,7 @@ class CircuitChip(SimulatedChip):
     def multiply(self, layer: int, inputs: np.ndarray) -> np.ndarray:
         """Multiply by what has been written so far. A blank cell's devices are at Gmin."""
         self._settle()
-        circuits = self._process.subject.inference
+        circuits = self._model.process.subject.inference
         assert isinstance(circuits, CircuitInference)
         is_written = self._state.astype(bool)
         held = np.where(is_written, self._held, self._targets.floor)
@@ -30,5 +30,5 @@ class CircuitChip(SimulatedChip):
 
 def blank_chip(specimen: Specimen, order: np.ndarray, adc_ranges: Sequence[float]) -> SimulatedChip:
     """Return a blank chip. It multiplies through CrossSim's circuits if the network does."""
-    has_circuits = isinstance(specimen.process.subject.inference, CircuitInference)
+    has_circuits = isinstance(specimen.model.process.subject.inference, CircuitInference)
     return (CircuitChip if has_circuits else SimulatedChip)(specimen, order, adc_ranges)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .wiring import Mapped, Wiring
+from ...hardware.mapped_layer import MappedLayer
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +14,7 @@ class Conversions:
     An offset core's ADC sees the offset too, which is subtracted digitally.
     """
 
-    mapped: Mapped
+    mapped: MappedLayer
     mixes: np.ndarray
     """(conversions, devices): how each of a weight's devices enters each current."""
     slopes: np.ndarray
@@ -23,22 +23,22 @@ class Conversions:
     """(devices, 1): the conductances of a cell that holds no weight."""
 
     @classmethod
-    def of(cls, wiring: Wiring, mapped: Mapped) -> "Conversions":
-        targets, cell = wiring.targets, np.array([mapped.span.start])
+    def of(cls, mapped: MappedLayer) -> "Conversions":
+        targets, cell = mapped.any_cell(), np.zeros(1, int)
         names = targets.core.device_names
         mixes = np.eye(len(names), dtype=np.float32)
         if names[0].startswith("g_plus"):
             mixes = mixes[0::2] - mixes[1::2]
         at_zero = targets.effective_of(np.zeros(mixes.T.shape), cell)
         slopes = targets.effective_of(mixes.clip(0).T.astype(float), cell) - at_zero
-        return cls(mapped, mixes, slopes, targets.aim(np.zeros(1, np.float32), cell)[0])
+        return cls(mapped, mixes, slopes, targets.conductances)
 
     def cells(self, conductances: np.ndarray) -> list[np.ndarray]:
         return converted_cells(self.mapped, self.mixes, conductances, self.empty)
 
 
 def converted_cells(
-    mapped: Mapped, mixes: np.ndarray, conductances: np.ndarray, empty: np.ndarray
+    mapped: MappedLayer, mixes: np.ndarray, conductances: np.ndarray, empty: np.ndarray
 ) -> list[np.ndarray]:
     """For each conversion, the matrix (rows, columns) by which its current follows from inputs."""
     return [mapped.layer.spread_out(mix @ (conductances - empty)) + mix @ empty for mix in mixes]

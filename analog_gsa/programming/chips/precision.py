@@ -1,7 +1,7 @@
 """Two models of programming a cell precisely, and what each costs."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -63,23 +63,24 @@ class Factor:
         conductances = self.sampler.write(seed, targets, cells, self.factor)
         conductances = _chips_stuck(self.sampler, seed, stuck).over(conductances, cells)
         devices, count = targets.shape
-        writes = np.broadcast_to(devices * self._tries, count)
+        writes = np.broadcast_to(devices * matching_tries(self.factor), count)
         none = np.broadcast_to(0, count)
         paths = self.sampler.paths(seed, targets, cells)
         return Written(conductances, writes, writes if self.factor > 1 else none, none, paths)
 
-    @cached_property
-    def _tries(self) -> float:
-        """The mean number of writes until a normal error is within the matching tolerance."""
 
-        # Of a unit normal z: P(|z| < t), and E[z² if |z| < t], are incomplete gamma functions.
-        def chance(tolerance: float) -> float:
-            return gammainc(0.5, tolerance**2 / 2)
+@cache
+def matching_tries(factor: float) -> float:
+    """The mean number of writes with which write-verify divides a normal error by `factor`."""
 
-        def excess_variance(tolerance: float) -> float:
-            return gammainc(1.5, tolerance**2 / 2) / chance(tolerance) - self.factor**-2
+    # Of a unit normal z: P(|z| < t), and E[z² if |z| < t], are incomplete gamma functions.
+    def chance(tolerance: float) -> float:
+        return gammainc(0.5, tolerance**2 / 2)
 
-        return 1 / chance(brentq(excess_variance, 1 / self.factor, 40))
+    def excess_variance(tolerance: float) -> float:
+        return gammainc(1.5, tolerance**2 / 2) / chance(tolerance) - factor**-2
+
+    return 1 / chance(brentq(excess_variance, 1 / factor, 40))
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,16 @@
 """How a subject's devices are written and read."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ...experiment.schema import VerifySection
+from ...hardware.layout import ChipSection
+from ...hardware.sampler import Sampler
 from ...networks.data import Examples
+from ...results.plan import ErrorTable, RealInputs, StoredPlan
 from ...subject.calibration_data import calibration_for
+from ...subject.contents import content_hashes
 from ...subject.streams import Stream
 from ...subject.subject import Subject
 from ..device_errors import DeviceErrors, tabulate, with_stuck
@@ -15,7 +18,6 @@ from .calibration import UsualCalibration
 from .precision import Factor, Precision, WriteVerify
 from .readout import Readout
 from .real_inputs import PRODUCTS, real_inputs
-from .wiring import Wiring
 
 
 class Process:
@@ -23,53 +25,81 @@ class Process:
 
     def __init__(self, subject: Subject, settings: VerifySection) -> None:
         settings = subject.handling(settings)
-        self.subject, self.settings = subject, settings
-        self.wiring = Wiring(subject.layers, subject.targets, subject.sampler.tilings)
+        self.subject, self.settings, self.layout = subject, settings, subject.layout
         self.readout = Readout.of(settings)
+        self._plan_inputs: list[RealInputs] | None = None
+        self._plan_hashes = np.arange(0)
+        self._sections: dict[ChipSection | None, SectionModel] = {}
+
+    def calibrate_as(self, plan: StoredPlan) -> None:
+        """Let the usual calibration multiply the plan's inputs, which may be all that there are."""
+        if plan.fitted_on is not None:
+            self._plan_inputs, self._plan_hashes = plan.inputs, plan.fitted_on
 
     @cached_property
-    def errors(self) -> DeviceErrors:
+    def errors(self) -> ErrorTable:
         """The errors that a plan expects. They include the chance that a device is stuck."""
-        sound = self.sound_errors
-        return replace(sound, table=with_stuck(sound.table, self.subject.sampler))
+        return with_stuck(self.sound_errors, self.subject.sampler.stuck_shares)
 
     @cached_property
-    def sound_errors(self) -> DeviceErrors:
+    def sound_errors(self) -> ErrorTable:
         """The errors of devices that are not stuck. Read noise is given as a multiple of these."""
-        subject = self.subject
-        (seed,) = Stream.PLAN.seeds(subject.experiment.seed, [0])
-        table = tabulate(subject.sampler, subject.layers, seed)
-        return DeviceErrors(table, subject.layers, subject.targets)
-
-    @cached_property
-    def precision(self) -> Precision:
-        sampler, keys = self.subject.sampler, self.settings
-        if keys.tolerance is None:
-            return Factor(sampler, keys.factor)
-        return WriteVerify(sampler, self.sound_errors, keys.tolerance, keys.tries, keys.read_noise)
+        (seed,) = Stream.PLAN.seeds(self.subject.experiment.seed, [0])
+        return tabulate(self.subject.sampler, seed)
 
     @cached_property
     def calibration_examples(self) -> Examples:
         """The examples whose inputs the usual calibration multiplies."""
         return calibration_for(self.subject, None).examples[:PRODUCTS]
 
+    @property
+    def calibration_hashes(self) -> np.ndarray:
+        """The `content_hashes` of the examples that the usual calibration learns from."""
+        return self._plan_hashes if self._plan_inputs else content_hashes(self.calibration_examples)
+
     @cached_property
     def calibration(self) -> UsualCalibration:
-        inputs = real_inputs(self.subject, self.wiring, self.calibration_examples)
-        return UsualCalibration.of(inputs, self.errors.table, self.settings)
+        inputs = self._plan_inputs or real_inputs(self.subject, self.calibration_examples)
+        return UsualCalibration.of(inputs, self.errors, self.settings)
+
+    def of_part(self, part: ChipSection | None) -> "SectionModel":
+        """For one of `ChipSampler.parts`. A large chip's is made anew each time."""
+        model = self._sections.get(part) or SectionModel(self, self.subject.sampler.sampler(part))
+        if self.layout.is_small or part is None:
+            self._sections[part] = model
+        return model
+
+
+class SectionModel:
+    """How the cells that one sampler serves are written and read, on any chip."""
+
+    def __init__(self, process: Process, sampler: Sampler) -> None:
+        self.process, self.settings, self.readout = process, process.settings, process.readout
+        self.sampler, self.layout = sampler, sampler.layout
+
+    @cached_property
+    def sound_errors(self) -> DeviceErrors:
+        return DeviceErrors.of(self.process.sound_errors, self.layout)
+
+    @cached_property
+    def precision(self) -> Precision:
+        sampler, keys = self.sampler, self.settings
+        if keys.tolerance is None:
+            return Factor(sampler, keys.factor)
+        return WriteVerify(sampler, self.sound_errors, keys.tolerance, keys.tries, keys.read_noise)
 
     @cached_property
     def read_deviation(self) -> np.ndarray:
         """The standard deviation of a read, (devices, weights), as a share of Gmax."""
-        targets = self.subject.targets
+        targets = self.layout.targets
         _, variance = self.sound_errors.of_devices(targets.conductances, np.arange(len(targets)))
         return self.settings.read_noise * np.sqrt(variance)
 
     @cached_property
     def error_variances(self) -> list[np.ndarray]:
         """For each layer, the variance (rows, columns) of its cells after one write."""
-        own = self.subject.targets.conductances
+        targets = self.layout.targets.conductances
         return [
-            one.layer.spread_out(self.sound_errors.in_layer(k, own[:, one.span])[1])
-            for k, one in enumerate(self.wiring.mapped)
+            mapped.layer.spread_out(self.sound_errors.in_layer(k, targets[:, mapped.span])[1])
+            for k, mapped in enumerate(self.layout.mapped)
         ]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
+from ...hardware.mapped_layer import MappedLayer
 from .bench import Bench
-from .wiring import Mapped
 
 _SURE = 6
 """Standard errors beyond which a difference is not put down to chance."""
@@ -42,7 +42,11 @@ class CheckedProducts:
 
 
 def checked_products(
-    bench: Bench, products: np.ndarray, expected: Expectation, mapped: Mapped, aged: bool = False
+    bench: Bench,
+    products: np.ndarray,
+    expected: Expectation,
+    mapped: MappedLayer,
+    aged: bool = False,
 ) -> CheckedProducts:
     """Products that cannot be this layer's raise `InputError`, and the bench is told of doubts.
 
@@ -92,7 +96,7 @@ def checked_products(
     return CheckedProducts(gain, usable)
 
 
-def _not_this_layers(mapped: Mapped, sign: str) -> InputError:
+def _not_this_layers(mapped: MappedLayer, sign: str) -> InputError:
     return InputError(
         f"The products of {mapped.title} do not follow the targets that were written: {sign}. "
         "Check that they are this layer's, in siemens and with the columns in order, and that "
@@ -149,7 +153,7 @@ def _lost_probes(products: np.ndarray, expected: Expectation, usable: np.ndarray
 
 
 def _common_gain(
-    products: np.ndarray, expected: Expectation, usable: np.ndarray, mapped: Mapped, aged: bool
+    products: np.ndarray, expected: Expectation, usable: np.ndarray, mapped: MappedLayer, aged: bool
 ) -> float:
     slope, error = map(float, _slope(products, expected, usable))
     if not usable.any():
@@ -168,7 +172,11 @@ def _common_gain(
 
 
 def _doubts(
-    products: np.ndarray, expected: Expectation, usable: np.ndarray, gain: float, mapped: Mapped
+    products: np.ndarray,
+    expected: Expectation,
+    usable: np.ndarray,
+    gain: float,
+    mapped: MappedLayer,
 ) -> list[str]:
     """Return warnings about products that are unexpected, but are still acted on."""
     doubts = []
@@ -195,7 +203,11 @@ def _doubts(
 
 
 def _doubts_after_drift(
-    products: np.ndarray, expected: Expectation, usable: np.ndarray, gain: float, mapped: Mapped
+    products: np.ndarray,
+    expected: Expectation,
+    usable: np.ndarray,
+    gain: float,
+    mapped: MappedLayer,
 ) -> list[str]:
     """Return warnings about what drift does not explain.
 
@@ -234,7 +246,7 @@ def _doubts_after_drift(
 
 
 def _one_sided(
-    products: np.ndarray, expected: Expectation, usable: np.ndarray, mapped: Mapped
+    products: np.ndarray, expected: Expectation, usable: np.ndarray, mapped: MappedLayer
 ) -> list[str]:
     """Return a warning if the products of one sign are cut off, as by a unipolar converter."""
     is_clear = usable & (np.abs(expected.mean) > 2 * expected.deviation)

@@ -10,8 +10,8 @@ import numpy as np
 from ...errors import InputError
 from ...experiment.schema import MOST_REPEATS, VerifySection
 from ...hardware.converters import Converters, Currents
+from ...hardware.mapped_layer import MappedLayer
 from .bench import Bench
-from .wiring import Mapped
 
 _USUAL_BITS = 8
 
@@ -84,7 +84,7 @@ class Readout:
         """How many products `measure` takes for them."""
         return len(inputs) * len(self.parts(inputs)) * self.repeats
 
-    def rounding_variance(self, inputs: np.ndarray, mapped: Mapped, adc_range: float) -> float:
+    def rounding_variance(self, inputs: np.ndarray, mapped: MappedLayer, adc_range: float) -> float:
         """What the ADC adds to each result of `measure`. Repeats may not lower it."""
         step = self.product_range(adc_range) / _levels(self.adc_bits) if self.adc_bits else 0.0
         return len(self.parts(inputs)) * len(mapped.tiles) * step**2 / 12

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from ...hardware.converters import Converters, Currents
+from ...hardware.layout import ChipSection
 from ...networks.data import Examples
 from ...networks.layer_inputs import largest_over_inputs, sample_inputs
 from ...results.plan import RealInputs
@@ -12,39 +13,52 @@ from ...subject.circuit_inference import CircuitInference
 from ...subject.streams import Stream
 from ...subject.subject import Subject
 from .conversions import Conversions
-from .wiring import Wiring
 
 PRODUCTS = 256
 """Per layer, in the usual calibration. They come from at most as many examples."""
-_DRAWN = 1024
+_DRAWN_IN_STREAM_1 = 1024
 """Vectors per layer, of which `PRODUCTS` are kept. Stored verifications rest on this draw."""
-_CURRENTS_AT_ONCE = 2**22
+_CURRENTS_AT_ONCE = 2**21
 
 
-def real_inputs(subject: Subject, wiring: Wiring, examples: Examples) -> list[RealInputs]:
+def real_inputs(subject: Subject, examples: Examples) -> list[RealInputs]:
     """The ranges are those of a layer's circuits, or else they cover all of `examples`."""
     rng = np.random.default_rng(Stream.PLAN.seeds(subject.experiment.seed, [3])[0])
-    network, weights, inference = subject.network, subject.targets.weights, subject.inference
-    sampled = sample_inputs(network, weights, examples[:PRODUCTS], _DRAWN, rng)
-    layers = [Conversions.of(wiring, mapped) for mapped in wiring.mapped]
-    extremes = largest_over_inputs(
-        network, weights, examples, lambda k, vectors: _extremes(vectors, layers[k], wiring)
-    )
+    network, weights, inference = subject.network, subject.mapped_weights(), subject.inference
+    drawn = _DRAWN_IN_STREAM_1 if subject.random_stream == 1 else PRODUCTS
+    sampled = sample_inputs(network, weights, examples[:PRODUCTS], drawn, rng)
+
+    def extremes_in(k: int, vectors: np.ndarray) -> np.ndarray:
+        sections = [section for section in subject.layout.sections if section.whole.index == k]
+        return np.max([_extremes(vectors, section, weights) for section in sections], axis=0)
+
+    extremes = largest_over_inputs(network, weights, examples, extremes_in)
     circuits = inference.converters if isinstance(inference, CircuitInference) else None
     return [
         _for_chip(
-            sampled[k].vectors[:PRODUCTS], extremes[k], layer, circuits[k] if circuits else None
+            sampled[k].vectors[:PRODUCTS],
+            extremes[k],
+            Conversions.of(mapped),
+            circuits[k] if circuits else None,
         )
-        for k, layer in enumerate(layers)
+        for k, mapped in enumerate(subject.layout.mapped)
     ]
 
 
-def _extremes(vectors: np.ndarray, layer: Conversions, wiring: Wiring) -> np.ndarray:
-    """The largest input, product, current, and current of an input's positive or negative part."""
-    mapped, gain = layer.mapped, layer.mapped.row_gain.astype(np.float32)
-    cells = [gain[:, None] * m for m in layer.cells(wiring.targets.conductances[:, mapped.span])]
+def _extremes(vectors: np.ndarray, section: ChipSection, weights: np.ndarray) -> np.ndarray:
+    """The largest input, product, current, and current of an input's positive or negative part.
+
+    `weights` are those of the whole network, as its cells hold them.
+    """
+    mapped, layer = section.mapped, Conversions.of(section.mapped)
+    gain = mapped.row_gain.astype(np.float32)
+    if layer.mixes.tolist() == [[1, -1]]:  # a pair's current is the product, which is quicker
+        table = mapped.layer.spread_out(section.of(weights).ravel())
+        cells = [table / mapped.column_gain.astype(np.float32)]
+    else:
+        cells = [gain[:, None] * table for table in layer.cells(mapped.targets().conductances)]
     # A product is the currents' weighted sum, plus this much of the inputs' sum.
-    zero = wiring.targets.effective_of(0 * layer.empty, np.array([mapped.span.start]))
+    zero = mapped.any_cell().effective_of(0 * layer.empty)
     extremes, step = np.zeros(4), max(1, _CURRENTS_AT_ONCE // max(mapped.layer.shape))
     for start, rows in itertools.product(range(0, len(vectors), step), mapped.tiles):
         inputs = vectors[start : start + step, rows]

@@ -13,8 +13,8 @@ from ...hardware.models import LastWrite, age_key
 from ...hardware.stuck import Stuck
 from ...subject.streams import branch
 from .conversions import Conversions
-from .precision import Written
-from .process import Process
+from .precision import Written, matching_tries
+from .process import Process, SectionModel
 
 _CELLS_AT_ONCE = 2**22
 """More errors than these are drawn in parts, which bounds the memory."""
@@ -42,14 +42,13 @@ class _Cell(IntEnum):
 
 
 class Specimen:
-    """What lasts of one simulated chip, however it is programmed.
+    """What lasts of one section of a simulated chip, however it is programmed.
 
     Every procedure starts from the same specimen, so that they compare in pairs.
     """
 
-    def __init__(self, process: Process, seed: np.random.SeedSequence) -> None:
-        self.process, self.seed = process, seed
-        self._sampler = process.subject.sampler
+    def __init__(self, model: SectionModel, of_chip: np.random.SeedSequence) -> None:
+        self.model, self.seed, self._sampler = model, model.layout.seed(of_chip), model.sampler
 
     @cached_property
     def stuck(self) -> Stuck:
@@ -64,11 +63,11 @@ class Specimen:
     def precise(self) -> Written:
         """What the devices hold, and what that took, if every cell is programmed precisely."""
         own = self._sampler.targets.conductances
-        return self.process.precision.write(self.seed, own, None, self.stuck)
+        return self.model.precision.write(self.seed, own, None, self.stuck)
 
     @cached_property
     def first_read_noise(self) -> np.ndarray:
-        return self.process.read_deviation * self._normal(_Draw.READ)
+        return self.model.read_deviation * self._normal(_Draw.READ)
 
     def aged(self, held: np.ndarray, last: LastWrite | None, days: float | None) -> np.ndarray:
         """Apply drift and relaxation, which no read has seen and no precision shrinks.
@@ -77,13 +76,13 @@ class Specimen:
         """
         if self._sampler.drifts or days is not None:
             held = self._sampler.age(branch(self.seed, _Draw.DRIFT), held, last, days)
-        if self.process.settings.relaxation:
+        if self.model.settings.relaxation:
             held = (held + self._relaxation).clip(0)
         return self.stuck.over(held)
 
     @cached_property
     def _relaxation(self) -> np.ndarray:
-        return np.float32(self.process.settings.relaxation) * self._normal(_Draw.RELAXATION)
+        return np.float32(self.model.settings.relaxation) * self._normal(_Draw.RELAXATION)
 
     def _normal(self, draw: _Draw) -> np.ndarray:
         rng = np.random.default_rng(branch(self.seed, draw))
@@ -101,6 +100,15 @@ class Spent:
     failures: float = 0.0
     """Devices that write-verify gave up on."""
 
+    @classmethod
+    def on(cls, written: Written) -> "Spent":
+        writes = float(written.writes.sum()) - written.conductances.size
+        return cls(writes, float(written.reads.sum()), failures=float(written.failures.sum()))
+
+    def add(self, other: "Spent", times: float = 1.0) -> None:
+        for name, amount in vars(other).items():
+            vars(self)[name] += times * amount
+
 
 class SimulatedChip:
     """A `Chip` that can be read. It starts blank.
@@ -113,12 +121,12 @@ class SimulatedChip:
     def __init__(self, specimen: Specimen, order: np.ndarray, adc_ranges: Sequence[float]) -> None:
         self.spent = Spent()
         self._specimen, self._order, self._adc_ranges = specimen, order, adc_ranges
-        self._process, self.wiring = specimen.process, specimen.process.wiring
-        self._mapped, self._targets = self.wiring.mapped, self.wiring.targets
+        self._model, self.layout = specimen.model, specimen.model.layout
+        self._mapped, self._targets = self.layout.mapped, self.layout.targets
         self._index = {one.layer.number: k for k, one in enumerate(self._mapped)}
         self._held = self._targets.conductances.copy()  # or a cell's target, until it is drawn
         self._last_write: LastWrite | None = None  # kept only where ageing needs it
-        if self._process.subject.sampler.has_own_models:
+        if self._model.sampler.has_own_models:
             self._last_write = LastWrite(self._held.copy(), np.zeros(self._held.shape, np.int32))
         self._state = np.zeros(len(self._targets), np.int8)
         self._batches, self._has_open_batch = 0, False
@@ -128,11 +136,15 @@ class SimulatedChip:
         self, layer: int, rows: np.ndarray, columns: np.ndarray, targets: np.ndarray, precise: bool
     ) -> None:
         cells, g_max = self._cells(layer, rows, columns)
+        self.write_cells(cells, targets / g_max, precise)
+
+    def write_cells(self, cells: np.ndarray | slice, targets: np.ndarray, precise: bool) -> None:
+        """As `write`, by the weights' numbers and in shares of Gmax."""
         self.spent.writes += len(targets) * np.count_nonzero(self._state[cells])
-        for held, siemens in zip(self._held, targets, strict=True):
-            held[cells] = siemens / g_max
-        if self._last_write:
-            self._last_write.targets[:, cells] = self._held[:, cells]
+        for device, wanted in enumerate(targets):
+            self._held[device][cells] = wanted
+            if self._last_write:
+                self._last_write.targets[device][cells] = wanted
         self._state[cells] = _Cell.PRECISE if precise else _Cell.ORDINARY
         self._has_open_batch = True
 
@@ -141,7 +153,7 @@ class SimulatedChip:
         cells, g_max = self._cells(layer, rows, columns)
         noise = self._specimen.first_read_noise.take(cells, axis=1)
         if (self._state[cells] == _Cell.READ).any():
-            noise = self._rng.normal(0, self._process.read_deviation[:, cells])
+            noise = self._rng.normal(0, self._model.read_deviation[:, cells])
         self._state[cells] = _Cell.READ
         self.spent.reads += noise.size
         return np.multiply(self._held.take(cells, axis=1) + noise, g_max, dtype=float)
@@ -149,16 +161,18 @@ class SimulatedChip:
     def multiply(self, layer: int, inputs: np.ndarray) -> np.ndarray:
         """Return products that are exact, but for read noise and the converters."""
         self._settle()
-        k, readout = self._index[layer], self._process.readout
+        k, readout = self._index[layer], self._model.readout
         mapped = self._mapped[k]
         assert inputs.min() >= (0 if readout.unsigned else -1) and inputs.max() <= 1
         effective = self._targets.effective_of(self._held[:, mapped.span], mapped.span)
-        matrix = mapped.layer.spread_out(effective * (self._state[mapped.span] != _Cell.BLANK))
+        matrix = mapped.layer.spread_out(
+            effective * (self._state[mapped.span] != _Cell.BLANK.value)
+        )
         applied = readout.on_dac(inputs).astype(np.float32)
         products = np.zeros((len(inputs), matrix.shape[1]))
         for rows in mapped.tiles:
             currents = applied[:, rows] @ matrix[rows]
-            variance = applied[:, rows] ** 2 @ self._process.error_variances[k][rows]
+            variance = applied[:, rows] ** 2 @ self._model.error_variances[k][rows]
             noise = self._rng.standard_normal(currents.shape, np.float32) * np.sqrt(variance)
             currents += readout.read_noise * noise
             products += self._converted(currents, applied[:, rows], rows, k)
@@ -173,11 +187,11 @@ class SimulatedChip:
         A range that was fitted holds every current, so one ADC for the product stands for them
         all. A range that the user has fixed is that of each current, which may saturate.
         """
-        readout, fixed_range = self._process.readout, self._process.settings.adc_range
+        readout, fixed_range = self._model.readout, self._model.settings.adc_range
         mapped = self._mapped[k]
         if fixed_range is None:
-            return readout.through_adc(products, self._adc_ranges[k])
-        layer = Conversions.of(self.wiring, mapped)
+            return readout.through_adc(products, self._adc_ranges[mapped.index])
+        layer = Conversions.of(mapped)
         is_written = self._state[mapped.span] != _Cell.BLANK
         cells = layer.cells(np.where(is_written, self._held[:, mapped.span], layer.empty))
         currents = np.array([inputs @ matrix[rows] for matrix in cells])
@@ -228,7 +242,7 @@ class SimulatedChip:
 
     def _draw_first(self, is_ordinary: np.ndarray, precise: np.ndarray, is_own: bool) -> None:
         """With the specimen's own random numbers, cell for cell."""
-        specimen, sampler = self._specimen, self._process.subject.sampler
+        specimen, sampler = self._specimen, self._model.sampler
         self._follow(slice(None), sampler.paths(specimen.seed, self._held))
         if is_own:
             np.copyto(self._held, specimen.ordinary, where=is_ordinary)
@@ -241,7 +255,7 @@ class SimulatedChip:
 
     def _draw_later(self, is_ordinary: np.ndarray, precise: np.ndarray) -> None:
         seed = branch(branch(self._specimen.seed, _Draw.LATER_BATCHES), self._batches)
-        sampler = self._process.subject.sampler
+        sampler = self._model.sampler
         parts = [
             slice(start, min(start + _CELLS_AT_ONCE, mapped.span.stop))
             for mapped in self._mapped
@@ -260,7 +274,7 @@ class SimulatedChip:
         if len(cells):
             wanted = self._held.take(cells, axis=1)
             stuck = self._specimen.stuck
-            self._hold(cells, self._process.precision.write(seed, wanted, cells, stuck))
+            self._hold(cells, self._model.precision.write(seed, wanted, cells, stuck))
 
     def _follow(self, cells: np.ndarray | slice, paths: np.ndarray | None) -> None:
         if paths is not None:
@@ -270,6 +284,16 @@ class SimulatedChip:
     def _hold(self, cells: np.ndarray, written: Written) -> None:
         self._held[:, cells] = written.conductances
         self._follow(cells, written.paths)
-        self.spent.failures += float(written.failures.sum())
-        self.spent.writes += float(written.writes.sum()) - written.conductances.size
-        self.spent.reads += float(written.reads.sum())
+        self.spent.add(Spent.on(written))
+
+
+def verifying_all(process: Process, seed: np.random.SeedSequence) -> Spent:
+    """What it takes to program every cell of one chip precisely."""
+    settings, spent = process.settings, Spent()
+    if settings.tolerance is None:
+        devices = process.layout.devices * process.layout.size
+        writes = devices * matching_tries(settings.factor)
+        return Spent(writes - devices, reads=writes * (settings.factor > 1))
+    for part in process.subject.sampler.parts:
+        spent.add(Spent.on(Specimen(process.of_part(part), seed).precise))
+    return spent

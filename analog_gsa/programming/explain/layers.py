@@ -35,8 +35,13 @@ class LayerSample:
 
 
 def conductances_of(subject: Subject, seed: np.random.SeedSequence) -> np.ndarray:
-    """One realization's devices (devices, weights), when the network runs."""
-    return subject.sampler.written_and_aged(seed, branch(seed, _DRIFT))
+    """What one realization holds when the network runs, as `Programmed.held`."""
+    held = subject.blank_held()
+    for sampler in map(subject.sampler.sampler, subject.sampler.parts):
+        part_seed = sampler.layout.seed(seed)
+        conductances = sampler.written_and_aged(part_seed, branch(part_seed, _DRIFT))
+        subject.hold(held, sampler.layout, conductances)
+    return held
 
 
 class LayerSampler:
@@ -44,7 +49,7 @@ class LayerSampler:
 
     def __init__(self, subject: Subject, output: int, subset: int) -> None:
         self._subject, self._metric = subject, subject.metrics[output]
-        self._output = output
+        self._exact = subject.exact_chip().held
         self.subset = (
             min(subset, len(subject.examples)) if self._metric.per_image else len(subject.examples)
         )
@@ -55,16 +60,13 @@ class LayerSampler:
         other = branch(seed, _OTHER_CHIP)
         rng = np.random.default_rng(branch(seed, _SUBSET))
         images = subject.examples[np.sort(rng.choice(population, self.subset, replace=False))]
-        exact, a, b = (
-            subject.targets.conductances,
-            *(conductances_of(subject, s) for s in (seed, other)),
-        )
+        exact, a, b = self._exact, conductances_of(subject, seed), conductances_of(subject, other)
 
         def chips() -> Iterator[Programmed]:
             yield from [Programmed(seed, a), Programmed(seed, exact), Programmed(other, b)]
             for span in spans(subject.layers):
                 mixed, mended = a.copy(), a.copy()
-                mixed[:, span], mended[:, span] = b[:, span], exact[:, span]
+                mixed[..., span], mended[..., span] = b[..., span], exact[..., span]
                 yield from [Programmed(seed, mixed), Programmed(seed, mended)]
 
         on_a, on_exact, on_b, *by_layer = self._values(chips(), images)
@@ -84,8 +86,7 @@ class LayerSampler:
         """
         values = []
         while group := list(islice(chips, self._subject.batch_limit())):
-            metric = self._subject.metrics[self._output]
-            for evaluation in self._subject.evaluate(group, images, [metric]):
+            for evaluation in self._subject.evaluate(group, images, [self._metric]):
                 values.append(evaluation.values[0].astype(float))
         return values
 

@@ -32,12 +32,11 @@ class Variant:
         """Score realization `index` on all images. With None, score a chip without errors."""
         subject = self.subject
         seeds = Stream.EXPLAIN.seeds(subject.experiment.seed, [index or 0])
-        exact = subject.targets.conductances
-        conductances = exact if index is None else conductances_of(subject, seeds[0])
+        held = subject.exact_chip().held if index is None else conductances_of(subject, seeds[0])
         if not self.digital:
-            (found,) = subject.evaluate([Programmed(seeds[0], conductances)], subject.examples)
+            (found,) = subject.evaluate([Programmed(seeds[0], held)], subject.examples)
             return found.scores
-        weights = subject.targets.effective_of(conductances) * subject.targets.gain
+        weights = held * subject.exact_products.gains
         for layer, span in zip(subject.layers, spans(subject.layers), strict=True):
             if layer in self.digital:
                 weights[span] = layer.weights.ravel()
@@ -103,7 +102,7 @@ def _with_digital(subject: Subject, layers: Sequence[AnalogLayer]) -> Variant:
             if subject.network.find(key, "layers").number not in numbers
         },
     }
-    earlier = Earlier(subject.layers, subject.calibration_section)
+    earlier = Earlier(subject.layers, subject.calibration_section, subject.random_stream)
     return Variant(
         Subject(experiment.model_copy(update=changed), subject.supplied, earlier=earlier)
     )

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
+from ..._progress import counting
 from ...crossbar import spans
 from ...errors import InputError
 from ...networks.curvature import Curvature
 from ...results.plan import StoredPlan
 from ...subject.streams import Stream
-from ..verify import BUDGETS
+from ..procedures.procedure import BUDGETS
 from .choosing import choose
 from .columns import Blocks, column_blocks
 from .design import Design, Judgement, Materials, Request, best_damping
@@ -22,13 +23,14 @@ SPARE_FACTOR_VALUES = 2**24
 def design_by_reads(blank: StoredPlan, given: Materials, request: Request, budget: int) -> Design:
     subject = given.process.subject
     network, metric = subject.network, subject.metrics[given.output]
-    gains = [(mapped.row_gain, mapped.column_gain) for mapped in given.process.wiring.mapped]
-    blocks, held_back = (
-        column_blocks(Curvature(network, metric, examples, seed, given.advance), gains, given.rng)
-        for examples, seed in zip(
-            (given.fitting, given.held_back), given.rng.integers(2**63, size=2), strict=True
+    gains = [(mapped.row_gain, mapped.column_gain) for mapped in given.process.layout.mapped]
+    samples = zip((given.fitting, given.held_back), given.rng.integers(2**63, size=2), strict=True)
+    total = len(given.fitting) + len(given.held_back)
+    with counting("Calibration examples", total, given.shown) as advance:
+        blocks, held_back = (
+            column_blocks(Curvature(network, metric, examples, seed, advance), gains, given.rng)
+            for examples, seed in samples
         )
-    )
     noise = cell_noise(given.process, Stream.PLAN.seeds(subject.experiment.seed, [2])[0])
     coverages, by_layer = [], []
     for k, (layer, span) in enumerate(zip(subject.layers, spans(subject.layers), strict=True)):
@@ -40,7 +42,7 @@ def design_by_reads(blank: StoredPlan, given: Materials, request: Request, budge
         coverages.append(drop_unseen_cells(layer, span, inputs, fitted + judging))
         by_layer.append(loss_without_plan(judging, noise))
     deepest = max(own.cells.shape[1] for own in blocks)
-    spare = min(round(max(BUDGETS) * len(subject.targets)), SPARE_FACTOR_VALUES // deepest)
+    spare = min(round(max(BUDGETS) * subject.layout.size), SPARE_FACTOR_VALUES // deepest)
     longest = max(budget, spare)
 
     def chosen(wanted: int, damping: float) -> StoredPlan:

@@ -1,88 +1,84 @@
 """Designing a plan of rounds, layer by layer, and one order of the cells worth precision."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from ... import _memory, _threads
-from ...networks.curvature import Curvature
+from ..._progress import counting, say
+from ...errors import InputError
+from ...networks.curvature import Curvature, layer_groups, shared_values
+from ...results.hdf5 import load_tree, save_tree
 from ...results.plan import StoredPlan
-from ..chips.process import Process
-from ..chips.readout import Readout
-from ..procedures.rounds import precise_share
-from ..rounds.aiming import Aim
+from ...results.records import plain, rebuild
 from .design import DAMPINGS, Design, Materials, Request
 from .gaps import loss_in_gaps
-from .layer_design import LayerDesign, LayerSetup, design_layer, largest_gains
+from .layer_plan import Candidates, LayerPlan, LayerPlanner
 
 _SPARE_SHARE, _MOST_SPARE = 0.01, 2**18
 """The order of precise cells goes on to this share of the weights, or to so many cells."""
 
 
 def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budget: int) -> Design:
-    process, subject = given.process, given.process.subject
-    gains = [(mapped.row_gain, mapped.column_gain) for mapped in process.wiring.mapped]
-    network, metric, size = subject.network, subject.metrics[given.output], len(subject.targets)
-    fitting, held_back = (
-        dict(Curvature(network, metric, examples, seed, given.advance).shared(gains))
-        for examples, seed in zip(
-            (given.fitting, given.held_back), given.rng.integers(2**63, size=2), strict=True
-        )
-    )
+    layers, size = blank.layers, blank.layout.size
     spare = min(round(_SPARE_SHARE * size), _MOST_SPARE)
     longest = max(budget, size // 10 if request.target else spare)
-    designed: dict[int, LayerDesign] = {}
-
-    def design(k: int) -> LayerDesign:
-        removed = np.float32(1 - precise_share(process.settings, blank.errors.variance[k].mean()))
-        samples = fitting[k], held_back[k], given.held_back_share
-        layer = design_layer(
-            _setup(process, blank, k), *samples, request, longest if removed else 0
-        )
-        fitting[k] = held_back[k] = []  # their memory is free for the next layer
-        return replace(
-            layer,
-            candidates=process.wiring.mapped[k].span.start + layer.candidates,
-            gains=removed * layer.gains,
-            unseen_gains=removed * layer.unseen_gains,
-        )
-
-    # The largest layer takes most memory, and so comes when the others have freed theirs.
-    by_size = sorted(range(len(gains)), key=lambda k: subject.layers[k].size)
-
-    def work(start: int, stop: int) -> None:
-        for k in by_size[start:stop]:
-            designed[k] = design(k)
-            _memory.release(size)
-
-    _threads.split(work, len(gains))
-    layers = [designed.pop(k) for k in range(len(gains))]
-    best = largest_gains(np.concatenate([layer.gains for layer in layers]), longest)
-    order = np.concatenate([layer.candidates for layer in layers])[best]
-    unseen_gains = np.concatenate([layer.unseen_gains for layer in layers])[best]
-    falls = np.r_[0, unseen_gains.cumsum(dtype=float)]
-    loss, rounds = sum(layer.unseen_loss for layer in layers), [layer.rounds for layer in layers]
-    coverages = [layer.coverage for layer in layers]
-    dampings = [layer.damping for layer in layers if layer.coverage.gap < 1]
+    files = [given.drafts / f"layer-{layer.number}.h5" for layer in layers]
+    _plan_layers(blank, given, request, longest, files)
+    candidates, planned = Candidates.none(), []
+    for file in files:
+        lazily = not blank.layout.is_small
+        layer = rebuild(LayerPlan, load_tree(file, lazily=lazily), file)
+        candidates = candidates.merged(layer.candidates, longest)
+        planned.append(replace(layer, candidates=Candidates.none()))
+    order, falls = candidates.cells, np.r_[0, candidates.unseen_gains.cumsum(dtype=float)]
+    loss, rounds = sum(layer.unseen_loss for layer in planned), [layer.rounds for layer in planned]
+    coverages = list(map(LayerPlan.coverage, planned, layers))
+    judged = [plan for plan, coverage in zip(planned, coverages, strict=True) if coverage.gap < 1]
+    losses_without = [layer.unseen_loss_without for layer in planned]
     return Design(
         replace(blank, order=order, stops=np.arange(len(order) + 1), rounds=rounds),
-        sum(layer.unseen_loss_without for layer in layers),
+        sum(losses_without),
         lambda length: float(loss - falls[length]),
-        float(np.median(dampings or DAMPINGS[-1:])),
+        float(np.median([layer.damping for layer in judged] or DAMPINGS[-1:])),
         coverages,
-        loss_in_gaps(coverages, [layer.unseen_loss_without for layer in layers]),
+        loss_in_gaps(coverages, losses_without),
     )
 
 
-def _setup(process: Process, blank: StoredPlan, k: int) -> LayerSetup:
-    assert blank.inputs
-    mapped, inputs, targets = process.wiring.mapped[k], blank.inputs[k], process.subject.targets
-    return LayerSetup(
-        mapped,
-        Aim(process.errors, k, blank.defects),
-        Readout.of(process.settings, inputs.converters),
-        inputs,
-        process.settings.adc_range or inputs.adc_range,
-        targets.effective_in(mapped.span),
-        *process.errors.in_layer(k, targets.conductances[:, mapped.span]),
-    )
+def _plan_layers(
+    blank: StoredPlan, given: Materials, request: Request, most_candidates: int, files: list[Path]
+) -> None:
+    """Write each layer's file, unless an earlier call has. A group of layers shares a pass."""
+    subject, layers = given.process.subject, blank.layers
+    gains = [(mapped.row_gain, mapped.column_gain) for mapped in blank.layout.mapped]
+    missing = [k for k, file in enumerate(files) if not _is_whole(file)]
+    if done := len(layers) - len(missing):
+        say(f"Going on with the {done:,} of {len(layers):,} layers that are planned.", given.shown)
+    samples = zip((given.fitting, given.held_back), given.rng.integers(2**63, size=2), strict=True)
+    curvatures = [Curvature(subject.network, subject.metrics[given.output], *s) for s in samples]
+    with counting("Layers planned", len(missing), given.shown) as advance:
+
+        def plan_group(group: list[int]) -> None:
+            fitting, held_back = (dict(each.shared(gains, group)) for each in curvatures)
+
+            def plan_layer(k: int) -> None:
+                fishers = fitting.pop(k), held_back.pop(k)
+                planner = LayerPlanner(blank, k, fishers, given.held_back_share)
+                save_tree(files[k], plain(planner.plan(request, most_candidates)))
+                advance(1)
+
+            # The deepest layers take longest, so starting there leaves no thread to end alone.
+            _threads.mapped(plan_layer, sorted(group, key=lambda k: -shared_values(layers[k])))
+
+        for group in layer_groups(layers, lambda layer: 2 * shared_values(layer), missing):
+            plan_group(group)
+            _memory.release(blank.layout.size)
+
+
+def _is_whole(file: Path) -> bool:
+    try:
+        return file.is_file() and bool(load_tree(file))
+    except InputError:
+        return False

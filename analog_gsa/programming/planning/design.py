@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -41,8 +42,9 @@ class Materials:
     held_back: Examples
     """The other calibration images. They judge a fit to `fitting`, and then join it."""
     rng: np.random.Generator
-    advance: Callable[[int], None]
-    """It hears how many more images are done."""
+    drafts: Path
+    """A folder for the layers that are planned. Only a plan with the same inputs has the same."""
+    shown: bool
 
     @property
     def held_back_share(self) -> float:

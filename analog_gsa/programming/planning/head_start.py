@@ -1,11 +1,13 @@
 """Making up beforehand for what is known before any chip: clipped weights, and mapped defects."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import lapack
 
 from ..._simd import kernel
 from ...crossbar import WeightBlock
-from ..chips.wiring import Mapped
+from ...hardware.mapped_layer import MappedLayer
 from ..rounds.aiming import Aim
 from ..rounds.metric import BlockMetric
 
@@ -20,29 +22,36 @@ _COUPLING = 0.15
 _VALUES_AT_ONCE = 2**20
 
 
-def head_start(
-    mapped: Mapped, aim: Aim, fishers: list[np.ndarray], has_offset: bool
-) -> np.ndarray | None:
-    """The effective conductances (weights,) that the cells can hold with the least loss.
+class HeadStart:
+    """For one layer, whose blocks have these damped Fisher matrices."""
 
-    None where the cells can hold the network's own.
-    """
-    start = mapped.wanted()
-    if np.abs(start).max() <= 1.001 and not aim.has_defects:
-        return None
-    for block, fisher in zip(mapped.layer.blocks, fishers, strict=True):
-        _move_within_limits(block.of(start), block, aim, BlockMetric(fisher, has_offset).centred())
-    return start
+    def __init__(self, fishers: list[np.ndarray], has_offset: bool) -> None:
+        self._fishers, self._has_offset = fishers, has_offset
+        self.is_needed = False
+        """Whether any cell so far could not hold the network's own weight."""
+
+    def start(self, mapped: MappedLayer, aim: Aim) -> np.ndarray:
+        """The effective conductances (weights,) that these columns can hold with the least loss."""
+        start = mapped.wanted()
+        if np.abs(start).max() > 1.001 or aim.has_defects:
+            self.is_needed = True
+            for block, follow in zip(mapped.layer.blocks, self._proximal_matrices, strict=True):
+                _move_within_limits(block.of(start), block, aim, follow)
+        return start
+
+    @cached_property
+    def _proximal_matrices(self) -> list[np.ndarray]:
+        metrics = (BlockMetric(fisher, self._has_offset) for fisher in self._fishers)
+        return [_proximal_matrix(metric.centred()) for metric in metrics]
 
 
 def _move_within_limits(
-    wanted: np.ndarray, block: WeightBlock, aim: Aim, centred: np.ndarray
+    wanted: np.ndarray, block: WeightBlock, aim: Aim, follow: np.ndarray
 ) -> None:
     """Minimize each column's e' F e within its cells' limits, in place.
 
-    This is the alternating direction method of multipliers. It overwrites `centred`.
+    This is the alternating direction method of multipliers, with F's `_proximal_matrix`.
     """
-    follow = _proximal_matrix(centred)
     steps = _STEPS_IF_CHEAP if len(wanted) * wanted.size <= _CHEAP else _STEPS
     width = max(256, _VALUES_AT_ONCE // len(wanted))
     for first in range(0, wanted.shape[1], width):

@@ -1,22 +1,19 @@
 """Designing one layer's rounds: its order and probes, and the cells worth precision."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ...crossbar import WeightBlock
+from ...hardware.mapped_layer import MappedLayer
 from ...networks.fisher import SharedFisher
-from ...results.lists import best_first
 from ...results.plan import LayerRounds, RealInputs
 from ...subject.coverage import Coverage
 from ..chips.readout import Readout
-from ..chips.wiring import Mapped
 from ..rounds.aiming import Aim
 from ..rounds.layer import BlockSteps, LayerSteps
 from .design import DAMPINGS, Judgement, Request, best_damping, dampings_for
 from .gaps import drop_unseen_rows
-from .head_start import head_start
 from .layer_probes import with_probes
 from .layer_rounds import damped, order_rows
 
@@ -30,7 +27,7 @@ _COLUMNS_DRAWN = 256
 class LayerSetup:
     """One layer on its devices and converters. Conductances are effective ones, (weights,)."""
 
-    mapped: Mapped
+    mapped: MappedLayer
     aim: Aim
     readout: Readout
     inputs: RealInputs
@@ -51,14 +48,11 @@ class LayerSetup:
 
 @dataclass(frozen=True)
 class LayerDesign:
+    """The rounds have no head start yet."""
+
     rounds: LayerRounds
-    candidates: np.ndarray
-    """The weights whose errors leave most loss, worst first, numbered within the layer."""
-    gains: np.ndarray
-    """The loss that each leaves, like `unseen_gains` on the held-back examples."""
-    unseen_gains: np.ndarray
-    unseen_loss: float
-    unseen_loss_without: float
+    on_all: "Losses"
+    on_held_back: "Losses"
     damping: float
     coverage: Coverage
 
@@ -69,7 +63,6 @@ def design_layer(
     held_back: list[SharedFisher],
     held_back_share: float,
     request: Request,
-    most_candidates: int,
 ) -> LayerDesign:
     """Design a layer's rounds from its blocks' Fisher matrices on two samples of examples.
 
@@ -104,21 +97,7 @@ def design_layer(
         fisher.blend(other, held_back_share)
     on_all = _Sample(layer, fitting)
     rounds = rounds_for(on_all, damping)
-    rounds = replace(
-        rounds, start=head_start(layer.mapped, layer.aim, rounds.fishers, layer.has_offset)
-    )
-    by_cell = on_all.losses(layer.steps(rounds)).by_cell
-    best = largest_gains(by_cell, most_candidates)
-    best = best[~layer.aim.is_defective(best)]  # no precision heals those
-    gains = by_cell[best], unseen.by_cell[best]
-    return LayerDesign(rounds, best, *gains, unseen.total, unseen.without, damping, coverage)
-
-
-def predicted_losses(
-    layer: LayerSetup, rounds: LayerRounds, fishers: list[SharedFisher]
-) -> "Losses":
-    """Predict the rise in loss with these `rounds`, which may be those of other columns."""
-    return _Sample(layer, fishers).losses(layer.steps(rounds))
+    return LayerDesign(rounds, on_all.losses(layer.steps(rounds)), unseen, damping, coverage)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,20 +106,8 @@ class Losses:
 
     total: float
     without: float
-    _layer: LayerSetup
-    _fishers: list[SharedFisher]
-    _shares_left: list[np.ndarray]
+    shares_left: list[np.ndarray]
     """Per block, the share (depth,) of each row's loss that the rounds leave."""
-
-    @cached_property
-    def by_cell(self) -> np.ndarray:
-        """With the rounds: the part of each weight's own error, (weights,)."""
-        by_cell, blocks = self._layer.variance / 2, self._layer.mapped.layer.blocks
-        for block, fisher, left in zip(blocks, self._fishers, self._shares_left, strict=True):
-            table = block.of(by_cell)
-            table *= fisher.diagonal
-            table *= left[:, None]
-        return by_cell
 
 
 class _Sample:
@@ -184,7 +151,7 @@ class _Sample:
             share_left = (left / np.where(diagonal > 0, diagonal, np.inf)).clip(0)
             total += float(share_left @ self._row_losses[k] + of_response.diagonal() @ noise / 2)
             shares_left.append(share_left.astype(np.float32))
-        return Losses(total, self._without, self._layer, self.fishers, shares_left)
+        return Losses(total, self._without, shares_left)
 
 
 def _response(
@@ -219,11 +186,3 @@ def _response(
             )
     response[-1] = -block.metric.mean_input @ expected
     return probes, response, noise
-
-
-def largest_gains(gains: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` weights that gain anything, best first."""
-    count = min(count, len(gains))
-    least = np.partition(gains, -count)[-count] if count else np.inf
-    best = np.flatnonzero((gains >= least) & (gains > 0))
-    return best[best_first(gains[best])][:count]

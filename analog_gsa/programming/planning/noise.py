@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...crossbar import spans
 from ..chips.process import Process
+from ..device_errors import DeviceErrors
 
 _TRIED = 4000
 """Cells per layer that are written precisely, to see what error is left."""
@@ -30,34 +30,33 @@ class CellNoise:
     """From the target to the end of the device's range."""
     room_below: np.ndarray
 
-    @classmethod
-    def of_variance(cls, variance: np.ndarray) -> "CellNoise":
-        """Describe errors that are read exactly, and answered by devices without limits."""
-        none, far = np.zeros(len(variance)), np.full(len(variance), np.inf)
-        return cls(none, variance, none, none, none, far, far)
-
     def at(self, cells: np.ndarray) -> "CellNoise":
         return CellNoise(*(values[cells].astype(float) for values in vars(self).values()))
 
 
 def cell_noise(process: Process, seed: np.random.SeedSequence) -> CellNoise:
     """Work out the errors of every weight's cell, for chips that `process` writes and reads."""
-    targets, rng = process.subject.targets, np.random.default_rng(seed)
+    layout, rng = process.layout, np.random.default_rng(seed)
+    targets, device_errors = layout.targets, DeviceErrors(process.errors, layout)
     mean, variance, rewritten, rounding = np.empty((4, len(targets)), np.float32)
     reach = 1 - targets.floor
-    for span in spans(process.subject.layers):
-        mean[span], variance[span] = process.errors.of_weights(np.arange(span.start, span.stop))
+    for mapped in layout.mapped:
+        span = mapped.span
+        mean[span], variance[span] = device_errors.of_weights(np.arange(span.start, span.stop))
         cells = rng.integers(span.start, span.stop, _TRIED)
         usual_shift = 3 * np.sqrt(variance[span].mean())
         wanted = rng.normal(targets.effective[cells], usual_shift)
         new_targets, _ = targets.aim(wanted, cells)
-        written = process.precision.write(seed, new_targets, cells).conductances
+        # Any cells of the layer's first section will do, as all have the same devices.
+        part = next(p for p in process.subject.sampler.parts if not p or p.whole is mapped)
+        standing_in = (cells - span.start) % part.mapped.layer.size if part else cells
+        written = process.of_part(part).precision.write(seed, new_targets, standing_in).conductances
         errors = targets.effective_of(written, cells) - targets.effective_of(new_targets, cells)
         rewritten[span] = np.mean(errors**2)
         anywhere = rng.uniform(-reach[cells], reach[cells])
         nearest = targets.effective_of(targets.aim(anywhere, cells)[0], cells)
         rounding[span] = np.mean((nearest - anywhere) ** 2)
-    if defects := process.subject.sampler.known_defects:
+    if defects := layout.defects:
         cells = np.unique(defects.weight)
         held = defects.over(targets.conductances[:, cells], cells)
         mean[cells] = targets.effective_of(held, cells) - targets.effective[cells]

@@ -1,18 +1,23 @@
 """From a subject to its plan, for a budget of cells or for a target."""
 
+import hashlib
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ... import _memory
-from ..._progress import counting
+from ..._progress import say
+from ..._version import __version__
 from ...errors import InputError, suggest
 from ...experiment.schema import VerifySection
 from ...networks.data import Examples
 from ...networks.fisher import random_directions
 from ...networks.signals import NoSignals
-from ...results.plan import PlanSummary, StoredPlan, StoredTargets
+from ...results.folder import RunFolder
+from ...results.plan import PlanSummary, StoredPlan
+from ...results.records import digest_of_arrays
 from ...results.tables import cell_table
 from ...results.verification import TargetOutcome
 from ...subject.calibration_data import CalibrationData, calibration_for
@@ -22,7 +27,6 @@ from ...subject.streams import Stream
 from ...subject.subject import Subject
 from ..chips.process import Process
 from ..chips.real_inputs import real_inputs
-from ..memory import require_memory_to_plan
 from ..procedures.plans import PlanProcedures, ladder_of
 from ..procedures.rounds import Rounds
 from ..search import shortest
@@ -60,14 +64,14 @@ def plan_for(
     request: Request,
     settings: VerifySection,
     calibration: Examples | None,
+    folder: RunFolder,
     shown: bool,
 ) -> StoredPlan:
     """Make a plan for the metric numbered `output`.
 
-    `settings` says how the chips are written and read.
+    `settings` says how the chips are written and read. Its drafts are kept in `folder`.
     """
-    check_request(request, len(subject.targets))
-    require_memory_to_plan(subject, bool(request.rounds))
+    check_request(request, subject.layout.size)
     process, data = Process(subject, settings), calibration_for(subject, calibration)
     examples = without_repeats(data.examples)  # or copies of the fitted ones would judge the fit
     held = max(1, round(_HELD_BACK * len(examples)))
@@ -75,25 +79,25 @@ def plan_for(
         raise InputError(
             "A plan needs at least two calibration images that differ, and had better get 1,000."
         )
-    usual = 0 if request.rounds else max(1, round(_USUAL_SHARE * len(subject.targets)))
+    usual = 0 if request.rounds else max(1, round(_USUAL_SHARE * subject.layout.size))
     budget = usual if request.cells is None else int(request.cells)
     rng = np.random.default_rng(Stream.PLAN.seeds(subject.experiment.seed, [1])[0])
     # The products are small and many, and BLAS's threads would wait for them by spinning.
     with threadpool_limits(1, user_api="blas"):
+        say("Finding each layer's ranges.", shown and not subject.layout.is_small)
         blank = _blank(process, output, request, data)
         warnings: list[str] = []
         if blank.inputs:
             examples, warnings = with_varied_inputs(
                 examples, subject.layers[0], blank.inputs[0].vectors
             )
-        with counting("Calibration images", len(examples), shown) as advance:
-            given = Materials(process, output, examples[:-held], examples[-held:], rng, advance)
-            _memory.release(len(subject.targets))
-            _require_gradients(given)
-            _memory.release(len(subject.targets))
-            designer = design_by_rounds if request.rounds else design_by_reads
-            design = designer(blank, given, request, budget)
-    _memory.release(len(subject.targets))
+        drafts = folder.plan_drafts(_key_of(blank, subject, request, examples))
+        given = Materials(process, output, examples[:-held], examples[-held:], rng, drafts, shown)
+        _memory.release(subject.layout.size)
+        _require_gradients(given)
+        designer = design_by_rounds if request.rounds else design_by_reads
+        design = designer(blank, given, request, budget)
+    _memory.release(subject.layout.size)
     plan, outcome = design.plan, None
     if target := request.target:
         length, reached = shortest(Trial(process, output, shown), ladder_of(plan), target)
@@ -114,12 +118,26 @@ def plan_for(
     return replace(plan, summary=replace(summary, warnings=warnings))
 
 
+def _key_of(blank: StoredPlan, subject: Subject, request: Request, examples: Examples) -> str:
+    """A digest of all that a layer's plan follows from."""
+    marks = sorted(subject.fingerprint.marks.items())
+    settings = __version__, marks, request, blank.summary, examples.digest()
+    fitted = digest_of_arrays(
+        gains for mapped in blank.layout.mapped for gains in (mapped.row_gain, mapped.column_gain)
+    )
+    return hashlib.sha256(repr((settings, fitted)).encode()).hexdigest()[:16]
+
+
 def _require_gradients(given: Materials) -> None:
     subject = given.process.subject
     directions = random_directions(subject.metrics[given.output], 1, np.random.default_rng(0))
-    few = min(8, subject.network.chunk)
+    few = given.fitting[: min(8, subject.network.chunk)]
     try:
-        subject.network.gradients(subject.targets.weights, given.fitting[:few], directions)
+        if subject.layout.is_small:
+            subject.network.gradients(None, few, directions)
+        else:  # its gradient would take as much memory as its weights
+            with suppress(NoSignals):
+                subject.network.signals(None, few[:1], directions, layers=[0])
     except InputError as error:
         raise InputError(f"A plan needs gradients, whatever the run's method. {error}") from None
 
@@ -128,7 +146,7 @@ def _blank(process: Process, output: int, request: Request, data: CalibrationDat
     """All that a plan holds before it is designed."""
     subject, hashes = process.subject, content_hashes(data.examples)
     try:
-        inputs = real_inputs(subject, process.wiring, data.examples)
+        inputs = real_inputs(subject, data.examples)
     except NoSignals:
         if request.rounds:
             raise
@@ -152,12 +170,11 @@ def _blank(process: Process, output: int, request: Request, data: CalibrationDat
         order=np.arange(0),
         stops=np.arange(1),
         layers=subject.layers,
-        targets=StoredTargets.of(subject.targets),
-        errors=process.errors.table,
+        mappings=subject.layout.mappings,
+        errors=process.errors,
         inputs=inputs,
-        tilings=list(subject.sampler.tilings or ()) or None,
         fitted_on=hashes,
-        defects=subject.sampler.known_defects or None,
+        defects=subject.layout.defects or None,
         is_calibrated=subject.experiment.device.calibration in ("offset", "gain") or None,
     )
 
@@ -177,7 +194,7 @@ def _length_for_budget(plan: StoredPlan, budget: int, asked: bool) -> int:
 def _with_counts(plan: StoredPlan, process: Process, length: int) -> PlanSummary:
     """Return the plan's summary, with what it writes and reads at this length."""
     summary = replace(plan.summary, cells=length)
-    procedure = PlanProcedures(plan, process.wiring, process.settings).of_length(length)
+    procedure = PlanProcedures(plan, process.settings).of_length(length)
     if isinstance(procedure, Rounds):
         return replace(summary, products=procedure.products)
     read = cell_table(plan.layers, procedure.retargeter.cells_to_read)

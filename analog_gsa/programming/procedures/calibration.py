@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...corrections import Corrections
-from ...subject.contents import content_hashes
 from ..chips.bench import Bench
 from ..chips.calibration import UsualCalibration
 from .lists import PreciseList
@@ -25,7 +24,7 @@ class Calibrated:
     calibration: UsualCalibration
 
     @property
-    def cells(self) -> np.ndarray:
+    def cells(self) -> np.ndarray | range:
         return self.first.cells
 
     @property
@@ -56,7 +55,7 @@ def then_calibrated(first: Callable[[Evidence], Ladder]) -> Callable[[Evidence],
         return replace(
             own,
             procedure=procedure,
-            fitted_on=lambda process: content_hashes(process.calibration_examples),
+            fitted_on=lambda process: process.calibration_hashes,
             works_without_cells=True,
         )
 

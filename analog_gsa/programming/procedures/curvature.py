@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...crossbar import spans
+from ..._progress import counting
 from ...networks.curvature import Curvature
 from ...networks.data import Examples
 from ...networks.layer_inputs import mean_inputs
@@ -12,8 +12,8 @@ from ...networks.metric import Metric
 from ...networks.network import Network
 from ...subject.calibration_data import calibration_for
 from ...subject.streams import Stream
-from ...subject.subject import Subject
-from ..device_errors import DeviceErrors, tabulate, with_stuck
+from ..chips.process import Process
+from ..device_errors import DeviceErrors
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 1000, 4000
 """Each is an example with a random direction. Where the examples are few, they are used again."""
@@ -47,19 +47,27 @@ def layer_scores(
         advance(1)
 
 
-def curvature_scores(subject: Subject, output: int, after_offset: bool = False) -> np.ndarray:
+def curvature_scores(process: Process, output: int, after_offset: bool, shown: bool) -> np.ndarray:
     """Return the scores of `layer_scores` for all weights, (weights,)."""
-    sampler, targets, places = subject.sampler, subject.targets, spans(subject.layers)
-    for_directions, for_errors = Stream.OTHER.seeds(subject.experiment.seed, range(2))
-    table = with_stuck(tabulate(sampler, subject.layers, for_errors), sampler)
-    errors = DeviceErrors(table, subject.layers, targets)
+    subject, layout = process.subject, process.layout
+    errors = DeviceErrors(process.errors, layout)
 
     def squared_errors(k: int) -> np.ndarray:
-        bias, variance = errors.in_layer(k, targets.conductances[:, places[k]])
-        return (bias**2 + variance) * targets.gain[places[k]] ** 2
+        blocks = []
+        for block in layout.mapped[k].column_blocks():
+            bias, variance = errors.in_layer(k, block.targets().conductances)
+            squares = (bias**2 + variance) * block.gains() ** 2
+            blocks.append(squares.reshape(block.layer.weights.shape))
+        return np.concatenate(blocks, axis=2).ravel()
 
     network, metric = subject.network, subject.metrics[output]
-    rng = np.random.default_rng(for_directions)
+    rng = np.random.default_rng(Stream.OTHER.seeds(subject.experiment.seed, [0])[0])
     calibration = calibration_for(subject, None).examples if after_offset else None
-    scores = layer_scores(network, metric, subject.examples, squared_errors, rng, calibration)
-    return np.concatenate(list(scores))
+    scores = np.empty(layout.size, np.float32)
+    with counting("Layers ranked", len(layout.layers), shown and not layout.is_small) as advance:
+        by_layer = layer_scores(
+            network, metric, subject.examples, squared_errors, rng, calibration, advance
+        )
+        for mapped, of_layer in zip(layout.mapped, by_layer, strict=True):
+            scores[mapped.span] = of_layer
+    return scores

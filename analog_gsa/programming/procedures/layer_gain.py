@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...corrections import Corrections
-from ...subject.contents import content_hashes
 from ..chips.bench import Bench
 from ..chips.calibration import UsualCalibration
 from ..chips.readout import measure
@@ -22,7 +21,10 @@ PRODUCTS = 16
 
 @dataclass(frozen=True, eq=False)
 class LayerGain:
-    """The gain restores the summed size of a layer's outputs. `usual` lends its inputs."""
+    """The gain restores the summed size of a layer's outputs. `usual` lends its inputs.
+
+    A layer that is simulated in blocks of columns gets a gain for each block.
+    """
 
     usual: UsualCalibration
     cells = np.arange(0)
@@ -36,10 +38,10 @@ class LayerGain:
         return self.calibrate(bench)
 
     def calibrate(self, bench: Bench) -> Corrections:
-        layers, corrections = zip(self.usual.readouts, self.usual.inputs, strict=True), {}
-        inputs = [readout.on_dac(own.vectors[:PRODUCTS]) for readout, own in layers]
-        products = measure(bench, self.usual.readouts, inputs)
-        for mapped, applied, found in zip(bench.wiring.mapped, inputs, products, strict=True):
+        layers, corrections = bench.layout.mapped, {}
+        inputs = [self.usual.applied(mapped, PRODUCTS) for mapped in layers]
+        products = measure(bench, [self.usual.readouts[each.index] for each in layers], inputs)
+        for mapped, applied, found in zip(layers, inputs, products, strict=True):
             ideal = applied @ mapped.layer.spread_out(mapped.ideal())
             wanted, measured = np.abs(ideal).sum(), np.abs(found).sum()
             gain = float(wanted / measured) if wanted and measured else 1.0
@@ -59,6 +61,6 @@ def ladder(evidence: Evidence) -> Ladder:
         np.arange(0),
         procedure,
         np.arange(0),
-        fitted_on=lambda process: content_hashes(process.calibration_examples),
+        fitted_on=lambda process: process.calibration_hashes,
         works_without_cells=True,
     )

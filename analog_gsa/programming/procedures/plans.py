@@ -14,7 +14,6 @@ from ...results.plan import StoredPlan
 from ...subject.contents import content_hashes
 from ..chips.bench import Bench
 from ..chips.calibration import UsualCalibration
-from ..chips.wiring import Wiring
 from ..read_checks import GainError, checked_reads
 from ..retarget import Retargeter
 from .procedure import Evidence, Ladder, Unavailable
@@ -52,7 +51,7 @@ class ReadAndRetarget:
         bench.warn(*checked.warnings)
         targets, _ = retargeter.new_targets(checked.conductances)
         bench.write(self.cells, targets, precise=True)
-        return self.calibration.calibrate(bench) if self.calibration else bench.wiring.uncorrected()
+        return self.calibration.calibrate(bench) if self.calibration else bench.layout.uncorrected()
 
 
 class PlanProcedures:
@@ -61,9 +60,9 @@ class PlanProcedures:
     `settings` says how the chips are written and read.
     """
 
-    def __init__(self, plan: StoredPlan, wiring: Wiring, settings: VerifySection) -> None:
-        self._plan, self._wiring, self._settings = plan, wiring, settings
-        self._steps = layer_steps(plan, wiring, settings) if plan.rounds else None
+    def __init__(self, plan: StoredPlan, settings: VerifySection) -> None:
+        self._plan, self._settings = plan, settings
+        self._steps = layer_steps(plan, settings) if plan.rounds else None
 
     def of_length(
         self,
@@ -80,8 +79,7 @@ class PlanProcedures:
             return ReadAndRetarget(retargeter, gain_error, self._usual() if calibrates else None)
         shares = [precise_share(settings, variance.mean()) for variance in plan.errors.variance]
         taken_with = [
-            self._steps if other == settings else layer_steps(plan, self._wiring, other)
-            for other in earlier
+            self._steps if other == settings else layer_steps(plan, other) for other in earlier
         ]
         return Rounds(self._steps, plan.order[:length], shares, taken_with)
 
@@ -104,7 +102,7 @@ class PlanProcedures:
 def ladder_of(plan: StoredPlan) -> Ladder:
     @cache
     def procedures(process: "Process") -> PlanProcedures:
-        return PlanProcedures(plan, process.wiring, process.settings)
+        return PlanProcedures(plan, process.settings)
 
     def fitted_on(process: "Process") -> np.ndarray:
         if plan.fitted_on is not None:

@@ -1,7 +1,7 @@
 """What every way of programming a chip has in common."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, Protocol
@@ -18,20 +18,23 @@ from ..chips.bench import Bench
 if TYPE_CHECKING:
     from ..chips.process import Process
 
+BUDGETS = (0.001, 0.003, 0.01, 0.03, 0.1)
+"""The numbers of precise cells at which `verify` measures, as shares of all weights."""
+
 
 class Procedure(Protocol):
     """One way to program a chip. The same code drives a simulated chip and a real one."""
 
     @property
-    def cells(self) -> np.ndarray:
-        """The weights that it programs precisely, best first."""
+    def cells(self) -> np.ndarray | range:
+        """The weights that it programs precisely, best first. A `range` is all of them."""
 
     @property
     def adc_ranges(self) -> Sequence[float]:
         """Per layer, the ADC's range that its products are made for; empty if it takes none."""
 
     def program(self, bench: Bench) -> Corrections:
-        """Write every cell of a blank chip. Several threads may each be programming one."""
+        """Write every cell of a blank chip, or of one section. Threads may each program one."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Evidence:
         summary = self.folder.plan_summary()
         plan = self.folder.plan() if summary and summary.output == self.output else None
         if plan and self.process:
-            return plan.sharing(self.process.subject.layers, self.process.subject.targets)
+            return replace(plan, layers=self.process.subject.layers)  # which saves their memory
         return plan
 
     def require_process(self, what: str) -> "Process":

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from ... import _threads
 from ...corrections import Corrections
+from ...crossbar import within
 from ...experiment.schema import VerifySection
+from ...hardware.mapped_layer import MappedLayer
 from ...results.plan import StoredPlan
-from ...results.tables import within
 from ..chips.bench import Bench
 from ..chips.readout import Readout, measure, require_circuits_noise
-from ..chips.wiring import Wiring
 from ..device_errors import DeviceErrors
 from ..rounds.aiming import Aim
 from ..rounds.layer import LayerSteps
@@ -28,23 +30,22 @@ def precise_share(settings: VerifySection, device_variance: float) -> float:
     return left / (1 + left)
 
 
-def layer_steps(plan: StoredPlan, wiring: Wiring, settings: VerifySection) -> list[LayerSteps]:
+def layer_steps(plan: StoredPlan, settings: VerifySection) -> list[LayerSteps]:
     """Prepare each layer's part of the plan, for chips that are read as `settings` says."""
-    assert plan.rounds and plan.inputs
-    errors = DeviceErrors(plan.errors, wiring.layers, wiring.targets)
-    for own in plan.inputs:
-        if own.converters:
-            require_circuits_noise(settings, own.converters)
-    return [
-        LayerSteps(
-            plan.rounds[k],
-            mapped,
-            Aim(errors, k, plan.defects),
-            Readout.of(settings, plan.inputs[k].converters),
-            settings.adc_range or plan.inputs[k].adc_range,
+    rounds, inputs, errors = plan.rounds, plan.inputs, DeviceErrors(plan.errors, plan.layout)
+
+    def steps_of(mapped: MappedLayer) -> LayerSteps:
+        assert rounds and inputs
+        k, converters = mapped.index, inputs[mapped.index].converters
+        if converters:
+            require_circuits_noise(settings, converters)
+        readout, adc_range = Readout.of(settings, converters), inputs[k].adc_range
+        return LayerSteps(
+            rounds[k], mapped, Aim(errors, k), readout, settings.adc_range or adc_range
         )
-        for k, mapped in enumerate(wiring.mapped)
-    ]
+
+    with threadpool_limits(1, user_api="blas"):
+        return _threads.mapped(steps_of, plan.layout.mapped)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +69,16 @@ class Rounds:
 
     def program(self, bench: Bench) -> Corrections:
         bench.require("write", *["multiply"] * bool(self.products))
-        layers = [
-            LayerOnChip(steps, within(steps.mapped.span, self.cells)[1], share)
-            for steps, share in zip(self.steps, self.precise_shares, strict=True)
-        ]
+        cells, layers = bench.layout.local(self.cells), []
+        for mapped in bench.layout.mapped:
+            precise, share = within(mapped.span, cells)[1], self.precise_shares[mapped.index]
+            steps = self.steps[mapped.index]
+            layers.append(LayerOnChip(steps, mapped, bench.layout.defects, precise, share))
         taken = 0
         for number in range(len(self.steps[0].probes)):
             by_layer = self.earlier[taken] if taken < len(self.earlier) else self.steps
-            for layer, steps in zip(layers, by_layer, strict=True):
-                layer.steps = steps
+            for layer, mapped in zip(layers, bench.layout.mapped, strict=True):
+                layer.steps = by_layer[mapped.index]
                 layer.write(bench, number)
             self._read(bench, layers, number)
             taken += any(len(steps.probes[number]) for steps in by_layer)
@@ -85,7 +87,10 @@ class Rounds:
     def calibrate(self, bench: Bench) -> Corrections:
         """New corrections for a chip that holds the network already, from the last probes."""
         bench.require("multiply")
-        layers = [LayerOnChip(steps, _NO_CELLS, 1.0) for steps in self.steps]
+        layers = [
+            LayerOnChip(self.steps[mapped.index], mapped, bench.layout.defects, _NO_CELLS, 1.0)
+            for mapped in bench.layout.mapped
+        ]
         for layer in layers:
             layer.assume_written()
         self._read(bench, layers, -1, aged=True)
@@ -100,5 +105,4 @@ class Rounds:
             layer.observe(bench, applied, found, aged)
 
     def _corrections(self, layers: Sequence[LayerOnChip]) -> Corrections:
-        pairs = zip(self.steps, layers, strict=True)
-        return {steps.mapped.layer.number: layer.correction() for steps, layer in pairs}
+        return {layer.steps.mapped.layer.number: layer.correction() for layer in layers}

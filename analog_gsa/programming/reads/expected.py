@@ -92,7 +92,7 @@ class ExpectedReads:
         cells: np.ndarray,
         read_noise: float,
     ) -> None:
-        targets, with_reading = errors.targets, 1 + read_noise**2
+        targets, with_reading = errors.layout.targets, 1 + read_noise**2
         self.layers, self.device_names = layers, targets.core.device_names
         self.places = cell_table(layers, cells)
         self.g_max = targets.g_max[cells]

@@ -4,15 +4,15 @@ A device at Gmin can only err upward, so aiming at the conductance itself would 
 off the size of every weight.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._simd import kernel
-from ...crossbar import spans
+from ...crossbar import within
 from ...hardware.cores.levels import nearest_levels
 from ...hardware.stuck import Stuck
-from ...results.tables import within
 from ..device_errors import DeviceErrors
 
 _STEPS = 2**15
@@ -38,16 +38,12 @@ def _look_up(table: np.ndarray, steps: np.ndarray, found: np.ndarray) -> None:
 
 
 class Aim:
-    """Chooses targets for the devices of layer k, around any `defects` that are known."""
+    """Chooses targets for the devices of layer k, around any defects that are known."""
 
-    def __init__(self, errors: DeviceErrors, k: int, defects: Stuck | None) -> None:
-        span = spans(errors.layers)[k]
-        self._targets, self._any_cell = errors.targets, np.array([span.start])
-        here, cells = within(span, defects.weight if defects else np.arange(0))
-        self._defective, place = np.unique(cells, return_inverse=True)
-        self._stuck = np.full((len(self._targets.conductances), len(self._defective)), np.nan)
-        if defects:
-            self._stuck[defects.device[here], place] = defects.conductance[here]
+    def __init__(self, errors: DeviceErrors, k: int) -> None:
+        mapped = errors.layout.mapped[k]
+        self._targets, self._any_cell = mapped.any_cell(), np.zeros(1, int)
+        self._know(errors.layout.defects, mapped.span)
         wanted = np.linspace(-1, 1, 2 * _STEPS + 1, dtype=np.float32)
         candidates = self.exactly(wanted)
         bias, variance = errors.in_layer(k, candidates.conductances)
@@ -58,6 +54,18 @@ class Aim:
             [*candidates.conductances[:, best], means[nearest], variance[best]]
         ).astype(np.float32)
         """For each step of what is wanted: the devices' targets, the mean and the variance."""
+
+    def on(self, defects: Stuck, span: slice) -> "Aim":
+        """The same for other cells of the layer, which have this `span` among the `defects`."""
+        other = copy.copy(self)
+        other._know(defects, span)  # noqa: SLF001 (of this class)
+        return other
+
+    def _know(self, defects: Stuck, span: slice) -> None:
+        here, cells = within(span, defects.weight)
+        self._defective, place = np.unique(cells, return_inverse=True)
+        self._stuck = np.full((len(self._targets.conductances), len(self._defective)), np.nan)
+        self._stuck[defects.device[here], place] = defects.conductance[here]
 
     def for_mean(self, wanted: np.ndarray) -> Aimed:
         """Return targets whose mean results are the effective conductances `wanted` (n,).

@@ -1,10 +1,11 @@
 """What a block's Fisher matrix says should be done about an error."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
+
+from ...crossbar import LargeArray
 
 
 class BlockMetric:
@@ -13,25 +14,23 @@ class BlockMetric:
     The last row of F is that of the digital offset. Without `has_offset`, it is unused.
     """
 
-    def __init__(self, fisher: np.ndarray, has_offset: bool) -> None:
-        self._fisher = fisher
-        self.mean_input = fisher[-1, :-1] / fisher[-1, -1] * np.float32(has_offset)
+    def __init__(self, fisher: LargeArray, has_offset: bool) -> None:
+        self._fisher, fisher = fisher, np.asarray(fisher)
+        self._of_offset = fisher[-1, -1]
+        self.mean_input = fisher[-1, :-1] / self._of_offset * np.float32(has_offset)
         """Weighted by the loss. The offset that cancels errors e is `-mean_input @ e`."""
+        self.centred_diagonal = fisher.diagonal()[:-1] - self.mean_input**2 * self._of_offset
 
     def centred(self) -> np.ndarray:
         """Return a new F (depth, depth), once the offset has cancelled what it can."""
-        centred = np.outer(self.mean_input, self.mean_input * -self._fisher[-1, -1])
+        centred = np.outer(self.mean_input, self.mean_input * -self._of_offset)
         centred += self._fisher[:-1, :-1]
         return centred
 
     def centred_times(self, vectors: np.ndarray) -> np.ndarray:
         """Return `centred() @ vectors`."""
-        along_mean = self._fisher[-1, -1] * (self.mean_input @ vectors)
+        along_mean = self._of_offset * (self.mean_input @ vectors)
         return self._fisher[:-1, :-1] @ vectors - np.outer(self.mean_input, along_mean)
-
-    @cached_property
-    def centred_diagonal(self) -> np.ndarray:
-        return self._fisher.diagonal()[:-1] - self.mean_input**2 * self._fisher[-1, -1]
 
     def cholesky_rows(
         self, round_of_row: np.ndarray, rounds: int
@@ -45,7 +44,7 @@ class BlockMetric:
         later: list[tuple[np.ndarray, np.ndarray]] = []
         for number in range(rounds - 1, 0, -1):
             rows, earlier = round_of_row == number, round_of_row < number
-            remainder = np.outer(mean[rows], mean * -self._fisher[-1, -1])
+            remainder = np.outer(mean[rows], mean * -self._of_offset)
             remainder += self._fisher[:-1, :-1][rows]
             for covered, factor in later:
                 remainder[:, covered] -= factor[:, rows[covered]].T @ factor

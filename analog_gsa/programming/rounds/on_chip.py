@@ -7,6 +7,8 @@ import numpy as np
 
 from ...corrections import Correction
 from ...crossbar import WeightBlock
+from ...hardware.mapped_layer import MappedLayer
+from ...hardware.stuck import Stuck
 from ..chips.bench import Bench
 from ..chips.product_checks import Expectation, checked_products
 from .belief import Belief
@@ -29,8 +31,7 @@ class _Panel:
     belief: Belief
 
 
-def _panels(steps: BlockSteps) -> Iterator[_Panel]:
-    block = steps.block
+def _panels(steps: BlockSteps, block: WeightBlock) -> Iterator[_Panel]:
     (down, across), depth = block.part, len(block.rows)
     width, most = across.stop - across.start, max(1, _CELLS_AT_ONCE // depth)
     for start in range(0, width, most):
@@ -41,15 +42,24 @@ def _panels(steps: BlockSteps) -> Iterator[_Panel]:
 
 
 class LayerOnChip:
-    """One layer of one chip, while it is being written.
+    """One layer of one chip, or a block of its columns, while it is being written.
 
     `precise` numbers its precise weights, which keep `precise_share` of their error's variance.
+    `defects` are numbered as `mapped.span` is.
     """
 
-    def __init__(self, steps: LayerSteps, precise: np.ndarray, precise_share: float) -> None:
+    def __init__(
+        self,
+        steps: LayerSteps,
+        mapped: MappedLayer,
+        defects: Stuck,
+        precise: np.ndarray,
+        precise_share: float,
+    ) -> None:
         self.steps, self._precise, self._precise_share = steps, precise, precise_share
-        self._mapped = steps.mapped
-        self._panels = [panel for block in steps.blocks for panel in _panels(block)]
+        self._mapped, self._aim = mapped, steps.aim.on(defects, mapped.span)
+        blocks = zip(steps.blocks, mapped.layer.blocks, strict=True)
+        self._panels = [panel for pair in blocks for panel in _panels(*pair)]
         self._common_gain = 1.0
         self._foreseen = np.zeros((1, 1))
         """What the errors that are known so far will add to the next products."""
@@ -58,8 +68,9 @@ class LayerOnChip:
         """Write one round's rows, shifted against the errors that the earlier ones seem to have."""
         is_precise, waiting, count = self._is_precise(), [], 0
         self._foreseen = np.zeros((len(self.steps.probes[number]), self._mapped.layer.shape[1]))
+        start = self.steps.rounds.start_in(self._mapped)
         for panel in self._panels:
-            waiting.append(self._targets(panel, number, is_precise))
+            waiting.append(self._targets(panel, panel.block.of(start), number, is_precise))
             count += len(waiting[-1][0])
             if count < _CELLS_AT_ONCE and panel is not self._panels[-1]:
                 continue
@@ -73,10 +84,10 @@ class LayerOnChip:
                 bench.write_layer(self._mapped, which[chosen], targets, precisely)
 
     def _targets(
-        self, panel: _Panel, number: int, is_precise: np.ndarray
+        self, panel: _Panel, start: np.ndarray, number: int, is_precise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The weights (n,) of a panel that this round writes, and their targets (devices, n)."""
-        aim, belief, start = self.steps.aim, panel.belief, self.steps.start_in(panel.block)
+        aim, belief = self._aim, panel.belief
         rows, written = panel.steps.round_of_row == number, panel.steps.round_of_row < number
         wanted = start[rows]
         if wanted.size and written.any():
@@ -101,11 +112,11 @@ class LayerOnChip:
 
     def assume_written(self) -> None:
         """Take every row as written, on a chip whose shifts are no longer known."""
+        start = self.steps.rounds.start_in(self._mapped)
         for panel in self._panels:
-            belief = panel.belief
-            wanted = self.steps.start_in(panel.block).ravel()
-            aimed = self.steps.aim.for_mean(wanted)
-            self.steps.aim.around_defects(aimed, wanted, panel.block.numbers().ravel())
+            belief, wanted = panel.belief, panel.block.of(start).ravel()
+            aimed = self._aim.for_mean(wanted)
+            self._aim.around_defects(aimed, wanted, panel.block.numbers().ravel())
             belief.mean[:] = aimed.mean.reshape(belief.mean.shape)
             belief.variance[:] = aimed.variance.reshape(belief.mean.shape)
 
@@ -153,10 +164,10 @@ class LayerOnChip:
         kind, width = self.steps.readout.corrections, self._mapped.layer.shape[1]
         if kind == "none":
             return self._mapped.correction()
-        trim, offset = np.ones(width), np.zeros(width)
+        trim, offset, all_wanted = np.ones(width), np.zeros(width), self._mapped.wanted()
         for panel in self._panels:
             metric, belief, columns = panel.steps.metric, panel.belief, panel.block.columns
-            wanted, held = self._mapped.wanted_in(panel.block), belief.expected()
+            wanted, held = panel.block.of(all_wanted), belief.expected()
             if kind == "gain":
                 trim[columns] = _trim(metric, wanted, held, belief.variance) / self._common_gain
             on_chip = self._common_gain * (metric.mean_input @ held)

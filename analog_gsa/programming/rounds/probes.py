@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...hardware.converters import Converters
+from ...hardware.mapped_layer import MappedLayer
 from ..chips.conversions import converted_cells
 from ..chips.readout import Readout
-from ..chips.wiring import Mapped
 from .aiming import Aim, Aimed
 
 _MARGIN = 5
@@ -29,7 +29,7 @@ class ConvertedPart:
 
 
 def converted_parts(
-    mapped: Mapped, aim: Aim, aimed: Aimed, readout: Readout
+    mapped: MappedLayer, aim: Aim, aimed: Aimed, readout: Readout
 ) -> list[ConvertedPart]:
     """Return nothing for a pair of devices, whose ADC sees the product itself.
 
@@ -56,16 +56,16 @@ def converted_parts(
     ]
 
 
-def usable_probes(
+def largest_products(
     directions: np.ndarray,
-    mapped: Mapped,
+    mapped: MappedLayer,
     expected: np.ndarray,
     variance: np.ndarray,
     readout: Readout,
     adc_range: float,
     converted: Sequence[ConvertedPart] = (),
 ) -> np.ndarray:
-    """`directions` (probes, rows), each as large as the ADC allows, and rounded to the DAC.
+    """For each of `directions` (probes, rows), how much of the ADC's range it may take up.
 
     `expected` and `variance` (rows, columns) describe the cells' effective conductances, and
     `converted` is from `converted_parts`.
@@ -81,6 +81,13 @@ def usable_probes(
                 else:
                     share = _reach(inputs, cells.expected[rows], cells.variance[rows]) / _ROOM
                 largest = np.maximum(largest, share * _ROOM * adc_range)
+    return largest
+
+
+def usable_probes(
+    directions: np.ndarray, largest: np.ndarray, readout: Readout, adc_range: float
+) -> np.ndarray:
+    """`directions`, each as large as the ADC allows, and rounded to the DAC."""
     scale = 1 / np.maximum(largest / (_ROOM * adc_range), 1)
     probes = readout.on_dac(directions * scale[:, None])
     return probes[probes.any(axis=1)]

@@ -53,7 +53,7 @@ class Order:
             packed_functions=_pack_functions(study.subject.supplied.functions),
             fingerprint=study.subject.fingerprint.marks,
             blank=tally.spawn().state(),
-            earlier=Earlier(fitted, study.subject.calibration_section),
+            earlier=Earlier(fitted, study.subject.calibration_section, study.subject.random_stream),
         )
 
     def open(self) -> Study:
