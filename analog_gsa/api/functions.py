@@ -89,7 +89,9 @@ def run_experiment(
         )
         _memory.release(results.summary.inputs)
         write_all(folder, results)
-    return Run(folder, results, supplied)
+    # A layer's weights may be a view of the user's model, which is free to change from here on.
+    layers = [replace(layer, weights=layer.weights.copy()) for layer in results.layers]
+    return Run(folder, replace(results, layers=layers), supplied)
 
 
 def _usual_folder(name: str) -> Path:

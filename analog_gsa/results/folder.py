@@ -14,7 +14,7 @@ from ..experiment.schema import Experiment
 from .atomic import finish_replacing, write_text
 from .explanation import Explanation
 from .hdf5 import load_tree, save_tree
-from .plan import PlanSummary, StoredPlan
+from .plan import LARGE_ARRAYS, PlanSummary, StoredPlan
 from .records import FORMAT_VERSION, Tree, plain, rebuild, to_json
 from .results import Results
 from .verification import Measurement
@@ -137,7 +137,7 @@ class RunFolder:
 
     def save_curvature(self, key: int | str, scores: np.ndarray, made_from: str) -> None:
         """`key` begins with the output's number."""
-        others = load_tree(self.path / CURVATURE, lazily=True) if self.has(CURVATURE) else {}
+        others = load_tree(self.path / CURVATURE) if self.has(CURVATURE) else {}
         save_tree(self.path / CURVATURE, others | {str(key): scores, f"{key} from": made_from})
 
     def plan(self) -> StoredPlan | None:
@@ -148,7 +148,8 @@ class RunFolder:
     def _plan_entries(self, *names: str) -> Tree:
         """A large plan's matrices are read as they are used."""
         path = self.path / PLAN
-        return load_tree(path, *names, lazily=path.stat().st_size > LARGE_PLAN_BYTES)
+        is_large = path.stat().st_size > LARGE_PLAN_BYTES
+        return load_tree(path, *names, lazily=LARGE_ARRAYS if is_large else frozenset())
 
     def plan_summary(self) -> PlanSummary | None:
         path = self.path / PLAN

@@ -6,6 +6,7 @@ JSON text. Checksums follow the HDF5 file's last byte, where other readers do no
 
 import json
 import os
+from collections.abc import Set
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
@@ -41,12 +42,12 @@ def _put(group: h5py.Group, name: str, value: Any) -> None:
         group[name].attrs["json"] = True
 
 
-def _get(node: h5py.Group | h5py.Dataset, file: OpenFile | None) -> Any:
+def _get(node: h5py.Group | h5py.Dataset, file: OpenFile, lazily: Set[str]) -> Any:
     if isinstance(node, h5py.Group):
         if "list" in node.attrs:
-            return [_get(node[str(k)], file) for k in range(len(node))]
-        return {name: _get(child, file) for name, child in node.items()}
-    if file and node.ndim > 1 and node.size:
+            return [_get(node[str(k)], file, lazily) for k in range(len(node))]
+        return {name: _get(child, file, lazily) for name, child in node.items()}
+    if node.ndim and node.size and lazily & set(node.name.split("/")):
         return StoredArray(file, node.id.get_offset(), node.shape, node.dtype)
     value = node[()]
     if isinstance(value, bytes):
@@ -91,10 +92,10 @@ def save_tree(path: Path, tree: Tree) -> None:
             on_disk.result()
 
 
-def load_tree(path: Path, *only: str, lazily: bool = False) -> Tree:
+def load_tree(path: Path, *only: str, lazily: Set[str] = frozenset()) -> Tree:
     """What `save_tree` wrote, in today's format; or those of the named entries that it has.
 
-    Read `lazily`, its matrices are left in the file, as `StoredArray`s.
+    The arrays under any of the names in `lazily` are left in the file, as `StoredArray`s.
     """
     checked = None
     try:
@@ -108,8 +109,8 @@ def load_tree(path: Path, *only: str, lazily: bool = False) -> Tree:
                 )
             if version >= FIRST_WITH_CHECKSUMS and not checked.has_checksums:
                 raise OSError("its checksums are lost")
-            left_in = file if lazily and version == HDF5_VERSION else None
-            stored = {name: _get(root[name], left_in) for name in only or root if name in root}
+            lazily = lazily if version == HDF5_VERSION else frozenset()
+            stored = {name: _get(root[name], file, lazily) for name in only or root if name in root}
         if checked.fault:
             raise OSError(checked.fault)
         return migrated(path.name, version, stored)

@@ -16,6 +16,8 @@ from ..networks.layers import AnalogLayer
 from .records import FORMAT_VERSION
 from .verification import TargetOutcome
 
+LARGE_ARRAYS = frozenset({"weights", "conductances", "vectors", "fishers", "start"})
+"""The fields that are a `LargeArray`."""
 START_STEP = np.float32(1 / 32767)
 """Of Gmax. No device resolves it, and it halves what a plan stores of `LayerRounds.start`."""
 

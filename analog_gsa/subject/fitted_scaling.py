@@ -163,19 +163,15 @@ def _with_limits_by_block(
     layer: AnalogLayer, curvature: np.ndarray, errors: ErrorCurve
 ) -> AnalogLayer:
     """As `with_column_limits`, on all threads. No column's limit depends on another column."""
-    if len(layer.blocks) > 1:
+    blocks = layer.column_blocks()
+    if len(blocks) == 1:
         return with_column_limits(layer, curvature, errors)
-    rows, columns = layer.shape
-    width, limits = max(1, _CELLS_AT_ONCE // rows), np.empty(columns, np.float32)
 
-    def fit(number: int) -> None:
-        part = slice(number * width, (number + 1) * width)
-        block = replace(layer, weights=layer.weights[:, :, part])
-        of_block = curvature.reshape(rows, columns)[:, part].ravel()
-        limits[part] = with_column_limits(block, of_block, errors).column_limits
+    def limits_in(columns: slice) -> np.ndarray | None:
+        of_block = curvature.reshape(layer.shape)[:, columns].ravel()
+        return with_column_limits(layer.of_columns(columns), of_block, errors).column_limits
 
-    _threads.each(fit, -(-columns // width))
-    return replace(layer, column_limits=limits)
+    return replace(layer, column_limits=np.concatenate(_threads.mapped(limits_in, blocks)))
 
 
 def with_stored_fits(

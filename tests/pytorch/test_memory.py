@@ -128,3 +128,14 @@ def test_a_chip_goes_to_the_models_device_once(case, monkeypatch, takes_tokens):
     assert signals[0].slopes.shape[-1] == network.layers[1].shape[1]
     fetched.clear()
     assert network.matmul(X, X.T).shape == (6, 6) and fetched == [meta]
+
+
+def test_a_trial_does_not_let_a_model_rescale_the_users_weights():
+    transformers = pytest.importorskip("transformers")
+    from analog_gsa.networks.torch.trials import ModelTrial
+
+    sizes = {"vocab_size": 20, "hidden_size": 8, "num_hidden_layers": 3, "rescale_every": 1}
+    model = transformers.RwkvForCausalLM(transformers.RwkvConfig(**sizes))
+    before = copy.deepcopy(model.state_dict())
+    assert ModelTrial(model).outputs({"input_ids": np.arange(5)[None]})
+    assert all(torch.equal(value, before[key]) for key, value in model.state_dict().items())

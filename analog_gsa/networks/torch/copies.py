@@ -144,6 +144,16 @@ def twin(model: nn.Module) -> nn.Module:
     return _copy(model, lambda tensor: tensor)
 
 
+def borrowing_twin(model: nn.Module) -> nn.Module:
+    """As `twin`, for the user's own model. Run it only under a mode that calls `borrowing`."""
+
+    def ours(tensor: Tensor) -> Tensor:
+        is_weight = type(tensor) is nn.Parameter and not tensor.is_inference()
+        return borrowing.borrowed(tensor) if is_weight else tensor.detach().clone()
+
+    return _copy(model, ours)
+
+
 def _settle_parametrizations(module: nn.Module) -> None:
     # PyTorch's own removal edits the module's class, which the user's model shares.
     names = [name for name, _ in module.get_submodule("parametrizations").named_children()]

@@ -14,7 +14,7 @@ from ..agreement import EMBEDDINGS
 from ..data import DECODER_TOKENS_NAME, TOKENS_NAME, Examples
 from ..metrics import OutputKey
 from ..padding import marked_padding, per_token
-from . import copies, returned
+from . import borrowing, calls, copies, returned
 from .backend import Tensor, TorchFunctionMode, nn, torch
 from .settings import own_settings
 
@@ -41,6 +41,7 @@ class _Watching(TorchFunctionMode):
         args: tuple = (),
         kwargs: dict[str, object] | None = None,
     ) -> object:
+        borrowing.before(calls.Call(calls.name_of(function), function, args, kwargs or {}))
         if function is nn.functional.embedding:
             self.lookups.append((args[0], len(args[1])))
         else:
@@ -138,9 +139,9 @@ class ModelTrial:
                 name: torch.tensor(values, device=self._device, dtype=_dtype(name, values))
                 for name, values in inputs.items()
             }
-            twin = copies.twin(self.model).eval()
+            twin = copies.borrowing_twin(self.model)
             with mode or _Watching():
-                outputs = returned.by_name(twin(**tensors))
+                outputs = returned.by_name(twin.eval()(**tensors))
             return {name: output.cpu().numpy() for name, output in outputs.items()}
         return None
 

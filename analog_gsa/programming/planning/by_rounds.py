@@ -10,7 +10,7 @@ from ..._progress import counting, say
 from ...errors import InputError
 from ...networks.curvature import Curvature, layer_groups, shared_values
 from ...results.hdf5 import load_tree, save_tree
-from ...results.plan import StoredPlan
+from ...results.plan import LARGE_ARRAYS, StoredPlan
 from ...results.records import plain, rebuild
 from .design import DAMPINGS, Design, Materials, Request
 from .gaps import loss_in_gaps
@@ -27,8 +27,8 @@ def design_by_rounds(blank: StoredPlan, given: Materials, request: Request, budg
     files = [given.drafts / f"layer-{layer.number}.h5" for layer in layers]
     _plan_layers(blank, given, request, longest, files)
     candidates, planned = Candidates.none(), []
+    lazily = frozenset() if blank.layout.is_small else LARGE_ARRAYS
     for file in files:
-        lazily = not blank.layout.is_small
         layer = rebuild(LayerPlan, load_tree(file, lazily=lazily), file)
         candidates = candidates.merged(layer.candidates, longest)
         planned.append(replace(layer, candidates=Candidates.none()))
