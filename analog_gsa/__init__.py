@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     )
     from .api.plan import Plan
     from .api.run import Run
-    from .programming.chips.chip import Chip
+    from .programming.chip.chip import Chip
     from .sobol.streaming import StreamingSobol
 
 __all__ = [
@@ -37,7 +37,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Chip": ".programming.chips.chip",
+    "Chip": ".programming.chip.chip",
     "Plan": ".api.plan",
     "Run": ".api.run",
     "StreamingSobol": ".sobol.streaming",

@@ -7,15 +7,15 @@ import numpy as np
 
 from analog_gsa.api.requests import chip_settings
 from analog_gsa.api.settings import ExperimentLike, resolve
-from analog_gsa.programming import statistics
-from analog_gsa.programming.chips.process import Process
+from analog_gsa.programming.chip.model import ChipModel
 from analog_gsa.programming.planning.design import Request
 from analog_gsa.programming.planning.planner import plan_for
 from analog_gsa.programming.procedures.calibration import Calibrated
 from analog_gsa.programming.procedures.lists import PreciseList
 from analog_gsa.programming.procedures.plans import ladder_of
 from analog_gsa.programming.procedures.procedure import Procedure
-from analog_gsa.programming.trial import Outcome, Trial
+from analog_gsa.programming.verify import statistics
+from analog_gsa.programming.verify.trial import Outcome, Trial
 from analog_gsa.results.plan import StoredPlan
 from analog_gsa.subject.streams import Stream
 from analog_gsa.subject.subject import Subject
@@ -33,12 +33,12 @@ def subject_of(experiment: ExperimentLike, overrides: Mapping[str, object]) -> S
 class Chips:
     """The chips that `verify` would simulate, scored on the subject's first metric."""
 
-    process: Process
+    process: ChipModel
 
     @classmethod
     def of(cls, subject: Subject, **keys: object) -> "Chips":
         """`keys` are those of `verify`."""
-        return cls(Process(subject, chip_settings(subject.experiment.verify, keys, "benchmark")))
+        return cls(ChipModel(subject, chip_settings(subject.experiment.verify, keys, "benchmark")))
 
     def plan(self, request: Request) -> StoredPlan:
         return plan_for(self.process.subject, 0, request, self.process.settings, None, shown=False)

@@ -11,18 +11,18 @@ import numpy as np
 
 from analog_gsa import InputError
 from analog_gsa.api.settings import resolve
+from analog_gsa.data.downloads import data_folder
+from analog_gsa.data.examples import Examples, read_cifar10
 from analog_gsa.hardware.device import DeviceKeys
-from analog_gsa.networks.data import Examples, read_cifar10
-from analog_gsa.networks.downloads import data_folder
-from analog_gsa.programming.chips.process import Process
-from analog_gsa.programming.chips.simulated import Specimen
+from analog_gsa.programming.chip.model import ChipModel
+from analog_gsa.programming.chip.simulated import SectionRealization
 from analog_gsa.programming.planning.design import Request
 from analog_gsa.programming.planning.planner import plan_for
 from analog_gsa.programming.procedures.calibration import Calibrated
 from analog_gsa.programming.procedures.lists import PreciseList
 from analog_gsa.programming.procedures.plans import PlanProcedures
-from analog_gsa.programming.statistics import mean_interval
-from analog_gsa.programming.trial import handle
+from analog_gsa.programming.verify.statistics import mean_interval
+from analog_gsa.programming.verify.trial import handle
 from analog_gsa.subject.inference import Programmed
 from analog_gsa.subject.streams import Stream
 from analog_gsa.subject.subject import Subject
@@ -71,11 +71,13 @@ def programmed_chips(
 ) -> Iterator[list[Programmed] | None]:
     """For each of `PROCEDURES`, the same chips; or None if it refuses the products of one."""
     settings, seed = subject.experiment.verify, subject.experiment.seed
-    process = Process(subject, settings)
+    process = ChipModel(subject, settings)
     plan = plan_for(subject, 0, ROUNDS, settings, calibration, shown=False)
     nothing = PreciseList(np.arange(0))
     rounds = PlanProcedures(plan, process.wiring, settings).of_length(0)
-    specimens = [Specimen(process, own) for own in Stream.VERIFY.seeds(seed, range(count))]
+    specimens = [
+        SectionRealization(process, own) for own in Stream.VERIFY.seeds(seed, range(count))
+    ]
     for procedure in (nothing, Calibrated(nothing, process.calibration), rounds):
         try:
             handled = [handle(specimen, procedure) for specimen in specimens]

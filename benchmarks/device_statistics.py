@@ -20,7 +20,7 @@ from analog_gsa.hardware.builtin import BuiltinSampler
 from analog_gsa.hardware.device import Device
 from analog_gsa.sobol.gradient import GradientSobol
 from analog_gsa.sobol.result import SobolResult
-from analog_gsa.subject.measurements import with_files_read
+from analog_gsa.subject.device_files.measurements import with_files_read
 
 from .devices import NORMAL, PAGE, rram, stuck
 from .publish import publish, table

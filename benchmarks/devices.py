@@ -9,16 +9,17 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from analog_gsa import make_plan
-from analog_gsa.programming import statistics
 from analog_gsa.programming.ageing import over_time
-from analog_gsa.programming.chips.process import Process
+
+from analog_gsa import make_plan
+from analog_gsa.programming.chip.model import ChipModel
 from analog_gsa.programming.procedures.calibration import Calibrated
 from analog_gsa.programming.procedures.layer_gain import LayerGain
 from analog_gsa.programming.procedures.lists import PreciseList
-from analog_gsa.programming.procedures.procedure import Evidence, Procedure
-from analog_gsa.programming.procedures.registry import PLAN, WAYS
-from analog_gsa.programming.trial import Outcome, Trial, renewal_of
+from analog_gsa.programming.procedures.procedure import Procedure, RunContext
+from analog_gsa.programming.procedures.registry import PLAN, PROCEDURES
+from analog_gsa.programming.verify import statistics
+from analog_gsa.programming.verify.trial import Outcome, Trial, renewal_of
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.subject.stored import reopen_without_study
 from analog_gsa.subject.streams import Stream
@@ -59,14 +60,17 @@ def prepared(device: Mapping[str, object], out: str) -> tuple[Trial, dict[str, P
     folder = RunFolder.open(make_plan(settings, out=Path(out) / "plan", rounds=3).folder)
     results = folder.results()
     subject = reopen_without_study(folder, results, {}, Supplied())
-    process = Process(subject, subject.experiment.verify)
-    evidence = Evidence(folder, results, "accuracy", process)
-    plan, listed = WAYS[PLAN].ladder(evidence), WAYS["curvature+calibration"].ladder(evidence)
+    process = ChipModel(subject, subject.experiment.verify)
+    evidence = RunContext(folder, results, "accuracy", process)
+    plan, listed = (
+        PROCEDURES[PLAN].ladder(evidence),
+        PROCEDURES["curvature+calibration"].ladder(evidence),
+    )
     nothing = PreciseList(plan.order[:0])
     return Trial(process, 0, shown=True), {
         "Nothing": nothing,
         "One gain per layer": LayerGain(process.calibration),
-        f"List of {LISTED:,}": PreciseList(WAYS["curvature"].ladder(evidence).order[:LISTED]),
+        f"List of {LISTED:,}": PreciseList(PROCEDURES["curvature"].ladder(evidence).order[:LISTED]),
         CALIBRATION: Calibrated(nothing, process.calibration),
         f"List of {LISTED:,}, then calibration": listed.procedure(process, listed.order[:LISTED]),
         ROUNDS: plan.procedure(process, plan.own),

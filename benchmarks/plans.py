@@ -9,15 +9,15 @@ from collections.abc import Iterator
 
 from analog_gsa.experiment.schema import VerifySection
 from analog_gsa.hardware.device import DeviceKeys
-from analog_gsa.programming import statistics
-from analog_gsa.programming.chips.process import Process
+from analog_gsa.programming.chip.model import ChipModel
 from analog_gsa.programming.planning.design import Request
 from analog_gsa.programming.planning.planner import plan_for
 from analog_gsa.programming.procedures.plans import ladder_of
-from analog_gsa.programming.procedures.procedure import Evidence, Ladder
-from analog_gsa.programming.procedures.registry import WAYS
-from analog_gsa.programming.trial import Outcome, Trial
-from analog_gsa.programming.verify import BUDGETS
+from analog_gsa.programming.procedures.procedure import BudgetFamily, RunContext
+from analog_gsa.programming.procedures.registry import PROCEDURES
+from analog_gsa.programming.verify import statistics
+from analog_gsa.programming.verify.trial import Outcome, Trial
+from analog_gsa.programming.verify.verification import BUDGETS
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.study.current import results_of
 from analog_gsa.study.resuming import reopen
@@ -44,18 +44,22 @@ class Comparison:
     def settings(self, **keys: float) -> VerifySection:
         return self.subject.experiment.verify.model_copy(update=keys)
 
-    def measure(self, ladder: Ladder, budgets: list[int], settings: VerifySection) -> list[Outcome]:
-        process = Process(self.subject, settings)
+    def measure(
+        self, ladder: BudgetFamily, budgets: list[int], settings: VerifySection
+    ) -> list[Outcome]:
+        process = ChipModel(self.subject, settings)
         lists = [ladder.order[: ladder.length_within(budget)] for budget in budgets]
         procedures = [ladder.procedure(process, cells) for cells in lists]
         return Trial(process, 0, shown=False).measure(
             procedures, Stream.VERIFY, [self.subject.examples]
         )
 
-    def against_lists(self, evidence: Evidence) -> Iterator[list[str]]:
+    def against_lists(self, evidence: RunContext) -> Iterator[list[str]]:
         lists = {}
         for name in RIVALS:
-            lists[name] = self.measure(WAYS[name].ladder(evidence), self.budgets, self.settings())
+            lists[name] = self.measure(
+                PROCEDURES[name].ladder(evidence), self.budgets, self.settings()
+            )
             yield [f"`{name}` list", *map(accuracy, lists[name])]
         for noise in READ_NOISES:
             settings = self.settings(read_noise=noise)
@@ -100,8 +104,8 @@ if __name__ == "__main__":
     folder = RunFolder.open(sys.argv[1])
     results, subject = results_of(folder), reopen(folder, {}, Supplied())
     comparison = Comparison(subject)
-    process = Process(subject, subject.experiment.verify)
-    rows = comparison.against_lists(Evidence(folder, results, results.output_name(None), process))
+    process = ChipModel(subject, subject.experiment.verify)
+    rows = comparison.against_lists(RunContext(folder, results, results.output_name(None), process))
     headings = ["Precise cells", *(f"{budget:,}" for budget in comparison.budgets)]
     publish(PAGE, "plan-read-noise", table(headings, rows))
     headings = ["Plan", "Cells", "Mean", "Standard deviation", "Further writes", "Reads"]

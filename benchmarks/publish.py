@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from analog_gsa import _threads
+from analog_gsa._support import _threads
 from analog_gsa.report.style import png
 
 DOCS = Path(__file__).parents[1] / "docs"

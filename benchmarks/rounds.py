@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analog_gsa.networks.downloads import data_folder
+from analog_gsa.data.downloads import data_folder
 from analog_gsa.programming.planning.design import Request
-from analog_gsa.programming.trial import Outcome
+from analog_gsa.programming.verify.trial import Outcome
 
 from .chips import Chips, accuracy, subject_of
 from .publish import publish, table

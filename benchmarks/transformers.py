@@ -16,13 +16,13 @@ from pydoc_data.topics import topics
 import numpy as np
 
 from analog_gsa import run_experiment
+from analog_gsa.data.texts import read_texts
 from analog_gsa.experiment.schema import VerifySection
-from analog_gsa.networks.texts import read_texts
-from analog_gsa.programming.chips.process import Process
+from analog_gsa.programming.chip.model import ChipModel
 from analog_gsa.programming.planning.design import Request
 from analog_gsa.programming.procedures.calibration import Calibrated
 from analog_gsa.programming.procedures.lists import PreciseList
-from analog_gsa.programming.trial import Outcome
+from analog_gsa.programming.verify.trial import Outcome
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.results.lists import leading
 
@@ -81,7 +81,7 @@ def cosine(outcome: Outcome) -> str:
 def column_of(experiment: Mapping[str, object], mapping: str) -> tuple[Chips, dict[str, str]]:
     start = time.perf_counter()
     subject = subject_of(experiment, MAPPINGS[mapping])
-    chips = Chips(Process(subject, VerifySection.model_construct(samples=CHIPS)))
+    chips = Chips(ChipModel(subject, VerifySection.model_construct(samples=CHIPS)))
     plan = chips.plan(ROUNDS)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"{mapping}: planned in {time.perf_counter() - start:.0f} s; peak so far {peak:.1f} GB")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from analog_gsa.networks import scenes
+from analog_gsa.data import scenes
 from analog_gsa.networks.keras.backend import keras, tf
 
 FILE = Path(__file__).with_name("satellite.keras")

@@ -11,6 +11,7 @@ from hypothesis import settings
 
 from analog_gsa import cli, run_experiment
 from analog_gsa.hardware.simulators import crosssim_version
+from analog_gsa.report import page
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -26,6 +27,9 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 # Tests run side by side, and a library's idle threads should not spin on the other one's core.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 threadpoolctl.threadpool_limits(1, user_api="blas")
+
+_WITHOUT_FIGURES = {"api", "experiment", "explain", "mapping", "programming", "results"}
+_WITHOUT_FIGURES |= {"study", "subject"}
 
 
 def pytest_runtest_setup(item):
@@ -128,3 +132,50 @@ def own_study(tmp_path):
         return tmp_path / "own.yaml"
 
     return write
+
+
+@pytest.fixture(autouse=True)
+def no_figures(request, monkeypatch):
+    """Drawing takes most of a small run's time. Tests that look at figures set this again."""
+    if request.path.relative_to(Path(__file__).parent).parts[0] in _WITHOUT_FIGURES:
+        monkeypatch.setattr(page, "MOST_ILLUSTRATED", 0)
+
+
+def correlated(rng, count, width):
+    """Inputs that share a few strong components, as a layer's real inputs do."""
+    mixing = np.random.default_rng(7).uniform(0.2, 1, (3, width))
+    return (rng.uniform(0, 1, (count, 3)) @ mixing + rng.normal(0, 0.15, (count, width))).astype(
+        "f4"
+    )
+
+
+@pytest.fixture
+def linear_run(tmp_path, rng):
+    """Starts a run on one dense layer, whose loss is exactly quadratic. Returns it and its inputs.
+
+    Its metric is the squared change of the outputs. One large weight keeps the others, and their
+    shifts, far from the ends of the devices' range.
+    """
+    torch = pytest.importorskip("torch")
+
+    def start(width=24, device=None, folder="run", **keys):
+        layer = torch.nn.Linear(width, 3, bias=False)
+        weights = rng.uniform(0.1, 0.3, (3, width)) * rng.choice([-1, 1], (3, width))
+        weights[0, 0] = 1
+        layer.weight.data = torch.tensor(weights, dtype=torch.float32)
+        x = correlated(rng, 600, width)
+        usual = {"model": "state-independent", "alpha": 0.01, "Rmin": 1e4, "Rmax": 1e5}
+        settings = {
+            "device": device or usual | {"cell_bits": 0, "clip_conductance": False},
+            "metrics": "mean_squared_error",
+            "simulator": "builtin",
+            "samples": 60,
+            "estimator": {"initial_samples": 50},
+        }
+        data = (x, x @ weights.T.astype("f4"))
+        run = run_experiment(
+            settings | keys, model=layer, data=data, out=tmp_path / folder, progress=False
+        )
+        return run, x
+
+    return start

@@ -7,7 +7,8 @@ import sys
 
 import pytest
 
-from analog_gsa import InputError, _cgroups, _memory, _threads
+from analog_gsa import InputError
+from analog_gsa._support import _cgroups, _memory, _threads
 
 V1_UNLIMITED = 9223372036854771712
 LAYOUTS = {

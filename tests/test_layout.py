@@ -11,9 +11,9 @@ import pytest
 import analog_gsa
 
 PACKAGE = Path(analog_gsa.__file__).parent
-INDEPENDENT = ["sobol", "hardware", "networks", "tables"]
-ORDER = [*INDEPENDENT, "experiment", "results", "subject", "study", "programming"]
-ORDER += ["report", "api", "cli"]
+INDEPENDENT = ["sobol", "hardware", "data", "tables"]
+ORDER = [*INDEPENDENT, "networks", "mapping", "experiment", "results", "subject", "study"]
+ORDER += ["programming", "explain", "report", "api", "cli"]
 HOMES = {
     "simulator": "hardware.crosssim.",
     "tensorflow": "networks.keras.",
@@ -45,14 +45,15 @@ def imports_of(module):
 
 def package_of(module):
     first = module.split(".")[0]
-    assert first in ORDER or "." not in module, f"give {first} a place in the order"
+    assert first in (*ORDER, "_support") or "." not in module, f"give {first} a place in the order"
     return first if first in ORDER else None
 
 
 @pytest.mark.parametrize("package", [None, *ORDER])
 def test_data_flows_one_way(package):
-    """None stands for the top-level modules, which all packages may use."""
+    """None stands for the top-level modules and `_support`, which all packages may use."""
     earlier = [] if package in (None, *INDEPENDENT) else ORDER[: ORDER.index(package)]
+    earlier = ["data"] if package == "networks" else earlier
     members = [module for module in MODULES if package_of(module) == package]
     assert members
     for module in members:
@@ -73,7 +74,7 @@ def test_each_framework_stays_behind_its_seam():
 
 def test_metrics_and_the_run_loop_load_no_framework():
     code = (
-        "import sys, analog_gsa.networks.metrics, analog_gsa.study.loop\n"
+        "import sys, analog_gsa.networks.metrics.standard, analog_gsa.study.loop\n"
         "print(sorted({'tensorflow', 'keras', 'torch', 'simulator'} & sys.modules.keys()))"
     )
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

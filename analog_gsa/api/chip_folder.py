@@ -10,10 +10,10 @@ from ..corrections import Corrections
 from ..errors import InputError
 from ..hardware.layout import ChipLayout
 from ..programming.by_files.answers import AnswerReader, first_change
-from ..programming.by_files.replay import InterruptedWrite, StoredBench
+from ..programming.by_files.replay import InterruptedWrite, ReplaySession
 from ..programming.by_files.sheets import question_of
-from ..programming.chips.bench import Bench
-from ..programming.chips.chip import Chip
+from ..programming.chip.chip import Chip
+from ..programming.chip.session import ChipSession
 from ..report import chip_files
 from ..results.atomic import finish_replacing, replacing_together
 from ..results.chip_record import CHIP, CHIP_FORMAT, PROGRAMMING, ChipRecord, ChipStep, Job
@@ -141,7 +141,7 @@ class ChipProgress:
     def advance(
         self,
         job: Job,
-        procedure: Callable[[Job], Callable[[Bench], Corrections]],
+        procedure: Callable[[Job], Callable[[ChipSession], Corrections]],
         call: CallOptions,
     ) -> tuple[Job, Corrections | None]:
         """Go as far as the answers and the driver allow. Refused answers are never stored."""
@@ -159,15 +159,15 @@ class ChipProgress:
                 raise _Doubted(*doubts)
             if call.chip is not None:
                 call.warn(doubts)
-                self._store(replace(job, steps=list(bench.steps)))
+                self._store(replace(job, steps=list(session.steps)))
 
-        bench = StoredBench(
+        session = ReplaySession(
             call.chip, self.layout, self.record, job, self.log, review, call.interrupted_write
         )
         try:
-            corrections = bench.replay(procedure(job))
+            corrections = session.replay(procedure(job))
         except _Doubted as doubted:
-            job = self._held(replace(job, steps=bench.steps, done=False), call)
+            job = self._held(replace(job, steps=session.steps, done=False), call)
             call.warn(list(doubted.args))
             if call.chip is None:
                 call.warn(self._unread_files(job, stored))
@@ -178,7 +178,7 @@ class ChipProgress:
                     "again to take them again, or with on_doubt='accept' to go on with them."
                 ) from None
             return self.advance(job, procedure, call)
-        job = replace(job, steps=bench.steps, done=corrections is not None)
+        job = replace(job, steps=session.steps, done=corrections is not None)
         steps = zip(stored, job.steps, strict=False)
         reissued = [now for before, now in steps if before.ticket != now.ticket]
         files = self._sheets(job, reissued) if call.chip is None else {}
@@ -191,7 +191,7 @@ class ChipProgress:
             [name for step in reissued for name in chip_files.step_files(step, self.layout)],
         )
         if call.chip is None:
-            call.warn([*bench.warnings, *self._unread_files(job, stored)])
+            call.warn([*session.warnings, *self._unread_files(job, stored)])
         return job, corrections
 
     def _taken_up(self, job: Job, call: CallOptions) -> Job:

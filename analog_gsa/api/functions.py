@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Unpack, cast
 
+from ..data.loaders import read_calibration
 from ..errors import InputError
 from ..experiment.reader import bundled_studies, load_experiment, write_example
 from ..experiment.schema import IN_MEMORY
-from ..networks.loaders import read_calibration
 from ..results.atomic import finish_replacing
 from ..results.description import Description
 from ..results.folder import STATE, RunFolder
@@ -75,7 +75,7 @@ def run_experiment(
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("Give either --workers, of 1 or more, or --scheduler.")
 
-    from .. import _memory
+    from .._support import _memory
     from ..report.files import write_all
     from ..study.cluster import connect
     from ..study.loop import run_study

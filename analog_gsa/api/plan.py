@@ -16,11 +16,11 @@ from ..corrections import Corrections
 from ..errors import InputError, printable
 from ..experiment.schema import VerifySection
 from ..programming.by_files.replay import InterruptedWrite
-from ..programming.chips.bench import Bench
-from ..programming.chips.chip import Chip
+from ..programming.chip.chip import Chip
+from ..programming.chip.session import ChipSession
 from ..programming.procedures.plans import PlanProcedures
-from ..programming.read_checks import GainError
-from ..programming.retarget import Retargeter
+from ..programming.readback.checks import GainError
+from ..programming.readback.retarget import Retargeter
 from ..report.wording import plan_lines
 from ..results.chip_record import CHIP, PROGRAMMING, Job, plan_identity
 from ..results.folder import RunFolder
@@ -291,7 +291,7 @@ class Plan:
         gain_error
             If all reads have a common gain, whether the "reader" or the "chip" is off.
         """
-        from ..programming.readback import load_readback  # PyArrow is slow to load
+        from ..programming.readback.reader import load_readback  # PyArrow is slow to load
         from ..report.export import write_cells
 
         retargeter, is_file = (
@@ -368,7 +368,7 @@ class Plan:
             job = progress.with_answers(jobs[-1], call)
         return progress.advance(job, self._procedure_of, call)
 
-    def _procedure_of(self, job: Job) -> Callable[[Bench], Corrections]:
+    def _procedure_of(self, job: Job) -> Callable[[ChipSession], Corrections]:
         earlier = [step.settings or job.settings for step in job.steps if step.answers]
         if job.name != PROGRAMMING:
             return self._procedures_for(earlier[0] if earlier else job.settings).calibrate

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from .._settings import Section
+from .._support._settings import Section
 from ..errors import InputError
 from ..experiment.reader import Source, validate
 from ..experiment.schema import Experiment, PlanSection, VerifySection
@@ -54,7 +54,7 @@ def request_for(
 ) -> "Request":
     """Giving either `rounds` or `probes` asks for a plan of rounds."""
     from ..programming.planning.design import Request
-    from ..programming.search import Target
+    from ..programming.verify.search import Target
 
     goal = None if target is None else Target.parse(target)
     rounds = section.rounds or (_USUAL_ROUNDS if section.probes else None)

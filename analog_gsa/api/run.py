@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Literal, Unpack, cast
 
 import numpy as np
 
-from .._progress import say
+from .._support._progress import say
+from ..data.loaders import read_calibration
 from ..errors import InputError
-from ..networks.loaders import read_calibration
-from ..programming.procedures.procedure import Evidence
+from ..programming.procedures.procedure import RunContext
 from ..programming.procedures.registry import PLAN, SOBOL, require_known
 from ..report.export import export, export_sums, write_cells
 from ..report.findings import Findings
@@ -141,11 +141,11 @@ class Run:
         name = (
             self._planned_output(output) if ranking == PLAN else self._results.output_name(output)
         )
-        evidence = Evidence(self._folder, self._results, name)
+        context = RunContext(self._folder, self._results, name)
         if sum_by is not None:
             self._results.require_indices()
-            return export_sums(evidence, Path(path), sum_by, ranking, limits)
-        return export(evidence, Path(path), ranking, limits, by)
+            return export_sums(context, Path(path), sum_by, ranking, limits)
+        return export(context, Path(path), ranking, limits, by)
 
     @public
     def report(self) -> Path:
@@ -210,10 +210,10 @@ class Run:
         keys
             Keys of the experiment's `verify`, such as `samples` and `factor`.
         """
-        from ..programming.chips.process import Process
+        from ..programming.chip.model import ChipModel
         from ..programming.memory import MemoryToVerify
-        from ..programming.search import Target
-        from ..programming.verify import Verification
+        from ..programming.verify.search import Target
+        from ..programming.verify.verification import Verification
         from ..report.files import write_page
 
         goal = None if target is None else Target.parse(target)
@@ -232,14 +232,14 @@ class Run:
                 )
             reads_devices = bool(plan and not plan.rounds and ranking in (None, PLAN))
             fits = MemoryToVerify(not ranking, reads_devices)
-            process = Process(self._subject(data_dir, progress, require_memory=fits), settings)
+            chip_model = ChipModel(self._subject(data_dir, progress, require_memory=fits), settings)
             verification = Verification(
-                Evidence(self._folder, self._results, name, process), progress
+                RunContext(self._folder, self._results, name, chip_model), progress
             )
             rows = (
                 verification.search(ranking, goal) if goal else verification.curves(ranking, quick)
             )
-            self._save_verification(process.subject, rows, one_ranking=bool(ranking))
+            self._save_verification(chip_model.subject, rows, one_ranking=bool(ranking))
             write_page(self._folder, self._results)
         return cast(list[VerificationDict], plain(rows))
 
@@ -328,7 +328,7 @@ class Run:
         keys
             Keys of the experiment's `explain`, such as `samples` and `remedy_samples`.
         """
-        from ..programming.explain.explainer import Explainer, quick_samples
+        from ..explain.explainer import Explainer, quick_samples
         from ..report.files import write_page
 
         self._results.require_indices()
@@ -391,7 +391,7 @@ class Run:
 
         If those are other data than before, what was measured on the earlier ones goes.
         """
-        from ..programming.merging import merged, merged_by_ranking
+        from ..programming.verify.merging import merged, merged_by_ranking
         from ..subject.stored import is_scored_alike, results_without_study
 
         origin, earlier = self._results.origin, self._folder.verification()

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..data.downloads import data_folder
+from ..data.examples import Examples
+from ..data.loaders import read_examples
 from ..errors import InputError
 from ..experiment.reader import Source, override, read_settings, validate
 from ..experiment.schema import IN_MEMORY, DataSection, Experiment, Settings
 from ..experiment.yaml_file import Lines
-from ..networks.data import Examples
-from ..networks.downloads import data_folder
-from ..networks.loaders import read_examples
 from ..networks.network import MetricFunction
 from ..subject.data import RESNET_STEPS, held_out_end
 from ..subject.supplied import Supplied, framework_of

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from .._imports import own_the_process
+from .._support._imports import own_the_process
 from .._version import __version__
 from ..api.arguments import on_command_line
 from ..errors import InputError, printable

@@ -12,9 +12,9 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from .._bundled_files import bundled
-from .._settings import Section
-from .._text import read_text
+from .._support._bundled_files import bundled
+from .._support._settings import Section
+from .._support._text import read_text
 from ..errors import InputError, suggest
 from .limits import absurd_values
 from .schema import Experiment, Settings

@@ -14,8 +14,8 @@ from pydantic import (
     model_validator,
 )
 
-from .._durations import Days
-from .._settings import File, Number, Section, Text, Whole, locate
+from .._support._durations import Days
+from .._support._settings import File, Number, Section, Text, Whole, locate
 from ..errors import suggest
 from ..hardware.device import Device, DeviceKeys
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _threads
+from .._support import _threads
 from ..crossbar import Crossbar
 from .common import CommonSampler, layout_with_defects, without_drift
 from .core_choice import CoreChoice, common_core

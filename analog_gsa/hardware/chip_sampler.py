@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _threads
+from .._support import _threads
 from ..crossbar import Crossbar
 from ..errors import InputError
 from .builtin import builtin_layout

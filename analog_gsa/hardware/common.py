@@ -6,16 +6,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._durations import DAY, in_words
+from .._support._durations import DAY, in_words
 from ..crossbar import spans
 from ..errors import InputError
 from .device import Device
 from .layout import ChipLayout, ChipSection
 from .mapped_layer import MappedLayer
+from .measured.resampled import Resampled
 from .models import Chance, LastWrite, OwnModel
 from .pcm import PhaseChange
 from .programming import DeviceGroups, with_precision
-from .resampled import Resampled
 from .stuck import Stuck, stuck_at_random
 from .targets import Cells
 

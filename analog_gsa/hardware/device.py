@@ -4,14 +4,14 @@ from typing import Literal, Self
 
 from pydantic import Field, InstanceOf, ValidationInfo, field_validator, model_validator
 
-from .._durations import Days, Seconds
-from .._settings import File, Number, Section, Whole
+from .._support._durations import Days, Seconds
+from .._support._settings import File, Number, Section, Whole
 from .installation import has_device_class
-from .measured import MeasuredCurve
+from .measured.curve import MeasuredCurve
+from .measured.resampled import RealCells
+from .measured.table_keys import TableKeys
 from .pcm import FULL_SCALE
-from .resampled import RealCells
 from .stuck import DefectMap
-from .table_keys import TableKeys
 
 CROSSSIM_NAMES = {
     "SONOS": "SONOS",

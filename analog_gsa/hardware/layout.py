@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _threads
+from .._support import _threads
 from ..corrections import Corrections
 from ..crossbar import Crossbar, spans, within
 from .cores.core import Core

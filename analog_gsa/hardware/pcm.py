@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._durations import DAY
+from .._support._durations import DAY
 from .models import Chance, LastWrite, age_key
 
 FULL_SCALE = 25e-6

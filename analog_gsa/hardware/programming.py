@@ -7,7 +7,7 @@ import numpy as np
 
 from ..crossbar import Crossbar
 from .device import Device
-from .measured import MeasuredCurve
+from .measured.curve import MeasuredCurve
 from .targets import EVERY_CELL, Cells
 
 

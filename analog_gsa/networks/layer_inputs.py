@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from .data import Examples
+from ..data.examples import Examples
 from .network import Network
 from .signal_batches import batch_size, in_batches
 from .signals import LayerSignals

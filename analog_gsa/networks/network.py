@@ -6,7 +6,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from .data import Examples
+from ..data.examples import Examples
 from .layers import AnalogLayer, LayerNote
 from .outputs import Outputs
 from .signals import Signals

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.examples import IGNORED_LABEL, Examples
 from ..errors import InputError
-from .data import IGNORED_LABEL, Examples
 
 TOKEN_VECTORS = "last_hidden_state"
 """What a `transformers` model without a head calls its vector per token."""

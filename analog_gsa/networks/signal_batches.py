@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from .. import _threads
-from .data import Examples
+from .._support import _threads
+from ..data.examples import Examples
 from .network import Network
 
 Part = TypeVar("Part")

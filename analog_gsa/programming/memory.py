@@ -6,11 +6,11 @@ them beside measured peaks.
 
 from dataclasses import dataclass
 
-from .. import _memory, _threads
-from ..networks.curvature import shared_values, sums_budget
+from .._support import _memory, _threads
+from ..networks.curvature.curvature import shared_values, sums_budget
 from ..subject.supplied import NetworkSize
-from .planning.by_reads import SPARE_FACTOR_VALUES
-from .planning.columns import block_values, examples_at_once
+from .readback.columns import block_values, examples_at_once
+from .readback.design import SPARE_FACTOR_VALUES
 
 _PROCESS = 1.0e9
 """Python, a framework, and a batch on each of two threads."""

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
-from .._durations import DAY, in_words
-from ..programming.procedures.registry import WAYS
+from .._support._durations import DAY, in_words
+from ..programming.procedures.registry import PROCEDURES
 from ..results.verification import NO_WEIGHTS, AtAge, Measurement
 from .decision import best_way
 from .findings import Findings
@@ -22,7 +22,7 @@ class AgeCurve:
 
     @property
     def title(self) -> str:
-        weights, way = self.points[0][1].weights, WAYS.get(self.ranking)
+        weights, way = self.points[0][1].weights, PROCEDURES.get(self.ranking)
         if self.ranking == NO_WEIGHTS:
             return "no remedy"
         if way and way.title:

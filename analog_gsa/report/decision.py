@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ..experiment.schema import IN_MEMORY
-from ..programming.procedures.registry import CALIBRATION, LAYER_GAIN, PLAN, SOBOL, WAYS
+from ..programming.procedures.registry import CALIBRATION, LAYER_GAIN, PLAN, PROCEDURES, SOBOL
 from ..results.folder import PLAN_READS
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, RECALIBRATED, Cost, Measurement
 from .explanation import best_remedy, cause, remedy_cost
@@ -122,7 +122,7 @@ def title_of(row: Measurement) -> str | None:
 
     A ranking that is only there for comparison has no title.
     """
-    way = WAYS.get(CALIBRATION if row.ranking == RECALIBRATED + NO_WEIGHTS else row.way)
+    way = PROCEDURES.get(CALIBRATION if row.ranking == RECALIBRATED + NO_WEIGHTS else row.way)
     return way.title(row.weights) + when_calibrated(row) if way and way.title else None
 
 

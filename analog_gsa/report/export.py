@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, suggest
-from ..programming.procedures.procedure import Evidence
-from ..programming.procedures.registry import SOBOL, WAYS, require_known
+from ..programming.procedures.procedure import RunContext
+from ..programming.procedures.registry import PROCEDURES, SOBOL, require_known
 from ..results.atomic import replacing, write_text
 from ..results.folder import RunFolder
 from ..results.lists import Limits, shorten
@@ -20,10 +20,10 @@ from .whole_lines import choose_lines
 _TABLES = (".csv", ".parquet", ".json")
 
 
-def _choose(evidence: Evidence, ranking: str, limits: Limits) -> np.ndarray:
-    length = limits.length(evidence.results.summary.inputs)
+def _choose(context: RunContext, ranking: str, limits: Limits) -> np.ndarray:
+    length = limits.length(context.results.summary.inputs)
     if limits.min_index or limits.variance_share:
-        arrays = evidence.results.arrays(evidence.output)
+        arrays = context.results.arrays(context.output)
         chosen, unmet = shorten(
             arrays.columns.first_order,
             arrays.significant,
@@ -34,18 +34,18 @@ def _choose(evidence: Evidence, ranking: str, limits: Limits) -> np.ndarray:
         if unmet:
             raise InputError(f"{unmet[0]} Ask for a smaller --variance-share.")
         return chosen
-    ladder = WAYS[ranking].ladder(evidence)
-    return ladder.own if length is None else ladder.order[: ladder.length_for(length)]
+    family = PROCEDURES[ranking].family(context)
+    return family.own if length is None else family.order[: family.length_for(length)]
 
 
 def _choose_whole(
-    evidence: Evidence, ranking: str, limits: Limits, line: Line
+    context: RunContext, ranking: str, limits: Limits, line: Line
 ) -> tuple[np.ndarray, Table]:
     """The weights of the best lines, and a column that gives the rank of each one's line."""
-    if not evidence.results.layers:
+    if not context.results.layers:
         raise InputError(f"This analysis has no crossbars, so it has no {line}s. Leave out --by.")
-    lines = Lines(evidence.results.layers, line)
-    best = choose_lines(evidence, ranking, WAYS[ranking].ladder(evidence), lines, limits)
+    lines = Lines(context.results.layers, line)
+    best = choose_lines(context, ranking, PROCEDURES[ranking].family(context), lines, limits)
     ranks = np.repeat(np.arange(len(best)) + 1, lines.weights[best])
     return lines.cells(best), {f"{line}_rank": ranks}
 
@@ -81,44 +81,44 @@ def as_rows(table: Table) -> list[dict[str, object]]:
     return [dict(zip(table, row, strict=True)) for row in rows]
 
 
-def export(evidence: Evidence, path: Path, ranking: str, limits: Limits, by: str = "cell") -> int:
+def export(context: RunContext, path: Path, ranking: str, limits: Limits, by: str = "cell") -> int:
     """Write a list in the format of `path`'s suffix. Returns how many weights it has."""
-    results, suffix = evidence.results, path.suffix.lower()
+    results, suffix = context.results, path.suffix.lower()
     if suffix not in (*_TABLES, ".npz"):
         raise _unknown_format(path)
-    evidence.folder.require_not_own(path)
+    context.folder.require_not_own(path)
     require_known(ranking, results)
     if (limits.min_index or limits.variance_share) and ranking != SOBOL:
         raise InputError("--min-index and --variance-share apply to the sobol ranking alone.")
-    header = {"output": evidence.output, "ranking": ranking}
+    header = {"output": context.output, "ranking": ranking}
     match by:
         case "cell":
-            chosen, ranks = _choose(evidence, ranking, limits), Table()
+            chosen, ranks = _choose(context, ranking, limits), Table()
         case "column" | "row":
-            chosen, ranks = _choose_whole(evidence, ranking, limits, by)
+            chosen, ranks = _choose_whole(context, ranking, limits, by)
             header["by"] = by
         case _:
             raise InputError(f"--by is '{by}'. {suggest(by, ('cell', 'column', 'row'))}")
     if suffix == ".npz":
         _write_masks(results, path, chosen)
     else:
-        table = index_table(results, evidence.output, chosen) | ranks
+        table = index_table(results, context.output, chosen) | ranks
         _write_rows(path, table, header, "priority", is_ascii(results))
     return len(chosen)
 
 
-def export_sums(evidence: Evidence, path: Path, part: str, ranking: str, limits: Limits) -> int:
+def export_sums(context: RunContext, path: Path, part: str, ranking: str, limits: Limits) -> int:
     """Write the indices' sums by crossbar row, column, tile or layer. Returns how many."""
     if ranking != SOBOL or limits != Limits(top=limits.top):
         raise InputError("--sum-by adds up all Sobol' indices, so it takes no limit but --top.")
     if path.suffix.lower() not in _TABLES:
         raise InputError(f"Sums are a table, so end '{path}' in .parquet, .csv or .json.")
-    evidence.folder.require_not_own(path)
-    top = limits.length(evidence.results.summary.inputs)
-    table = sum_table(evidence.results, evidence.output, part)
+    context.folder.require_not_own(path)
+    top = limits.length(context.results.summary.inputs)
+    table = sum_table(context.results, context.output, part)
     table = {name: values[:top] for name, values in table.items()}
-    header = {"output": evidence.output, "sum_by": part}
-    _write_rows(path, table, header, "sums", is_ascii(evidence.results))
+    header = {"output": context.output, "sum_by": part}
+    _write_rows(path, table, header, "sums", is_ascii(context.results))
     return len(table["rank"])
 
 

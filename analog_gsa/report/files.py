@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _threads
+from .._support import _threads
 from ..programming.procedures.registry import PLAN
-from ..programming.retarget import Retargeter
+from ..programming.readback.retarget import Retargeter
 from ..results.atomic import replacing_together, write_text
 from ..results.folder import (
     CURVATURE,

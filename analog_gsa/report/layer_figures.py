@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..hardware.measured import TAIL, MeasuredCurve
+from ..hardware.measured.curve import TAIL, MeasuredCurve
 from ..results.explanation import Explanation
 from .style import GREY, literal, new_figure
 

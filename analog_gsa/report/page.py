@@ -8,7 +8,7 @@ import yaml
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from ..programming.procedures.registry import WAYS
+from ..programming.procedures.registry import PROCEDURES
 from ..results.explanation import Explanation
 from ..results.lists import leading
 from ..results.results import Histogram, OutputArrays, Results
@@ -150,7 +150,7 @@ def render(findings: Findings) -> str:
         provenance=wording.provenance(summary),
         notes=wording.notes(summary),
         cautions=wording.cautions(findings),
-        headlined=[name for name, way in WAYS.items() if way.title],
+        headlined=[name for name, way in PROCEDURES.items() if way.title],
         rule_name=wording.rule_name,
         check_outcome=wording.check_outcome,
         settings=yaml.safe_dump(summary.settings, sort_keys=False, allow_unicode=True),

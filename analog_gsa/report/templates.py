@@ -2,7 +2,7 @@
 
 import jinja2
 
-from .._durations import DAY, in_words
+from .._support._durations import DAY, in_words
 from .wording import duration, percent
 
 

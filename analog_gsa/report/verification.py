@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..programming.procedures.registry import CALIBRATION, WAYS, noun_of
+from ..programming.procedures.registry import CALIBRATION, PROCEDURES, noun_of
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
 from .ageing import age_verdict
 from .decision import quoted_ways, recalibrated_first, title_of
@@ -35,7 +35,7 @@ def _failures(rows: Sequence[Measurement]) -> list[str]:
 def _own_title(row: Measurement) -> str | None:
     if row.ranking == ALL_WEIGHTS:
         return "every cell precise"
-    title = WAYS[row.ranking].title if row.ranking in WAYS else None
+    title = PROCEDURES[row.ranking].title if row.ranking in PROCEDURES else None
     return title(row.weights) if title and row.is_quoted else None
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from .._durations import DAY, in_words
+from .._support._durations import DAY, in_words
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
 from .ageing import AgeCurve, age_curves
 from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, literal, new_figure

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..programming.procedures.lists import curvature_of
-from ..programming.procedures.procedure import Evidence, Ladder
+from ..programming.procedures.procedure import BudgetFamily, RunContext
 from ..programming.procedures.registry import CURVATURE, SOBOL
 from ..results.lists import Limits, best_first
 from ..results.sums import Lines
@@ -14,14 +14,14 @@ _SCORED = (SOBOL, CURVATURE, "magnitude", "random")
 
 
 def choose_lines(
-    evidence: Evidence, ranking: str, ladder: Ladder, lines: Lines, limits: Limits
+    context: RunContext, ranking: str, family: BudgetFamily, lines: Lines, limits: Limits
 ) -> np.ndarray:
     """Places in `lines`, best first.
 
     `top` counts lines. `fraction` is a budget of weights, as is the length of the ranking's own
     list if no limit is given. The list holds the best lines that fit it, and at least one.
     """
-    scores = _scores(evidence, ranking, ladder, lines)
+    scores = _scores(context, ranking, family, lines)
     order = best_first(scores)
     if ranking.partition("+")[0] not in _SCORED:
         order = order[scores[order] > 0]
@@ -31,7 +31,7 @@ def choose_lines(
             f"{len(order):,} of them."
         )
     budget = (
-        limits.length(evidence.results.summary.inputs) if limits != Limits() else len(ladder.own)
+        limits.length(context.results.summary.inputs) if limits != Limits() else len(family.own)
     )
     if limits.top is not None:
         order = order[: limits.top]
@@ -51,18 +51,18 @@ def choose_lines(
     return order
 
 
-def _scores(evidence: Evidence, ranking: str, ladder: Ladder, lines: Lines) -> np.ndarray:
+def _scores(context: RunContext, ranking: str, family: BudgetFamily, lines: Lines) -> np.ndarray:
     """A ranking that gives no score to single weights counts the cells that it makes precise."""
-    results, scored_by = evidence.results, ranking.partition("+")[0]
+    results, scored_by = context.results, ranking.partition("+")[0]
     if scored_by == SOBOL:
-        return lines.sums(results.arrays(evidence.output).columns.first_order)
+        return lines.sums(results.arrays(context.output).columns.first_order)
     if scored_by == CURVATURE:
-        return lines.sums(curvature_of(evidence, then_calibrated="+" in ranking))
+        return lines.sums(curvature_of(context, then_calibrated="+" in ranking))
     if scored_by == "magnitude":
         weights = np.concatenate([layer.weights.ravel() for layer in results.layers])
         return lines.sums(np.abs(weights)) / lines.weights
     if scored_by == "random":
         return np.random.default_rng(results.experiment.seed).random(len(lines.weights))
     is_precise = np.zeros(results.summary.inputs, bool)
-    is_precise[ladder.own] = True
+    is_precise[family.own] = True
     return lines.sums(is_precise)

@@ -10,7 +10,7 @@ from ..experiment.identity import Marks
 from ..experiment.schema import Experiment
 from ..hardware.layout import ChipLayout
 from ..hardware.mapped_layer import LayerMapping, MappedLayer
-from ..hardware.measured import MeasuredCurve
+from ..hardware.measured.curve import MeasuredCurve
 from ..hardware.tiles import Tiling
 from ..networks.layers import AnalogLayer
 from .lists import best_first

@@ -1,1 +1,1 @@
-"""Statistics on arrays: partitions, estimators, screens and analytic test functions."""
+"""Statistics on arrays: partitions, estimators and screens."""

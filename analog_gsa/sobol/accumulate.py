@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .. import _threads
-from .._simd import add_four, kernel, prefetch
+from .._support import _threads
+from .._support._simd import add_four, kernel, prefetch
 from .lookup import Guide, find_bins
 
 # Rows lie far apart in memory, so a block is wide enough for the prefetcher to follow each. Its

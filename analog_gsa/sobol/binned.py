@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .. import _memory
+from .._support import _memory
 from . import checks
 from .bins import Bins, BinsState
 from .estimator import WHOLE, Detail, Footprint, Start

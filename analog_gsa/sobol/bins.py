@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._memory import aligned_zeros
+from .._support._memory import aligned_zeros
 from ..errors import InputError
 from .accumulate import accumulate
 from .lookup import Guide

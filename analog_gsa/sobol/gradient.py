@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from .. import _threads
+from .._support import _threads
 from ..errors import InputError
 from . import checks
 from .estimator import WHOLE, Detail, Footprint, Start

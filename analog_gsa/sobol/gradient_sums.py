@@ -6,8 +6,8 @@ With z an input less its origin and g a gradient, the sums are those of `z**p`, 
 
 import numpy as np
 
-from .. import _threads
-from .._simd import inlined, kernel, prefetch
+from .._support import _threads
+from .._support._simd import inlined, kernel, prefetch
 
 INPUT_POWERS, GRADIENT_POWERS, SQUARE_POWERS = 9, 6, 3
 

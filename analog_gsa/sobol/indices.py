@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _threads
-from .._simd import kernel
+from .._support import _threads
+from .._support._simd import kernel
 from . import significance
 from .bins import Bins
 from .intervals import confidence_interval

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import inlined, kernel, prefetch
+from .._support._simd import inlined, kernel, prefetch
 
 _CELLS_PER_BIN = 4  # so that, unless an input is skewed, most cells hold one edge or none
 GUIDE_BYTES_PER_BIN = 2 * _CELLS_PER_BIN

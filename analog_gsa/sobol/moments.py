@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._simd import kernel
+from .._support._simd import kernel
 
 EXTREMES = 256
 """How many of the smallest and of the largest outputs are kept, to give p-values their tails."""

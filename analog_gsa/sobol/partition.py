@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
-from .. import _threads
+from .._support import _threads
 
 FINE = 4
 """The adaptive partition streams this many times the bins asked for."""

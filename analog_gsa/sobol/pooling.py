@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._simd import kernel
+from .._support._simd import kernel
 
 _COARSEST = 16
 _SPARSE = 10.0

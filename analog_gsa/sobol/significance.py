@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.special import chdtrc
 
-from .._simd import inlined, kernel
+from .._support._simd import inlined, kernel
 from .moments import Moments
 from .pooling import pool_sparse
 

@@ -8,7 +8,7 @@ from ..experiment.identity import Marks
 from ..experiment.schema import Experiment, PlanSection
 from ..hardware.device import Device
 from ..hardware.mapped_layer import LayerMapping
-from ..hardware.measured import MeasuredCurve
+from ..hardware.measured.curve import MeasuredCurve
 from ..hardware.tiles import Tiling
 from ..networks.layers import AnalogLayer
 from ..results.folder import STATE, RunFolder

@@ -5,9 +5,9 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
 
-from .._progress import progress as progress_bar
-from .._progress import say
-from .._stopping import StopRequest, stop_requests
+from .._support._progress import progress as progress_bar
+from .._support._progress import say
+from .._support._stopping import StopRequest, stop_requests
 from ..errors import InputError, Stopped
 from ..experiment.reader import Source
 from ..experiment.schema import Experiment

@@ -7,7 +7,7 @@ this count beside the measured peak.
 
 import numpy as np
 
-from .. import _memory, _threads
+from .._support import _memory, _threads
 from ..experiment.schema import Experiment
 from ..hardware.chip_sampler import ChipSampler
 from ..sobol.estimator import Detail, Start

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from .._progress import progress as progress_bar
+from .._support._progress import progress as progress_bar
 from ..errors import InputError
 from ..experiment.identity import with_estimator_of
 from ..experiment.reader import Source, validate
@@ -12,7 +12,7 @@ from ..hardware.chip_sampler import ChipSampler, is_by_section
 from ..hardware.simulators import resolve_simulator
 from ..results.folder import RunFolder
 from ..sobol.methods import METHODS
-from ..subject.measurements import with_files_read
+from ..subject.device_files.measurements import with_files_read
 from ..subject.streams import Stream
 from .checkpoint import Checkpoint
 from .resuming import require_same_conductances

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _threads
+from .._support import _threads
 from ..sobol.fit import Fit, self_check
 from ..sobol.moments import Moments, inverse
 from ..sobol.sum_errors import SumErrorMeter

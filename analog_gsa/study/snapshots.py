@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._progress import say
+from .._support._progress import say
 from ..errors import InputError
 from ..experiment.schema import Experiment
 from ..results.atomic import replacing

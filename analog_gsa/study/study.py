@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .. import _threads
+from .._support import _threads
+from ..data.examples import Examples
 from ..errors import InputError
 from ..experiment.reader import Source
 from ..experiment.schema import Experiment
-from ..networks.data import Examples
-from ..networks.evaluation import Evaluation
-from ..networks.gradients import metric_gradients
+from ..networks.metrics.evaluation import Evaluation
+from ..networks.metrics.gradients import metric_gradients
 from ..sobol.methods import METHODS
 from ..subject.streams import Seeds, Stream, signatures
 from ..subject.subject import Earlier, Subject, means

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import _memory
+from .._support import _memory
 from ..crossbar import spans
 from ..results.grain import with_grain
 from ..results.results import CheckPoints, Histogram, OutputArrays, Results

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from .. import _threads
+from .._support import _threads
 from ..experiment.schema import Experiment
 from ..hardware.chip_sampler import ChipSampler
 from ..sobol.estimator import WHOLE, Detail, Estimator

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+from ..data import examples as data
+from ..data import resemblance, texts
+from ..data.examples import Examples
+from ..data.selection import random_rows
 from ..errors import InputError
 from ..experiment.schema import Experiment
-from ..networks import data, texts
-from ..networks.data import Examples
 from ..networks.network import Network
-from ..networks.selection import random_rows
-from . import resemblance
 from .data import CALIBRATION_NAME, DataSet
 from .supplied import Supplied
 

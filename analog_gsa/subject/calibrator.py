@@ -13,8 +13,8 @@ from typing import Literal
 import numpy as np
 
 from ..crossbar import Crossbar, WeightBlock, column_spans, spans
+from ..data.examples import Examples
 from ..errors import InputError
-from ..networks.data import Examples
 from ..networks.layer_inputs import sample_inputs
 from ..networks.network import Network
 from ..networks.signals import NoSignals

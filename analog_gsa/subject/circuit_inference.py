@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ..corrections import Corrections
+from ..data.examples import Examples
 from ..hardware.converters import Converters
 from ..hardware.sampler import Sampler
-from ..networks.data import Examples
 from ..networks.network import Network
 from ..networks.outputs import Outputs
 from .inference import Programmed

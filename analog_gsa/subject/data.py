@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data import examples as data
+from ..data import resemblance, texts
+from ..data.examples import IGNORED_LABEL, TOKENS_NAME, Examples
+from ..data.selection import random_rows
 from ..errors import InputError
 from ..experiment.schema import IN_MEMORY, Experiment
-from ..networks import data, texts
-from ..networks.data import IGNORED_LABEL, TOKENS_NAME, Examples
-from ..networks.selection import random_rows
-from . import resemblance
 from .network import Model
 from .supplied import Supplied, not_supplied
 
@@ -65,7 +65,7 @@ class DataSet:
         """Return the images `start` to `stop`, prepared, as far as they exist; or None."""
         section = self._experiment.data
         if section.source == "satellite":
-            from ..networks import scenes  # which loads SciPy
+            from ..data import scenes  # which loads SciPy
 
             found = Examples(*scenes.generate(stop, section.seed or 0))[start:]
         elif start >= self._available:

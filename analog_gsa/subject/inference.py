@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .. import _threads
+from .._support import _threads
 from ..corrections import Corrections
+from ..data.examples import Examples
 from ..hardware.layout import ChipLayout
-from ..networks.data import Examples
-from ..networks.evaluation import Forward
+from ..networks.metrics.evaluation import Forward
 from ..networks.network import Network
 from ..networks.outputs import Outputs
 from .calibrator import Calibrator

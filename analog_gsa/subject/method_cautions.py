@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from .._durations import DAY
+from .._support._durations import DAY
 from ..experiment.schema import Experiment
 from ..hardware.device import Device
-from ..hardware.measured import shape_beyond_normal
+from ..hardware.measured.curve import shape_beyond_normal
 
 
 def method_cautions(experiment: Experiment, devices: Sequence[Device]) -> list[str]:

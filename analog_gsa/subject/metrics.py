@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
+from ..data.examples import Examples
 from ..experiment.schema import IN_MEMORY, MetricSection
-from ..networks import metrics
-from ..networks.agreement import Cosine, DigitalNetwork, Divergence
-from ..networks.data import Examples
-from ..networks.metric import Metric
+from ..networks.metrics import standard as metrics
+from ..networks.metrics.agreement import Cosine, DigitalNetwork, Divergence
+from ..networks.metrics.metric import Metric
+from ..networks.metrics.perplexity import Perplexity
+from ..networks.metrics.user_metric import UserMetric, load_function
 from ..networks.network import Network
-from ..networks.perplexity import Perplexity
-from ..networks.user_metric import UserMetric, load_function
 from .supplied import Supplied, not_supplied
 
 

@@ -7,15 +7,15 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..data.examples import TOKENS_NAME, Examples
+from ..data.texts import Tokenizer
 from ..errors import InputError
 from ..experiment.schema import IN_MEMORY, Experiment
 from ..hardware.device import Device
-from ..networks.data import TOKENS_NAME, Examples
 from ..networks.layers import LayerNote
 from ..networks.network import Network, NetworkOptions
-from ..networks.texts import Tokenizer
 from ..results.summary import DigitalShare
-from .measurements import with_files_read
+from .device_files.measurements import with_files_read
 from .supplied import Framework, Supplied, framework_of, not_supplied
 
 if TYPE_CHECKING:

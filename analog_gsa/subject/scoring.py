@@ -5,12 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import _threads
+from .._support import _threads
+from ..data.examples import IGNORED_LABEL, Examples
 from ..errors import InputError
-from ..networks.agreement import DigitalNetwork
-from ..networks.data import IGNORED_LABEL, Examples
-from ..networks.evaluation import Evaluation, Forward, has_large_vocabulary, in_pieces, require_each
-from ..networks.metric import Labels, Metric
+from ..networks.metrics.agreement import DigitalNetwork
+from ..networks.metrics.evaluation import (
+    Evaluation,
+    Forward,
+    has_large_vocabulary,
+    in_pieces,
+    require_each,
+)
+from ..networks.metrics.metric import Labels, Metric
 from ..networks.network import Network
 from ..networks.outputs import Outputs
 

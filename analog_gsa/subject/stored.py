@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..data.downloads import data_folder
 from ..errors import InputError, printable
 from ..experiment.identity import Marks
 from ..experiment.reader import Source, validate
 from ..experiment.schema import IN_MEMORY, Experiment
-from ..networks.downloads import data_folder
 from ..results.folder import RunFolder
 from ..results.results import Origin, Results
 from ..results.summary import Summary

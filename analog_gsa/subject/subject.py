@@ -10,8 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _memory, _threads
+from .._support import _memory, _threads
 from .._version import __version__
+from ..data.examples import Examples
 from ..errors import InputError
 from ..experiment.identity import Fingerprint
 from ..experiment.schema import Experiment, PlanSection, VerifySection
@@ -19,18 +20,17 @@ from ..hardware.chip_sampler import RANDOM_STREAM, ChipSampler, is_by_section
 from ..hardware.device import Device
 from ..hardware.layout import MOST_SMALL, ChipLayout
 from ..hardware.simulators import crosssim_version, resolve_simulator
-from ..networks.agreement import DigitalNetwork
-from ..networks.data import Examples
-from ..networks.evaluation import Evaluation, Forward
+from ..mapping.fitted_scaling import FitCurvature, fitted_layers, needs_fit, with_stored_fits
 from ..networks.layers import AnalogLayer
-from ..networks.metric import Metric
+from ..networks.metrics.agreement import DigitalNetwork
+from ..networks.metrics.evaluation import Evaluation, Forward
+from ..networks.metrics.metric import Metric
 from ..networks.outputs import Outputs
 from ..results.description import Description
 from .calibration_data import calibration_for
 from .calibrator import Calibrator, Kind
 from .circuit_inference import CircuitInference
 from .data import DataSet, held_out_end
-from .fitted_scaling import FitCurvature, fitted_layers, needs_fit, with_stored_fits
 from .inference import ExactInference, Inference, Programmed
 from .method_cautions import method_cautions
 from .metrics import make_metrics

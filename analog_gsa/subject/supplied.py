@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ..crossbar import Crossbar
+from ..data.examples import Examples
 from ..errors import InputError
-from ..networks.data import Examples
 from ..networks.network import MetricFunction
 
 Framework = Literal["keras", "torch"]

@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from .._text import encoding_of
+from .._support._text import encoding_of
 from ..errors import InputError
 from .names import bare, titled
 from .numbers import DURATION, MISSING_WORDS, decimal_evidence, is_unit, to_number

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .. import _memory
+from .._support import _memory
 from ..errors import InputError
 from .formats import reading
 from .names import CHIP_LABEL, ROW_LABEL, UNNAMED, folded, listed, matching

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from analog_gsa.programming.explain.contest import chips_needed, level_for
-from analog_gsa.programming.statistics import mean_interval, spread
+from analog_gsa.explain.contest import chips_needed, level_for
+from analog_gsa.programming.verify.statistics import mean_interval, spread
 
 from ..publish import publish, table
 

@@ -17,10 +17,10 @@ import transformers
 
 from analog_gsa import load_run, make_plan
 from analog_gsa.api.settings import resolve
-from analog_gsa.programming.chips.simulated import Specimen
+from analog_gsa.programming.chip.simulated import SectionRealization
 from analog_gsa.programming.memory import plan_bytes, verify_bytes
 from analog_gsa.programming.procedures.plans import ladder_of
-from analog_gsa.programming.trial import handle
+from analog_gsa.programming.verify.trial import handle
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.subject.subject import Subject
 
@@ -88,7 +88,8 @@ def chip(shape: Shape, folder: Path) -> None:
     stored = stored.sharing(subject.layers, subject.targets)
     start, process, ladder = time.perf_counter(), Chips.of(subject).process, ladder_of(stored)
     handled = handle(
-        Specimen(process, np.random.SeedSequence(0)), ladder.procedure(process, ladder.own)
+        SectionRealization(process, np.random.SeedSequence(0)),
+        ladder.procedure(process, ladder.own),
     )
     programming = time.perf_counter() - start
     (score,) = subject.evaluate([handled.programmed], subject.examples)[0].scores

@@ -16,7 +16,7 @@ import torch
 import yaml
 from torch import nn
 
-from analog_gsa import _threads
+from analog_gsa._support import _threads
 from analog_gsa.programming.memory import plan_bytes
 from analog_gsa.results.folder import EXPERIMENT, RunFolder
 from analog_gsa.study.memory import study_bytes

@@ -7,9 +7,10 @@ from unittest.mock import patch
 import torch
 from torch.fx.experimental.optimization import fuse
 
-from analog_gsa import _simd, load_run
+from analog_gsa import load_run
+from analog_gsa._support import _simd
 from analog_gsa.api.settings import resolve
-from analog_gsa.networks import downloads
+from analog_gsa.data import downloads
 from analog_gsa.study.study import Study, prepare
 from analog_gsa.subject.streams import Stream
 

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
+from analog_gsa.data.downloads import data_folder
 from analog_gsa.experiment.reader import load_experiment
 from analog_gsa.hardware.simulators import crosssim_version
-from analog_gsa.networks.downloads import data_folder
 from analog_gsa.study.study import Study, prepare
 from analog_gsa.study.tally import Tally
 from analog_gsa.subject.streams import Stream

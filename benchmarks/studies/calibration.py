@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 
 from analog_gsa import StreamingSobol
-from analog_gsa.sobol.analytic import Problem, standard_problems
 
 from ..publish import publish, table
+from .analytic import Problem, standard_problems
 from .paper import PAGE, estimate
 
 INPUTS, ACTIVE = 20_000, 100

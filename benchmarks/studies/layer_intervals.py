@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from analog_gsa.sobol.analytic_layers import HEAVY, LIKE_RESNET, RARE_FAILURES
-
 from ..publish import publish, table
+from .analytic_layers import HEAVY, LIKE_RESNET, RARE_FAILURES
 
 
 def layer_coverage() -> None:

@@ -7,10 +7,10 @@ import numpy as np
 
 from analog_gsa import StreamingSobol
 from analog_gsa.report.style import GREY, new_figure
-from analog_gsa.sobol.analytic import DISTRIBUTIONS, Problem, polynomial, sobol_g
 from analog_gsa.sobol.result import SobolResult
 
 from ..publish import publish, save_figure, table
+from .analytic import DISTRIBUTIONS, Problem, polynomial, sobol_g
 
 PAGE = "studies.md"
 SIZES = (1000, 10_000, 100_000)

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from analog_gsa.api.settings import resolve
 from analog_gsa.corrections import Correction
-from analog_gsa.programming.chips.bench import Bench
-from analog_gsa.programming.chips.circuit_chip import blank_chip
-from analog_gsa.programming.chips.process import Process
-from analog_gsa.programming.chips.simulated import Specimen
+from analog_gsa.programming.chip.circuit_chip import blank_chip
+from analog_gsa.programming.chip.model import ChipModel
+from analog_gsa.programming.chip.session import ChipSession
+from analog_gsa.programming.chip.simulated import SectionRealization
 from analog_gsa.subject.inference import ExactInference, Programmed
 from analog_gsa.subject.subject import Subject
 
@@ -34,7 +34,7 @@ def process_of(model, x, **device):
     with torch.no_grad():
         data = (x, model(torch.from_numpy(x)).numpy())
     experiment, _, supplied = resolve(settings, {}, None, model=model, data=data, metric=None)
-    return Process(Subject(experiment, supplied), experiment.verify)
+    return ChipModel(Subject(experiment, supplied), experiment.verify)
 
 
 @pytest.fixture
@@ -57,8 +57,8 @@ def outputs(inference, subject, *chip):
 
 
 def written_chip(process):
-    chip = blank_chip(Specimen(process, SEED), np.arange(0), ())
-    Bench(chip, process.wiring).write_all_but(np.arange(0))
+    chip = blank_chip(SectionRealization(process, SEED), np.arange(0), ())
+    ChipSession(chip, process.wiring).write_all_but(np.arange(0))
     return chip
 
 
@@ -113,7 +113,7 @@ def test_the_chip_multiplies_as_the_network_then_runs(dense, device):
 
 def test_blank_cells_are_at_gmin(dense):
     process = process_of(*dense, core="offset", cell_bits=0)
-    chip = blank_chip(Specimen(process, SEED), np.arange(0), ())
+    chip = blank_chip(SectionRealization(process, SEED), np.arange(0), ())
     products = chip.multiply(process.wiring.layers[0].number, np.eye(20))
     assert_allclose(products, -(1e-4 - 1e-6), rtol=1e-5)
 

@@ -67,7 +67,7 @@ def as_array(outputs):
     return np.stack(outputs) if isinstance(outputs, tuple) else np.asarray(outputs)
 
 
-class Bench:
+class ChipSession:
     """One layer, converted and calibrated on `x`."""
 
     def __init__(self, layer, x, *state, **device):
@@ -146,7 +146,7 @@ def assert_exact(bench):
 )
 def test_keras_layers_hold_the_draw_or_what_is_given(kind, arguments, shape, rng):
     x = rng.normal(size=shape).astype("f4")
-    assert_exact(Bench(KerasLayer(kind, arguments, shape), x, **NOISY))
+    assert_exact(ChipSession(KerasLayer(kind, arguments, shape), x, **NOISY))
 
 
 @pytest.mark.parametrize(
@@ -161,7 +161,7 @@ def test_keras_layers_hold_the_draw_or_what_is_given(kind, arguments, shape, rng
 )
 def test_torch_layers_hold_the_draw_or_what_is_given(kind, arguments, shape, rng):
     layer = TorchLayer(kind, arguments | {"bias": False})
-    assert_exact(Bench(layer, rng.normal(size=shape).astype("f4"), **NOISY))
+    assert_exact(ChipSession(layer, rng.normal(size=shape).astype("f4"), **NOISY))
 
 
 @pytest.mark.parametrize("kind", ["RNNCell", "LSTMCell", "GRUCell"])
@@ -170,8 +170,8 @@ def test_recurrent_cells_keep_their_biases_digital(kind, rng):
     x = rng.normal(size=(6, 5)).astype("f4")
     hidden = layer.tensor(rng.uniform(-1, 1, (6, 4)).astype("f4"))
     state = (hidden, hidden / 2) if kind == "LSTMCell" else hidden
-    assert_exact(Bench(layer, x, state, **NOISY))
-    bench = Bench(layer, x, state, adc_bits=16)
+    assert_exact(ChipSession(layer, x, state, **NOISY))
+    bench = ChipSession(layer, x, state, adc_bits=16)
     assert 0 < bench.error(bench.sampler.targets.conductances) < 1e-3
 
 
@@ -186,7 +186,7 @@ def test_layers_that_crosssim_lacks_are_named(images):
         with pytest.raises(
             InputError, match=rf"cannot run layer 'bare'.*{cause}.*network\.digital"
         ):
-            Bench(layer, images)
+            ChipSession(layer, images)
 
 
 APART = {"balanced": {"subtract_current_in_xbar": False}}
@@ -205,14 +205,16 @@ APART = {"balanced": {"subtract_current_in_xbar": False}}
 )
 @pytest.mark.parametrize("scale", [1e-3, 200])
 def test_an_adcs_range_is_what_it_sees(settings, scale, file, conv, images):
-    bench = Bench(conv, images * scale, crosssim_json=file(**settings), adc_bits=16, dac_bits=16)
+    bench = ChipSession(
+        conv, images * scale, crosssim_json=file(**settings), adc_bits=16, dac_bits=16
+    )
     # Steps of 2**-15 of a range that is some ten outputs wide, over up to eight conversions.
     assert 0 < bench.error() < 1e-3
 
 
 def test_whole_outputs_are_rounded_to_steps_of_their_peak(conv, images):
     peak = abs(conv.exact(conv.crossbar.weights, images)).max()
-    steps = Bench(conv, images, adc_bits=4).run() / (peak / 7)
+    steps = ChipSession(conv, images, adc_bits=4).run() / (peak / 7)
     assert_allclose(steps, np.rint(steps), atol=1e-4)
     assert abs(steps).max() == pytest.approx(7)
 
@@ -220,13 +222,13 @@ def test_whole_outputs_are_rounded_to_steps_of_their_peak(conv, images):
 @pytest.mark.parametrize("dac", [{}, {"dac_bits": 16}])
 def test_parasitics_do_not_depend_on_the_inputs_scale(dac, conv, images):
     device = {"parasitics": {"Rp_row": 1, "Rp_col": 1}, **dac}
-    errors = [Bench(conv, images * scale, **device).error() for scale in (1e-4, 1, 100)]
+    errors = [ChipSession(conv, images * scale, **device).error() for scale in (1e-4, 1, 100)]
     assert errors[0] > 1e-3
     assert_allclose(errors, errors[0], rtol=0.02)
 
 
 def test_a_solver_that_had_to_slow_down_starts_afresh(conv, images):
-    bench = Bench(conv, images[:1], parasitics={"Rp_row": 200, "Rp_col": 200})
+    bench = ChipSession(conv, images[:1], parasitics={"Rp_row": 200, "Rp_col": 200})
     first = bench.run()
     bench.run(OTHER_SEED, np.ones_like(bench.sampler.targets.conductances))
     assert_array_equal(bench.run(), first)
@@ -236,7 +238,9 @@ def test_a_solver_that_had_to_slow_down_starts_afresh(conv, images):
 def test_asymmetric_weight_limits_clip_and_do_not_scale(limits, file, conv, images):
     weights = {"min": limits[0], "max": limits[1], "clipping": True}
     clipped = conv.crossbar.weights.ravel().clip(*limits)
-    bench = Bench(conv, images, crosssim_json=file({"mapping": {"weights": weights}}), **NOISY)
+    bench = ChipSession(
+        conv, images, crosssim_json=file({"mapping": {"weights": weights}}), **NOISY
+    )
     targets = bench.sampler.targets
     assert_allclose(targets.effective * targets.gain, clipped, atol=1e-6)
     assert targets.conductances.max() <= 1 + 1e-6
@@ -245,27 +249,27 @@ def test_asymmetric_weight_limits_clip_and_do_not_scale(limits, file, conv, imag
 
 def test_inputs_are_clipped_where_a_file_says_so(file, conv, images):
     inputs = {"mvm": {"clipping": True, "min": -0.5, "max": 0.5}}
-    outputs = Bench(conv, images, crosssim_json=file({"mapping": {"inputs": inputs}})).run()
+    outputs = ChipSession(conv, images, crosssim_json=file({"mapping": {"inputs": inputs}})).run()
     assert_allclose(outputs, conv.exact(conv.crossbar.weights, images.clip(max=0.5)), atol=1e-5)
 
 
 @pytest.mark.parametrize("model", ["RampADC", "SarADC", "PipelineADC", "CyclicADC"])
 def test_every_adc_circuit_takes_batches(model, file, conv, images):
-    bench = Bench(conv, images, crosssim_json=file(adc={"model": model, "bits": 8}))
+    bench = ChipSession(conv, images, crosssim_json=file(adc={"model": model, "bits": 8}))
     assert 1e-3 < bench.error() < 2 / 2**7
 
 
 def test_splitting_a_batch_changes_nothing(conv, images, monkeypatch):
     from analog_gsa.hardware.crosssim import batches
 
-    bench = Bench(conv, images, **NOISY)
+    bench = ChipSession(conv, images, **NOISY)
     whole = bench.run()
     monkeypatch.setattr(batches, "_VALUES_AT_ONCE", 200)
     assert_allclose(bench.run(), whole, atol=1e-6)
 
 
 def test_read_noise_follows_the_seed_on_any_thread(conv, images):
-    bench = Bench(conv, images, read_noise={"model": "SONOS"})
+    bench = ChipSession(conv, images, read_noise={"model": "SONOS"})
     ideal = bench.sampler.targets.conductances
     assert 1e-3 < bench.error(ideal) < 0.1
     assert (bench.run(SEED, ideal) != bench.run(OTHER_SEED, ideal)).all()
@@ -280,13 +284,13 @@ def test_a_files_ranges_are_kept_and_doubted_or_else_fitted(file, conv, images):
         adc={"model": "RampADC", "bits": 8, "calibrated_range": [-6, 6]},
         dac=SLICED_DAC,
     )
-    as_meant = Bench(conv, images * 150, crosssim_json=path)
+    as_meant = ChipSession(conv, images * 150, crosssim_json=path)
     assert as_meant.error() < 0.02 and as_meant.sampler.cautions == []
-    inputs, currents = Bench(conv, images, crosssim_json=path).sampler.cautions
+    inputs, currents = ChipSession(conv, images, crosssim_json=path).sampler.cautions
     assert "core.mapping.inputs does not suit the inputs of layer 'bare'" in inputs
     assert "calibrated_range does not suit" in currents
     for keys in ({"adc_bits": 8}, {"dac_bits": 8}):
-        assert Bench(conv, images, crosssim_json=path, **keys).error() < 0.02
+        assert ChipSession(conv, images, crosssim_json=path, **keys).error() < 0.02
 
 
 SLICED = {"core": "bit-sliced"}
@@ -301,8 +305,8 @@ MAPPINGS = [
 
 @pytest.mark.parametrize("mapping", MAPPINGS)
 def test_mappings_hold_the_draw_and_have_their_adcs_fitted(mapping, conv, images):
-    assert_exact(Bench(conv, images, **NOISY, **mapping))
-    bench = Bench(conv, images, **NOISY, **mapping, adc_bits=18)
+    assert_exact(ChipSession(conv, images, **NOISY, **mapping))
+    bench = ChipSession(conv, images, **NOISY, **mapping, adc_bits=18)
     assert 1e-6 < bench.error(bench.sampler.targets.conductances) < 1e-3
 
 
@@ -311,7 +315,7 @@ def test_column_gains_follow_their_columns(kind, rng):
     layer = TorchLayer(kind, {"sizes": (5, 4), "bias": False})
     for x in rng.normal(size=(6, 5)).astype("f4"), rng.normal(size=5).astype("f4"):
         state = [layer.tensor(x[..., :4].copy())] * (kind == "GRUCell")
-        assert_exact(Bench(layer, x, *state, **NOISY, scaling="column"))
+        assert_exact(ChipSession(layer, x, *state, **NOISY, scaling="column"))
 
 
 @pytest.mark.parametrize("core", [{"core": "offset"}, SLICED | {"slice_style": "offset"}])
@@ -320,7 +324,7 @@ def test_a_unit_columns_errors_are_shared_by_its_rows(core):
     layer = KerasLayer("Dense", {"units": 4}, (None, rows))
     x = np.eye(rows, dtype="f4")
     keys = {"offset": "unit-column", "cols_max": 2, "cell_bits": 0}
-    bench = Bench(layer, x, **NOISY, **core, **keys)
+    bench = ChipSession(layer, x, **NOISY, **core, **keys)
     targets = bench.sampler.targets
     assert bench.error(targets.conductances) < 1e-5
 
@@ -339,7 +343,9 @@ def test_a_files_ranges_are_per_slice(conv, images, file):
     core = {"style": "BITSLICED", "weight_bits": 8}
     adc = {"model": "SignMagnitudeADC", "bits": 16}
     with pytest.raises(InputError, match="one such pair per slice"):
-        Bench(conv, images, crosssim_json=file(core, adc | {"calibrated_range": [-1, 1]}), **NOISY)
+        ChipSession(
+            conv, images, crosssim_json=file(core, adc | {"calibrated_range": [-1, 1]}), **NOISY
+        )
     path = file(core, adc | {"calibrated_range": [[-8, 8], [-2048, 2048]]})
-    (caution,) = Bench(conv, images, crosssim_json=path, **NOISY).sampler.cautions
+    (caution,) = ChipSession(conv, images, crosssim_json=path, **NOISY).sampler.cautions
     assert "calibrated_range does not suit" in caution

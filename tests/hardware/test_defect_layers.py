@@ -7,7 +7,7 @@ from analog_gsa.errors import InputError
 from analog_gsa.hardware.cores.registry import core_named
 from analog_gsa.hardware.targets import Targets
 from analog_gsa.networks.layers import AnalogLayer, Parameter
-from analog_gsa.subject.defects import read_defects
+from analog_gsa.subject.device_files.defects import read_defects
 
 SEQUENTIAL, NESTED = ("0", "2", "4"), ("0.1", "0.10", "1.0")
 

@@ -9,7 +9,7 @@ from analog_gsa.crossbar import Crossbar
 from analog_gsa.experiment.schema import Experiment
 from analog_gsa.hardware.builtin import BuiltinSampler
 from analog_gsa.hardware.device import Device
-from analog_gsa.hardware.resampled import RealCells
+from analog_gsa.hardware.measured.resampled import RealCells
 from analog_gsa.sobol.gradient import GradientSobol
 from analog_gsa.subject.method_cautions import method_cautions
 

@@ -15,7 +15,7 @@ from analog_gsa.crossbar import Crossbar
 from analog_gsa.hardware.device import Device, DeviceKeys
 from analog_gsa.hardware.models import LastWrite
 from analog_gsa.hardware.simulators import make_sampler, resolve_simulator
-from analog_gsa.subject.measurements import with_files_read
+from analog_gsa.subject.device_files.measurements import with_files_read
 
 SEED, OTHER = np.random.SeedSequence(1), np.random.SeedSequence(2)
 NORMAL = {"model": "state-independent", "alpha": 0.01, "Rmin": 1e4, "Rmax": 1e5}

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, softmax
 
 from analog_gsa.errors import InputError
-from analog_gsa.networks.metrics import CrossEntropy, MeanOutput, SquaredError, TopK
+from analog_gsa.networks.metrics.standard import CrossEntropy, MeanOutput, SquaredError, TopK
 from analog_gsa.networks.outputs import Outputs
 
 torch = pytest.importorskip("torch")

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from analog_gsa import load_run
+from analog_gsa.data import scenes
 from analog_gsa.hardware import simulators
 from analog_gsa.hardware.installation import Installation
-from analog_gsa.networks import scenes
 from benchmarks import publish
 from benchmarks.reproduce import __main__ as command
 from benchmarks.reproduce import references

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from analog_gsa import InputError, StreamingSobol
-from analog_gsa.sobol.analytic import ishigami, polynomial, standard_problems
 from analog_gsa.sobol.bins import Bins
+from benchmarks.studies.analytic import ishigami, polynomial, standard_problems
 
 PARTITIONS = ["equidistant", "quantile", "kde", "adaptive"]
 

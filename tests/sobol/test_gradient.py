@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from analog_gsa import InputError
-from analog_gsa.sobol.analytic import DISTRIBUTIONS, ishigami, polynomial
 from analog_gsa.sobol.fit import self_check
 from analog_gsa.sobol.gradient import GradientSobol
+from benchmarks.studies.analytic import DISTRIBUTIONS, ishigami, polynomial
 
 
 def fed(problem, x, noise=0.0):

@@ -3,8 +3,8 @@ import itertools
 import numpy as np
 import pytest
 
-from analog_gsa.sobol.analytic_layers import HEAVY, LIKE_RESNET, RARE_FAILURES
 from analog_gsa.sobol.groups import group_indices, squared_difference
+from benchmarks.studies.analytic_layers import HEAVY, LIKE_RESNET, RARE_FAILURES
 
 G = np.array([0, 1, 4.5, 9, 99, 99])
 

@@ -4,8 +4,8 @@ from scipy import stats
 from scipy.stats import false_discovery_control
 
 from analog_gsa import InputError, StreamingSobol
-from analog_gsa.sobol.analytic import ishigami, polynomial, standard_problems
 from analog_gsa.sobol.screen import benjamini_hochberg
+from benchmarks.studies.analytic import ishigami, polynomial, standard_problems
 
 
 def estimate(x, y, **options):

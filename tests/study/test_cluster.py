@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import analog_gsa
 from analog_gsa import InputError, run_experiment
-from analog_gsa._progress import say
+from analog_gsa._support._progress import say
 from analog_gsa.results.hdf5 import load_tree
 
 distributed = pytest.importorskip("distributed")

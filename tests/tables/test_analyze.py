@@ -10,8 +10,8 @@ import pytest
 from analog_gsa import InputError, analyze_table, load_run
 from analog_gsa.report import files
 from analog_gsa.results.folder import RunFolder
-from analog_gsa.sobol.analytic import ishigami
 from analog_gsa.tables.source import TableSource
+from benchmarks.studies.analytic import ishigami
 
 X, Y = ishigami().sample(3000, np.random.default_rng(0))
 FRAME = pd.DataFrame(np.c_[X, Y].round(6), columns=["a", "b", "µ", "y"])

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from simulator import CrossSimParameters
 
-from ..._text import read_text
+from ..._support._text import read_text
 from ...errors import InputError
 
 _FIX = "Mend it, or write the file with CrossSimParameters.to_json."

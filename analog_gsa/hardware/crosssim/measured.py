@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from simulator.devices.idevice import EmptyDevice
 
-from ..measured import MeasuredCurve
+from ..measured.curve import MeasuredCurve
 
 
 class MeasuredDevice(EmptyDevice):

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..._imports import heavy_import
+from ..._support._imports import heavy_import
 
 os.environ.setdefault("KERAS_BACKEND", "tensorflow")
 if platform.machine() in ("x86_64", "AMD64"):

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ...data.examples import Examples
 from ...errors import InputError
-from ..data import Examples
 from .backend import keras, tf
 from .linear import without_errors
 from .outputs import joined

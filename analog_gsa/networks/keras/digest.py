@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..data import Examples
+from ...data.examples import Examples
 from .backend import lock, tf
 from .runner import Runner
 

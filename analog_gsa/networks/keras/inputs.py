@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...data.examples import Examples
 from ...errors import InputError
-from ..data import Examples
 from .backend import Array, keras, tf
 from .graph import function_of
 

@@ -3,8 +3,8 @@
 import hashlib
 from pathlib import Path
 
-from ..._bundled_files import bundled
-from .. import downloads
+from ..._support._bundled_files import bundled
+from ...data import downloads
 from ..torch_file import read_state_dict
 from .backend import keras
 from .files.reader import read_model

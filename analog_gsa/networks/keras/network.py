@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...crossbar import spans
+from ...data.examples import Examples
 from ...errors import InputError
-from ..data import Examples
 from ..lanes.kernels import Kernels, Probes
 from ..layers import AnalogLayer, LayerNote
 from ..network import (

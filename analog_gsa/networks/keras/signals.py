@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..data import Examples
+from ...data.examples import Examples
 from ..network import Directions
 from ..outputs import Outputs
 from ..signals import LayerSignals, NoSignals, Signals

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from ..data import Examples
+from ...data.examples import Examples
 from ..network import Head
 from .backend import Array, keras, tf
 from .cells import cell_site

@@ -11,7 +11,7 @@ collects those products for each analog layer in turn.
 
 import numpy as np
 
-from ..._simd import (
+from ..._support._simd import (
     Vector,
     Vectors,
     fma,

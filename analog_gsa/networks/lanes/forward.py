@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._simd import (
+from ..._support._simd import (
     Vector,
     Vectors,
     fma,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import _simd, _threads
-from ..._memory import aligned_zeros
+from ..._support import _simd, _threads
+from ..._support._memory import aligned_zeros
 from ..signals import LayerSignals
 from . import backward, forward
 from .layers import LaneGraph

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._simd import inlined
+from ..._support._simd import inlined
 
 DIRECT, WINOGRAD, MAXIMUM, MEAN = range(4)
 OPERATION = np.dtype(

@@ -7,7 +7,7 @@ Each reads vectors that lie `step` apart.
 
 import numpy as np
 
-from ..._simd import Vectors, fma, inlined, load, store
+from ..._support._simd import Vectors, fma, inlined, load, store
 
 
 @inlined

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data import Examples
+from ...data.examples import Examples
 from ..signals import LayerSignals
 from .backend import Tensor, torch
 from .sites import Site

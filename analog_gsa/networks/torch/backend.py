@@ -1,6 +1,6 @@
 """PyTorch itself, or an error that says how to get it."""
 
-from ..._imports import heavy_import
+from ..._support._imports import heavy_import
 from ...errors import InputError
 
 try:

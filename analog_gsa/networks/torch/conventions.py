@@ -10,9 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
+from ...data.examples import (
+    DECODER_MASK_NAME,
+    DECODER_TOKENS_NAME,
+    IGNORED_LABEL,
+    TOKENS_NAME,
+    Examples,
+)
+from ...data.padding import marked_padding, order_for, reordered
 from ...errors import InputError
-from ..data import DECODER_MASK_NAME, DECODER_TOKENS_NAME, IGNORED_LABEL, TOKENS_NAME, Examples
-from ..padding import marked_padding, order_for, reordered
 from .backend import nn, torch
 from .hugging_face import TextSettings
 from .loss_check import LossCheck

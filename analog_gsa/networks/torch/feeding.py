@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...data.examples import Examples
 from ...errors import InputError
-from ..data import Examples
 from .backend import Tensor, nn, torch
 
 _MOST_ATTEMPTS = 64

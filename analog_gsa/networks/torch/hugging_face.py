@@ -11,11 +11,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ..._text import read_text
+from ..._support._text import read_text
+from ...data.batches import is_a
+from ...data.examples import TOKENS_NAME
+from ...data.seeding import seeded_globally
 from ...errors import InputError
-from ..batches import is_a
-from ..data import TOKENS_NAME
-from ..seeding import seeded_globally
 from .backend import nn, torch
 from .copies import unwrapped
 

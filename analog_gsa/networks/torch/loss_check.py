@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_softmax
 
+from ...data.examples import DECODER_TOKENS_NAME, IGNORED_LABEL, TOKENS_NAME, Examples
+from ...data.padding import marked_padding
 from ...errors import InputError
-from ..data import DECODER_TOKENS_NAME, IGNORED_LABEL, TOKENS_NAME, Examples
-from ..metrics import CrossEntropy
+from ..metrics.standard import CrossEntropy
 from ..outputs import Outputs
-from ..padding import marked_padding
 from .trials import Arrays, ModelTrial, logits_in
 
 _LOSS_TOLERANCE = 2e-3

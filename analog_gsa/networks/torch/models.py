@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from ..._text import read_text
+from ..._support._text import read_text
+from ...data.seeding import seeded_globally
 from ...errors import InputError, suggest
-from ..seeding import seeded_globally
 from .backend import nn
 from .checkpoints import load_weights
 

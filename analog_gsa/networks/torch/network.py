@@ -7,10 +7,10 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import expit, softmax
 
-from ... import _memory
+from ..._support import _memory
 from ...crossbar import spans
+from ...data.examples import Examples
 from ...errors import InputError
-from ..data import Examples
 from ..lanes.kernels import Kernels, Probes
 from ..layers import LayerNote
 from ..network import (

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError
-from ..data import (
+from ...data.examples import (
     DECODER_MASK_NAME,
     DECODER_TOKENS_NAME,
     IGNORED_LABEL,
@@ -15,8 +14,9 @@ from ..data import (
     TOKENS_NAME,
     Examples,
 )
-from ..metrics import OutputKey
-from ..padding import marked_padding, order_for, per_token, reordered, unmarked_padding
+from ...data.padding import marked_padding, order_for, per_token, reordered, unmarked_padding
+from ...errors import InputError
+from ..metrics.standard import OutputKey
 from .trials import ModelTrial, logits_in, read_among
 
 

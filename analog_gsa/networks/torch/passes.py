@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from ... import _threads
+from ..._support import _threads
+from ...data.examples import Examples
 from ...errors import InputError
-from ..data import Examples
 from ..network import Directions, Gradients
 from ..outputs import Outputs, Shapes
 from ..signals import Signals

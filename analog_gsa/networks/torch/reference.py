@@ -6,8 +6,8 @@ from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
+from ...data.examples import Examples
 from ...errors import InputError
-from ..data import Examples
 from ..outputs import Outputs
 from ..signals import NoSignals
 from . import copies, feeding, returned

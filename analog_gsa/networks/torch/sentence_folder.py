@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ...data.examples import MASK_NAME
 from ...errors import InputError
-from ..data import MASK_NAME
 from . import returned
 from .backend import Tensor, functional, nn, torch
 from .hugging_face import SavedTokenizer, TextSettings, first_line, read_json

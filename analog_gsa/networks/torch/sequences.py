@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ... import _threads
+from ..._support import _threads
+from ...data.examples import MASK_NAME, TOKENS_NAME, Examples
 from ...errors import InputError
-from ..data import MASK_NAME, TOKENS_NAME, Examples
-from ..evaluation import require_each
+from ..metrics.evaluation import require_each
 from ..outputs import Outputs
 from .backend import nn
 from .hugging_face import transformer_in

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..agreement import EMBEDDINGS
-from ..data import DECODER_TOKENS_NAME, TOKENS_NAME, Examples
-from ..metrics import OutputKey
-from ..padding import marked_padding, per_token
+from ...data.examples import DECODER_TOKENS_NAME, TOKENS_NAME, Examples
+from ...data.padding import marked_padding, per_token
+from ..metrics.agreement import EMBEDDINGS
+from ..metrics.standard import OutputKey
 from . import borrowing, calls, copies, returned
 from .backend import Tensor, TorchFunctionMode, nn, torch
 from .settings import own_settings

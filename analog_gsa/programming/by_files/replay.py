@@ -14,8 +14,8 @@ from ...hardware.layout import ChipLayout
 from ...hardware.mapped_layer import MappedLayer
 from ...results.chip_record import PROGRAMMING, Answers, ChipRecord, ChipStep, Job, WorkOrder
 from ...results.driver_log import DriverLog, LoggedAnswer, LoggedWrite
-from ..chips.bench import Bench
-from ..chips.chip import Chip
+from ..chip.chip import Chip
+from ..chip.session import ChipSession
 
 InterruptedWrite = Literal["repeat", "skip"] | int
 """What to do about a write that never returned; or how many of its cells reached the chip."""
@@ -32,7 +32,7 @@ class _Unanswered(Exception):
     """The procedure cannot go on until the laboratory has answered."""
 
 
-class StoredBench(Bench):
+class ReplaySession(ChipSession):
     """It answers from a job's steps, and does nothing again that they or the log have done.
 
     Beyond those it drives `chip`. With no chip, it gathers what is to be done into one more step.
@@ -61,7 +61,7 @@ class StoredBench(Bench):
         self._under_review: ChipStep | None = None
         self._reviewed_warnings = 0
 
-    def replay(self, procedure: Callable[[Bench], Corrections]) -> Corrections | None:
+    def replay(self, procedure: Callable[[ChipSession], Corrections]) -> Corrections | None:
         """Return its corrections, or None if it asks something that nobody has answered.
 
         It is refused if it asks for anything else than has been handed out already.

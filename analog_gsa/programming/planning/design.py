@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...networks.data import Examples
+from ...data.examples import Examples
+from ...mapping.coverage import Coverage
 from ...results.plan import StoredPlan
-from ...subject.coverage import Coverage
-from ..chips.process import Process
-from ..search import Target
+from ..chip.model import ChipModel
+from ..verify.search import Target
 
 DAMPINGS = (0.02, 0.1, 0.5, 2.5, 15.0, 1000.0)
 """Shares of F's diagonal that are added to it, against fitting the calibration images' noise."""
@@ -35,8 +35,8 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Materials:
-    process: Process
+class PlanInputs:
+    chip_model: ChipModel
     output: int
     fitting: Examples
     held_back: Examples

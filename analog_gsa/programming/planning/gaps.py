@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...crossbar import Crossbar
-from ...networks.fisher import SharedFisher
-from ...subject.coverage import Coverage
-from .columns import Blocks
+from ...mapping.coverage import Coverage
+from ...networks.curvature.fisher import SharedFisher
+from ..readback.columns import Blocks
 
 
 def drop_unseen_rows(

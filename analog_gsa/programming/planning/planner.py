@@ -7,13 +7,15 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ... import _memory
-from ..._progress import say
+from ..._support import _memory
+from ..._support._progress import say
 from ..._version import __version__
+from ...data.contents import content_hashes, is_among, without_repeats
+from ...data.examples import Examples
 from ...errors import InputError, suggest
 from ...experiment.schema import VerifySection
-from ...networks.data import Examples
-from ...networks.fisher import random_directions
+from ...mapping.coverage import coverage_warnings, with_varied_inputs
+from ...networks.curvature.fisher import random_directions
 from ...networks.signals import NoSignals
 from ...results.folder import RunFolder
 from ...results.plan import PlanSummary, StoredPlan
@@ -21,19 +23,17 @@ from ...results.records import digest_of_arrays
 from ...results.tables import cell_table
 from ...results.verification import TargetOutcome
 from ...subject.calibration_data import CalibrationData, calibration_for
-from ...subject.contents import content_hashes, is_among, without_repeats
-from ...subject.coverage import coverage_warnings, with_varied_inputs
 from ...subject.streams import Stream
 from ...subject.subject import Subject
-from ..chips.process import Process
-from ..chips.real_inputs import real_inputs
-from ..procedures.plans import PlanProcedures, ladder_of
-from ..procedures.rounds import Rounds
-from ..search import shortest
-from ..trial import Trial
-from .by_reads import design_by_reads
-from .by_rounds import design_by_rounds
-from .design import DAMPINGS, Design, Materials, Request
+from ..chip.model import ChipModel
+from ..chip.real_inputs import real_inputs
+from ..procedures.plans import PlanProcedures, family_of
+from ..readback.design import design_by_reads
+from ..rounds.design import design_by_rounds
+from ..rounds.procedure import Rounds
+from ..verify.search import shortest
+from ..verify.trial import Trial
+from .design import DAMPINGS, Design, PlanInputs, Request
 
 UNITS = ("cell", "row")
 _USUAL_SHARE = 0.005
@@ -72,7 +72,7 @@ def plan_for(
     `settings` says how the chips are written and read. Its drafts are kept in `folder`.
     """
     check_request(request, subject.layout.size)
-    process, data = Process(subject, settings), calibration_for(subject, calibration)
+    chip_model, data = ChipModel(subject, settings), calibration_for(subject, calibration)
     examples = without_repeats(data.examples)  # or copies of the fitted ones would judge the fit
     held = max(1, round(_HELD_BACK * len(examples)))
     if len(examples) < 2:
@@ -85,14 +85,16 @@ def plan_for(
     # The products are small and many, and BLAS's threads would wait for them by spinning.
     with threadpool_limits(1, user_api="blas"):
         say("Finding each layer's ranges.", shown and not subject.layout.is_small)
-        blank = _blank(process, output, request, data)
+        blank = _blank(chip_model, output, request, data)
         warnings: list[str] = []
         if blank.inputs:
             examples, warnings = with_varied_inputs(
                 examples, subject.layers[0], blank.inputs[0].vectors
             )
         drafts = folder.plan_drafts(_key_of(blank, subject, request, examples))
-        given = Materials(process, output, examples[:-held], examples[-held:], rng, drafts, shown)
+        given = PlanInputs(
+            chip_model, output, examples[:-held], examples[-held:], rng, drafts, shown
+        )
         _memory.release(subject.layout.size)
         _require_gradients(given)
         designer = design_by_rounds if request.rounds else design_by_reads
@@ -100,12 +102,12 @@ def plan_for(
     _memory.release(subject.layout.size)
     plan, outcome = design.plan, None
     if target := request.target:
-        length, reached = shortest(Trial(process, output, shown), ladder_of(plan), target)
+        length, reached = shortest(Trial(chip_model, output, shown), family_of(plan), target)
         outcome = TargetOutcome(target.statistic, target.value, reached)
     else:
         length = _length_for_budget(plan, budget, asked=request.cells is not None)
     summary = replace(
-        _with_counts(plan, process, length),
+        _with_counts(plan, chip_model, length),
         longest=len(plan.order),
         loss_without=design.loss_without + design.loss_in_gaps,
         loss_with=design.loss_with(length) + design.loss_in_gaps,
@@ -128,8 +130,8 @@ def _key_of(blank: StoredPlan, subject: Subject, request: Request, examples: Exa
     return hashlib.sha256(repr((settings, fitted)).encode()).hexdigest()[:16]
 
 
-def _require_gradients(given: Materials) -> None:
-    subject = given.process.subject
+def _require_gradients(given: PlanInputs) -> None:
+    subject = given.chip_model.subject
     directions = random_directions(subject.metrics[given.output], 1, np.random.default_rng(0))
     few = given.fitting[: min(8, subject.network.chunk)]
     try:
@@ -142,9 +144,11 @@ def _require_gradients(given: Materials) -> None:
         raise InputError(f"A plan needs gradients, whatever the run's method. {error}") from None
 
 
-def _blank(process: Process, output: int, request: Request, data: CalibrationData) -> StoredPlan:
+def _blank(
+    chip_model: ChipModel, output: int, request: Request, data: CalibrationData
+) -> StoredPlan:
     """All that a plan holds before it is designed."""
-    subject, hashes = process.subject, content_hashes(data.examples)
+    subject, hashes = chip_model.subject, content_hashes(data.examples)
     try:
         inputs = real_inputs(subject, data.examples)
     except NoSignals:
@@ -163,7 +167,7 @@ def _blank(process: Process, output: int, request: Request, data: CalibrationDat
         study_images_seen=0
         if subject.supplied.only_calibration
         else int(is_among(subject.examples, hashes).sum()),
-        precision=process.settings,
+        precision=chip_model.settings,
     )
     return StoredPlan(
         summary,
@@ -171,7 +175,7 @@ def _blank(process: Process, output: int, request: Request, data: CalibrationDat
         stops=np.arange(1),
         layers=subject.layers,
         mappings=subject.layout.mappings,
-        errors=process.errors,
+        errors=chip_model.errors,
         inputs=inputs,
         fitted_on=hashes,
         defects=subject.layout.defects or None,
@@ -191,10 +195,10 @@ def _length_for_budget(plan: StoredPlan, budget: int, asked: bool) -> int:
     return plan.length_within(max(budget, first_step))
 
 
-def _with_counts(plan: StoredPlan, process: Process, length: int) -> PlanSummary:
+def _with_counts(plan: StoredPlan, chip_model: ChipModel, length: int) -> PlanSummary:
     """Return the plan's summary, with what it writes and reads at this length."""
     summary = replace(plan.summary, cells=length)
-    procedure = PlanProcedures(plan, process.settings).of_length(length)
+    procedure = PlanProcedures(plan, chip_model.settings).of_length(length)
     if isinstance(procedure, Rounds):
         return replace(summary, products=procedure.products)
     read = cell_table(plan.layers, procedure.retargeter.cells_to_read)

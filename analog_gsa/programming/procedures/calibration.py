@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...corrections import Corrections
-from ..chips.bench import Bench
-from ..chips.calibration import UsualCalibration
+from ..chip.calibration import UsualCalibration
+from ..chip.session import ChipSession
 from .lists import PreciseList
-from .procedure import Evidence, Ladder, Procedure, Unavailable
+from .procedure import BudgetFamily, Procedure, RunContext, Unavailable
 
 if TYPE_CHECKING:
-    from ..chips.process import Process
+    from ..chip.model import ChipModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,39 +31,41 @@ class Calibrated:
     def adc_ranges(self) -> Sequence[float]:
         return self.calibration.adc_ranges
 
-    def program(self, bench: Bench) -> Corrections:
-        self.first.program(bench)
-        return self.calibration.calibrate(bench)
+    def program(self, session: ChipSession) -> Corrections:
+        self.first.program(session)
+        return self.calibration.calibrate(session)
 
 
-def finished(process: "Process", procedure: Procedure) -> Procedure:
+def finished(chip_model: "ChipModel", procedure: Procedure) -> Procedure:
     """Add the usual calibration, if the device is always calibrated and `procedure` has none."""
-    if procedure.adc_ranges or process.subject.experiment.device.calibration in (None, "none"):
+    if procedure.adc_ranges or chip_model.subject.experiment.device.calibration in (None, "none"):
         return procedure
-    return Calibrated(procedure, process.calibration)
+    return Calibrated(procedure, chip_model.calibration)
 
 
-def then_calibrated(first: Callable[[Evidence], Ladder]) -> Callable[[Evidence], Ladder]:
-    def ladder(evidence: Evidence) -> Ladder:
-        if evidence.process and evidence.process.readout.corrections == "none":
+def then_calibrated(
+    first: Callable[[RunContext], BudgetFamily],
+) -> Callable[[RunContext], BudgetFamily]:
+    def family(context: RunContext) -> BudgetFamily:
+        if context.chip_model and context.chip_model.readout.corrections == "none":
             raise Unavailable("With 'corrections: none', a chip cannot be calibrated.")
-        own = first(evidence)
+        own = first(context)
 
-        def procedure(process: "Process", cells: np.ndarray) -> Calibrated:
-            return Calibrated(own.procedure(process, cells), process.calibration)
+        def procedure(chip_model: "ChipModel", cells: np.ndarray) -> Calibrated:
+            return Calibrated(own.procedure(chip_model, cells), chip_model.calibration)
 
         return replace(
             own,
             procedure=procedure,
-            fitted_on=lambda process: process.calibration_hashes,
+            fitted_on=lambda chip_model: chip_model.calibration_hashes,
             works_without_cells=True,
         )
 
-    return ladder
+    return family
 
 
-def _nothing(_: Evidence) -> Ladder:
-    return Ladder(np.arange(0), lambda _, cells: PreciseList(cells), np.arange(0))
+def _nothing(_: RunContext) -> BudgetFamily:
+    return BudgetFamily(np.arange(0), lambda _, cells: PreciseList(cells), np.arange(0))
 
 
 alone = then_calibrated(_nothing)

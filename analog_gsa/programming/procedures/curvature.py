@@ -4,16 +4,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._progress import counting
-from ...networks.curvature import Curvature
-from ...networks.data import Examples
+from ..._support._progress import counting
+from ...data.examples import Examples
+from ...networks.curvature.curvature import Curvature
 from ...networks.layer_inputs import mean_inputs
-from ...networks.metric import Metric
+from ...networks.metrics.metric import Metric
 from ...networks.network import Network
 from ...subject.calibration_data import calibration_for
 from ...subject.streams import Stream
-from ..chips.process import Process
-from ..device_errors import DeviceErrors
+from ..chip.device_errors import DeviceErrors
+from ..chip.model import ChipModel
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 1000, 4000
 """Each is an example with a random direction. Where the examples are few, they are used again."""
@@ -47,10 +47,12 @@ def layer_scores(
         advance(1)
 
 
-def curvature_scores(process: Process, output: int, after_offset: bool, shown: bool) -> np.ndarray:
+def curvature_scores(
+    chip_model: ChipModel, output: int, after_offset: bool, shown: bool
+) -> np.ndarray:
     """Return the scores of `layer_scores` for all weights, (weights,)."""
-    subject, layout = process.subject, process.layout
-    errors = DeviceErrors(process.errors, layout)
+    subject, layout = chip_model.subject, chip_model.layout
+    errors = DeviceErrors(chip_model.errors, layout)
 
     def squared_errors(k: int) -> np.ndarray:
         blocks = []

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...corrections import Corrections
-from ..chips.bench import Bench
-from ..chips.calibration import UsualCalibration
-from ..chips.readout import measure
-from .procedure import Evidence, Ladder, Unavailable
+from ..chip.calibration import UsualCalibration
+from ..chip.readout import measure
+from ..chip.session import ChipSession
+from .procedure import BudgetFamily, RunContext, Unavailable
 
 if TYPE_CHECKING:
-    from ..chips.process import Process
+    from ..chip.model import ChipModel
 
 PRODUCTS = 16
 """Per layer. All its columns share the gain, so a few real inputs fix it."""
@@ -33,14 +33,14 @@ class LayerGain:
     def adc_ranges(self) -> Sequence[float]:
         return self.usual.adc_ranges
 
-    def program(self, bench: Bench) -> Corrections:
-        bench.write_all_but(self.cells)
-        return self.calibrate(bench)
+    def program(self, session: ChipSession) -> Corrections:
+        session.write_all_but(self.cells)
+        return self.calibrate(session)
 
-    def calibrate(self, bench: Bench) -> Corrections:
-        layers, corrections = bench.layout.mapped, {}
+    def calibrate(self, session: ChipSession) -> Corrections:
+        layers, corrections = session.layout.mapped, {}
         inputs = [self.usual.applied(mapped, PRODUCTS) for mapped in layers]
-        products = measure(bench, [self.usual.readouts[each.index] for each in layers], inputs)
+        products = measure(session, [self.usual.readouts[each.index] for each in layers], inputs)
         for mapped, applied, found in zip(layers, inputs, products, strict=True):
             ideal = applied @ mapped.layer.spread_out(mapped.ideal())
             wanted, measured = np.abs(ideal).sum(), np.abs(found).sum()
@@ -49,18 +49,18 @@ class LayerGain:
         return corrections
 
 
-def ladder(evidence: Evidence) -> Ladder:
-    process = evidence.process
-    if process is None or not (process.subject.sampler.drifts or process.settings.ages):
+def family(context: RunContext) -> BudgetFamily:
+    chip_model = context.chip_model
+    if chip_model is None or not (chip_model.subject.sampler.drifts or chip_model.settings.ages):
         raise Unavailable("One gain per layer is a remedy for drift, and this device has none.")
 
-    def procedure(process: "Process", _: np.ndarray) -> LayerGain:
-        return LayerGain(process.calibration)
+    def procedure(chip_model: "ChipModel", _: np.ndarray) -> LayerGain:
+        return LayerGain(chip_model.calibration)
 
-    return Ladder(
+    return BudgetFamily(
         np.arange(0),
         procedure,
         np.arange(0),
-        fitted_on=lambda process: process.calibration_hashes,
+        fitted_on=lambda chip_model: chip_model.calibration_hashes,
         works_without_cells=True,
     )

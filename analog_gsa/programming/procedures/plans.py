@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...corrections import Corrections
+from ...data.contents import content_hashes
 from ...errors import InputError
 from ...experiment.schema import VerifySection
 from ...results.plan import StoredPlan
-from ...subject.contents import content_hashes
-from ..chips.bench import Bench
-from ..chips.calibration import UsualCalibration
-from ..read_checks import GainError, checked_reads
-from ..retarget import Retargeter
-from .procedure import Evidence, Ladder, Unavailable
-from .rounds import Rounds, layer_steps, precise_share
+from ..chip.calibration import UsualCalibration
+from ..chip.session import ChipSession
+from ..readback.checks import GainError, checked_reads
+from ..readback.retarget import Retargeter
+from ..rounds.procedure import Rounds, layer_steps, precise_share
+from .procedure import BudgetFamily, RunContext, Unavailable
 
 if TYPE_CHECKING:
-    from ..chips.process import Process
+    from ..chip.model import ChipModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +40,22 @@ class ReadAndRetarget:
     def cells(self) -> np.ndarray:
         return self.retargeter.cells
 
-    def program(self, bench: Bench) -> Corrections:
-        bench.require("write", "read")
+    def program(self, session: ChipSession) -> Corrections:
+        session.require("write", "read")
         if self.calibration:
-            bench.require("multiply")
+            session.require("multiply")
         retargeter = self.retargeter
-        bench.write_all_but(self.cells)
-        reads = bench.read(retargeter.cells_to_read)
+        session.write_all_but(self.cells)
+        reads = session.read(retargeter.cells_to_read)
         checked = checked_reads(retargeter, reads, "The chip's reads", gain_error=self.gain_error)
-        bench.warn(*checked.warnings)
+        session.warn(*checked.warnings)
         targets, _ = retargeter.new_targets(checked.conductances)
-        bench.write(self.cells, targets, precise=True)
-        return self.calibration.calibrate(bench) if self.calibration else bench.layout.uncorrected()
+        session.write(self.cells, targets, precise=True)
+        return (
+            self.calibration.calibrate(session)
+            if self.calibration
+            else session.layout.uncorrected()
+        )
 
 
 class PlanProcedures:
@@ -83,14 +87,14 @@ class PlanProcedures:
         ]
         return Rounds(self._steps, plan.order[:length], shares, taken_with)
 
-    def calibrate(self, bench: Bench) -> Corrections:
+    def calibrate(self, session: ChipSession) -> Corrections:
         """Find new corrections for a chip that holds the network already, with no write."""
         plan, settings = self._plan, self._settings
         if settings.corrections == "none":
             raise InputError("With 'corrections: none', a chip has nothing to calibrate.")
         if self._steps is not None:
-            return Rounds(self._steps, plan.order[:0], ()).calibrate(bench)
-        return self._usual().calibrate(bench)
+            return Rounds(self._steps, plan.order[:0], ()).calibrate(session)
+        return self._usual().calibrate(session)
 
     def _usual(self) -> UsualCalibration:
         plan = self._plan
@@ -99,20 +103,20 @@ class PlanProcedures:
         return UsualCalibration.of(plan.inputs, plan.errors, self._settings)
 
 
-def ladder_of(plan: StoredPlan) -> Ladder:
+def family_of(plan: StoredPlan) -> BudgetFamily:
     @cache
-    def procedures(process: "Process") -> PlanProcedures:
-        return PlanProcedures(plan, process.settings)
+    def procedures(chip_model: "ChipModel") -> PlanProcedures:
+        return PlanProcedures(plan, chip_model.settings)
 
-    def fitted_on(process: "Process") -> np.ndarray:
+    def fitted_on(chip_model: "ChipModel") -> np.ndarray:
         if plan.fitted_on is not None:
             return plan.fitted_on
         # A plan that stores no hashes saw the first of the study's images, if any.
-        return content_hashes(process.subject.examples[: plan.summary.study_images_seen])
+        return content_hashes(chip_model.subject.examples[: plan.summary.study_images_seen])
 
-    return Ladder(
+    return BudgetFamily(
         plan.order,
-        lambda process, cells: procedures(process).of_length(len(cells)),
+        lambda chip_model, cells: procedures(chip_model).of_length(len(cells)),
         plan.order[: plan.summary.cells],
         plan.stops,
         fitted_on,
@@ -120,16 +124,16 @@ def ladder_of(plan: StoredPlan) -> Ladder:
     )
 
 
-def ladder(evidence: Evidence) -> Ladder:
-    if evidence.plan:
-        return ladder_of(evidence.plan)
-    command = f"analog-gsa plan {evidence.folder.path}"
-    if other := evidence.folder.plan_summary():
+def family(context: RunContext) -> BudgetFamily:
+    if context.plan:
+        return family_of(context.plan)
+    command = f"analog-gsa plan {context.folder.path}"
+    if other := context.folder.plan_summary():
         raise Unavailable(
-            f"The plan is for '{other.output}'. Make one for '{evidence.output}' with "
-            f"`{command} --output {evidence.output}`."
+            f"The plan is for '{other.output}'. Make one for '{context.output}' with "
+            f"`{command} --output {context.output}`."
         )
-    raise Unavailable(f"{evidence.folder.path} has no plan. Run `{command}` first.")
+    raise Unavailable(f"{context.folder.path} has no plan. Run `{command}` first.")
 
 
 def title(cells: int) -> str:

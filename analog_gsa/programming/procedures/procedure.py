@@ -13,10 +13,10 @@ from ...errors import InputError
 from ...results.folder import RunFolder
 from ...results.plan import StoredPlan, length_for, length_within
 from ...results.results import Results
-from ..chips.bench import Bench
+from ..chip.session import ChipSession
 
 if TYPE_CHECKING:
-    from ..chips.process import Process
+    from ..chip.model import ChipModel
 
 BUDGETS = (0.001, 0.003, 0.01, 0.03, 0.1)
 """The numbers of precise cells at which `verify` measures, as shares of all weights."""
@@ -33,18 +33,18 @@ class Procedure(Protocol):
     def adc_ranges(self) -> Sequence[float]:
         """Per layer, the ADC's range that its products are made for; empty if it takes none."""
 
-    def program(self, bench: Bench) -> Corrections:
+    def program(self, session: ChipSession) -> Corrections:
         """Write every cell of a blank chip, or of one section. Threads may each program one."""
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What is known of a run and its chips. A ladder is made from this."""
+class RunContext:
+    """What is known of a run and its chips. A family is made from this."""
 
     folder: RunFolder
     results: Results
     output: str
-    process: "Process | None" = None
+    chip_model: "ChipModel | None" = None
     """The network and its devices, which `verify` has and `export` has not."""
 
     @cached_property
@@ -52,32 +52,32 @@ class Evidence:
         """The folder's, if it is for this output."""
         summary = self.folder.plan_summary()
         plan = self.folder.plan() if summary and summary.output == self.output else None
-        if plan and self.process:
-            return replace(plan, layers=self.process.subject.layers)  # which saves their memory
+        if plan and self.chip_model:
+            return replace(plan, layers=self.chip_model.subject.layers)  # which saves their memory
         return plan
 
-    def require_process(self, what: str) -> "Process":
-        if self.process is None:
+    def require_chip_model(self, what: str) -> "ChipModel":
+        if self.chip_model is None:
             raise InputError(
                 f"{what} of '{self.output}' needs the network. Run "
                 f"`analog-gsa verify {self.folder.path} --output {self.output}` first."
             )
-        return self.process
+        return self.chip_model
 
 
 @dataclass(frozen=True)
-class Ladder:
+class BudgetFamily:
     """Procedures of one kind, from few precise cells to many. Each takes a beginning of `order`."""
 
     order: np.ndarray
     """Weights, best first."""
-    procedure: Callable[["Process", np.ndarray], Procedure]
+    procedure: Callable[["ChipModel", np.ndarray], Procedure]
     """For a beginning of `order`."""
     own: np.ndarray
     """The cells of the one that is advised, such as the priority list."""
     stops: np.ndarray | None = None
     """The lengths at which the order may be cut, rising from 0; by default any."""
-    fitted_on: Callable[["Process"], np.ndarray] | None = None
+    fitted_on: Callable[["ChipModel"], np.ndarray] | None = None
     """The `content_hashes` of any calibration examples that it learns from."""
     saw_the_study: bool = False
     """Whether it learns from the studied examples."""
@@ -91,7 +91,7 @@ class Ladder:
         return length_within(budget, self.stops)
 
     def length_for(self, top: int) -> int:
-        """As `length_within`, but refuse a user's `top` that this ladder cannot give."""
+        """As `length_within`, but refuse a user's `top` that this family cannot give."""
         if self.stops is None and top > len(self.order):
             raise InputError(f"--top is {top:,}, and this ranking has {len(self.order):,} cells.")
         return top if self.stops is None else length_for(top, self.stops)
@@ -101,7 +101,7 @@ class Ladder:
 
 
 class Budgets(Enum):
-    """At which numbers of precise cells `verify` measures a ladder."""
+    """At which numbers of precise cells `verify` measures a family."""
 
     EVERY = auto()
     FEWER = auto()
@@ -110,14 +110,14 @@ class Budgets(Enum):
 
 
 class Unavailable(InputError):
-    """A ladder does not apply to this folder, so it is left out without a word."""
+    """A family does not apply to this folder, so it is left out without a word."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Way:
+class ProcedureSpec:
     """A kind of procedure, as `verify`, the exports and the report know it."""
 
-    ladder: Callable[[Evidence], Ladder]
+    family: Callable[[RunContext], BudgetFamily]
     """It raises `InputError` if it lacks something."""
     noun: str
     """Such as "the curvature ranking"."""

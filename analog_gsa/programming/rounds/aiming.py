@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._simd import kernel
+from ..._support._simd import kernel
 from ...crossbar import within
 from ...hardware.cores.levels import nearest_levels
 from ...hardware.stuck import Stuck
-from ..device_errors import DeviceErrors
+from ..chip.device_errors import DeviceErrors
 
 _STEPS = 2**15
 """On each side of zero. What is wanted is rounded to these, which no device resolves."""

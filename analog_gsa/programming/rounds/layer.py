@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ... import _memory
+from ..._support import _memory
 from ...crossbar import WeightBlock
 from ...hardware.mapped_layer import MappedLayer
 from ...results.plan import LayerRounds
-from ..chips.readout import Readout
+from ..chip.readout import Readout
 from .aiming import Aim
 from .metric import BlockMetric
 from .probes import converted_parts, largest_products, usable_probes

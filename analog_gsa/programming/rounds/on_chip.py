@@ -9,8 +9,8 @@ from ...corrections import Correction
 from ...crossbar import WeightBlock
 from ...hardware.mapped_layer import MappedLayer
 from ...hardware.stuck import Stuck
-from ..chips.bench import Bench
-from ..chips.product_checks import Expectation, checked_products
+from ..chip.product_checks import Expectation, checked_products
+from ..chip.session import ChipSession
 from .belief import Belief
 from .layer import BlockSteps, LayerSteps
 from .metric import BlockMetric
@@ -64,7 +64,7 @@ class LayerOnChip:
         self._foreseen = np.zeros((1, 1))
         """What the errors that are known so far will add to the next products."""
 
-    def write(self, bench: Bench, number: int) -> None:
+    def write(self, session: ChipSession, number: int) -> None:
         """Write one round's rows, shifted against the errors that the earlier ones seem to have."""
         is_precise, waiting, count = self._is_precise(), [], 0
         self._foreseen = np.zeros((len(self.steps.probes[number]), self._mapped.layer.shape[1]))
@@ -81,7 +81,7 @@ class LayerOnChip:
             for precisely in (False, True):
                 chosen = np.flatnonzero(is_precise[which] == precisely)
                 targets = conductances.take(chosen, axis=1)
-                bench.write_layer(self._mapped, which[chosen], targets, precisely)
+                session.write_layer(self._mapped, which[chosen], targets, precisely)
 
     def _targets(
         self, panel: _Panel, start: np.ndarray, number: int, is_precise: np.ndarray
@@ -121,15 +121,15 @@ class LayerOnChip:
             belief.variance[:] = aimed.variance.reshape(belief.mean.shape)
 
     def observe(
-        self, bench: Bench, probes: np.ndarray, products: np.ndarray, aged: bool = False
+        self, session: ChipSession, probes: np.ndarray, products: np.ndarray, aged: bool = False
     ) -> None:
-        """Take in the `products` of `probes`, and tell the bench of any doubt about them."""
+        """Take in the `products` of `probes`, and tell the session of any doubt about them."""
         if not len(probes):
             return
         expectation, noise = self._expectation(probes)
         # The shifts cancel the known errors, so without those the products would seem too small.
         foreseen = replace(expectation, mean=expectation.mean + self._foreseen)
-        checked = checked_products(bench, products, foreseen, self._mapped, aged)
+        checked = checked_products(session, products, foreseen, self._mapped, aged)
         self._common_gain = checked.gain
         innovations = np.where(checked.usable, products / checked.gain - expectation.mean, 0)
         noise[~checked.usable] = np.inf

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...hardware.converters import Converters
 from ...hardware.mapped_layer import MappedLayer
-from ..chips.conversions import converted_cells
-from ..chips.readout import Readout
+from ..chip.conversions import converted_cells
+from ..chip.readout import Readout
 from .aiming import Aim, Aimed
 
 _MARGIN = 5

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._progress import progress as progress_bar
+from ..._support._progress import progress as progress_bar
 from ...errors import InputError
 from ...experiment.schema import EstimatorSection
 from ...sobol.result import MainEffect, SobolResult

@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 from scipy.special import chdtri
 
-from ... import _memory
+from ..._support import _memory
 from ...tables.table import Rows
 from .dependence import Grouping
 from .patterns import spread_of_means

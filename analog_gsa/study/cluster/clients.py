@@ -12,8 +12,8 @@ import dask.config
 from dask.utils import parse_timedelta
 from distributed import Client, LocalCluster
 
-from ... import _threads
-from ..._text import read_text
+from ..._support import _threads
+from ..._support._text import read_text
 from ...errors import InputError
 
 _THREAD_LIMITS = ("NUMBA_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS")

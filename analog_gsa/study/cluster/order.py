@@ -14,8 +14,8 @@ import cloudpickle
 from ...errors import InputError
 from ...experiment.identity import Marks
 from ...experiment.schema import Experiment
+from ...mapping.fitted_scaling import needs_fit
 from ...networks.network import MetricFunction
-from ...subject.fitted_scaling import needs_fit
 from ...subject.subject import Earlier, Subject
 from ...subject.supplied import Framework, Supplied, framework_of
 from ..study import Study

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from distributed import Client, Future, KilledWorker
 
-from ..._progress import say
+from ..._support._progress import say
 from ...errors import InputError
 from ..checkpoint import Checkpoint
 from ..snapshots import stops

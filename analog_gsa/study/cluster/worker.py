@@ -8,7 +8,7 @@ import time
 from dataclasses import dataclass
 from threading import Lock
 
-from ... import _threads
+from ..._support import _threads
 from ...errors import InputError
 from ..study import Study
 from ..tally import Tally

@@ -1,0 +1,1 @@
+"""Threads, memory, progress and other small tools that every package uses."""

@@ -1,0 +1,1 @@
+"""Which layers make a network sensitive, and what would help."""

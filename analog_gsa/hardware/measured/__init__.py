@@ -1,0 +1,1 @@
+"""Devices that are described by a user's own measurements."""

@@ -1,0 +1,1 @@
+"""Fitting a network's scaling to its devices, on calibration examples."""

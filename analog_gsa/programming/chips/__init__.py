@@ -1,1 +1,0 @@
-"""Chips: what a driver must do, the bench that procedures use it through, and simulated ones."""

@@ -1,1 +1,0 @@
-"""Why a network is sensitive: the share of each layer, and what would help."""

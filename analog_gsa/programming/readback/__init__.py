@@ -1,0 +1,1 @@
+"""The plan that reads single devices: choosing its cells, checking reads, and new targets."""

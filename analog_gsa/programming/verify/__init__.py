@@ -1,0 +1,1 @@
+"""Measuring procedures on simulated chips."""

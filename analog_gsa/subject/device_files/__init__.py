@@ -1,0 +1,1 @@
+"""Reading the files that describe a device: its measurements, and its map of defects."""
