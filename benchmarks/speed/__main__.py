@@ -6,18 +6,10 @@ from importlib import import_module
 import psutil
 
 from ..publish import hardware, publish, table
+from .timing import disturbance
 
-PARTS = ("estimator", "realizations", "commands", "pytorch", "workflow", "large", "language_models")
+PARTS = ("estimator", "realizations", "commands", "pytorch", "workflow", "large")
 """Each is a module with `rows()`, and a block of docs/performance.md."""
-
-
-def _disturbance(before: tuple[float, ...]) -> str:
-    """A virtual machine can be idle, and yet lose its cores to others on the same host."""
-    now = psutil.cpu_times()
-    spent = {name: new - old for name, new, old in zip(now._fields, now, before, strict=True)}
-    stolen = spent.get("steal", 0) / (sum(spent.values()) - spent["idle"])
-    return f", while the host took away {stolen:.0%} of their time" if stolen >= 0.02 else ""
-
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
@@ -30,4 +22,4 @@ for part in chosen or PARTS:
         print(*row, sep=" | ", flush=True)
         rows.append(row)
     measured = table(("Work", "analog-gsa", "Beside", "Ratio"), rows)
-    publish("performance.md", part, f"On {hardware()}{_disturbance(before)}:\n\n{measured}")
+    publish("performance.md", part, f"On {hardware()}{disturbance(before)}:\n\n{measured}")

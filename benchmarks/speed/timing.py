@@ -4,17 +4,28 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 Row = tuple[str, str, str, str]
 """Work, ours, what it is held against, and the ratio."""
 Measured = tuple[float, float]
 """A command's seconds, and its peak memory in GB."""
 
-_FOLDER = Path("runs/benchmark")
+FOLDER = Path("runs/benchmark")
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What a whole process took."""
+
+    seconds: float
+    cpu_seconds: float
+    peak_gb: float
 
 
 def race(rounds: int, **contestants: Callable[[], object]) -> dict[str, float]:
@@ -35,26 +46,49 @@ def command(*words: object, status: int = 0) -> Measured:
 
 def module(name: str, *words: object, status: int = 0) -> Measured:
     """Run `python -m name`."""
-    start = time.perf_counter()
-    line = [sys.executable, "-m", name, *map(str, words)]
+    usage = usage_of([sys.executable, "-m", name, *words], status=status)
+    return usage.seconds, usage.peak_gb
+
+
+def usage_of(
+    words: Sequence[object],
+    environment: Mapping[str, str] | None = None,
+    status: int = 0,
+    shown: bool = False,
+) -> Usage:
+    """Run a program that is to end with `status`. With `shown`, its progress is passed on."""
+    start, line = time.perf_counter(), list(map(str, words))
     # A child's peak starts from its parent's size, so a small process stands in between.
     launcher = [sys.executable, "-c", _LAUNCHER, *line]
-    ended = subprocess.run(launcher, capture_output=True, text=True)
+    errors = None if shown else subprocess.PIPE
+    ended = subprocess.run(
+        launcher, stdout=subprocess.PIPE, stderr=errors, env=environment, text=True
+    )
     if ended.returncode != status:
-        raise SystemExit(f"{' '.join(line)} failed:\n{ended.stderr}")
+        raise SystemExit(f"{' '.join(line)} failed.\n{ended.stderr or ''}")
+    cpu_seconds, peak = map(float, ended.stdout.split()[-2:])
     unit = 1e9 if sys.platform == "darwin" else 1e9 / 1024
-    return time.perf_counter() - start, int(ended.stdout.split()[-1]) / unit
+    return Usage(time.perf_counter() - start, cpu_seconds, peak / unit)
 
 
 _LAUNCHER = """
 import resource, subprocess, sys
 status = subprocess.call(sys.argv[1:])
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print("", usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
 sys.exit(status)
 """
 
 
+def disturbance(before: tuple[float, ...]) -> str:
+    """A virtual machine can be idle, and yet lose its cores to others on the same host."""
+    now = psutil.cpu_times()
+    spent = {name: new - old for name, new, old in zip(now._fields, now, before, strict=True)}
+    stolen = spent.get("steal", 0) / (sum(spent.values()) - spent["idle"])
+    return f", while the host took away {stolen:.0%} of their time" if stolen >= 0.02 else ""
+
+
 def fresh_folder(name: str) -> Path:
-    shutil.rmtree(_FOLDER / name, ignore_errors=True)
-    (_FOLDER / name).mkdir(parents=True)
-    return _FOLDER / name
+    shutil.rmtree(FOLDER / name, ignore_errors=True)
+    (FOLDER / name).mkdir(parents=True)
+    return FOLDER / name
