@@ -15,18 +15,17 @@ from analog_gsa.data.downloads import data_folder
 from analog_gsa.data.examples import Examples, read_cifar10
 from analog_gsa.hardware.device import DeviceKeys
 from analog_gsa.programming.chip.model import ChipModel
-from analog_gsa.programming.chip.simulated import SectionRealization
 from analog_gsa.programming.planning.design import Request
-from analog_gsa.programming.planning.planner import plan_for
 from analog_gsa.programming.procedures.calibration import Calibrated
 from analog_gsa.programming.procedures.lists import PreciseList
 from analog_gsa.programming.procedures.plans import PlanProcedures
+from analog_gsa.programming.verify.programmed_chip import ChipRealization, ProgrammedChip
 from analog_gsa.programming.verify.statistics import mean_interval
-from analog_gsa.programming.verify.trial import handle
 from analog_gsa.subject.inference import Programmed
 from analog_gsa.subject.streams import Stream
 from analog_gsa.subject.subject import Subject
 
+from .chips import Chips
 from .publish import publish, table
 
 PAGE = "laboratory.md"
@@ -52,18 +51,18 @@ def subject_for(
 
 def changed(subject: Subject, **keys: object) -> Subject:
     """On other devices. The converters' ranges stay, as they are fitted to the same images."""
-    own = DeviceKeys.model_validate(keys)
-    return subject.with_devices([device.overridden(own) for device in subject.devices])
+    changes = DeviceKeys.model_validate(keys)
+    return subject.with_devices([device.overridden(changes) for device in subject.devices])
 
 
 def outputs(subject: Subject, chips: list[Programmed]) -> np.ndarray:
-    """(chips, images, classes)."""
-    return np.array([one.joined for one in subject.inference.programmed(chips, subject.examples)])
+    """(chips, examples, classes)."""
+    return np.array([y.joined for y in subject.inference.programmed(chips, subject.examples)])
 
 
 def digital_outputs(subject: Subject) -> np.ndarray:
     """With no error and no circuit."""
-    return subject.network.outputs(subject.targets.weights[None], subject.examples)[0].joined
+    return subject.network.outputs(subject.mapped_weights()[None], subject.examples)[0].joined
 
 
 def programmed_chips(
@@ -71,23 +70,26 @@ def programmed_chips(
 ) -> Iterator[list[Programmed] | None]:
     """For each of `PROCEDURES`, the same chips; or None if it refuses the products of one."""
     settings, seed = subject.experiment.verify, subject.experiment.seed
-    process = ChipModel(subject, settings)
-    plan = plan_for(subject, 0, ROUNDS, settings, calibration, shown=False)
+    chip_model = ChipModel(subject, settings)
+    plan = Chips(chip_model).plan(ROUNDS, calibration)
     nothing = PreciseList(np.arange(0))
-    rounds = PlanProcedures(plan, process.wiring, settings).of_length(0)
-    specimens = [
-        SectionRealization(process, own) for own in Stream.VERIFY.seeds(seed, range(count))
-    ]
-    for procedure in (nothing, Calibrated(nothing, process.calibration), rounds):
+    rounds = PlanProcedures(plan, settings).of_length(0)
+    chip_seeds = Stream.VERIFY.seeds(seed, range(count))
+    realizations = [ChipRealization(chip_model, chip_seed) for chip_seed in chip_seeds]
+    for procedure in (nothing, Calibrated(nothing, chip_model.calibration), rounds):
         try:
-            handled = [handle(specimen, procedure) for specimen in specimens]
+            chips = [
+                ProgrammedChip(realization, procedure).at_age(None, None, advance=lambda _: None)
+                for realization in realizations
+            ]
         except InputError as error:
             print(error, flush=True)
             yield None
             continue
-        warnings = [text for chip in handled for text in chip.warnings]
-        print(f"{handled[0].spent.products:.0f} products, {len(warnings)} warnings", *warnings[:1])
-        yield [chip.programmed for chip in handled]
+        warnings = [text for chip in chips for text in chip.as_programmed.warnings]
+        products = chips[0].as_programmed.spent.products
+        print(f"{products:.0f} products, {len(warnings)} warnings", *warnings[:1])
+        yield [chip.with_corrections(chip.as_programmed) for chip in chips]
 
 
 def shown(values: np.ndarray) -> str:

@@ -95,7 +95,7 @@ def _rows(name: str, keys: Mapping[str, object]) -> Iterator[list[str]]:
         others = "products" if has_products else "inert"
         replicates = [problem.estimates(SAMPLES, rng) for _ in range(REPLICATES)]
         for method in ("gradient", "binned") if has_products else ("binned",):
-            found = np.array([outcome(one[method]) for one in replicates])
+            found = np.array([outcome(results[method]) for results in replicates])
             mean, error = found.mean(axis=0), stats.sem(found)
             ratio, fdr = f"{mean[0]:.2f} ± {error[0]:.2f}", f"{mean[2]:.1%} ± {error[2]:.1%}"
             sigmas = f"{mean[3]:.1f} ({mean[4]:.1f})"

@@ -9,8 +9,6 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from analog_gsa.programming.ageing import over_time
-
 from analog_gsa import make_plan
 from analog_gsa.programming.chip.model import ChipModel
 from analog_gsa.programming.procedures.calibration import Calibrated
@@ -19,7 +17,8 @@ from analog_gsa.programming.procedures.lists import PreciseList
 from analog_gsa.programming.procedures.procedure import Procedure, RunContext
 from analog_gsa.programming.procedures.registry import PLAN, PROCEDURES
 from analog_gsa.programming.verify import statistics
-from analog_gsa.programming.verify.trial import Outcome, Trial, renewal_of
+from analog_gsa.programming.verify.programmed_chip import renewal_of
+from analog_gsa.programming.verify.trial import Candidate, Outcome, Trial
 from analog_gsa.results.folder import RunFolder
 from analog_gsa.subject.stored import reopen_without_study
 from analog_gsa.subject.streams import Stream
@@ -60,20 +59,22 @@ def prepared(device: Mapping[str, object], out: str) -> tuple[Trial, dict[str, P
     folder = RunFolder.open(make_plan(settings, out=Path(out) / "plan", rounds=3).folder)
     results = folder.results()
     subject = reopen_without_study(folder, results, {}, Supplied())
-    process = ChipModel(subject, subject.experiment.verify)
-    evidence = RunContext(folder, results, "accuracy", process)
+    chip_model = ChipModel(subject, subject.experiment.verify)
+    context = RunContext(folder, results, "accuracy", chip_model)
     plan, listed = (
-        PROCEDURES[PLAN].ladder(evidence),
-        PROCEDURES["curvature+calibration"].ladder(evidence),
+        PROCEDURES[PLAN].family(context),
+        PROCEDURES["curvature+calibration"].family(context),
     )
     nothing = PreciseList(plan.order[:0])
-    return Trial(process, 0, shown=True), {
+    return Trial(chip_model, 0, shown=True), {
         "Nothing": nothing,
-        "One gain per layer": LayerGain(process.calibration),
-        f"List of {LISTED:,}": PreciseList(PROCEDURES["curvature"].ladder(evidence).order[:LISTED]),
-        CALIBRATION: Calibrated(nothing, process.calibration),
-        f"List of {LISTED:,}, then calibration": listed.procedure(process, listed.order[:LISTED]),
-        ROUNDS: plan.procedure(process, plan.own),
+        "One gain per layer": LayerGain(chip_model.calibration),
+        f"List of {LISTED:,}": PreciseList(PROCEDURES["curvature"].family(context).order[:LISTED]),
+        CALIBRATION: Calibrated(nothing, chip_model.calibration),
+        f"List of {LISTED:,}, then calibration": listed.procedure(
+            chip_model, listed.order[:LISTED]
+        ),
+        ROUNDS: plan.procedure(chip_model, plan.order[:0]),
     }
 
 
@@ -86,18 +87,19 @@ def _shown(outcome: Outcome | None, less: Outcome | None = None) -> str:
 
 
 def _table(headings: Sequence[str], outcomes: Mapping[str, Sequence[Outcome | None]]) -> str:
-    rows = [[name, *map(_shown, own)] for name, own in outcomes.items()]
+    rows = [[name, *map(_shown, row)] for name, row in outcomes.items()]
     gains = map(_shown, outcomes[ROUNDS], outcomes[CALIBRATION])
-    for name, own in outcomes.items():
-        for outcome in (one for one in own if one and one.warnings):
-            print(f"{name}: {len(outcome.warnings)} chips warn. {outcome.warnings[0][0]}")
+    for name, row in outcomes.items():
+        for outcome in row:
+            if outcome and outcome.warnings:
+                print(f"{name}: {len(outcome.warnings)} chips warn. {outcome.warnings[0][0]}")
     return table(["Accuracy, %", *headings], [*rows, ["Rounds less calibration, paired", *gains]])
 
 
 def at_once(device: Mapping[str, object], out: str) -> str:
     trial, procedures = prepared(device, out)
     del procedures["One gain per layer"]
-    examples = [trial.process.subject.examples]
+    examples = [trial.chip_model.subject.examples]
     outcomes = trial.measure(list(procedures.values()), Stream.VERIFY, examples)
     named = {name: [outcome] for name, outcome in zip(procedures, outcomes, strict=True)}
     return _table(["1% stuck"], named)
@@ -105,13 +107,19 @@ def at_once(device: Mapping[str, object], out: str) -> str:
 
 def against_time(device: Mapping[str, object], ages: Mapping[str, float], out: str) -> str:
     trial, procedures = prepared(device, out)
-    pairs = [
-        (one, renewal_of(trial.process, one) if one.adc_ranges else None)
-        for one in procedures.values()
+    candidates = [
+        Candidate(
+            procedure, renewal_of(trial.chip_model, procedure) if procedure.adc_ranges else None
+        )
+        for procedure in procedures.values()
     ]
+    examples = [trial.chip_model.subject.examples]
+    followed = trial.follow(candidates, Stream.VERIFY, examples, list(ages.values()))
     outcomes = {
-        name: [one for aged in own for one in (aged.as_programmed, aged.calibrated_again)]
-        for name, own in zip(procedures, over_time(trial, pairs, list(ages.values())), strict=True)
+        name: [
+            outcome for aged in by_age for outcome in (aged.as_programmed, aged.calibrated_again)
+        ]
+        for name, by_age in zip(procedures, followed, strict=True)
     }
     return _table([f"{age}{how}" for age in ages for how in ("", ", calibrated again")], outcomes)
 

@@ -11,8 +11,7 @@ from analog_gsa.experiment.schema import VerifySection
 from analog_gsa.hardware.device import DeviceKeys
 from analog_gsa.programming.chip.model import ChipModel
 from analog_gsa.programming.planning.design import Request
-from analog_gsa.programming.planning.planner import plan_for
-from analog_gsa.programming.procedures.plans import ladder_of
+from analog_gsa.programming.procedures.plans import family_of
 from analog_gsa.programming.procedures.procedure import BudgetFamily, RunContext
 from analog_gsa.programming.procedures.registry import PROCEDURES
 from analog_gsa.programming.verify import statistics
@@ -25,7 +24,7 @@ from analog_gsa.subject.streams import Stream
 from analog_gsa.subject.subject import Subject
 from analog_gsa.subject.supplied import Supplied
 
-from .chips import accuracy
+from .chips import Chips, accuracy
 from .publish import publish, table
 
 PAGE, CELLS = "results.md", 1000
@@ -39,33 +38,33 @@ class Comparison:
 
     def __init__(self, subject: Subject) -> None:
         self.subject = subject
-        self.budgets = [round(share * len(subject.targets)) for share in BUDGETS[::2]]
+        self.budgets = [round(share * subject.layout.size) for share in BUDGETS[::2]]
 
     def settings(self, **keys: float) -> VerifySection:
         return self.subject.experiment.verify.model_copy(update=keys)
 
     def measure(
-        self, ladder: BudgetFamily, budgets: list[int], settings: VerifySection
+        self, family: BudgetFamily, budgets: list[int], settings: VerifySection
     ) -> list[Outcome]:
-        process = ChipModel(self.subject, settings)
-        lists = [ladder.order[: ladder.length_within(budget)] for budget in budgets]
-        procedures = [ladder.procedure(process, cells) for cells in lists]
-        return Trial(process, 0, shown=False).measure(
+        chip_model = ChipModel(self.subject, settings)
+        lists = [family.order[: family.length_within(budget)] for budget in budgets]
+        procedures = [family.procedure(chip_model, cells) for cells in lists]
+        return Trial(chip_model, 0, shown=False).measure(
             procedures, Stream.VERIFY, [self.subject.examples]
         )
 
-    def against_lists(self, evidence: RunContext) -> Iterator[list[str]]:
+    def against_lists(self, context: RunContext) -> Iterator[list[str]]:
         lists = {}
         for name in RIVALS:
             lists[name] = self.measure(
-                PROCEDURES[name].ladder(evidence), self.budgets, self.settings()
+                PROCEDURES[name].family(context), self.budgets, self.settings()
             )
             yield [f"`{name}` list", *map(accuracy, lists[name])]
         for noise in READ_NOISES:
             settings = self.settings(read_noise=noise)
-            plan = plan_for(self.subject, 0, Request(self.budgets[1]), settings, None, shown=True)
+            plan = Chips(ChipModel(self.subject, settings)).plan(Request(self.budgets[1]))
             row = [f"Plan, read noise {noise:g} σ"]
-            for k, outcome in enumerate(self.measure(ladder_of(plan), self.budgets, settings)):
+            for k, outcome in enumerate(self.measure(family_of(plan), self.budgets, settings)):
                 losses = [
                     f" **behind `{name}` on the {statistic}**"
                     for name, rivals in lists.items()
@@ -76,9 +75,9 @@ class Comparison:
 
     def variant(self, label: str, cells: int, by: str = "cell", **keys: float) -> list[str]:
         settings = self.settings(**keys)
-        plan = plan_for(self.subject, 0, Request(cells, by=by), settings, None, shown=True)
+        plan = Chips(ChipModel(self.subject, settings)).plan(Request(cells, by=by))
         length = plan.summary.cells
-        (outcome,) = self.measure(ladder_of(plan), [length], settings)
+        (outcome,) = self.measure(family_of(plan), [length], settings)
         counts = [f"{count:,.0f}" for count in (outcome.spent.writes, outcome.spent.reads)]
         return [
             label,
@@ -95,7 +94,7 @@ class Comparison:
         yield self.variant("`--tolerance 0.01`: write-verify to 1% of Gmax", cells, tolerance=0.01)
         by_column = DeviceKeys.model_validate({"scaling": "column"})
         scaled = self.subject.with_devices(
-            [one.overridden(by_column) for one in self.subject.devices]
+            [device.overridden(by_column) for device in self.subject.devices]
         )
         yield Comparison(scaled).variant("With `scaling: column`", cells)
 
@@ -104,8 +103,10 @@ if __name__ == "__main__":
     folder = RunFolder.open(sys.argv[1])
     results, subject = results_of(folder), reopen(folder, {}, Supplied())
     comparison = Comparison(subject)
-    process = ChipModel(subject, subject.experiment.verify)
-    rows = comparison.against_lists(RunContext(folder, results, results.output_name(None), process))
+    chip_model = ChipModel(subject, subject.experiment.verify)
+    rows = comparison.against_lists(
+        RunContext(folder, results, results.output_name(None), chip_model)
+    )
     headings = ["Precise cells", *(f"{budget:,}" for budget in comparison.budgets)]
     publish(PAGE, "plan-read-noise", table(headings, rows))
     headings = ["Plan", "Cells", "Mean", "Standard deviation", "Further writes", "Reads"]

@@ -41,10 +41,10 @@ STUDY = {"method": "gradient", "samples": 40, "gradient.check_samples": 20, "tab
 
 
 def python_sentences() -> list[str]:
-    text = " ".join(" ".join(topics.values()).split())
-    sentences = dict.fromkeys(re.split(r"(?<=[a-z]\.) (?=[A-Z])", text))
+    manual = " ".join(" ".join(topics.values()).split())
+    sentences = dict.fromkeys(re.split(r"(?<=[a-z]\.) (?=[A-Z])", manual))
     is_prose = re.compile(r'[A-Za-z0-9 ,.;:’“”\-"()*_]+').fullmatch
-    return [one for one in sentences if 7 < len(one.split()) < 30 and is_prose(one)]
+    return [text for text in sentences if 7 < len(text.split()) < 30 and is_prose(text)]
 
 
 def experiment_in(folder: Path, model: Path, sentences: list[str]) -> dict[str, object]:
@@ -91,7 +91,7 @@ def column_of(experiment: Mapping[str, object], mapping: str) -> tuple[Chips, di
         yield "Nothing", cosine(chips.untreated())
         yield "Usual calibration", cosine(chips.calibrated())
         yield "Three rounds", cosine(chips.planned(plan))
-        cells = round(PRECISE_SHARE * len(subject.targets))
+        cells = round(PRECISE_SHARE * subject.layout.size)
         yield "Three rounds, and 0.1% of the cells precise", cosine(chips.planned(plan, cells))
 
     found = {}
@@ -115,7 +115,7 @@ def main() -> None:
         columns = [by_column, *(column_of(experiment, mapping)[1] for mapping in others)]
         listed = sobol_list(experiment, Path(name))
     by_column["The Sobol' list, 0.1% of the cells"] = cosine(chips.measure(listed))
-    calibrated = Calibrated(listed, chips.process.calibration)
+    calibrated = Calibrated(listed, chips.chip_model.calibration)
     by_column["The list, and the usual calibration"] = cosine(chips.measure(calibrated))
     rows = [[label, *(column.get(label, "") for column in columns)] for label in by_column]
     publish("transformers.md", "minilm", table(["Procedure", *MAPPINGS], rows))

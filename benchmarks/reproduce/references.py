@@ -60,7 +60,7 @@ def papers_layer(study: str) -> int:
 def recorded(study: str) -> Column:
     """The full-size run that `--full --publish` last recorded."""
     stored = json.loads(RECORDS.read_text(encoding="utf-8"))[study]
-    return Column(**stored | {"listings": [Listing(**one) for one in stored["listings"]]})
+    return Column(**stored | {"listings": [Listing(**fields) for fields in stored["listings"]]})
 
 
 def record(study: str, column: Column) -> None:

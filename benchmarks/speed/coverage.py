@@ -50,8 +50,8 @@ def coverage(skewness: float, replicates: int) -> Coverage:
     rng, shape = np.random.default_rng(0), 4 / skewness**2
     whole, quick, counts = [], [], []
     for _ in range(replicates):
-        of_chip, *own = rng.gamma(shape / 2, 1 / shape, (1 + len(_LOSSES), _CHIPS))
-        losses = _LOSSES[:, None] * (of_chip + np.array(own))
+        of_chip, *of_remedies = rng.gamma(shape / 2, 1 / shape, (1 + len(_LOSSES), _CHIPS))
+        losses = _LOSSES[:, None] * (of_chip + np.array(of_remedies))
         needed = _needed(losses)
         for remedy in range(1, len(losses)):
             whole.append(_holds(losses, remedy, _CHIPS, shape))

@@ -21,8 +21,7 @@ from analog_gsa.programming.memory import plan_bytes
 from analog_gsa.results.folder import EXPERIMENT, RunFolder
 from analog_gsa.study.memory import study_bytes
 from analog_gsa.study.resuming import reopen
-from analog_gsa.subject.subject import Subject
-from analog_gsa.subject.supplied import Supplied
+from analog_gsa.subject.supplied import NetworkSize, Supplied
 
 from ..torch_models import ResNet
 from .timing import Row, command, fresh_folder
@@ -78,34 +77,35 @@ def _run(case: Case, folder: Path) -> tuple[float, float]:
         return command(*STUDY, *flags, "--out", folder / "run")
 
 
-def _study_row(case: Case, folder: Path, base: float) -> tuple[Row, Subject]:
+def _study_row(case: Case, folder: Path, base: float) -> tuple[Row, NetworkSize]:
     _, peak = _run(case, folder)
     disk = sum(file.stat().st_size for file in (folder / "run").rglob("*") if file.is_file())
-    subject = reopen(RunFolder(folder / "run"), {}, Supplied())
+    sizes: list[NetworkSize] = []
+    subject = reopen(RunFolder(folder / "run"), {}, Supplied(require_memory=sizes.append))
     with mock.patch.object(_threads, "count", return_value=case.threads):
         counted = study_bytes(subject.experiment, subject.sampler)
-    weights, own = len(subject.targets), (peak - base) * 1e9
+    weights, beyond_libraries = subject.layout.size, (peak - base) * 1e9
     row = (
         f"{case.name} on {case.threads} threads, {weights / 1e6:.1f} million weights",
         f"{peak:.2f} GB; bytes a weight: {peak * 1e9 / weights:.0f} in all, "
-        f"{own / weights:.0f} beyond the libraries, {disk / weights:.0f} on disk",
+        f"{beyond_libraries / weights:.0f} beyond the libraries, {disk / weights:.0f} on disk",
         f"the guard counts {counted / weights:.0f} beyond the libraries",
-        f"{own / counted:.2f} of the count",
+        f"{beyond_libraries / counted:.2f} of the count",
     )
-    return row, subject
+    return row, sizes[0]
 
 
-def _plan_rows(subject: Subject, folder: Path) -> Iterator[Row]:
+def _plan_rows(size: NetworkSize, folder: Path) -> Iterator[Row]:
     """Plans without a study. Their guard counts the whole process."""
     for flag, number in _PLANS:
         words = [folder / "run" / EXPERIMENT, flag, number, "--set=plan.count=100"]
         with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="2"):
             _, peak = command("plan", *words, "--out", folder / f"plan{flag}")
         with mock.patch.object(_threads, "count", return_value=2):
-            counted = plan_bytes(subject, in_rounds=flag == "--rounds") / 1e9
+            counted = plan_bytes(size, in_rounds=flag == "--rounds") / 1e9
         yield (
             f"`plan {flag} {number}`, 100 calibration images, "
-            f"{len(subject.targets) / 1e6:.1f} million weights",
+            f"{size.weights / 1e6:.1f} million weights",
             f"{peak:.2f} GB",
             f"the guard counts {counted:.2f} GB",
             f"{peak / counted:.2f} of the count",
@@ -118,8 +118,8 @@ def rows(cases: Sequence[Case] = CASES) -> Iterator[Row]:
     yield _TINY.name, f"{base:.2f} GB", "", ""
     for case in cases:
         folder = fresh_folder("large").resolve()
-        row, subject = _study_row(case, folder, base)
+        row, size = _study_row(case, folder, base)
         yield row
         if case in (cases[0], cases[-1]):
-            yield from _plan_rows(subject, folder)
+            yield from _plan_rows(size, folder)
     shutil.rmtree(folder)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import torch
 from torch.fx.experimental.optimization import fuse
 
@@ -42,7 +43,7 @@ def _plain(model: torch.nn.Module, study: Study) -> Callable[[], object]:
 def _evaluations(study: Study) -> Callable[[], object]:
     """Of different realizations, since the kernels would compute equal ones only once."""
     drawn = study.subject.sampler.draw(Stream.STUDY.seeds(0, range(_COUNT)))
-    weights = drawn * study.subject.targets.gain
+    weights = drawn * np.concatenate([layer.gains() for layer in study.subject.layout.mapped])
     return lambda: study.subject.network.outputs(weights, study.subject.examples)
 
 

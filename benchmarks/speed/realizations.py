@@ -63,8 +63,10 @@ def _sampler() -> Iterator[Row]:
 
     seeds, ours = Stream.STUDY.seeds(0, range(20)), study_of("cifar10", "builtin").subject.sampler
     theirs = study_of("cifar10", "crosssim").subject.sampler
-    assert isinstance(theirs, CrossSimSampler)
-    pairs = [(layer.core, layer.layout.matrix) for layer in theirs.layers]
+    pairs = []
+    for section in map(theirs.sampler, theirs.parts):
+        assert isinstance(section, CrossSimSampler)
+        pairs += [(layer.core, layer.layout.matrix) for layer in section.layers]
     seconds = race(
         5,
         ours=lambda: ours.draw(seeds),
@@ -81,7 +83,7 @@ def _sampler() -> Iterator[Row]:
 
 def _network(name: str, label: str, count: int) -> Iterator[Row]:
     plain, few = plain_evaluation(name), max(2, count // 10)
-    ways = {
+    engines = {
         "built-in sampler": (whole_realizations(study_of(name, "builtin"), count), count),
         "`inference: tensorflow`": (
             whole_realizations(study_of(name, "builtin", "tensorflow"), few),
@@ -90,14 +92,14 @@ def _network(name: str, label: str, count: int) -> Iterator[Row]:
         "plain": (lambda: [plain() for _ in range(few)], few),
     }
     if crosssim_version():
-        ways["CrossSim sampler"] = (whole_realizations(study_of(name, "crosssim"), count), count)
-    seconds = race(4, **{way: function for way, (function, _) in ways.items()})
-    each = {way: 1000 * seconds[way] / n for way, (_, n) in ways.items()}
-    for way in sorted(each.keys() - {"plain"}, key=each.__getitem__):
-        ratio = each["plain"] / each[way]
+        engines["CrossSim sampler"] = (whole_realizations(study_of(name, "crosssim"), count), count)
+    seconds = race(4, **{engine: function for engine, (function, _) in engines.items()})
+    each = {engine: 1000 * seconds[engine] / n for engine, (_, n) in engines.items()}
+    for engine in sorted(each.keys() - {"plain"}, key=each.__getitem__):
+        ratio = each["plain"] / each[engine]
         yield (
-            f"{label}, {way}",
-            f"{each[way]:.3g} ms",
+            f"{label}, {engine}",
+            f"{each[engine]:.3g} ms",
             f"plain `tf.function`, evaluation alone: {each['plain']:.3g} ms",
             f"{ratio:.3g}×",
         )
@@ -115,18 +117,18 @@ def _network(name: str, label: str, count: int) -> Iterator[Row]:
 
 def _signals() -> Iterator[Row]:
     """What a plan asks of the network: a batch's inputs and slopes, for two directions."""
-    images = 16
+    count = 16
 
     def one_batch(inference: str) -> Callable[[], object]:
         subject = study_of("cifar10", "builtin", inference).subject
-        weights, batch = subject.targets.weights, subject.examples[:images]
+        weights, batch = subject.mapped_weights(), subject.examples[:count]
         return lambda: subject.network.signals(weights, batch, lambda y: np.array([y.joined] * 2))
 
     seconds = race(7, ours=one_batch("auto"), theirs=one_batch("tensorflow"))
     yield (
         "ResNet-14 signals for a plan, per image",
-        f"{1000 * seconds['ours'] / images:.2g} ms",
-        f"`inference: tensorflow`: {1000 * seconds['theirs'] / images:.2g} ms",
+        f"{1000 * seconds['ours'] / count:.2g} ms",
+        f"`inference: tensorflow`: {1000 * seconds['theirs'] / count:.2g} ms",
         f"{seconds['theirs'] / seconds['ours']:.3g}×",
     )
 

@@ -79,7 +79,7 @@ class _IdealChip:
     """A driver that does next to nothing, so that the time is the plan's own."""
 
     def __init__(self, plan: Plan) -> None:
-        self._held = {one.number: np.zeros((one.rows, one.columns)) for one in plan.layers}
+        self._held = {layer.number: np.zeros((layer.rows, layer.columns)) for layer in plan.layers}
 
     def write(
         self, layer: int, rows: np.ndarray, columns: np.ndarray, targets: np.ndarray, precise: bool

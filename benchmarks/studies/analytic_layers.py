@@ -32,8 +32,8 @@ class KnownClassifier:
 
     def _accuracy(self, share: float) -> np.ndarray:
         """Given each node of this share of the damage, and averaged over the rest of it."""
-        own, rest = self.damage * np.sqrt([share, 1 - share])
-        return ndtr((self.margin - own * _NODES) / np.hypot(1, rest))
+        given, rest = self.damage * np.sqrt([share, 1 - share])
+        return ndtr((self.margin - given * _NODES) / np.hypot(1, rest))
 
     def _moment(self, power: int, share: float = 1.0) -> float:
         accuracy = self._accuracy(share)
@@ -73,7 +73,7 @@ class KnownClassifier:
         exact, held, widths = self.exact(), [], []
         for _ in range(repeats):
             found = group_indices(*self.squares(samples, images, rng))
-            low, high = np.array([[one.low for one in found], [one.high for one in found]])
+            low, high = np.array([(index.low, index.high) for index in found]).T
             held.append((low <= exact) & (exact <= high))
             widths.append(high - low)
         return np.mean(held, axis=0), np.median(widths, axis=0)

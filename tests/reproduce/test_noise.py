@@ -26,7 +26,9 @@ def binned(variance_factor, rng):
 
 
 def standard_errors_apart(real, predicted, figure):
-    real, predicted = ([getattr(one, figure) for one in lists] for lists in (real, predicted))
+    real, predicted = (
+        [getattr(listing, figure) for listing in lists] for lists in (real, predicted)
+    )
     return abs(stats.ttest_ind(real, predicted).statistic)
 
 
