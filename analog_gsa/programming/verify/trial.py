@@ -69,6 +69,8 @@ class Trial:
     chip_model: ChipModel
     output: int
     shown: bool
+    always_counts: bool = False
+    """Whether progress is shown even for a small network with few procedures."""
 
     def measure(
         self, procedures: Sequence[Procedure], stream: Stream, scored: Sequence[Examples]
@@ -102,6 +104,7 @@ class Trial:
         ]
         layout, sections = self.chip_model.layout, len(self.chip_model.subject.sampler.parts)
         is_long = len(candidates) > 2 or ages[0] is not None or not layout.is_small
+        is_long |= self.always_counts
         steps = len(candidates) * total * len(ages)
         with counting("Chips", steps, self.shown and is_long, sections) as advance:
             for part, chips in self.batches(stream):
