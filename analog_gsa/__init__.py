@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .api.functions import (
         analyze_table,
         check_experiment,
+        evaluate_experiment,
         init_experiment,
         list_studies,
         load_run,
@@ -29,6 +30,7 @@ __all__ = [
     "StreamingSobol",
     "analyze_table",
     "check_experiment",
+    "evaluate_experiment",
     "init_experiment",
     "list_studies",
     "load_run",

@@ -44,6 +44,8 @@ def _as_argument(found: re.Match[str]) -> str:
     if found["name"] is None:
         return found[0]
     name = _RENAMED.get(found["name"], found["name"].replace("-", "_"))
+    if name.startswith("no_"):
+        return f"{name.removeprefix('no_')}=False{found['is'] or ''}"
     value, verb = (found["value"] or "").strip(), found["is"] or ""
     if value:
         return f"{name}={repr(value) if value.isalpha() else value}{verb}"

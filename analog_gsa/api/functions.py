@@ -9,20 +9,22 @@ from typing import Literal, Unpack, cast
 
 from ..data.loaders import read_calibration
 from ..errors import InputError
-from ..experiment.reader import bundled_studies, load_experiment, write_example
-from ..experiment.schema import IN_MEMORY
+from ..experiment.reader import Source, bundled_studies, load_experiment, write_example
+from ..experiment.schema import IN_MEMORY, Experiment
 from ..results.atomic import finish_replacing
 from ..results.description import Description
+from ..results.evaluation import ChipEvaluation, EvaluationFiles
 from ..results.folder import STATE, RunFolder
 from ..results.lock import claimed
 from ..results.records import plain
 from ..study.current import results_of
-from .arguments import public
+from ..subject.supplied import Supplied
+from .arguments import for_caller, public
 from .plan import Plan
-from .requests import chip_settings, request_for, under
+from .requests import chip_settings, chips_and_ages, request_for, under
 from .run import Run
 from .settings import ExperimentLike, resolve, supplied_again
-from .shapes import DescriptionDict, StudyDict, VerifyKeys
+from .shapes import DescriptionDict, EvaluationDict, StudyDict, VerifyKeys
 
 _FEW_EXAMPLES = 16
 
@@ -170,6 +172,85 @@ def make_plan(
         plan = plan_for(subject, number, request, settings, examples, folder, progress)
         write_plan(folder, results, plan, fresh=True)
         return Plan(folder, folder.require_plan())
+
+
+@public
+def evaluate_experiment(
+    path_or_name: ExperimentLike,
+    *,
+    model: object = None,
+    data: object = None,
+    metric: object = None,
+    calibration: object = None,
+    chips: int | None = None,
+    ages: str | float | Sequence[float | str] | None = None,
+    drift_compensation: bool = True,
+    out: str | os.PathLike | None = None,
+    seed: int | None = None,
+    overrides: Mapping[str, object] | None = None,
+    data_dir: str | os.PathLike | None = None,
+    progress: bool = True,
+) -> EvaluationDict:
+    """Score a network on simulated chips, with no study and no plan, as `analog-gsa evaluate`.
+
+    The other arguments are those of `run_experiment`.
+
+    Parameters
+    ----------
+    calibration
+        Examples for the drift gain, a calibration or a fitted scaling, in any form that `data`
+        takes. They need no labels.
+    chips
+        How many chips are simulated: by default `verify.samples` if the settings give it, or 10.
+    ages
+        Times since programming, in days or with a unit, such as `["1h", "1y"]`. The default is
+        `verify.ages`, or else the device's `drift_days`.
+    drift_compensation
+        Whether at each age a chip gets one gain per layer, or its device's own `calibration`.
+    out
+        A folder for evaluation.json and evaluation.png, or a .json file, which gets the plot
+        beside it. Only an earlier evaluation is replaced. Without `out`, nothing is written.
+    """
+    given = {**(overrides or {}), **({} if seed is None else {"seed": seed})}
+    resolved = resolve(path_or_name, given, data_dir, model=model, data=data, metric=metric)
+    found = evaluation_of(resolved, calibration, chips, ages, drift_compensation, out, progress)
+    return cast(EvaluationDict, plain(found))
+
+
+def evaluation_of(
+    resolved: tuple[Experiment, Source, Supplied],
+    calibration: object,
+    chips: int | None,
+    ages: object,
+    drift_compensation: bool,
+    out: str | os.PathLike | None,
+    progress: bool,
+) -> ChipEvaluation:
+    experiment, source, supplied = resolved
+    chips, days = chips_and_ages(experiment.verify, chips, ages, source.name)
+    files = None if out is None else EvaluationFiles.at(out)
+    if files:
+        files.require_room()
+
+    from ..programming.memory import require_memory_to_evaluate
+    from ..programming.verify.evaluation import evaluate_chips
+    from ..subject.subject import Subject
+
+    examples = None if calibration is None else read_calibration(calibration, experiment.plan.count)
+    supplied = replace(supplied, require_memory=require_memory_to_evaluate, shown=progress)
+    with source.locating():
+        subject = Subject(experiment, supplied, calibration=examples)
+    found = evaluate_chips(subject, chips, days, drift_compensation, examples)
+    found = replace(
+        found,
+        notes=list(map(for_caller, found.notes)),
+        warnings=list(map(for_caller, found.warnings)),
+    )
+    if files:
+        from ..report.evaluation import write_evaluation
+
+        write_evaluation(files, found)
+    return found
 
 
 @public

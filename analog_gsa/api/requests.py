@@ -1,18 +1,22 @@
-"""From the arguments of `plan` and `verify` to what `programming` takes."""
+"""From the arguments of `plan`, `verify` and `evaluate` to what `programming` takes."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Annotated
 
-from .._support._settings import Section
+from pydantic import Field
+
+from .._support._durations import Days
+from .._support._settings import Section, Whole
 from ..errors import InputError
 from ..experiment.reader import Source, validate
-from ..experiment.schema import Experiment, PlanSection, VerifySection
+from ..experiment.schema import Experiment, Listed, PlanSection, VerifySection
 from ..results.records import plain
 
 if TYPE_CHECKING:
     from ..programming.planning.design import Request
 
 _USUAL_ROUNDS, _USUAL_PROBES = 3, 16
+_USUAL_CHIPS = 10
 
 
 class _Handling(Section):
@@ -21,6 +25,11 @@ class _Handling(Section):
 
 class _Planning(Section):
     plan: PlanSection
+
+
+class _Evaluating(Section):
+    chips: Whole = Field(ge=1, le=10**6)
+    ages: Annotated[list[Annotated[Days, Field(ge=0)]], Listed] = Field(max_length=50)
 
 
 def under(section: str, keys: Mapping[str, object]) -> dict[str, object]:
@@ -37,6 +46,25 @@ def chip_settings(usual: VerifySection, keys: Mapping[str, object], name: str) -
     settings = {"verify": usual.model_dump(exclude_none=True)}
     source = Source(name, {}, tuple(overrides))
     return validate(settings, overrides, source, None, _Handling, stored=True).verify
+
+
+def chips_and_ages(
+    usual: VerifySection, chips: object, ages: object, name: str
+) -> tuple[int, list[float]]:
+    """What `evaluate` measures. Unlike `verify`, it takes one chip, and ages in any order."""
+    if isinstance(ages, str):
+        ages = [] if ages.strip().lower() == "none" else ages.split(",")
+    elif isinstance(ages, Iterable):
+        ages = list(ages)
+    settings = {
+        "chips": usual.samples if "samples" in usual.model_fields_set else _USUAL_CHIPS,
+        "ages": usual.ages or [],
+    }
+    given = {
+        key: plain(value) for key, value in (("chips", chips), ("ages", ages)) if value is not None
+    }
+    checked = validate(settings, given, Source(name, {}, tuple(given)), None, _Evaluating)
+    return checked.chips, checked.ages
 
 
 def plan_section(experiment: Experiment, overrides: Mapping[str, object], name: str) -> PlanSection:

@@ -380,6 +380,49 @@ class ExplanationDict(TypedDict):
     notes: list[str]
 
 
+# evaluate_experiment
+
+
+class MetricAtAgeDict(TypedDict):
+    """One metric at one age. A note or a warning explains any figure that is None."""
+
+    output: str
+    days: float | None
+    """None where no ages were given, and the devices' settings have no single one."""
+    mean: float | None
+    std: float | None
+    """Like `mean_interval`, None for a single chip."""
+    mean_interval: IntervalList | None
+    values: list[float | None]
+    """Each chip's, in the same order at every age."""
+
+
+class EvaluationDict(TypedDict):
+    """What `evaluate_experiment` returns, and evaluation.json holds."""
+
+    format_version: int
+    name: str
+    chips: int
+    examples: int
+    weights: int
+    """The analog ones."""
+    digital: dict[str, float]
+    """Each metric of the model as given."""
+    nominal: dict[str, float]
+    """Each metric of the model as mapped, but free of errors."""
+    results: list[MetricAtAgeDict]
+    """Metric by metric, and within each the ages in the order given."""
+    drift_compensation: Literal["layer-gain", "gain", "offset", "none"]
+    """What was set anew at each age: a gain per layer, or the device's own `calibration`."""
+    simulator: str
+    inference: str
+    notes: list[str]
+    warnings: list[str]
+    versions: dict[str, str]
+    settings: dict[str, Any]
+    """The experiment's keys, with all defaults filled in."""
+
+
 # check_experiment and list_studies
 
 

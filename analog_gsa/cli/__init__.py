@@ -30,6 +30,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "explain": chips.explain,
     "plan": chips.plan,
     "verify": chips.verify,
+    "evaluate": chips.evaluate,
     "program": laboratory.program,
     "export": studies.export,
     "retarget": chips.retarget,

@@ -1,4 +1,4 @@
-"""The commands that take a finished run toward a chip."""
+"""The commands that take a run, or an experiment, toward a chip."""
 
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from .options import (
     DataDir,
     Decimal,
     Encoding,
+    ExperimentName,
     Factor,
     GainError,
     OutFile,
@@ -29,7 +30,7 @@ from .options import (
     UnsignedInputs,
     count_option,
 )
-from .shared import chip_keys, only_chip_keys, show, showing_warnings, stoppable
+from .shared import chip_keys, only_chip_keys, overrides_from, show, showing_warnings, stoppable
 
 
 def plan(
@@ -211,6 +212,48 @@ def verify(
         show_ages(findings, rows)
     else:
         show_verification(findings, rows)
+
+
+def evaluate(
+    experiment: ExperimentName,
+    chips: Annotated[
+        int | None, count_option("Simulated chips; by default verify.samples if given, or 10.")
+    ] = None,
+    ages: Ages = None,
+    calibration: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Examples to calibrate on, in place of plan.source."),
+    ] = None,
+    uncompensated: Annotated[
+        bool, Option("--no-drift-compensation", help="No new gain or calibration at each age.")
+    ] = False,
+    out: Annotated[
+        Path | None, Option(metavar="DIR|FILE.json", help="Write the figures and a plot.")
+    ] = None,
+    seed: Annotated[int | None, count_option("Seed of the chips.")] = None,
+    settings: Settings = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Score a network on simulated chips, with no study or plan.
+
+    This runs the Python files that the experiment names.
+    """
+    from ..api.functions import evaluation_of
+    from ..api.settings import resolve
+    from ..report.evaluation import evaluation_lines
+    from ..results.evaluation import EvaluationFiles
+
+    overrides = overrides_from(settings)
+    if calibration:
+        overrides["plan.source"] = calibration.expanduser().absolute()
+    if seed is not None:
+        overrides["seed"] = seed
+    resolved = resolve(experiment, overrides, data_dir)
+    found = evaluation_of(resolved, None, chips, ages, not uncompensated, out, progress=True)
+    show("\n".join(evaluation_lines(found)))
+    if out:
+        files = EvaluationFiles.at(out)
+        show(f"Wrote {files.record} and {files.plot}.")
 
 
 def explain(

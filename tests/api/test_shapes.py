@@ -21,6 +21,7 @@ from analog_gsa.hardware.cores.bit_sliced import BitSliced
 from analog_gsa.hardware.cores.registry import CORES
 from analog_gsa.hardware.tiles import Tiling
 from analog_gsa.results.description import Description
+from analog_gsa.results.evaluation import ChipEvaluation
 from analog_gsa.results.explanation import Explanation
 from analog_gsa.results.plan import PlanSummary
 from analog_gsa.results.results import IndexColumns
@@ -34,6 +35,7 @@ RECORDS = {
     shapes.VerificationDict: Measurement,
     shapes.PlanSummaryDict: PlanSummary,
     shapes.ExplanationDict: Explanation,
+    shapes.EvaluationDict: ChipEvaluation,
     shapes.DescriptionDict: Description,
 }
 KEYS = {shapes.VerifyKeys: VerifySection, shapes.ExplainKeys: ExplainSection}
