@@ -1,8 +1,7 @@
-"""The vectors that each analog layer multiplies: a sample, their mean and their extremes."""
+"""The vectors that each analog layer multiplies: a sample, their mean, or all of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
@@ -10,6 +9,9 @@ from ..data.examples import Examples
 from .network import Network
 from .signal_batches import batch_size, in_batches
 from .signals import LayerSignals
+
+Watch = Callable[[int, np.ndarray], None]
+"""Takes a layer's place and a batch of its inputs (examples, products, rows), on any thread."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,16 +26,19 @@ def sample_inputs(
     examples: Examples,
     most: int,
     rng: np.random.Generator,
+    watch: Watch | None = None,
 ) -> list[LayerInputs]:
     """Draw up to about `most` input vectors for each layer, from all of `examples`.
 
-    Positions that are padding are left out.
+    Positions that are padding are left out. In the same pass, `watch` is shown all the others.
     """
 
     def sample(batch: Examples, batch_rng: np.random.Generator) -> list[np.ndarray]:
         wanted, drawn = -(-most * len(batch) // len(examples)), []
-        for signals in network.signals(weights, batch).layers:
+        for k, signals in enumerate(network.signals(weights, batch).layers):
             inputs = _unpadded(signals, batch.mask)
+            if watch:
+                watch(k, inputs)
             count = inputs.shape[0] * inputs.shape[1]
             chosen = batch_rng.choice(count, min(wanted, count), False)
             drawn.append(inputs[np.unravel_index(chosen, inputs.shape[:2])])
@@ -60,24 +65,21 @@ def mean_inputs(network: Network, examples: Examples) -> list[np.ndarray]:
     return [(total[:-1] / max(total[-1], 1)).astype(np.float32) for total in totals]
 
 
-def largest_over_inputs(
+def watch_inputs(
     network: Network,
     weights: np.ndarray | None,
     examples: Examples,
-    sizes_of: Callable[[int, np.ndarray], np.ndarray],
-) -> np.ndarray:
-    """Return the largest of `sizes_of(k, vectors)` (layers, sizes), over all inputs of layer k.
+    watch: Watch,
+    with_padding: bool = False,
+) -> None:
+    """Show `watch` all the inputs that each layer gets on `examples`."""
 
-    It is given a batch's vectors (n, rows) at a time, without those of padding.
-    """
-
-    def sizes_in(batch: Examples, _: np.random.Generator) -> np.ndarray:
-        inputs = (_unpadded(layer, batch.mask) for layer in network.signals(weights, batch).layers)
-        return np.array([sizes_of(k, x.reshape(-1, x.shape[2])) for k, x in enumerate(inputs)])
+    def show(batch: Examples, _: np.random.Generator) -> None:
+        for k, signals in enumerate(network.signals(weights, batch).layers):
+            watch(k, _unpadded(signals, None if with_padding else batch.mask))
 
     size = batch_size(network, weights, examples)
-    groups = in_batches(sizes_in, examples, size, np.random.default_rng(0))
-    return reduce(np.maximum, (batch for group in groups for batch in group))
+    list(in_batches(show, examples, size, np.random.default_rng(0)))
 
 
 def _unpadded(signals: LayerSignals, mask: np.ndarray | None) -> np.ndarray:

@@ -8,9 +8,12 @@ import numpy as np
 
 from ..corrections import Corrections
 from ..data.examples import Examples
-from ..hardware.converters import Converters
+from ..hardware.layout import ChipLayout
+from ..hardware.periphery import Periphery
 from ..hardware.sampler import Sampler
-from ..networks.network import Network
+from ..mapping.ranges import RangeMeter
+from ..networks.layer_inputs import watch_inputs
+from ..networks.network import Network, SignalRange
 from ..networks.outputs import Outputs
 from .inference import Programmed
 from .streams import Seeds
@@ -26,24 +29,15 @@ class CircuitInference:
 
     def __init__(self, network: Network, sampler: Sampler, examples: Examples) -> None:
         from ..hardware.crosssim.circuits import Circuits
-        from ..hardware.crosssim.row_ranges import RowScaledRanges
-        from ..hardware.crosssim.signals import LayerRange
 
-        def run(forward: _Forward) -> None:
+        def run_circuits() -> None:
             """Sequences go piece by piece, as all their logits may not fit."""
             for rows in examples.piece_rows(network.chunk if examples.may_trim else len(examples)):
-                forward(examples[rows].trimmed())
+                self._forward(examples[rows].trimmed())
 
-        def ranges() -> Sequence[LayerRange]:
-            watcher = RowScaledRanges.if_needed(sampler)
-            if watcher is None:
-                return network.signal_ranges(examples)
-            run(network.converted(watcher.convert))
-            return watcher.seen
-
-        self._circuits = Circuits(sampler, ranges)
+        self._circuits = Circuits(sampler, lambda: _ranges(network, sampler.layout, examples))
         self._forward = network.converted(self._circuits.convert)
-        self._circuits.calibrate(lambda: run(self._forward))
+        self._circuits.calibrate(run_circuits)
 
     def drawn(self, seeds: Seeds, x: np.ndarray, examples: Examples) -> list[Outputs]:
         return [_outputs(self.as_drawn(seed, x), examples) for seed in seeds]
@@ -58,9 +52,9 @@ class CircuitInference:
         return self._holding(chip.seed, chip.held, chip.corrections)
 
     @cached_property
-    def converters(self) -> list[Converters]:
-        """Return each analog layer's converters."""
-        return self._circuits.converters()
+    def peripheries(self) -> list[Periphery]:
+        """Return each analog layer's."""
+        return self._circuits.peripheries()
 
     def multiply(
         self, chip: Programmed, index: int, inputs: np.ndarray, noise_seed: np.random.SeedSequence
@@ -77,6 +71,20 @@ class CircuitInference:
     ) -> Iterator[_Forward]:
         with self._circuits.holding(seed, conductances, corrections):
             yield self._forward
+
+
+def _ranges(network: Network, layout: ChipLayout, examples: Examples) -> list[SignalRange]:
+    """What each layer sees after its rows' gains, which the network itself does not know of."""
+    if all(layer.row_gains is None for layer in layout.layers):
+        return network.signal_ranges(examples)
+    meter = RangeMeter(layout, None)
+    watch_inputs(network, None, examples, meter.watch, with_padding=True)
+    return [
+        SignalRange(
+            -seen.negative_input, seen.input, seen.product * float(mapped.column_gain.max())
+        )
+        for mapped, seen in zip(layout.mapped, meter.extremes, strict=True)
+    ]
 
 
 def _outputs(running: _Running, examples: Examples) -> Outputs:

@@ -67,7 +67,7 @@ def as_array(outputs):
     return np.stack(outputs) if isinstance(outputs, tuple) else np.asarray(outputs)
 
 
-class ChipSession:
+class CircuitLayer:
     """One layer, converted and calibrated on `x`."""
 
     def __init__(self, layer, x, *state, **device):
@@ -77,6 +77,7 @@ class ChipSession:
         devices = [Device(**device)]
         simulator = resolve_simulator("crosssim", "crosssim", devices)
         self.sampler = make_sampler(simulator, [layer.crossbar], devices)
+        self.gains = self.sampler.layout.mapped[0].gains()
         self.circuits = Circuits(self.sampler, self._ranges)
         self._analog = self.circuits.convert(0, layer.bare)
         self.circuits.calibrate(self._forward)
@@ -101,7 +102,7 @@ class ChipSession:
         targets = self.sampler.targets
         drawn = self.sampler.draw([SEED])[0]
         effective = drawn if conductances is None else targets.effective_of(conductances)
-        outputs, exact = self.run(SEED, conductances), self._exact(effective * targets.gain)
+        outputs, exact = self.run(SEED, conductances), self._exact(effective * self.gains)
         assert outputs.dtype == np.float32 and outputs.shape == exact.shape
         return abs(outputs - exact).max() / abs(exact).max()
 
@@ -126,11 +127,11 @@ def file(tmp_path):
     return write
 
 
-def assert_exact(bench):
-    assert bench.error() < 1e-5
-    precise = bench.sampler.write(OTHER_SEED, bench.sampler.targets.conductances, precision=3)
-    assert bench.error(precise) < 1e-5
-    assert abs(bench.run() - bench.run(SEED, precise)).max() > 1e-3
+def assert_exact(circuit):
+    assert circuit.error() < 1e-5
+    precise = circuit.sampler.write(OTHER_SEED, circuit.sampler.targets.conductances, precision=3)
+    assert circuit.error(precise) < 1e-5
+    assert abs(circuit.run() - circuit.run(SEED, precise)).max() > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -146,7 +147,7 @@ def assert_exact(bench):
 )
 def test_keras_layers_hold_the_draw_or_what_is_given(kind, arguments, shape, rng):
     x = rng.normal(size=shape).astype("f4")
-    assert_exact(ChipSession(KerasLayer(kind, arguments, shape), x, **NOISY))
+    assert_exact(CircuitLayer(KerasLayer(kind, arguments, shape), x, **NOISY))
 
 
 @pytest.mark.parametrize(
@@ -161,7 +162,7 @@ def test_keras_layers_hold_the_draw_or_what_is_given(kind, arguments, shape, rng
 )
 def test_torch_layers_hold_the_draw_or_what_is_given(kind, arguments, shape, rng):
     layer = TorchLayer(kind, arguments | {"bias": False})
-    assert_exact(ChipSession(layer, rng.normal(size=shape).astype("f4"), **NOISY))
+    assert_exact(CircuitLayer(layer, rng.normal(size=shape).astype("f4"), **NOISY))
 
 
 @pytest.mark.parametrize("kind", ["RNNCell", "LSTMCell", "GRUCell"])
@@ -170,9 +171,9 @@ def test_recurrent_cells_keep_their_biases_digital(kind, rng):
     x = rng.normal(size=(6, 5)).astype("f4")
     hidden = layer.tensor(rng.uniform(-1, 1, (6, 4)).astype("f4"))
     state = (hidden, hidden / 2) if kind == "LSTMCell" else hidden
-    assert_exact(ChipSession(layer, x, state, **NOISY))
-    bench = ChipSession(layer, x, state, adc_bits=16)
-    assert 0 < bench.error(bench.sampler.targets.conductances) < 1e-3
+    assert_exact(CircuitLayer(layer, x, state, **NOISY))
+    circuit = CircuitLayer(layer, x, state, adc_bits=16)
+    assert 0 < circuit.error(circuit.sampler.targets.conductances) < 1e-3
 
 
 def test_layers_that_crosssim_lacks_are_named(images):
@@ -186,7 +187,7 @@ def test_layers_that_crosssim_lacks_are_named(images):
         with pytest.raises(
             InputError, match=rf"cannot run layer 'bare'.*{cause}.*network\.digital"
         ):
-            ChipSession(layer, images)
+            CircuitLayer(layer, images)
 
 
 APART = {"balanced": {"subtract_current_in_xbar": False}}
@@ -205,16 +206,16 @@ APART = {"balanced": {"subtract_current_in_xbar": False}}
 )
 @pytest.mark.parametrize("scale", [1e-3, 200])
 def test_an_adcs_range_is_what_it_sees(settings, scale, file, conv, images):
-    bench = ChipSession(
+    circuit = CircuitLayer(
         conv, images * scale, crosssim_json=file(**settings), adc_bits=16, dac_bits=16
     )
     # Steps of 2**-15 of a range that is some ten outputs wide, over up to eight conversions.
-    assert 0 < bench.error() < 1e-3
+    assert 0 < circuit.error() < 1e-3
 
 
 def test_whole_outputs_are_rounded_to_steps_of_their_peak(conv, images):
     peak = abs(conv.exact(conv.crossbar.weights, images)).max()
-    steps = ChipSession(conv, images, adc_bits=4).run() / (peak / 7)
+    steps = CircuitLayer(conv, images, adc_bits=4).run() / (peak / 7)
     assert_allclose(steps, np.rint(steps), atol=1e-4)
     assert abs(steps).max() == pytest.approx(7)
 
@@ -222,60 +223,62 @@ def test_whole_outputs_are_rounded_to_steps_of_their_peak(conv, images):
 @pytest.mark.parametrize("dac", [{}, {"dac_bits": 16}])
 def test_parasitics_do_not_depend_on_the_inputs_scale(dac, conv, images):
     device = {"parasitics": {"Rp_row": 1, "Rp_col": 1}, **dac}
-    errors = [ChipSession(conv, images * scale, **device).error() for scale in (1e-4, 1, 100)]
+    errors = [CircuitLayer(conv, images * scale, **device).error() for scale in (1e-4, 1, 100)]
     assert errors[0] > 1e-3
     assert_allclose(errors, errors[0], rtol=0.02)
 
 
 def test_a_solver_that_had_to_slow_down_starts_afresh(conv, images):
-    bench = ChipSession(conv, images[:1], parasitics={"Rp_row": 200, "Rp_col": 200})
-    first = bench.run()
-    bench.run(OTHER_SEED, np.ones_like(bench.sampler.targets.conductances))
-    assert_array_equal(bench.run(), first)
+    circuit = CircuitLayer(conv, images[:1], parasitics={"Rp_row": 200, "Rp_col": 200})
+    first = circuit.run()
+    circuit.run(OTHER_SEED, np.ones_like(circuit.sampler.targets.conductances))
+    assert_array_equal(circuit.run(), first)
 
 
 @pytest.mark.parametrize("limits", [(-0.05, 0.2), (-0.2, 0.05)])
 def test_asymmetric_weight_limits_clip_and_do_not_scale(limits, file, conv, images):
     weights = {"min": limits[0], "max": limits[1], "clipping": True}
     clipped = conv.crossbar.weights.ravel().clip(*limits)
-    bench = ChipSession(
+    circuit = CircuitLayer(
         conv, images, crosssim_json=file({"mapping": {"weights": weights}}), **NOISY
     )
-    targets = bench.sampler.targets
-    assert_allclose(targets.effective * targets.gain, clipped, atol=1e-6)
+    targets = circuit.sampler.targets
+    assert_allclose(targets.effective * circuit.gains, clipped, atol=1e-6)
     assert targets.conductances.max() <= 1 + 1e-6
-    assert bench.error() < 1e-5
+    assert circuit.error() < 1e-5
 
 
 def test_inputs_are_clipped_where_a_file_says_so(file, conv, images):
     inputs = {"mvm": {"clipping": True, "min": -0.5, "max": 0.5}}
-    outputs = ChipSession(conv, images, crosssim_json=file({"mapping": {"inputs": inputs}})).run()
+    outputs = CircuitLayer(conv, images, crosssim_json=file({"mapping": {"inputs": inputs}})).run()
     assert_allclose(outputs, conv.exact(conv.crossbar.weights, images.clip(max=0.5)), atol=1e-5)
 
 
 @pytest.mark.parametrize("model", ["RampADC", "SarADC", "PipelineADC", "CyclicADC"])
 def test_every_adc_circuit_takes_batches(model, file, conv, images):
-    bench = ChipSession(conv, images, crosssim_json=file(adc={"model": model, "bits": 8}))
-    assert 1e-3 < bench.error() < 2 / 2**7
+    circuit = CircuitLayer(conv, images, crosssim_json=file(adc={"model": model, "bits": 8}))
+    assert 1e-3 < circuit.error() < 2 / 2**7
 
 
 def test_splitting_a_batch_changes_nothing(conv, images, monkeypatch):
     from analog_gsa.hardware.crosssim import batches
 
-    bench = ChipSession(conv, images, **NOISY)
-    whole = bench.run()
+    circuit = CircuitLayer(conv, images, **NOISY)
+    whole = circuit.run()
     monkeypatch.setattr(batches, "_VALUES_AT_ONCE", 200)
-    assert_allclose(bench.run(), whole, atol=1e-6)
+    assert_allclose(circuit.run(), whole, atol=1e-6)
 
 
 def test_read_noise_follows_the_seed_on_any_thread(conv, images):
-    bench = ChipSession(conv, images, read_noise={"model": "SONOS"})
-    ideal = bench.sampler.targets.conductances
-    assert 1e-3 < bench.error(ideal) < 0.1
-    assert (bench.run(SEED, ideal) != bench.run(OTHER_SEED, ideal)).all()
+    circuit = CircuitLayer(conv, images, read_noise={"model": "SONOS"})
+    ideal = circuit.sampler.targets.conductances
+    assert 1e-3 < circuit.error(ideal) < 0.1
+    assert (circuit.run(SEED, ideal) != circuit.run(OTHER_SEED, ideal)).all()
     seeds = np.random.SeedSequence(0).spawn(8)
     with ThreadPoolExecutor(4) as pool:
-        assert_array_equal(list(pool.map(bench.run, seeds)), [bench.run(seed) for seed in seeds])
+        assert_array_equal(
+            list(pool.map(circuit.run, seeds)), [circuit.run(seed) for seed in seeds]
+        )
 
 
 def test_a_files_ranges_are_kept_and_doubted_or_else_fitted(file, conv, images):
@@ -284,13 +287,13 @@ def test_a_files_ranges_are_kept_and_doubted_or_else_fitted(file, conv, images):
         adc={"model": "RampADC", "bits": 8, "calibrated_range": [-6, 6]},
         dac=SLICED_DAC,
     )
-    as_meant = ChipSession(conv, images * 150, crosssim_json=path)
+    as_meant = CircuitLayer(conv, images * 150, crosssim_json=path)
     assert as_meant.error() < 0.02 and as_meant.sampler.cautions == []
-    inputs, currents = ChipSession(conv, images, crosssim_json=path).sampler.cautions
+    inputs, currents = CircuitLayer(conv, images, crosssim_json=path).sampler.cautions
     assert "core.mapping.inputs does not suit the inputs of layer 'bare'" in inputs
     assert "calibrated_range does not suit" in currents
     for keys in ({"adc_bits": 8}, {"dac_bits": 8}):
-        assert ChipSession(conv, images, crosssim_json=path, **keys).error() < 0.02
+        assert CircuitLayer(conv, images, crosssim_json=path, **keys).error() < 0.02
 
 
 SLICED = {"core": "bit-sliced"}
@@ -305,9 +308,9 @@ MAPPINGS = [
 
 @pytest.mark.parametrize("mapping", MAPPINGS)
 def test_mappings_hold_the_draw_and_have_their_adcs_fitted(mapping, conv, images):
-    assert_exact(ChipSession(conv, images, **NOISY, **mapping))
-    bench = ChipSession(conv, images, **NOISY, **mapping, adc_bits=18)
-    assert 1e-6 < bench.error(bench.sampler.targets.conductances) < 1e-3
+    assert_exact(CircuitLayer(conv, images, **NOISY, **mapping))
+    circuit = CircuitLayer(conv, images, **NOISY, **mapping, adc_bits=18)
+    assert 1e-6 < circuit.error(circuit.sampler.targets.conductances) < 1e-3
 
 
 @pytest.mark.parametrize("kind", ["Linear", "GRUCell"])
@@ -315,7 +318,7 @@ def test_column_gains_follow_their_columns(kind, rng):
     layer = TorchLayer(kind, {"sizes": (5, 4), "bias": False})
     for x in rng.normal(size=(6, 5)).astype("f4"), rng.normal(size=5).astype("f4"):
         state = [layer.tensor(x[..., :4].copy())] * (kind == "GRUCell")
-        assert_exact(ChipSession(layer, x, *state, **NOISY, scaling="column"))
+        assert_exact(CircuitLayer(layer, x, *state, **NOISY, scaling="column"))
 
 
 @pytest.mark.parametrize("core", [{"core": "offset"}, SLICED | {"slice_style": "offset"}])
@@ -324,18 +327,18 @@ def test_a_unit_columns_errors_are_shared_by_its_rows(core):
     layer = KerasLayer("Dense", {"units": 4}, (None, rows))
     x = np.eye(rows, dtype="f4")
     keys = {"offset": "unit-column", "cols_max": 2, "cell_bits": 0}
-    bench = ChipSession(layer, x, **NOISY, **core, **keys)
-    targets = bench.sampler.targets
-    assert bench.error(targets.conductances) < 1e-5
+    circuit = CircuitLayer(layer, x, **NOISY, **core, **keys)
+    targets = circuit.sampler.targets
+    assert circuit.error(targets.conductances) < 1e-5
 
-    drawn = bench.sampler.draw([SEED])[0].reshape(rows, 4)
-    shared = bench.run() / targets.gain[0] - drawn
+    drawn = circuit.sampler.draw([SEED])[0].reshape(rows, 4)
+    shared = circuit.run() / circuit.gains[0] - drawn
     assert_allclose(shared[:, 0], shared[:, 1], atol=1e-5)
     # Each cell of the column is as a weight of zero. Where that is clipped, it is a low slice.
     top_slope = 2 if core["core"] == "offset" else 16 * 15 / 127
     assert shared[:, 0].std() == pytest.approx(0.03 * top_slope, rel=4.5 / np.sqrt(2 * rows))
-    own = drawn - targets.effective.reshape(rows, 4)
-    with_others = np.corrcoef(np.column_stack([shared[:, ::2], own]).T)[0, 1:]
+    of_weights = drawn - targets.effective.reshape(rows, 4)
+    with_others = np.corrcoef(np.column_stack([shared[:, ::2], of_weights]).T)[0, 1:]
     assert abs(with_others).max() < 4.5 / np.sqrt(rows)
 
 
@@ -343,9 +346,9 @@ def test_a_files_ranges_are_per_slice(conv, images, file):
     core = {"style": "BITSLICED", "weight_bits": 8}
     adc = {"model": "SignMagnitudeADC", "bits": 16}
     with pytest.raises(InputError, match="one such pair per slice"):
-        ChipSession(
+        CircuitLayer(
             conv, images, crosssim_json=file(core, adc | {"calibrated_range": [-1, 1]}), **NOISY
         )
     path = file(core, adc | {"calibrated_range": [[-8, 8], [-2048, 2048]]})
-    (caution,) = ChipSession(conv, images, crosssim_json=path, **NOISY).sampler.cautions
+    (caution,) = CircuitLayer(conv, images, crosssim_json=path, **NOISY).sampler.cautions
     assert "calibrated_range does not suit" in caution

@@ -9,15 +9,15 @@ import numpy as np
 
 from ...corrections import Correction, Corrections
 from ...errors import InputError
-from ..converters import Converters
 from ..cores.offset import used_share
+from ..periphery import Periphery
 from ..sampler import Sampler
 from . import signals
 from .arrays import CROSSSIM_ERRORS, Layout
 from .batches import DigitalSteps, PiecewiseCore, in_batches
-from .converters import converters_of, input_range
 from .cores import choice_in
 from .generator import FIXED_SEED, seeded
+from .periphery import input_range, periphery_of
 from .sampler import CrossSimSampler, Layer
 from .settings import UNFITTED_RANGE, adc_ranges, has_calibrated_adc, set_adc_ranges
 from .signals import LayerRange, PeakMeter
@@ -275,12 +275,12 @@ class Circuits:
                 products = circuit.core.analog_products(applied)
         return products.T.astype(float) / (full_scale * circuit.per_siemens)
 
-    def converters(self) -> list[Converters]:
+    def peripheries(self) -> list[Periphery]:
         """Each layer's, after `calibrate`."""
         targets, ranges = self._sampler.targets, self._ranges()
         with self.holding(FIXED_SEED, targets.conductances):
             return [
-                converters_of(circuit.layer, circuit.core, targets, ranges[index])
+                periphery_of(circuit.layer, circuit.core, targets, ranges[index])
                 for index, circuit in sorted(self._circuits.items())
             ]
 

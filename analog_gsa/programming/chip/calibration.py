@@ -19,7 +19,6 @@ class UsualCalibration:
     """Each sequence has an entry per layer."""
 
     inputs: Sequence[RealInputs]
-    adc_ranges: Sequence[float]
     error_variances: Sequence[float]
     """The largest of a cell's, by which products are judged."""
     readouts: Sequence[Readout]
@@ -30,12 +29,11 @@ class UsualCalibration:
     ) -> "UsualCalibration":
         # Two devices with the largest error, or one on an offset core, where it counts twice.
         variances = 4 * (errors.variance + errors.mean**2).max(axis=1)
-        readouts = [Readout.of(settings, own.converters) for own in inputs]
-        adc_ranges = [
-            readout.product_range(settings.adc_range or layer.adc_range)
-            for readout, layer in zip(readouts, inputs, strict=True)
-        ]
-        return cls(inputs, adc_ranges, variances.tolist(), readouts)
+        return cls(inputs, variances.tolist(), [Readout.of(settings, layer) for layer in inputs])
+
+    @property
+    def adc_ranges(self) -> list[float]:
+        return [readout.adc_range for readout in self.readouts]
 
     def calibrate(self, session: ChipSession) -> Corrections:
         session.require("multiply")
@@ -51,7 +49,8 @@ class UsualCalibration:
 
     def applied(self, mapped: MappedLayer, most: int | None = None) -> np.ndarray:
         """A layer's real inputs, as its DAC applies them."""
-        return self.readouts[mapped.index].on_dac(self.inputs[mapped.index].vectors[:most])
+        vectors = self.inputs[mapped.index].vectors[:most]
+        return self.readouts[mapped.index].periphery.prepare_input(vectors)
 
     def _fitted(
         self, session: ChipSession, mapped: MappedLayer, inputs: np.ndarray, products: np.ndarray
@@ -59,11 +58,12 @@ class UsualCalibration:
         k = mapped.index
         if not len(inputs):
             return mapped.correction()
-        inputs, adc_range, readout = inputs.astype(np.float32), self.adc_ranges[k], self.readouts[k]
+        inputs, readout = inputs.astype(np.float32), self.readouts[k]
         ideal = (inputs @ mapped.layer.spread_out(mapped.ideal())).astype(float)
         variance = (inputs**2).sum(axis=1, keepdims=True) * self.error_variances[k]
-        variance += readout.rounding_variance(inputs, mapped, adc_range) + 1e-12
-        deviation = np.broadcast_to(np.sqrt(variance * (1 + readout.read_noise**2)), ideal.shape)
+        variance += readout.periphery.rounding_variance(inputs, mapped) + 1e-12
+        variance = variance * (1 + readout.periphery.read_noise**2)
+        deviation = np.broadcast_to(np.sqrt(variance), ideal.shape)
         # Real inputs are so alike that all of a column's products may share one error.
         reach = np.abs(inputs).sum(axis=1)
         expectation = Expectation(ideal, deviation, reach, np.inf, repeats=len(inputs))

@@ -54,8 +54,8 @@ def checked_products(
     """
     for probe, column in np.argwhere(~np.isfinite(products))[:1]:
         raise InputError(
-            f"{mapped.title}: the product of input {probe} in column {column} is missing or "
-            "infinite. Take it again."
+            f"{mapped.title}: the product of input {probe} in column "
+            f"{mapped.first_column + column} is missing or infinite. Take it again."
         )
     possible = np.abs(products) <= 2 * expected.reach[:, None] + _SURE * expected.deviation
     if possible.mean() < 0.5:
@@ -78,14 +78,14 @@ def checked_products(
         "of the wrong sign, as if their devices were swapped": inverted,
     }
     warnings = [
-        f"{mapped.title}: products of {_named('column', where)} are {fault}. They are not acted on."
+        f"{mapped.title}: products of {_columns(mapped, where)} are {fault}. They are not acted on."
         for fault, where in faults.items()
         if where.any()
     ]
     if lost.any():
         warnings.append(
-            f"{mapped.title}: the products of {_named('input', lost)} are all 0, as if the "
-            "instrument had dropped them. They are not acted on."
+            f"{mapped.title}: the products of {_named('input', np.flatnonzero(lost))} are all 0, "
+            "as if the instrument had dropped them. They are not acted on."
         )
     session.warn(*warnings)
     if aged:
@@ -195,7 +195,7 @@ def _doubts(
         )
     if (far_off := by_column > 36 * max(typical, 1)).any():
         doubts.append(
-            f"{mapped.title}: the products of {_named('column', far_off)} are far from their "
+            f"{mapped.title}: the products of {_columns(mapped, far_off)} are far from their "
             "targets, as with a stuck cell or a misplaced line. They are answered as errors of "
             "the cells."
         )
@@ -239,7 +239,7 @@ def _doubts_after_drift(
     beyond_drift = np.abs(slopes - drifted) / errors
     if (far_off := (misfit > 16 * scatter) | (beyond_drift > _SURE * scatter**0.5)).any():
         doubts.append(
-            f"{mapped.title}: the products of {_named('column', far_off)} are far from their "
+            f"{mapped.title}: the products of {_columns(mapped, far_off)} are far from their "
             "targets, as with a stuck cell or a misplaced line. The corrections follow them."
         )
     return doubts
@@ -260,7 +260,11 @@ def _one_sided(
     return []
 
 
-def _named(line: str, where: np.ndarray) -> str:
-    numbers = np.flatnonzero(where)
+def _columns(mapped: MappedLayer, where: np.ndarray) -> str:
+    """Name columns by their numbers in the whole layer, of which `mapped` may be a block."""
+    return _named("column", mapped.first_column + np.flatnonzero(where))
+
+
+def _named(line: str, numbers: np.ndarray) -> str:
     more = f" and {len(numbers) - _MOST_NAMED:,} more" if len(numbers) > _MOST_NAMED else ""
     return f"{line}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_NAMED]))}{more}"

@@ -1,16 +1,17 @@
-"""How a chip's products are taken: its converters, its noise, and what its inputs can be."""
+"""How a chip's products are taken: through which periphery, how often, and for what corrections."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from ...errors import InputError
 from ...experiment.schema import MOST_REPEATS, VerifySection
-from ...hardware.converters import Converters, Currents
-from ...hardware.mapped_layer import MappedLayer
+from ...hardware.periphery import Periphery
+from ...mapping.ranges import Currents
+from ...results.plan import RealInputs
 from .session import ChipSession
 
 _USUAL_BITS = 8
@@ -18,87 +19,66 @@ _USUAL_BITS = 8
 
 @dataclass(frozen=True)
 class Readout:
-    """The keys of `verify` that describe products, with their defaults. 0 bits is no converter."""
-
-    adc_bits: int
-    dac_bits: int
-    unsigned: bool
+    periphery: Periphery
     corrections: Literal["gain", "offset", "none"]
-    read_noise: float
-    """Of each device in each product, as a multiple of its programming error."""
     repeats: int
-    converters: Converters | Currents | None = None
-    """One layer's. Those of circuits take the place of the keys."""
-    full_scale_current: float | None = None
-    """With `Currents`: the range of each ADC, in shares of Gmax."""
+    on_circuits: bool
+    """Whether the periphery is that of CrossSim's circuits, in place of the keys of `verify`."""
 
     @classmethod
-    def of(cls, keys: VerifySection, converters: Converters | Currents | None = None) -> "Readout":
-        full_scale_current = None
-        if isinstance(converters, Currents):
-            unsigned = bool(keys.unsigned_inputs)
-            full_scale_current = keys.adc_range or converters.fitted_range(unsigned)
-        elif converters:
-            _require_agreement(keys, converters)
-            of_circuits = {
-                "adc_bits": converters.adc_bits,
-                "dac_bits": converters.dac_bits,
-                "unsigned_inputs": converters.unsigned,
-                "read_noise": converters.read_noise,
-            }
-            keys = keys.model_copy(update=of_circuits)
-        return cls(
-            adc_bits=_USUAL_BITS if keys.adc_bits is None else keys.adc_bits,
-            dac_bits=_USUAL_BITS if keys.dac_bits is None else keys.dac_bits,
-            unsigned=bool(keys.unsigned_inputs),
-            corrections=keys.corrections or "gain",
-            read_noise=keys.read_noise,
-            repeats=keys.repeats or min(keys.repeats_needed, MOST_REPEATS),
-            converters=converters,
-            full_scale_current=full_scale_current,
-        )
+    def of(cls, keys: VerifySection, inputs: RealInputs | None = None) -> "Readout":
+        """For the layer with these `inputs`. Without them, it is what all layers have in common."""
+        stored = inputs.converters if inputs else None
+        adc_range = keys.adc_range or (inputs.adc_range if inputs else None)
+        if isinstance(stored, Periphery):
+            _require_agreement(keys, stored)
+            periphery = replace(stored, adc_range=adc_range)
+        else:
+            periphery = _described_by(keys, inputs.peak if inputs else 1.0, adc_range, stored)
+        needed = keys.model_copy(update={"read_noise": periphery.read_noise}).repeats_needed
+        repeats = keys.repeats or min(needed, MOST_REPEATS)
+        return cls(periphery, keys.corrections or "gain", repeats, isinstance(stored, Periphery))
 
-    def product_range(self, adc_range: float) -> float:
-        """The range of one ADC for a whole product, which would round it as the real ones do.
-
-        Without `Currents` that is `adc_range`, from the keys or the plan.
-        """
-        if isinstance(self.converters, Currents) and self.full_scale_current:
-            return self.converters.rounding_gain * self.full_scale_current
-        return adc_range
-
-    def on_dac(self, inputs: np.ndarray) -> np.ndarray:
-        """The nearest inputs that the chip can apply. A DAC with no sign spends no bit on it."""
-        return _rounded(inputs, 1.0, self.dac_bits and self.dac_bits + self.unsigned)
-
-    def through_adc(self, products: np.ndarray, adc_range: float) -> np.ndarray:
-        return _rounded(products, adc_range, self.adc_bits) if self.adc_bits else products
-
-    def parts(self, inputs: np.ndarray) -> list[np.ndarray]:
-        """What is applied for `inputs`: they, or their positive and then their negative part."""
-        if self.unsigned and (inputs < 0).any():
-            return [inputs.clip(0), (-inputs).clip(0)]
-        return [inputs]
+    @property
+    def adc_range(self) -> float:
+        """The periphery's, which is known for any one layer."""
+        assert self.periphery.adc_range
+        return self.periphery.adc_range
 
     def count(self, inputs: np.ndarray) -> int:
         """How many products `measure` takes for them."""
-        return len(inputs) * len(self.parts(inputs)) * self.repeats
-
-    def rounding_variance(self, inputs: np.ndarray, mapped: MappedLayer, adc_range: float) -> float:
-        """What the ADC adds to each result of `measure`. Repeats may not lower it."""
-        step = self.product_range(adc_range) / _levels(self.adc_bits) if self.adc_bits else 0.0
-        return len(self.parts(inputs)) * len(mapped.tiles) * step**2 / 12
+        return len(inputs) * len(self.periphery.parts(inputs)) * self.repeats
 
     def noise_variance(self, error_variance: np.ndarray) -> np.ndarray:
         """What read noise adds to a result that has this variance from programming errors."""
-        return error_variance * (self.read_noise**2 / self.repeats)
+        return error_variance * (self.periphery.read_noise**2 / self.repeats)
+
+
+def _described_by(
+    keys: VerifySection, full_scale: float, adc_range: float | None, currents: Currents | None
+) -> Periphery:
+    """The ADCs span the `currents`, unless the keys fix their range. Earlier plans have none."""
+    unsigned, mixes, limits = bool(keys.unsigned_inputs), np.empty(0), np.empty(0)
+    if currents:
+        limit = keys.adc_range or currents.fitted_range(unsigned)
+        mixes, adc_range = currents.mixes, currents.rounding_gain * limit
+        limits = np.full(len(mixes), limit, mixes.dtype)
+    dac_bits, adc_bits = (
+        _USUAL_BITS if bits is None else bits for bits in (keys.dac_bits, keys.adc_bits)
+    )
+    return Periphery(
+        full_scale, unsigned, dac_bits, adc_bits, mixes, limits, adc_range, keys.read_noise
+    )
 
 
 def measure(
     session: ChipSession, readouts: Sequence[Readout], inputs: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
     """As `ChipSession.multiply`, but for signed inputs on any chip, averaged over the repeats."""
-    layers = [(one.parts(own), one.repeats) for one, own in zip(readouts, inputs, strict=True)]
+    layers = [
+        (readout.periphery.parts(vectors), readout.repeats)
+        for readout, vectors in zip(readouts, inputs, strict=True)
+    ]
     answers = session.multiply([np.concatenate(parts * repeats) for parts, repeats in layers])
     products = []
     for (parts, repeats), answer in zip(layers, answers, strict=True):
@@ -108,7 +88,7 @@ def measure(
     return products
 
 
-def _require_agreement(keys: VerifySection, circuits: Converters) -> None:
+def _require_agreement(keys: VerifySection, circuits: Periphery) -> None:
     """`verify.read_noise` is left alone, since it also describes reads of single devices."""
     full_scale_current = float(circuits.limits.max()) if circuits.limits.size else None
     settings = [
@@ -117,16 +97,16 @@ def _require_agreement(keys: VerifySection, circuits: Converters) -> None:
         ("adc_range", full_scale_current, "xbar.adc in device.crosssim_json"),
         ("unsigned_inputs", circuits.unsigned, "xbar.dac in device.crosssim_json"),
     ]
-    for key, own, home in settings:
-        if getattr(keys, key) not in (None, own):
+    for key, of_circuits, home in settings:
+        if getattr(keys, key) not in (None, of_circuits):
             raise InputError(
                 f"verify.{key} is {getattr(keys, key)}, but with 'inference: crosssim' the "
-                f"products come from the circuits, where a layer has {own or 'none'}. Leave it "
-                f"out, or change {home} and start again."
+                f"products come from the circuits, where a layer has {of_circuits or 'none'}. "
+                f"Leave it out, or change {home} and start again."
             )
 
 
-def require_circuits_noise(keys: VerifySection, circuits: Converters | Currents) -> None:
+def require_circuits_noise(keys: VerifySection, circuits: Periphery | Currents) -> None:
     """Refuse a `verify.read_noise` that contradicts the circuits, in a plan of rounds.
 
     Such a plan reads no single device, except under write-verify, so the key could only be meant
@@ -142,13 +122,3 @@ def require_circuits_noise(keys: VerifySection, circuits: Converters | Currents)
             f"have the circuits' read noise, which is {circuits.read_noise:.2g} times a layer's "
             "programming error. Leave it out, or change device.read_noise and start again."
         )
-
-
-def _levels(bits: int) -> int:
-    """On each side of zero."""
-    return 2 ** (bits - 1) - 1
-
-
-def _rounded(values: np.ndarray, limit: float, bits: int) -> np.ndarray:
-    values = values.clip(-limit, limit)
-    return np.rint(values * (_levels(bits) / limit)) / _levels(bits) * limit if bits else values

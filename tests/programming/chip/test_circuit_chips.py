@@ -34,8 +34,8 @@ def planned(tmp_path, rng):
         settings |= {"metrics": "mean_squared_error", "verify": {"samples": 5}}
         make_plan(settings, **given, rounds=3, probes=8, out=tmp_path, progress=False, **keys)
         experiment, _, supplied = resolve(settings, {}, None, **given, metric=None)
-        process = ChipModel(Subject(experiment, supplied), experiment.verify)
-        return RunFolder.open(tmp_path).require_plan(), process
+        chip_model = ChipModel(Subject(experiment, supplied), experiment.verify)
+        return RunFolder.open(tmp_path).require_plan(), chip_model
 
     return plan
 
@@ -52,12 +52,12 @@ def planned(tmp_path, rng):
     ],
 )
 def test_rounds_beat_calibration_which_beats_nothing(planned, device):
-    plan, process = planned(CONVERTERS | device)
+    plan, chip_model = planned(CONVERTERS | device)
     nothing = PreciseList(np.arange(0))
-    rounds = PlanProcedures(plan, process.wiring, process.settings).of_length(0)
-    procedures = [nothing, Calibrated(nothing, process.calibration), rounds]
-    outcomes = Trial(process, 0, False).measure(
-        procedures, Stream.VERIFY, [process.subject.examples]
+    rounds = PlanProcedures(plan, chip_model.settings).of_length(0)
+    procedures = [nothing, Calibrated(nothing, chip_model.calibration), rounds]
+    outcomes = Trial(chip_model, 0, False).measure(
+        procedures, Stream.VERIFY, [chip_model.subject.examples]
     )
     assert [outcome.refusal for outcome in outcomes] == [None] * 3
     assert not any("saturated" in text for chip in outcomes[2].warnings for text in chip)
@@ -67,9 +67,9 @@ def test_rounds_beat_calibration_which_beats_nothing(planned, device):
 
 
 def test_probes_lie_on_each_layers_own_dac(planned):
-    plan, process = planned({"adc_bits": 8, "dac_bits": 4})
-    signed, unsigned = PlanProcedures(plan, process.wiring, process.settings).of_length(0).steps
-    assert (signed.readout.unsigned, unsigned.readout.unsigned) == (False, True)
+    plan, chip_model = planned({"adc_bits": 8, "dac_bits": 4})
+    signed, unsigned = PlanProcedures(plan, chip_model.settings).of_length(0).steps
+    assert (signed.readout.periphery.unsigned, unsigned.readout.periphery.unsigned) == (False, True)
     for steps, levels in ((signed, 7), (unsigned, 15)):
         scaled = np.concatenate(steps.probes) * levels
         assert scaled.any() and np.allclose(scaled, np.rint(scaled), atol=1e-5)

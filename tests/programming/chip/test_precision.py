@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from analog_gsa.crossbar import Crossbar
+from analog_gsa.hardware.chip_sampler import ChipSampler
 from analog_gsa.hardware.device import Device
-from analog_gsa.hardware.simulators import make_sampler
 from analog_gsa.programming.chip.device_errors import DeviceErrors, tabulate
 from analog_gsa.programming.chip.precision import Factor, WriteVerify
 
@@ -19,8 +19,8 @@ def errors():
     device = Device(
         model="state-independent", alpha=ALPHA, Rmin=1e4, Rmax=1e5, clip_conductance=False
     )
-    sampler = make_sampler("builtin", layers, [device])
-    return sampler, DeviceErrors(tabulate(sampler, layers, SEED), layers, sampler.targets)
+    chip = ChipSampler("builtin", layers, [device], by_section=False)
+    return chip.sampler(None), DeviceErrors(tabulate(chip, SEED), chip.layout)
 
 
 def written_by(precision, sampler):

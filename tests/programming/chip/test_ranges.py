@@ -37,7 +37,7 @@ class MeteredChip:
     """It notes its inputs, and the largest current at any ADC, in siemens."""
 
     def __init__(self, plan, error=0.025):
-        self.targets, self.g_max = plan._wiring.targets, plan.layers[0].g_max
+        self.targets, self.g_max = plan._plan.layout.targets, plan.layers[0].g_max
         self.held = np.zeros((len(self.targets.conductances), ROWS, COLUMNS))
         self.error, self.rng = error * self.g_max, np.random.default_rng(1)
         self.inputs, self.largest = [], 0.0

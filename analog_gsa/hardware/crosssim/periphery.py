@@ -1,9 +1,9 @@
-"""Reading a layer's `Converters` off CrossSim's circuits."""
+"""Reading a layer's `Periphery` off CrossSim's circuits."""
 
 import numpy as np
 from simulator import AnalogCore, CrossSimParameters
 
-from ..converters import Converters
+from ..periphery import Periphery, product_slopes
 from ..targets import Targets
 from .cores import choice_in
 from .sampler import Layer
@@ -24,9 +24,7 @@ def input_range(params: CrossSimParameters, signal: LayerRange) -> tuple[float, 
     return float(min(-inputs.min, inputs.max)), False
 
 
-def converters_of(
-    layer: Layer, core: AnalogCore, targets: Targets, signal: LayerRange
-) -> Converters:
+def periphery_of(layer: Layer, core: AnalogCore, targets: Targets, signal: LayerRange) -> Periphery:
     """For a `core` whose ranges have been fitted. Call it within `seeded`."""
     params = core.params
     full_scale, unsigned = input_range(params, signal)
@@ -36,26 +34,23 @@ def converters_of(
         mixes, ends = _conversions(core)
         ends = ends * (input_unit(params, signal) / full_scale)
         limits = np.where(ends[:, 0] < 0, np.abs(ends).min(axis=1), ends[:, 1])
-        # What one unit of each current adds to the product.
-        first = np.array([layer.span.start])
-        slopes = targets.effective_of(mixes.clip(0).T, first)
-        slopes = slopes - targets.effective_of(np.zeros(mixes.T.shape), first)
+        slopes = product_slopes(mixes, targets, layer.span.start)
         conversions = 2 if choice_in(params).has_unit_column else 1
         adc_range = float(np.linalg.norm(slopes * np.ptp(ends, axis=1) / 2) * conversions**0.5)
     noise = _read_noise(layer, targets)
-    return Converters(full_scale, unsigned, dac_bits, adc_bits, mixes, limits, adc_range, noise)
+    return Periphery(full_scale, unsigned, dac_bits, adc_bits, mixes, limits, adc_range, noise)
 
 
 def _conversions(core: AnalogCore) -> tuple[np.ndarray, np.ndarray]:
-    """`Converters.mixes`, and the (low, high) of each one's ADC in CrossSim's units."""
+    """`Periphery.mixes`, and the (low, high) of each current's ADC in CrossSim's units."""
     tile = tiles(core)[0]
     alone, mixes, ends = iter(np.eye(len(tile.arrays))), [], []
     for arrays, adc in tile.slices:
-        own = [next(alone) for _ in arrays]
-        if len(own) == 2 and core.params.core.balanced.subtract_current_in_xbar:
-            own = [own[0] - own[1]]
-        mixes += own
-        ends += [(adc.mvm.min, adc.mvm.max)] * len(own)
+        currents = [next(alone) for _ in arrays]
+        if len(currents) == 2 and core.params.core.balanced.subtract_current_in_xbar:
+            currents = [currents[0] - currents[1]]
+        mixes += currents
+        ends += [(adc.mvm.min, adc.mvm.max)] * len(currents)
     return np.array(mixes), np.array(ends, float)
 
 
