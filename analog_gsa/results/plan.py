@@ -8,10 +8,11 @@ import numpy as np
 from ..crossbar import LargeArray
 from ..errors import InputError
 from ..experiment.schema import VerifySection
-from ..hardware.converters import Converters, Currents
 from ..hardware.layout import ChipLayout
 from ..hardware.mapped_layer import LayerMapping, MappedLayer
+from ..hardware.periphery import Periphery
 from ..hardware.stuck import Stuck
+from ..mapping.ranges import Currents
 from ..networks.layers import AnalogLayer
 from .records import FORMAT_VERSION
 from .verification import TargetOutcome
@@ -87,7 +88,7 @@ class RealInputs:
     """The input, after its row's gain, that 1 stands for."""
     adc_range: float
     """That of one ADC for the whole product, which would round it as the real ones do."""
-    converters: Converters | Currents | None = None
+    converters: Periphery | Currents | None = None
     """Those of the layer's circuits with `inference: crosssim`. Earlier plans lack `Currents`."""
 
     def full_scale_current(self, keys: VerifySection) -> float:

@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 
 from ...hardware.models import LastWrite, age_key
+from ...hardware.periphery import Conversions
 from ...hardware.stuck import Stuck
 from ...subject.streams import branch
-from .conversions import Conversions
 from .model import ChipModel, SectionModel
 from .precision import Written, matching_tries
 
@@ -163,20 +163,20 @@ class SimulatedChip:
     def multiply(self, layer: int, inputs: np.ndarray) -> np.ndarray:
         """Return products that are exact, but for read noise and the converters."""
         self._settle()
-        k, readout = self._index[layer], self._model.readout
+        k, periphery = self._index[layer], self._model.readout.periphery
         mapped = self._mapped[k]
-        assert inputs.min() >= (0 if readout.unsigned else -1) and inputs.max() <= 1
+        assert inputs.min() >= (0 if periphery.unsigned else -1) and inputs.max() <= 1
         effective = self._targets.effective_of(self._held[:, mapped.span], mapped.span)
         matrix = mapped.layer.spread_out(
             effective * (self._state[mapped.span] != _Cell.BLANK.value)
         )
-        applied = readout.on_dac(inputs).astype(np.float32)
+        applied = periphery.prepare_input(inputs).astype(np.float32)
         products = np.zeros((len(inputs), matrix.shape[1]))
         for rows in mapped.tiles:
             currents = applied[:, rows] @ matrix[rows]
             variance = applied[:, rows] ** 2 @ self._model.error_variances[k][rows]
             noise = self._rng.standard_normal(currents.shape, np.float32) * np.sqrt(variance)
-            currents += readout.read_noise * noise
+            currents += periphery.read_noise * noise
             products += self._converted(currents, applied[:, rows], rows, k)
         self.spent.products += len(inputs)
         return products * mapped.g_max
@@ -189,10 +189,10 @@ class SimulatedChip:
         A range that was fitted holds every current, so one ADC for the product stands for them
         all. A range that the user has fixed is that of each current, which may saturate.
         """
-        readout, fixed_range = self._model.readout, self._model.settings.adc_range
+        periphery, fixed_range = self._model.readout.periphery, self._model.settings.adc_range
         mapped = self._mapped[k]
         if fixed_range is None:
-            return readout.through_adc(products, self._adc_ranges[mapped.index])
+            return periphery.convert_output(products, self._adc_ranges[mapped.index])
         layer = Conversions.of(mapped)
         is_written = self._state[mapped.span] != _Cell.BLANK
         cells = layer.cells(np.where(is_written, self._held[:, mapped.span], layer.empty))
@@ -200,7 +200,8 @@ class SimulatedChip:
         weighted = np.tensordot(layer.slopes, currents, 1)
         offset = layer.slopes @ layer.mixes @ layer.empty * inputs.sum(axis=1, keepdims=True)
         currents += (products + offset - weighted) / layer.slopes.sum()  # the read noise
-        return np.tensordot(layer.slopes, readout.through_adc(currents, fixed_range), 1) - offset
+        converted = periphery.convert_output(currents, fixed_range)
+        return np.tensordot(layer.slopes, converted, 1) - offset
 
     def running(self, days: float | None = None) -> np.ndarray:
         """All conductances (devices, weights) after `days`; by default when the network runs."""

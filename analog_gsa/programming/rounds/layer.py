@@ -32,10 +32,10 @@ class LayerSteps:
     """One layer's shift matrices, and its probes as this chip's converters take them."""
 
     def __init__(
-        self, rounds: LayerRounds, mapped: MappedLayer, aim: Aim, readout: Readout, adc_range: float
+        self, rounds: LayerRounds, mapped: MappedLayer, aim: Aim, readout: Readout
     ) -> None:
         self.rounds, self.mapped, self.aim, self.readout = rounds, mapped, aim, readout
-        self.adc_range = readout.product_range(adc_range)
+        self.adc_range = readout.adc_range
         layer, self.blocks = mapped.layer, []
         for block, fisher in zip(layer.blocks, rounds.fishers, strict=True):
             metric = BlockMetric(fisher, has_offset=readout.corrections != "none")

@@ -43,7 +43,7 @@ class LayerSetup:
         return self.readout.corrections != "none"
 
     def steps(self, rounds: LayerRounds) -> LayerSteps:
-        return LayerSteps(rounds, self.mapped, self.aim, self.readout, self.adc_range)
+        return LayerSteps(rounds, self.mapped, self.aim, self.readout)
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class _Sample:
         variance = self._row_variances[layer.mapped.layer.blocks.index(block)]
         products = probes.astype(np.float32) @ block.of(layer.effective)
         scale = 1 / np.maximum(np.abs(products).max(axis=1) / layer.adc_range, 1)
-        rounding = layer.readout.rounding_variance(probes, layer.mapped, layer.adc_range)
+        rounding = layer.readout.periphery.rounding_variance(probes, layer.mapped)
         return scale**2 * (probes**2 @ variance) / max(rounding, 1e-30)
 
     def losses(self, steps: LayerSteps) -> Losses:
@@ -167,8 +167,7 @@ def _response(
     """
     by_round = [probes[:, block.block.rows] for probes in steps.probes]
     rounding = [
-        steps.readout.rounding_variance(probes, steps.mapped, steps.adc_range)
-        for probes in steps.probes
+        steps.readout.periphery.rounding_variance(probes, steps.mapped) for probes in steps.probes
     ]
     probes, counts = np.concatenate(by_round), list(map(len, by_round))
     from_errors = probes**2 @ variance

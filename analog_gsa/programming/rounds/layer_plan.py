@@ -75,7 +75,7 @@ class LayerPlanner:
         self._layout, self._inputs, self._k = blank.layout, blank.inputs[k], k
         self._fitting, self._held_back = samples
         self._held_back_share, self._settings = held_back_share, blank.summary.precision
-        self._readout = Readout.of(self._settings, self._inputs.converters)
+        self._readout = Readout.of(self._settings, self._inputs)
         self._errors = DeviceErrors(blank.errors, blank.layout)
         self._aim = Aim(self._errors, k)
         self._sections = [each for each in blank.layout.sections if each.whole.index == k]

@@ -151,11 +151,11 @@ class LayerOnChip:
                     block.of(is_precise), belief.variance / self._precise_share, belief.variance
                 )
             noise[:, block.columns] = steps.readout.noise_variance(ordinary)
-        noise += steps.readout.rounding_variance(probes, self._mapped, steps.adc_range)
+        noise += steps.readout.periphery.rounding_variance(probes, self._mapped)
         reach = np.abs(probes).sum(axis=1)
         deviation = np.sqrt(variance + noise) + 1e-6 * reach[:, None]
         # A sum of several conversions may equal the ADC's range with none of them saturated.
-        conversions = len(self._mapped.tiles) * len(steps.readout.parts(probes))
+        conversions = len(self._mapped.tiles) * len(steps.readout.periphery.parts(probes))
         adc_range = steps.adc_range if conversions == 1 else np.inf
         return Expectation(mean, deviation, reach, adc_range), noise
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...hardware.converters import Converters
 from ...hardware.mapped_layer import MappedLayer
-from ..chip.conversions import converted_cells
+from ...hardware.periphery import converted_cells
 from ..chip.readout import Readout
 from .aiming import Aim, Aimed
 
@@ -35,21 +34,19 @@ def converted_parts(
 
     An offset core's ADC sees the offset as well, and each bit slice has an ADC of its own.
     """
-    converters = readout.converters
-    if converters is None or converters.mixes.tolist() in ([], [[1, -1]]):
+    periphery = readout.periphery
+    if periphery.mixes.tolist() in ([], [[1, -1]]):
         return []
     empty = aim.exactly(np.zeros(1, np.float32)).conductances
-    if isinstance(converters, Converters):
-        mixes = converters.mixes / converters.limits[:, None]
-        return list(map(ConvertedPart, converted_cells(mapped, mixes, aimed.conductances, empty)))
-    assert readout.full_scale_current
-    mixes = converters.mixes / readout.full_scale_current
+    mixes = periphery.mixes / periphery.limits[:, None]
+    cells = converted_cells(mapped, mixes, aimed.conductances, empty)
+    if readout.on_circuits:
+        return list(map(ConvertedPart, cells))
     # A shift is about as large as an error, and may carry into any digit.
     signs = np.resize([2, -2], len(aimed.mean))
     shifted = aim.for_mean(aimed.mean + signs * np.sqrt(aimed.variance))
     moves = ((mixes @ (shifted.conductances - aimed.conductances)) ** 2).mean(axis=1)
-    errors = aimed.variance / (converters.rounding_gain * readout.full_scale_current) ** 2
-    cells = converted_cells(mapped, mixes, aimed.conductances, empty)
+    errors = aimed.variance / readout.adc_range**2
     return [
         ConvertedPart(expected, mapped.layer.spread_out(errors + move))
         for expected, move in zip(cells, moves, strict=True)
@@ -71,7 +68,7 @@ def largest_products(
     `converted` is from `converted_parts`.
     """
     largest = np.zeros(len(directions))
-    for part in readout.parts(directions) if readout.adc_bits else ():
+    for part in readout.periphery.parts(directions) if readout.periphery.adc_bits else ():
         for rows in mapped.tiles:
             inputs = part[:, rows]
             largest = np.maximum(largest, _reach(inputs, expected[rows], variance[rows]))
@@ -89,7 +86,7 @@ def usable_probes(
 ) -> np.ndarray:
     """`directions`, each as large as the ADC allows, and rounded to the DAC."""
     scale = 1 / np.maximum(largest / (_ROOM * adc_range), 1)
-    probes = readout.on_dac(directions * scale[:, None])
+    probes = readout.periphery.prepare_input(directions * scale[:, None])
     return probes[probes.any(axis=1)]
 
 

@@ -39,10 +39,7 @@ def layer_steps(plan: StoredPlan, settings: VerifySection) -> list[LayerSteps]:
         k, converters = mapped.index, inputs[mapped.index].converters
         if converters:
             require_circuits_noise(settings, converters)
-        readout, adc_range = Readout.of(settings, converters), inputs[k].adc_range
-        return LayerSteps(
-            rounds[k], mapped, Aim(errors, k), readout, settings.adc_range or adc_range
-        )
+        return LayerSteps(rounds[k], mapped, Aim(errors, k), Readout.of(settings, inputs[k]))
 
     with threadpool_limits(1, user_api="blas"):
         return _threads.mapped(steps_of, plan.layout.mapped)
