@@ -58,6 +58,7 @@ CASES = (
     Case("Gradient study", threads=8),
     Case("Gradient study of three metrics", keys=[_THREE_METRICS]),
     Case("Binned study with 10 bins", keys=_BINNED),
+    Case("Gradient study with `tables: parquet`", (54, 108, 216, 432), keys=["tables=parquet"]),
     Case("Gradient study with `tables: parquet`", (64, 128, 256, 512), keys=["tables=parquet"]),
 )
 _PLANS = (("--cells", 1000), ("--rounds", 3))
