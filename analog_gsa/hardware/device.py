@@ -234,7 +234,7 @@ class Device(DeviceKeys):
 
     def overridden(self, keys: DeviceKeys) -> "Device":
         """These settings with a layer's own on top. Its own model or JSON inherits less."""
-        own = keys.model_dump(exclude_none=True)
+        overrides = keys.model_dump(exclude_none=True)
         base = {} if keys.crosssim_json else self.model_dump(exclude_none=True)
         if base:
             base |= {"real_cells": self.real_cells, "defect_map": self.defect_map}
@@ -246,7 +246,7 @@ class Device(DeviceKeys):
             for key, default in _defaults(keys.model or self.model, keys.core or self.core).items():
                 if default != defaults[key] and base.get(key) == defaults[key]:
                     base.pop(key, None)  # it came with the other model or core
-        return Device.model_validate(base | own)
+        return Device.model_validate(base | overrides)
 
     def beyond_builtin(self) -> list[str]:
         """The settings that only CrossSim can honour."""

@@ -78,7 +78,7 @@ class PiecewiseCore(AnalogCore):
 
 
 def in_batches(layer: AnalogLayer) -> Callable[..., np.ndarray]:
-    """`layer.apply`, on so many images at a time: a convolution copies out every window."""
+    """`layer.apply`, on so many examples at a time: a convolution copies out every window."""
     apply = layer.apply
     window = getattr(layer, "kernel_size", ())
     batched_dimensions = 2 + len(window)

@@ -45,8 +45,8 @@ class _Circuit:
     def rewrite(self, conductances: np.ndarray, units: Sequence[np.ndarray]) -> None:
         """As `hold`, but the ADCs stay as they are, and each tile's unit columns get `units`."""
         on_array = self.layout.scatter(conductances[:, self.layer.span])
-        for tile, own_units in zip(tiles(self.core), units, strict=True):
-            tile.hold(on_array[:, *tile.part], own_units)
+        for tile, unit_cells in zip(tiles(self.core), units, strict=True):
+            tile.hold(on_array[:, *tile.part], unit_cells)
             for array in tile.arrays:
                 if array.circuit_solver_mvm is not None:  # it shortens its steps when they diverge
                     array.circuit_solver_mvm.gamma = self.layout.params.simulation.relaxation_gamma
@@ -66,13 +66,13 @@ class _Circuit:
 
     def correct(self, correction: Correction | None) -> None:
         """Set the digital steps. Without a correction, they are the mapping's own gains."""
-        own = _digital_gains(self.layout)
+        of_mapping = _digital_gains(self.layout)
         if correction is None:
-            self.core.digital = DigitalSteps(self.layout.row_gains, own)
+            self.core.digital = DigitalSteps(self.layout.row_gains, of_mapping)
             return
         # The mapping's own gains come back rounded to float32, which is not to move any output.
         gains = correction.gain / self.per_siemens
-        usual = np.ones(len(gains)) if own is None else own
+        usual = np.ones(len(gains)) if of_mapping is None else of_mapping
         gains = np.where(np.isclose(gains, usual, rtol=3e-7, atol=0), usual, gains)
         input_gains = correction.input_gain.astype(np.float32)
         self.core.digital = DigitalSteps(
@@ -84,8 +84,8 @@ class _Circuit:
         ranges = [[-limit, limit] for limit in limits]
         set_adc_ranges(self.layout.params, ranges)
         for tile in tiles(self.core):
-            for (_, adc), own in zip(tile.slices, ranges, strict=True):
-                adc.mvm.calibrated_range = own  # a slice's ADC does not look in the parameters
+            for (_, adc), ends in zip(tile.slices, ranges, strict=True):
+                adc.mvm.calibrated_range = ends  # a slice's ADC does not look in the parameters
 
 
 class Circuits:
@@ -178,7 +178,7 @@ class Circuits:
     def calibrate(self, forward: Callable[[], object]) -> None:
         """Fit the ADCs that convert a polarity, an input bit or a tile apart, and check a file's.
 
-        `forward` runs the converted network on the study's images. It is called only if needed.
+        `forward` runs the converted network on the study's examples. It is called only if needed.
         """
         unmeasured = [
             circuit
@@ -209,9 +209,9 @@ class Circuits:
         }
         with self.holding(FIXED_SEED, self._sampler.targets.conductances):
             replaced = []
-            for circuit, own in meters.items():
+            for circuit, by_slice in meters.items():
                 for tile in tiles(circuit.core):
-                    for (_, adc), meter in zip(tile.slices, own, strict=True):
+                    for (_, adc), meter in zip(tile.slices, by_slice, strict=True):
                         replaced.append((adc, adc.mvm))
                         adc.mvm = meter
             try:
@@ -219,7 +219,7 @@ class Circuits:
             finally:
                 for adc, converter in replaced:
                     adc.mvm = converter
-        return {circuit: [meter.peak for meter in own] for circuit, own in meters.items()}
+        return {circuit: [meter.peak for meter in by_slice] for circuit, by_slice in meters.items()}
 
     @contextmanager
     def holding(

@@ -78,15 +78,15 @@ class Layer:
         adcs = self.layout.params.xbar.adc
         is_sliced = choice_in(self.layout.params).core == "bit-sliced"
         for tile, units in zip(tiles(self.core), self.layout.ideal_units, strict=True):
-            own = on_array[:, *tile.part]
-            held = np.concatenate([units, own], axis=1, dtype=np.float32)
+            of_tile = on_array[:, *tile.part]
+            held = np.concatenate([units, of_tile], axis=1, dtype=np.float32)
             for (_, adc), arrays in zip(tile.slices, np.split(held, len(tile.slices)), strict=True):
                 for array in arrays:
                     array[:] = self.program(array)
                 if adcs.mvm.bits or (adcs.vmm.bits and not is_sliced):
                     # Some ADCs draw their mismatch. A slice's also serves its unit column.
-                    adc.set_limits(arrays[0] if is_sliced else own[0])
-            own[:] = held[:, tile.unit_columns :]
+                    adc.set_limits(arrays[0] if is_sliced else of_tile[0])
+            of_tile[:] = held[:, tile.unit_columns :]
         return self.layout.gather(on_array)
 
     def has_error(self) -> bool:
@@ -128,13 +128,13 @@ class CrossSimSampler(CommonSampler):
                 for crossbar, device, span in zip(crossbars, devices, spans(crossbars), strict=True)
             ]
             self.errorless = [
-                one.crossbar.name
-                for one in self.layers
-                if not (one.has_error() or one.device.varies_by_itself)
+                layer.crossbar.name
+                for layer in self.layers
+                if not (layer.has_error() or layer.device.varies_by_itself)
             ]
         cautions += _core_cautions(self.layers)
         common_core(crossbars, [core_in(params[device]) for device in devices], cautions)
-        is_tiled = any(own.core.rows_max or own.core.cols_max for own in params.values())
+        is_tiled = any(kind.core.rows_max or kind.core.cols_max for kind in params.values())
         mapped = [layer.mapped(is_tiled) for layer in self.layers]
         super().__init__(layout_with_defects(mapped, devices, section, defects), devices)
         if self.targets.conductances.max() > 1 + 1e-5:
@@ -191,8 +191,8 @@ class CrossSimSampler(CommonSampler):
         aged = written.astype(np.float32)
         for device, places in self._groups.split():
             if drift := _drift(device, days):
-                own_targets = self.targets.conductances[:, places]
-                aged[:, places] = drift.age(rng, aged[:, places], own_targets)
+                targets = self.targets.conductances[:, places]
+                aged[:, places] = drift.age(rng, aged[:, places], targets)
         return aged
 
     def _why_ageless(self, device: Device, days: float, cautions: list[str]) -> str | None:
@@ -228,15 +228,15 @@ def _drift(device: Device, days: float | None) -> Drift | None:
 
 def _drifting(device: Device, days: float, cautions: list[str]) -> CrossSimParameters | None:
     """The parameters of `device` at another age; None if CrossSim does not change it by then."""
-    own_cautions: list[str] = []
+    at_that_age: list[str] = []
     try:
-        params = parameters(device.model_copy(update={"drift_days": days}), own_cautions)
+        params = parameters(device.model_copy(update={"drift_days": days}), at_that_age)
     except InputError:  # the settings held at their own age, so the model has no drift
         return None
     cautions += [
-        one.replace("device.drift_days", "The last age")
-        for one in own_cautions
-        if "drift_days" in one
+        caution.replace("device.drift_days", "The last age")
+        for caution in at_that_age
+        if "drift_days" in caution
     ]
     cell = params.xbar.device
     return params if cell.time > 0 and is_active(cell.drift_error) else None

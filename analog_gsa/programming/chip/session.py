@@ -60,8 +60,8 @@ class ChipSession:
         is_other[cells] = False
         for mapped in self.layout.mapped:
             which = np.flatnonzero(is_other[mapped.span])
-            own = targets.conductances[:, mapped.span].take(which, axis=1)
-            self.write_layer(mapped, which, own, precise=False)
+            conductances = targets.conductances[:, mapped.span].take(which, axis=1)
+            self.write_layer(mapped, which, conductances, precise=False)
 
     def read(self, cells: np.ndarray) -> np.ndarray:
         """The conductances (devices, n) of `cells`."""
