@@ -60,7 +60,6 @@ class RangeMeter:
 
     def __init__(self, layout: ChipLayout, weights: np.ndarray | None) -> None:
         self._layout, self._weights = layout, weights
-        self._conversions = [Conversions.of(mapped) for mapped in layout.mapped]
         self._largest, self._lock = np.zeros((len(layout.mapped), 5)), threading.Lock()
 
     @property
@@ -77,7 +76,7 @@ class RangeMeter:
 
     def _sizes(self, section: ChipSection, inputs: np.ndarray) -> Iterator[list[float]]:
         """Yield the fields of `LayerExtremes` for each tile and each piece of the inputs."""
-        mapped, conversions = section.mapped, self._conversions[section.whole.index]
+        mapped, conversions = section.mapped, Conversions.of(section.mapped)
         gains, slopes = mapped.row_gain.astype(np.float32), conversions.slopes.tolist()
         is_one_pair = conversions.mixes.tolist() == [[1, -1]]
         if is_one_pair:  # its current is the product, so the weights give it
