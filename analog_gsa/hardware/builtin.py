@@ -13,6 +13,7 @@ from .core_choice import CoreChoice, common_core
 from .device import Device
 from .layout import ChipLayout, ChipSection
 from .mapped_layer import LayerMapping, MappedLayer
+from .normals import PIECE, box_muller
 from .programming import measured_curves
 from .scaling import column_limits
 from .stuck import Stuck
@@ -21,7 +22,6 @@ from .tiles import Tiling
 # SONOS: normal error in the cell current I, of A (1 - exp(-I / B)) nA. Agrawal et al., IEDM 2022,
 # as fitted in CrossSim.
 _SONOS_A, _SONOS_B = 19.88665, 176.3115
-_PIECE = 2**15  # weights at a time, so that the temporaries stay in the cache
 
 
 def _floor(device: Device) -> float:
@@ -67,34 +67,6 @@ def _deviation(g: np.ndarray, device: Device) -> np.ndarray:
     return device.alpha * (g if device.model == "proportional" else np.ones_like(g))
 
 
-def _uniforms(bits: np.random.BitGenerator, pairs: int) -> np.ndarray:
-    """The 2 × `pairs` numbers of `Generator.random(dtype=float32)`, in half of its time.
-
-    Each is the leading 24 bits of one half of a 64-bit word.
-    """
-    halves = bits.random_raw(pairs).astype("<u8", copy=False).view("<u4")
-    halves >>= 8
-    uniforms = halves.view("<i4").astype(np.float32)  # signed integers convert faster
-    uniforms *= 2**-24
-    return uniforms
-
-
-def _normals(bits: np.random.BitGenerator, devices: int, count: int) -> np.ndarray:
-    """Standard normal numbers (devices, count).
-
-    Box-Muller gives two at once, from NumPy's vectorized float32 functions. That takes half the
-    time of `standard_normal`.
-    """
-    pairs = _uniforms(bits, (devices + 1) // 2 * count).reshape(-1, 2, count)
-    for pair in pairs:
-        radius = np.sqrt(-2 * np.log(1 - pair[0]))
-        angle = pair[1] * np.float32(2 * np.pi)
-        np.cos(angle, out=pair[0])
-        np.sin(angle, out=pair[1])
-        pair *= radius
-    return pairs.reshape(-1, count)[:devices]
-
-
 def _compact(values: np.ndarray) -> np.ndarray:
     """`values`, in no memory if they are all the same."""
     if len(values) and (values == values[0]).all():
@@ -117,9 +89,9 @@ class _ClippedNormal:
         """One draw, as stretches of cells with their conductances (devices, cells)."""
         bits = np.random.SFC64(seed)
         has_one_range = self.low.strides == self.high.strides == (0,)  # see `_compact`
-        for start in range(0, len(self.low), _PIECE):
-            part = slice(start, start + _PIECE)
-            g = _normals(bits, *self.mean[:, part].shape)
+        for start in range(0, len(self.low), PIECE):
+            part = slice(start, start + PIECE)
+            g = box_muller(bits, *self.mean[:, part].shape)
             g *= self.deviation[:, part]
             g += self.mean[:, part]
             if has_one_range:  # each way is several times as fast as the other, in its case
@@ -153,14 +125,14 @@ class BuiltinSampler(CommonSampler):
         ]
 
     def _has_error(self, span: slice) -> bool:
-        for start in range(span.start, span.stop, _PIECE):
-            cells = np.arange(start, min(start + _PIECE, span.stop))
+        for start in range(span.start, span.stop, PIECE):
+            cells = np.arange(start, min(start + PIECE, span.stop))
             if self._distribution(self.targets.conductances[:, cells], cells).deviation.any():
                 return True
         return False
 
     @cached_property
-    def _own(self) -> _ClippedNormal:
+    def _at_targets(self) -> _ClippedNormal:
         """The distribution at the network's own targets.
 
         It is made on first use, because a plan of rounds never needs it.
@@ -189,10 +161,10 @@ class BuiltinSampler(CommonSampler):
 
         def work(start: int, stop: int) -> None:
             for k in range(start, stop):
-                for part, conductances in self._own.pieces(seeds[k]):
+                for part, conductances in self._at_targets.pieces(seeds[k]):
                     effective[k, part] = self.targets.effective_of(conductances, part)
 
-        _threads.split(work, len(seeds), grain=_PIECE // len(self.targets))
+        _threads.split(work, len(seeds), grain=PIECE // len(self.targets))
         return effective
 
     def _simulate_devices(self, seed: np.random.SeedSequence) -> np.ndarray:
@@ -201,8 +173,8 @@ class BuiltinSampler(CommonSampler):
     def _simulate_write(
         self, seed: np.random.SeedSequence, targets: np.ndarray, cells: np.ndarray | None
     ) -> np.ndarray:
-        is_own = cells is None and targets is self.targets.conductances
-        distribution = self._own if is_own else self._distribution(targets, cells)
+        is_at_targets = cells is None and targets is self.targets.conductances
+        distribution = self._at_targets if is_at_targets else self._distribution(targets, cells)
         written = np.empty_like(targets)
         for part, conductances in distribution.pieces(seed):
             written[:, part] = conductances
@@ -215,10 +187,12 @@ class BuiltinSampler(CommonSampler):
 
     def normal_errors(self) -> np.ndarray:
         """Mark the weights whose devices are each far from their limits, or hardly err."""
-        own = self._own
-        room = np.minimum(own.mean - own.low, own.high - own.mean)
-        negligible = own.deviation <= 1e-3 * own.deviation.max(axis=0)
-        normal = ((room >= 5 * own.deviation) | negligible).all(axis=0)
+        distribution = self._at_targets
+        room = np.minimum(
+            distribution.mean - distribution.low, distribution.high - distribution.mean
+        )
+        negligible = distribution.deviation <= 1e-3 * distribution.deviation.max(axis=0)
+        normal = ((room >= 5 * distribution.deviation) | negligible).all(axis=0)
         for device, span in self._placed:
             normal[span] &= not device.varies_by_itself
         return normal

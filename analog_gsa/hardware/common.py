@@ -28,7 +28,7 @@ class CommonSampler(ABC):
         self._groups = DeviceGroups(layout.layers, devices)
         self._placed = list(zip(devices, spans(layout.layers), strict=True))
         self._models = {
-            device: _own_model(device, mapped.g_max, float(np.float32(mapped.mapping.floor)))
+            device: _own_model(device, mapped.g_max, mapped.mapping.floor, bool(layout.section))
             for device, mapped in dict(zip(devices, layout.mapped, strict=True)).items()
             if device.has_own_model
         }
@@ -184,11 +184,11 @@ def without_drift(device: Device) -> str:
 
 
 @lru_cache(16)  # every section of a chip asks for it
-def _own_model(device: Device, g_max: float, floor: float) -> OwnModel:
-    limits = (float(floor), 1.0) if device.clip_conductance else (0.0, np.inf)
+def _own_model(device: Device, g_max: float, floor: float, is_by_section: bool) -> OwnModel:
+    limits = (float(np.float32(floor)), 1.0) if device.clip_conductance else (0.0, np.inf)
     if device.real_cells:
         return Resampled(device.real_cells, device.drift_days or 0, g_max, limits)
-    return PhaseChange(g_max, limits)
+    return PhaseChange(g_max, limits, is_by_section)
 
 
 def layout_with_defects(

@@ -36,9 +36,10 @@ def test_cores_match_crosssims(style, name, bits, tmp_path, rng):
     (path := tmp_path / "p.json").write_text(json.dumps({"core": {"balanced": {"style": style}}}))
     weights = rng.normal(size=(1, 30, 10)).astype("f4")
     device = Device(crosssim_json=str(path), cell_bits=bits)
-    targets = make_sampler("crosssim", [Crossbar(0, "a", weights)], [device]).targets
+    layout = make_sampler("crosssim", [Crossbar(0, "a", weights)], [device]).layout
+    targets = layout.targets
     assert targets.core is CORES[name]
-    aimed, hit_range = targets.aim(weights.ravel() / targets.gain, slice(None))
+    aimed, hit_range = targets.aim(layout.mapped[0].ideal(), slice(None))
     assert_allclose(aimed, targets.conductances, atol=1e-6)
     assert not hit_range.any()
 
@@ -55,13 +56,17 @@ class Triple:
         return conductances[0] + conductances[1] - 2 * conductances[2]
 
 
-def test_a_core_may_have_any_number_of_devices(rng):
+def test_a_core_may_have_any_number_of_devices(rng, monkeypatch):
     weights = rng.uniform(-0.5, 0.5, size=(1, 200, 200)).astype("f4")
     weights.flat[0] = 1
     device = Device(model="state-independent", alpha=0.01)
-    sampler = BuiltinSampler([Crossbar(0, "a", weights)], [device], Triple())
+    monkeypatch.setitem(CORES, "balanced", Triple())
+    monkeypatch.setitem(CORES, "triple", Triple())
+    sampler = BuiltinSampler([Crossbar(0, "a", weights)], [device])
     targets, (drawn,) = sampler.targets, sampler.draw([SEED])
-    assert_allclose(targets.effective * targets.gain, weights.ravel(), atol=1e-6)
+    assert_allclose(
+        targets.effective * sampler.layout.mapped[0].gains(), weights.ravel(), atol=1e-6
+    )
     spread = (drawn - targets.effective).std()
     assert spread == pytest.approx(0.01 * np.sqrt(6), rel=4.5 / np.sqrt(2 * weights.size))
     assert_array_equal(targets.effective_of(sampler.write(SEED, targets.conductances)), drawn)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from analog_gsa.errors import InputError
-from analog_gsa.hardware.cores.registry import core_named
-from analog_gsa.hardware.targets import Targets
+from analog_gsa.hardware.mapped_layer import LayerMapping, MappedLayer
 from analog_gsa.networks.layers import AnalogLayer, Parameter
 from analog_gsa.subject.device_files.defects import read_defects
 
@@ -17,10 +16,11 @@ def layers_hit(folder, names, header, entries):
         AnalogLayer(k, name, np.ones((1, 2, 2)), parameters=(Parameter.in_order(key, (2, 2)),))
         for k, (name, key) in enumerate((name, f"{name}.weight") for name in names)
     ]
-    targets = Targets(core_named("offset"), np.ones((1, 12)), *np.ones((4, 12)))
+    mapping = LayerMapping("offset", g_max=1, floor=0, cell_bits=0, column_gain=np.ones(2))
+    mapped = [MappedLayer(layer, mapping) for layer in layers]
     lines = [f"{header},row,column,stuck", *(f"{entry},1,1,on" for entry in entries)]
     (folder / "map.csv").write_text("\n".join(lines))
-    stuck = read_defects(str(folder / "map.csv")).on_chip(layers, [True] * 3, targets)
+    stuck = read_defects(str(folder / "map.csv")).on_chip(mapped, [True] * 3)
     return (stuck.weight // 4).tolist()
 
 

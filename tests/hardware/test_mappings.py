@@ -58,8 +58,8 @@ def crosssims_weights(matrix, core=None, cell_bits=7, alpha=0):
 
 
 def held(sampler, effective=None):
-    targets = sampler.targets
-    return ((targets.effective if effective is None else effective) * targets.gain).reshape(60, 40)
+    effective = sampler.targets.effective if effective is None else effective
+    return (effective * sampler.layout.mapped[0].gains()).reshape(60, 40)
 
 
 @crosssim
@@ -116,7 +116,8 @@ def test_cores_hold_what_crosssims_do(ours, theirs, cell_bits, weights):
     assert len(set(fast.targets.core.device_names)) == len(real.targets.conductances)
     assert_allclose(fast.targets.conductances, real.targets.conductances, atol=1e-6)
     assert_allclose(held(fast), crosssims_weights(weights[0], theirs, cell_bits), atol=1e-5)
-    aimed, _ = fast.targets.aim(weights.ravel().astype(float) / fast.targets.gain, slice(None))
+    wanted = weights.ravel().astype(float) / fast.layout.mapped[0].gains()
+    aimed, _ = fast.targets.aim(wanted, slice(None))
     assert (abs(aimed - fast.targets.conductances).max(axis=0) < 1e-6).mean() > 0.99  # but ties
 
     from analog_gsa.hardware.crosssim.generator import seeded

@@ -104,7 +104,7 @@ def test_layers_mix_our_models_with_crosssims():
         pcm, sonos, joshi = held[0].reshape(3, -1)[:, 1:].mean(axis=1)
         assert pcm == pytest.approx(8.313 / 25, abs=0.004)
         assert 0.4 < sonos < 0.6 and joshi == pytest.approx(0.5, abs=0.02)
-    assert "PCMJoshi model has no drift" in sampler.check_ages([1, 2])[-1]
+    assert "PCMJoshi model has no drift" in sampler.why_ageless([1, 2], [])[-1]
 
 
 @both

@@ -34,7 +34,8 @@ def sampler_for(simulator, kernel, **device):
 
 def programmed(simulator, weights, draws, **device):
     sampler = sampler_for(simulator, np.tile(weights, (draws, 1)).astype("f4"), **device)
-    return (sampler.draw(seeds(1)) * sampler.targets.gain).reshape(draws, -1).astype(float)
+    held = sampler.draw(seeds(1)) * sampler.layout.mapped[0].gains()
+    return held.reshape(draws, -1).astype(float)
 
 
 @pytest.mark.parametrize("case", range(5))
@@ -66,10 +67,11 @@ def test_builtin_matches_crosssim(device):
 @pytest.mark.parametrize("device", DEVICES)
 def test_targets_match_crosssim(device, rng):
     kernel = rng.normal(size=(3, 3, 2, 5)).astype("f4")
-    ours, theirs = (sampler_for(s, kernel, **device).targets for s in ("builtin", "crosssim"))
+    ours, theirs = (sampler_for(s, kernel, **device).layout for s in ("builtin", "crosssim"))
     assert ours.core is theirs.core
-    for name in ("conductances", "g_max", "gain", "floor", "cell_bits"):
-        assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-5)
+    for name in ("conductances", "g_max", "floor", "cell_bits"):
+        assert_allclose(getattr(ours.targets, name), getattr(theirs.targets, name), rtol=1e-5)
+    assert_allclose(ours.mapped[0].gains(), theirs.mapped[0].gains(), rtol=1e-5)
 
 
 @pytest.mark.parametrize("simulator", BOTH)

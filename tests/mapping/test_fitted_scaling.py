@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from analog_gsa.programming.chips.wiring import Wiring
 
 from analog_gsa import load_run, make_plan, run_experiment
 from analog_gsa.api.settings import supplied_again
@@ -67,13 +66,12 @@ def test_each_fit_lowers_the_loss_and_the_gains_factor(rng, simulator, layout):
     losses = []
     for own, keys in mappings:
         sampler = make_sampler(simulator, [own], [Device.model_validate(NOISY | keys)])
-        held = sampler.draw(np.random.SeedSequence(0).spawn(100)) * sampler.targets.gain
+        (mapped,) = sampler.layout.mapped
+        held = sampler.draw(np.random.SeedSequence(0).spawn(100)) * mapped.gains()
         losses.append(((held - layer.weights.ravel()) ** 2 @ curvature).mean())
     assert losses[0] > losses[1] > losses[2]
-    (mapped,) = Wiring([own], sampler.targets).mapped
     np.testing.assert_allclose(mapped.row_gain, own.row_gains, rtol=1e-5)
-    product = own.per_weight(mapped.row_gain, mapped.column_gain)
-    np.testing.assert_allclose(product, sampler.targets.gain, rtol=1e-5)
+    np.testing.assert_allclose(mapped.limits, own.column_limits, rtol=1e-5)
 
 
 @pytest.mark.parametrize("scaling", ["layer", "column"])
@@ -83,7 +81,8 @@ def test_row_gains_alone_change_no_weight(rng, scaling):
         NOISY | {"cell_bits": 0, "row_scaling": True, "scaling": scaling}
     )
     sampler = make_sampler("builtin", [with_row_gains(layer, curvature, True)], [device])
-    np.testing.assert_allclose(sampler.targets.weights, layer.weights.ravel(), atol=1e-5)
+    held = sampler.targets.effective * sampler.layout.mapped[0].gains()
+    np.testing.assert_allclose(held, layer.weights.ravel(), atol=1e-5)
 
 
 @pytest.mark.parametrize("scaling", ["layer", "column"])
@@ -94,7 +93,8 @@ def test_row_gains_do_no_harm_where_nothing_is_clipped(rng, scaling):
     losses = []
     for mapped, keys in ((layer, {}), (scaled, {"row_scaling": True})):
         device = Device.model_validate(NOISY | keys | {"scaling": scaling})
-        losses.append(make_sampler("builtin", [mapped], [device]).targets.gain ** 2 @ curvature)
+        gains = make_sampler("builtin", [mapped], [device]).layout.mapped[0].gains()
+        losses.append(gains**2 @ curvature)
     assert losses[1] <= 1.001 * losses[0]
 
 
@@ -133,7 +133,8 @@ def test_a_plan_keeps_what_it_fitted_on_data_from_python(tmp_path, rng):
     assert layer.row_gains[0] == pytest.approx(16**-0.5, rel=0.2)
     columns = results.conductances
     held = columns["gain"] * columns["input_gain"] * (columns["g_plus"] - columns["g_minus"])
-    np.testing.assert_allclose(held, folder.plan().targets.restore().weights, rtol=1e-4)
+    (planned,) = folder.plan().layout.mapped
+    np.testing.assert_allclose(held, planned.targets().effective * planned.gains(), rtol=1e-4)
     supplied = supplied_again(results.experiment, model=model, data=x, metric=None)
     reopened = reopen_without_study(folder, results, {}, supplied)
-    np.testing.assert_array_equal(reopened.targets.gain, folder.plan().targets.gain)
+    np.testing.assert_array_equal(reopened.layout.mapped[0].gains(), planned.gains())

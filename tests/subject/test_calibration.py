@@ -8,11 +8,10 @@ from analog_gsa.api.settings import resolve
 from analog_gsa.crossbar import Crossbar
 from analog_gsa.experiment.schema import VerifySection
 from analog_gsa.programming.chip.model import ChipModel
-from analog_gsa.programming.chip.simulated import SectionRealization
 from analog_gsa.programming.procedures.calibration import finished
 from analog_gsa.programming.procedures.curvature import curvature_scores
 from analog_gsa.programming.procedures.lists import PreciseList
-from analog_gsa.programming.verify.trial import handle
+from analog_gsa.programming.verify.programmed_chip import ChipRealization, ProgrammedChip
 from analog_gsa.report import page
 from analog_gsa.results.hdf5 import load_tree
 from analog_gsa.study.study import prepare
@@ -98,13 +97,14 @@ def test_it_agrees_with_a_chip_that_is_calibrated_by_products(rng, kind, device)
     """With 150 examples, both see the same inputs: half of them."""
     subject = study_of(small_network(rng), kind, device).subject
     ideal = VerifySection(adc_bits=0, dac_bits=0, read_noise=0)
-    process, seed = ChipModel(subject, subject.handling(ideal)), np.random.SeedSequence(1)
+    chip_model, seed = ChipModel(subject, subject.handling(ideal)), np.random.SeedSequence(1)
     procedure = PreciseList(np.arange(0))
-    chips = [
-        handle(SectionRealization(process, seed), one).programmed
-        for one in (procedure, finished(process, procedure))
+    aged = [
+        ProgrammedChip(ChipRealization(chip_model, seed), each).at_age(None, None, lambda _: None)
+        for each in (procedure, finished(chip_model, procedure))
     ]
-    chips.append(Programmed(seed, chips[0].conductances))
+    chips = [chip.with_corrections(chip.as_programmed) for chip in aged]
+    chips.append(Programmed(seed, chips[0].held))
     plain, by_products, by_formula = subject.inference.programmed(chips, subject.examples)
     np.testing.assert_allclose(by_formula.joined, by_products.joined, atol=1e-4)
     assert np.abs(plain.joined - by_formula.joined).max() > 0.01

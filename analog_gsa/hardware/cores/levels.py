@@ -10,10 +10,10 @@ def nearest_levels(
 
     0 bits leaves them as they are.
     """
-    if np.ndim(cell_bits) == 0 and not cell_bits:
+    if not np.any(cell_bits):
         return conductances
     steps = 2 ** np.asarray(cell_bits, np.int64) - 1
     # In the conductances' precision and in this order, a tie rounds as it does in CrossSim.
     steps_per_unit = np.asarray(np.maximum(steps, 1) / (1 - floor), conductances.dtype)
     rounded = np.rint((conductances - floor) * steps_per_unit) / steps_per_unit + floor
-    return np.where(steps > 0, rounded, conductances)
+    return rounded if np.all(steps) else np.where(steps > 0, rounded, conductances)

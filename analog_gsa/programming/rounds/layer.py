@@ -1,6 +1,6 @@
 """One layer's part in a plan of rounds, as far as it is the same for every chip."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -22,10 +22,18 @@ class BlockSteps:
     round_of_row: np.ndarray
     """(depth,)."""
     rounds: int
+    _signals: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def shift_matrices(self) -> list[np.ndarray]:
         return self.metric.shift_matrices(self.round_of_row, self.rounds)
+
+    def signal(self, wanted: np.ndarray, first_column: int) -> np.ndarray:
+        """`w' F w` for each column w of `wanted`. It is the same on every chip, so it is kept."""
+        columns = first_column, wanted.shape[1]
+        if columns not in self._signals:
+            self._signals[columns] = (self.metric.centred_times(wanted) * wanted).sum(axis=0)
+        return self._signals[columns]
 
 
 class LayerSteps:

@@ -169,14 +169,20 @@ class LayerOnChip:
             metric, belief, columns = panel.steps.metric, panel.belief, panel.block.columns
             wanted, held = panel.block.of(all_wanted), belief.expected()
             if kind == "gain":
-                trim[columns] = _trim(metric, wanted, held, belief.variance) / self._common_gain
+                signal = panel.steps.signal(wanted, self._mapped.first_column + columns.start)
+                best = _trim(metric, wanted, signal, held, belief.variance)
+                trim[columns] = best / self._common_gain
             on_chip = self._common_gain * (metric.mean_input @ held)
             offset[columns] = metric.mean_input @ wanted - trim[columns] * on_chip
         return self._mapped.correction(trim, offset)
 
 
 def _trim(
-    metric: BlockMetric, wanted: np.ndarray, held: np.ndarray, variance: np.ndarray
+    metric: BlockMetric,
+    wanted: np.ndarray,
+    signal: np.ndarray,
+    held: np.ndarray,
+    variance: np.ndarray,
 ) -> np.ndarray:
     """The gains (width,) that leave each column's error at right angles to its signal.
 
@@ -184,12 +190,9 @@ def _trim(
     weak beside its errors keeps a gain near 1. So does one whose signal a stuck cell has
     cancelled, where a gain would only amplify the error.
     """
-    signal = metric.centred_times(wanted)
-    errors = metric.centred_diagonal @ variance + 1e-30
-    with_itself, with_held = (signal * wanted).sum(axis=0), (signal * held).sum(axis=0)
-    trim = ((with_itself + errors) / np.maximum(with_held + errors, 1e-30)).clip(*_TRIM_LIMITS)
-    off = held - wanted
-    loss = (metric.centred_times(off) * off).sum(axis=0)
-    across = with_held - with_itself
-    trimmed_loss = trim**2 * loss + (trim - 1) * (2 * trim * across + (trim - 1) * with_itself)
+    off, errors = held - wanted, metric.centred_diagonal @ variance + 1e-30
+    weighted_off = metric.centred_times(off)
+    loss, across = (weighted_off * off).sum(axis=0), (weighted_off * wanted).sum(axis=0)
+    trim = ((signal + errors) / np.maximum(signal + across + errors, 1e-30)).clip(*_TRIM_LIMITS)
+    trimmed_loss = trim**2 * loss + (trim - 1) * (2 * trim * across + (trim - 1) * signal)
     return np.where(trimmed_loss > _MOST_HARM * loss + errors, 1, trim)

@@ -19,6 +19,9 @@ from ..procedures.calibration import finished
 from ..procedures.procedure import Procedure
 from .programmed_chip import AgedChip, ChipRealization, Finish, ProgrammedChip, Renewal
 
+_WORTH_RELEASING = 2**25
+"""Weights. With fewer, collecting garbage after each chip would take longer than the chip."""
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -140,6 +143,10 @@ class Trial:
             )
         for outcome in by_age:
             self._add_age(outcome, part, chips, candidate, scored, advance)
+            self._release_memory()
+
+    def _release_memory(self) -> None:
+        if self.chip_model.layout.size >= _WORTH_RELEASING:
             _memory.release(self.chip_model.layout.size)
 
     def _add_age(
@@ -155,7 +162,7 @@ class Trial:
         renewal = candidate.renewal if again and not again.refusal else None
         with threadpool_limits(1, user_api="blas"):
             aged = _threads.mapped(lambda chip: chip.at_age(outcome.days, renewal, advance), chips)
-        _memory.release(self.chip_model.layout.size)
+        self._release_memory()
         if not candidate.only_renewed:
             finishes = [chip.as_programmed for chip in aged]
             self._score(outcome.as_programmed, part, aged, finishes, scored, candidate.losses)

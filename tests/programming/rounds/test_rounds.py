@@ -303,11 +303,12 @@ def test_weights_that_a_fitted_scale_clips_are_made_up_for_beforehand(dense, tmp
 
 
 def test_a_weight_far_beyond_its_range_is_not_made_up_for(plan):
-    (mapped,) = plan._wiring.mapped
-    clipped_far = replace(mapped, column_gain=mapped.column_gain / 20)
+    (mapped,) = plan._plan.layout.mapped
+    clipped_far = replace(
+        mapped, mapping=replace(mapped.mapping, column_gain=mapped.column_gain / 20)
+    )
     assert np.abs(clipped_far.ideal()).max() > 19
-    (block,) = mapped.layer.blocks
-    assert np.abs(clipped_far.wanted()).max() == np.abs(clipped_far.wanted_in(block)).max() == 2
+    assert np.abs(clipped_far.wanted()).max() == 2
     assert_allclose(mapped.wanted(), mapped.ideal())
 
 

@@ -80,11 +80,13 @@ def test_a_plan_learns_the_digital_figure_when_it_is_verified(net, tmp_path):
 def test_after_drift_each_way_is_calibrated_again_on_the_same_chips(
     net, tmp_path, monkeypatch, capsys
 ):
-    run, written, program = planned(tmp_path / "plan", net, AGED), [], trial.programmed
-    monkeypatch.setattr(trial, "programmed", lambda *given: written.append(1) or program(*given))
+    run, written, program = planned(tmp_path / "plan", net, AGED), [], trial.ProgrammedChip
+    monkeypatch.setattr(
+        trial, "ProgrammedChip", lambda *given: written.append(1) or program(*given)
+    )
     rows = {row["ranking"]: row for row in run.verify(quick=True, samples=5, **QUIET)}
     first = [name for name in rows if not name.startswith("recalibrated:")]
-    assert len(written) == 5 * len(first) + 1  # one more chip prices the verifying of every cell
+    assert len(written) == 5 * len(first)
     assert rows.keys() - set(first) == {f"recalibrated:{n}" for n in first if n != "layer-gain"}
     assert [name for name in first if rows[name]["calibrated_again"]] == ["layer-gain"]
     assert [name for name in rows if rows[name].get("whole_plan")] == ["plan"]

@@ -57,7 +57,7 @@ def test_the_report_says_where_another_ranking_wins(verified):
 def test_a_baseline_that_holds_its_own_is_measured_at_every_budget(
     satellite_run, tmp_path, monkeypatch
 ):
-    as_good = replace(PROCEDURES["magnitude"], ladder=PROCEDURES["curvature"].ladder)
+    as_good = replace(PROCEDURES["magnitude"], family=PROCEDURES["curvature"].family)
     monkeypatch.setitem(PROCEDURES, "magnitude", as_good)
     folder = shutil.copytree(satellite_run.folder, tmp_path / "run")
     _, rows = verify(folder, samples=40, progress=False)
@@ -118,19 +118,19 @@ def test_a_new_procedure_is_one_class_and_one_line(linear_run, monkeypatch, tmp_
     class Twice:
         adc_ranges = ()
 
-        def __init__(self, process, cells):
+        def __init__(self, chip_model, cells):
             self.cells = cells
 
-        def program(self, bench):
-            bench.write_all_but([])
-            bench.write(self.cells, bench.wiring.targets.conductances[:, self.cells], False)
-            return bench.wiring.uncorrected()
+        def program(self, session):
+            session.write_all_but(np.arange(0))
+            session.write(self.cells, session.layout.targets.conductances[:, self.cells], False)
+            return session.layout.uncorrected()
 
-    def ladder(evidence):
-        last_first = np.arange(evidence.results.summary.inputs)[::-1]
+    def family(context):
+        last_first = np.arange(context.results.summary.inputs)[::-1]
         return BudgetFamily(last_first, Twice, own=last_first[:5])
 
-    way = ProcedureSpec(ladder=ladder, noun="rewriting", title="{} cells written twice".format)
+    way = ProcedureSpec(family=family, noun="rewriting", title="{} cells written twice".format)
     monkeypatch.setitem(PROCEDURES, "twice", way)
     run, _ = linear_run()
     run.export(tmp_path / "list.csv", ranking="twice", top=3)

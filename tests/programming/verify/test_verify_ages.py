@@ -7,11 +7,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from analog_gsa import InputError
 from analog_gsa.api.run import findings_of
 from analog_gsa.experiment.schema import VerifySection
+from analog_gsa.programming.chip.device_errors import DeviceErrors
 from analog_gsa.programming.chip.model import ChipModel
-from analog_gsa.programming.chip.simulated import SectionRealization
+from analog_gsa.programming.chip.simulated import SimulatedChip
+from analog_gsa.programming.chip.simulated_sessions import SimulatedSession
 from analog_gsa.programming.procedures.layer_gain import LayerGain
 from analog_gsa.programming.procedures.lists import PreciseList
-from analog_gsa.programming.verify.trial import handle, programmed
+from analog_gsa.programming.verify.programmed_chip import ChipRealization, ProgrammedChip
 from analog_gsa.report import page
 from analog_gsa.report.ageing import age_verdict, best_over_time
 from analog_gsa.results.folder import RunFolder
@@ -21,24 +23,35 @@ STUCK = {"model": "state-independent", "alpha": 0.01, "Rmin": 1e4, "Rmax": 1e5, 
 STUCK |= {"stuck_on": 0.05, "stuck_off": 0.05}
 
 
-def process_of(run, **keys):
+def chip_model_of(run, **keys):
     return ChipModel(run._subject(None), VerifySection(**keys))
+
+
+def with_precise_cells(chip_model, count):
+    """The only section of one chip, written with so many precise cells, and its realization."""
+    (section,) = chip_model.layout.sections
+    realization, procedure = (
+        ChipRealization(chip_model, SEED).of_part(section),
+        PreciseList(np.arange(count)),
+    )
+    chip = SimulatedChip(realization, procedure.cells, ())
+    procedure.program(SimulatedSession(chip))
+    return chip, realization
 
 
 @pytest.mark.parametrize("keys", [{"factor": 100}, {"tolerance": 0.02}])
 def test_no_precision_or_rewrite_heals_a_stuck_device(linear_run, keys):
-    process = process_of(linear_run(device=STUCK)[0], **keys)
-    specimen, targets = SectionRealization(process, SEED), process.subject.targets.conductances
-    stuck = specimen.stuck
-    done = programmed(specimen, PreciseList(np.arange(72)))
-    done.chip.running()  # which draws the errors
+    chip_model = chip_model_of(linear_run(device=STUCK)[0], **keys)
+    chip, realization = with_precise_cells(chip_model, 72)
+    stuck, targets = realization.stuck, chip_model.layout.targets.conductances
+    chip.running()  # which draws the errors
     far = np.abs(stuck.conductance - targets[stuck.device, stuck.weight]) > 0.02
     assert far.sum() > 3
-    assert done.chip.spent.failures == (far.sum() if "tolerance" in keys else 0)
+    assert chip.spent.failures == (far.sum() if "tolerance" in keys else 0)
     for precise in (False, True):
-        mapped = process.wiring.mapped[0]
-        done.chip.write(0, *mapped.layer.cells(), np.full((2, 72), mapped.g_max / 2), precise)
-        held = done.chip.running()
+        mapped = chip_model.layout.mapped[0]
+        chip.write(0, *mapped.layer.cells(), np.full((2, 72), mapped.g_max / 2), precise)
+        held = chip.running()
         assert_array_equal(held[stuck.device, stuck.weight], stuck.conductance)
         assert (np.abs(held - 0.5) > 0.1).sum() == len(stuck)
 
@@ -55,13 +68,13 @@ def test_verify_reports_failures_and_rounds_cancel_stuck_devices(linear_run):
 
 
 def test_the_error_table_has_the_stuck_devices_and_read_noise_has_not(linear_run):
-    process = process_of(linear_run(device=STUCK)[0])
-    sampler = process.subject.sampler
-    errors = sampler.draw(SEED.spawn(3000)) - sampler.targets.effective
-    mean, variance = process.errors.of_weights(np.arange(72))
+    chip_model = chip_model_of(linear_run(device=STUCK)[0])
+    sampler = chip_model.subject.sampler
+    errors = sampler.draw(SEED.spawn(3000)) - sampler.effective
+    mean, variance = DeviceErrors(chip_model.errors, chip_model.layout).of_weights(np.arange(72))
     assert (np.abs(errors.mean(axis=0) - mean) < 4.5 * np.sqrt(variance / 3000)).all()
     assert errors.var(axis=0).mean() == pytest.approx(variance.mean(), rel=0.03)
-    assert process.read_deviation.max() < 0.1 * 0.011
+    assert chip_model.of_part(chip_model.layout.sections[0]).read_deviation.max() < 0.1 * 0.011
 
 
 def test_write_verify_keeps_the_path_of_the_write_that_passed(linear_run, tmp_path, rng):
@@ -77,22 +90,23 @@ def test_write_verify_keeps_the_path_of_the_write_that_passed(linear_run, tmp_pa
     device = {"model": "measured", "measurements": str(tmp_path / "paths.csv"), "drift_days": 1}
     device |= {"errors": "resampled", "read_delay": "1s", "table": {"units": "uS"}}
     run, _ = linear_run(device=device)
-    process = process_of(run, tolerance=0.003)
-    assert_allclose(np.sqrt(process.errors.table.variance), 0.01, rtol=0.2)
-    targets = process.subject.targets.conductances
-    chip = programmed(SectionRealization(process, SEED), PreciseList(np.arange(30))).chip
+    chip_model = chip_model_of(run, tolerance=0.003)
+    assert_allclose(np.sqrt(chip_model.errors.variance), 0.01, rtol=0.2)
+    targets = chip_model.layout.targets.conductances
+    chip, _ = with_precise_cells(chip_model, 30)
     for _ in range(2):
         assert_allclose(chip.running() - targets, 3 * (chip.running(0) - targets), atol=1e-6)
-        cells = process.wiring.mapped[0].layer.cells()
-        chip.write(0, *cells, targets * process.wiring.mapped[0].g_max, False)
+        cells = chip_model.layout.mapped[0].layer.cells()
+        chip.write(0, *cells, targets * chip_model.layout.mapped[0].g_max, False)
     with pytest.raises(InputError, match=r"ages: one is 2 days, but paths.csv covers"):
         run.verify(ages="1h,2d", progress=False)
 
 
 def test_one_gain_per_layer_is_set_when_the_network_runs(linear_run):
-    process = process_of(linear_run(device={"model": "PCM", "drift_days": "1y"})[0])
-    chip = handle(SectionRealization(process, SEED), LayerGain(process.calibration))
-    gains = chip.programmed.corrections[0].gain / process.wiring.uncorrected()[0].gain
+    chip_model = chip_model_of(linear_run(device={"model": "PCM", "drift_days": "1y"})[0])
+    chip = ProgrammedChip(ChipRealization(chip_model, SEED), LayerGain(chip_model.calibration))
+    corrections = chip.at_age(None, None, lambda _: None).as_programmed.corrections
+    gains = corrections[0].gain / chip_model.layout.uncorrected()[0].gain
     assert_allclose(gains, gains[0])
     assert 1.6 < gains[0] < 2.6  # a device keeps 45% to 50% of its conductance
 
