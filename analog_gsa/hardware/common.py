@@ -79,10 +79,10 @@ class CommonSampler(ABC):
         targets = self.targets.conductances
         held = np.empty_like(targets) if self._is_all_own else self._simulate_devices(seed)
         for group, device, model, places in self._own_groups(None):
-            own = targets[:, places]
-            written = model.write(seed, group, own)
+            wanted = targets[:, places]
+            written = model.write(seed, group, wanted)
             if model.drifts:
-                last = LastWrite(own, np.asarray(model.paths(seed, group, own)))
+                last = LastWrite(wanted, np.asarray(model.paths(seed, group, wanted)))
                 written = model.age(seed, group, written, last, device.drift_days or 0)
             held[:, places] = written
         return self.stuck(seed).over(held)

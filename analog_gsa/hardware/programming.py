@@ -22,7 +22,9 @@ class DeviceGroups:
 
     def __init__(self, crossbars: Sequence[Crossbar], devices: Sequence[Device]) -> None:
         self._distinct = list(dict.fromkeys(devices))
-        self._group_of_layer = np.array([self._distinct.index(one) for one in devices], np.int16)
+        self._group_of_layer = np.array(
+            [self._distinct.index(device) for device in devices], np.int16
+        )
         self._sizes = [crossbar.size for crossbar in crossbars]
 
     @cached_property

@@ -41,8 +41,8 @@ class Stuck:
         if not len(self):
             return conductances
         if cells is not None:
-            own = self._everywhere[:, cells]
-            return np.where(np.isnan(own), conductances, own)
+            stuck_at = self._everywhere[:, cells]
+            return np.where(np.isnan(stuck_at), conductances, stuck_at)
         held = conductances.copy()
         held[self.device, self.weight] = self.conductance
         return held
@@ -136,11 +136,11 @@ class DefectMap:
             "name under 'layer_name', as the exports do."
         )
 
-    def _weights_in(self, crossbar: Crossbar, own: np.ndarray) -> np.ndarray:
-        (rows, columns), row, column = crossbar.shape, self.row[own], self.column[own]
+    def _weights_in(self, crossbar: Crossbar, lines: np.ndarray) -> np.ndarray:
+        (rows, columns), row, column = crossbar.shape, self.row[lines], self.column[lines]
         inside = (row < rows) & (column < columns)
         numbers = crossbar.weights_at(row * inside, column * inside)
-        for k in own[~inside | (numbers < 0)][:1]:
+        for k in lines[~inside | (numbers < 0)][:1]:
             raise InputError(
                 f"{self.place(k)}: layer '{crossbar.name}' has no weight at row {self.row[k]}, "
                 f"column {self.column[k]}. It has {rows} rows and {columns} columns, counted "

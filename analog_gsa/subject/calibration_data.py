@@ -36,7 +36,7 @@ class CalibrationData:
     examples: Examples
     """In a random order, so that any stretch of them is a fair sample. They have no labels."""
     description: str
-    """Where they are from, in words that can follow "2,000 images"."""
+    """Where they are from, in words that can follow "2,000 examples"."""
     warnings: list[str]
 
 

@@ -61,8 +61,8 @@ class _Stack:
         return self._table(values[self._span])
 
     def _table(self, values: np.ndarray) -> np.ndarray:
-        own = values.reshape(-1, self._stride)[self._part]
-        return own.reshape(len(own), self._count, -1).swapaxes(0, 1)
+        blocks = values.reshape(-1, self._stride)[self._part]
+        return blocks.reshape(len(blocks), self._count, -1).swapaxes(0, 1)
 
     def gains(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Each column's, and its derivatives by the `held` weights. A constant output keeps 1."""
@@ -97,13 +97,13 @@ class CalibratedWeights:
         result = np.array(by_weight, order="C")
         for row, offset_row in zip(result, by_offset, strict=True):
             for stack, gains in self._gains:
-                own = stack.of(row)
-                own -= stack.mean * offset_row[stack.columns].reshape(len(own), 1, -1)
+                slope = stack.of(row)
+                slope -= stack.mean * offset_row[stack.columns].reshape(len(slope), 1, -1)
                 if gains:
                     gain, slopes = gains
-                    by_gain = _dot(own, stack.of(self._held))
-                    own *= gain
-                    own += by_gain * slopes
+                    by_gain = _dot(slope, stack.of(self._held))
+                    slope *= gain
+                    slope += by_gain * slopes
         return result
 
 
@@ -131,22 +131,22 @@ class Calibrator:
             sampled = sample_inputs(network, weights, examples[:_EXAMPLES], _VECTORS, rng)
         except NoSignals as error:
             raise NoSignals(f"Calibration needs each layer's inputs. {error}") from None
-        for layer, own in zip(network.layers, sampled, strict=True):
-            if not np.isfinite(own.vectors).all():
+        for layer, sample in zip(network.layers, sampled, strict=True):
+            if not np.isfinite(sample.vectors).all():
                 raise InputError(
                     f"On the calibration examples, the inputs of layer '{layer.name}' are not "
                     "finite. Check those examples."
                 )
-        return cls(network.layers, [own.vectors for own in sampled], kind)
+        return cls(network.layers, [sample.vectors for sample in sampled], kind)
 
     def calibrated(self, held: np.ndarray) -> CalibratedWeights:
         """`held` (weights,) are the weights as the chip holds them, in float32."""
         weights, offsets = held.copy(), np.empty(self._columns, np.float32)
         found = []
         for stack in self._stacks:
-            own = stack.of(weights)
-            if gains := stack.gains(own):
-                own *= gains[0]
-            offsets[stack.columns] = (stack.ideal_output - _dot(stack.mean, own)).ravel()
+            blocks = stack.of(weights)
+            if gains := stack.gains(blocks):
+                blocks *= gains[0]
+            offsets[stack.columns] = (stack.ideal_output - _dot(stack.mean, blocks)).ravel()
             found.append((stack, gains))
         return CalibratedWeights(weights, offsets, held, found)

@@ -1,4 +1,4 @@
-"""An experiment's images: those that it studies, those held out, and those beyond."""
+"""An experiment's examples: those that it studies, those held out, and those beyond."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -25,7 +25,7 @@ RESNET_STEPS = (
 
 
 def held_out_end(count: int) -> int:
-    """Return where the held-out images end. They follow the studied ones, half as many."""
+    """Return where the held-out examples end. They follow the studied ones, half as many."""
     return count + (count + 1) // 2
 
 
@@ -53,16 +53,16 @@ class DataSet:
             self._order = random_rows(available, available, section.seed or 0)
         self._available = available
         self.count = available if supplied.only_calibration else section.count or available
-        """How many images the study has."""
+        """How many examples the study has."""
         if self.count > available:
-            raise InputError(f"data.count: {self.name} has only {available:,} images. Lower it.")
+            raise InputError(f"data.count: {self.name} has only {available:,} examples. Lower it.")
         if section.subset and section.subset > self.count and not supplied.only_calibration:
             raise InputError(
-                f"data.subset: there are only {self.count:,} images to draw from. Lower it."
+                f"data.subset: there are only {self.count:,} examples to draw from. Lower it."
             )
 
     def stretch(self, start: int, stop: int) -> Examples | None:
-        """Return the images `start` to `stop`, prepared, as far as they exist; or None."""
+        """Return the examples `start` to `stop`, prepared, as far as they exist; or None."""
         section = self._experiment.data
         if section.source == "satellite":
             from ..data import scenes  # which loads SciPy
@@ -75,7 +75,7 @@ class DataSet:
         return self.prepared(found, self.name) if len(found) else None
 
     def spare(self, most: int) -> Examples | None:
-        """Draw up to `most` images that are neither studied nor held out, and prepare them."""
+        """Draw up to `most` examples that are neither studied nor held out, and prepare them."""
         start = held_out_end(self.count)
         if self._experiment.data.source == "satellite":  # whose scenes are random already
             return self.stretch(start, start + most)
@@ -171,16 +171,16 @@ class DataSet:
             raise InputError(f"data.max_tokens cuts only texts, and {name} has none. Remove it.")
         return examples
 
-    def prepared(self, images: Examples, name: str, key: str | None = None) -> Examples:
-        """`images` after the experiment's preprocessing, and as the model takes them.
+    def prepared(self, examples: Examples, name: str, key: str | None = None) -> Examples:
+        """`examples` after the experiment's preprocessing, and as the model takes them.
 
         `name` is their source, and `key` the setting or argument that gave it, for errors.
         """
         key, conventions = key or self._key, self._model.conventions
-        images = self._preprocessed(images, name, key)
-        return conventions.followed(images, key) if conventions else images
+        examples = self._preprocessed(examples, name, key)
+        return conventions.followed(examples, key) if conventions else examples
 
-    def _preprocessed(self, images: Examples, name: str, key: str) -> Examples:
+    def _preprocessed(self, examples: Examples, name: str, key: str) -> Examples:
         section, for_torch = self._experiment.data, self._framework == "torch"
         steps = [step.model_dump(exclude_none=True).popitem() for step in section.preprocess or []]
         if section.preprocess is None and self._experiment.network.model == "resnet14":
@@ -188,12 +188,12 @@ class DataSet:
         if name not in _BUNDLED:
             keeps = self._keeps_integers
             return data.prepare(
-                images, steps, name, channels_first=for_torch, keep_integers=keeps, key=key
+                examples, steps, name, channels_first=for_torch, keep_integers=keeps, key=key
             )
-        images = data.prepare(images, steps, name, key=key)
+        examples = data.prepare(examples, steps, name, key=key)
         if for_torch:  # the bundled images have their channels last
-            return replace(images, x=np.ascontiguousarray(images.x.transpose(0, 3, 1, 2)))
-        return images
+            return replace(examples, x=np.ascontiguousarray(examples.x.transpose(0, 3, 1, 2)))
+        return examples
 
     @property
     def _keeps_integers(self) -> bool:

@@ -21,7 +21,9 @@ def make_metrics(
     predicts_next_token: bool,
 ) -> list[Metric]:
     digital = DigitalNetwork(network)
-    made = [_make_metric(own, k, network, digital, supplied) for k, own in enumerate(sections)]
+    made = [
+        _make_metric(section, k, network, digital, supplied) for k, section in enumerate(sections)
+    ]
     if predicts_next_token and studied.tokens is not None:
         for metric in made:
             if isinstance(metric, metrics.ClassMetric):

@@ -27,7 +27,7 @@ _LARGE_DIGITAL_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Model:
-    """A model that is loaded, and becomes a network once there are images to try it on."""
+    """A model that is loaded, and becomes a network once there are examples to try it on."""
 
     framework: Framework
     open: Callable[[Examples], Network]
@@ -87,7 +87,7 @@ def _load_keras(experiment: Experiment, supplied: Supplied, options: NetworkOpti
     if experiment.network.model != IN_MEMORY:
         model, digest = models.load_model(experiment.network.model, supplied.data_dir)
     name = _name(experiment)
-    return Model("keras", lambda images: KerasNetwork(model, name, images, options, digest))
+    return Model("keras", lambda examples: KerasNetwork(model, name, examples, options, digest))
 
 
 def _load_torch(experiment: Experiment, supplied: Supplied, options: NetworkOptions) -> Model:
@@ -141,10 +141,10 @@ def _load_torch(experiment: Experiment, supplied: Supplied, options: NetworkOpti
 
 def layer_devices(experiment: Experiment, network: Network) -> list[Device]:
     """Each analog layer's device settings, with the curve of any measured device."""
-    own: dict[int | None, Device] = {}
+    device_of: dict[int | None, Device] = {}
     for key, keys in experiment.layers.items():
         layer = network.find(key, f"layers.{key}")
-        if layer.number in own or not layer.analog:
+        if layer.number in device_of or not layer.analog:
             fault = "has settings twice" if layer.analog else "is also under network.digital"
             raise InputError(f"layers.{key}: layer '{layer.name}' {fault}. Remove one entry.")
         if keys.calibration is not None:
@@ -153,8 +153,8 @@ def layer_devices(experiment: Experiment, network: Network) -> list[Device]:
                 "'device'."
             )
         of_the_chip = {"calibration": experiment.device.calibration}
-        own[layer.number] = experiment.device.overridden(keys).model_copy(update=of_the_chip)
-    devices = [own.get(layer.number, experiment.device) for layer in network.layers]
+        device_of[layer.number] = experiment.device.overridden(keys).model_copy(update=of_the_chip)
+    devices = [device_of.get(layer.number, experiment.device) for layer in network.layers]
     return with_files_read(devices)
 
 

@@ -98,7 +98,7 @@ class Scoring:
 
     def _answers(self, outputs: Outputs) -> Labels:
         answers = (metric.own_labels(outputs) for metric in self._metrics)
-        return next((one for one in answers if one is not None), None)
+        return next((answer for answer in answers if answer is not None), None)
 
     def _settles(
         self, metric: Metric, outputs: Outputs, rows: slice | np.ndarray, studied: Examples

@@ -309,17 +309,17 @@ class Subject:
         metrics = metrics or self.metrics
         if self._scoring.is_piecewise:
             running = map(self.inference.as_programmed, chips)
-            return [self._evaluate(one, examples, metrics) for one in running]
+            return [self._evaluate(chip, examples, metrics) for chip in running]
         outputs = self.inference.programmed(chips, examples)
-        return [Evaluation.of(metrics, one, examples) for one in outputs]
+        return [Evaluation.of(metrics, output, examples) for output in outputs]
 
     def evaluate_drawn(self, seeds: Seeds, x: np.ndarray, examples: Examples) -> list[Evaluation]:
         """The metrics for the effective conductances `x` that the sampler draws from `seeds`."""
         if self._scoring.is_piecewise:
             running = map(self.inference.as_drawn, seeds, x)
-            return [self._evaluate(one, examples, self.metrics) for one in running]
+            return [self._evaluate(chip, examples, self.metrics) for chip in running]
         outputs = self.inference.drawn(seeds, x, examples)
-        return [Evaluation.of(self.metrics, one, examples) for one in outputs]
+        return [Evaluation.of(self.metrics, output, examples) for output in outputs]
 
     def evaluate_weights(self, weights: np.ndarray, examples: Examples) -> Evaluation:
         """The metrics with exact products of `weights` (weights,), calibrated if the device is."""
@@ -342,7 +342,7 @@ class Subject:
 
     def scores(self, outputs: Iterable[Outputs], examples: Examples) -> np.ndarray:
         """The metrics (realizations, metrics) of several realizations' outputs."""
-        return np.array([self.score(one, examples) for one in outputs])
+        return np.array([self.score(output, examples) for output in outputs])
 
 
 def means(values: Sequence[np.ndarray]) -> np.ndarray:

@@ -73,7 +73,9 @@ def shape_beyond_normal(target: np.ndarray, programmed: np.ndarray) -> tuple[flo
     """
     points = points_of(target, programmed)
     scatters = [_scatter(target[rows], programmed[rows] - target[rows]) for rows in points]
-    scores = [one / one.std() for one in scatters if one.std() > 1e-9 * target.max()]
+    scores = [
+        scatter / scatter.std() for scatter in scatters if scatter.std() > 1e-9 * target.max()
+    ]
     if not scores:
         return None
     z = np.concatenate(scores)

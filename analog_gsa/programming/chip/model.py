@@ -74,11 +74,8 @@ class SectionModel:
     """How the cells that one sampler serves are written and read, on any chip."""
 
     def __init__(self, chip_model: ChipModel, sampler: Sampler) -> None:
-        self.chip_model, self.settings, self.readout = (
-            chip_model,
-            chip_model.settings,
-            chip_model.readout,
-        )
+        self.chip_model = chip_model
+        self.settings, self.readout = chip_model.settings, chip_model.readout
         self.sampler, self.layout = sampler, sampler.layout
 
     @cached_property

@@ -118,10 +118,10 @@ class WriteVerify:
             if not len(weight):
                 break
             retry = branch(retries, attempt), targets[:, weight], cells[weight]
-            own = device, np.arange(len(weight))
-            conductances[device, weight] = stuck.over(sampler.write(*retry), cells[weight])[own]
+            places = device, np.arange(len(weight))
+            conductances[device, weight] = stuck.over(sampler.write(*retry), cells[weight])[places]
             if paths is not None and (new_paths := sampler.paths(*retry)) is not None:
-                paths[device, weight] = new_paths[own]
+                paths[device, weight] = new_paths[places]
             writes[device, weight] += 1
         reads = np.minimum(writes, self.tries - 1)  # nothing is gained by reading the last try
         failed = (writes == self.tries) & (np.abs(conductances - targets) > self.tolerance)

@@ -62,8 +62,8 @@ class SectionRealization:
     @cached_property
     def precise(self) -> Written:
         """What the devices hold, and what that took, if every cell is programmed precisely."""
-        own = self._sampler.targets.conductances
-        return self.model.precision.write(self.seed, own, None, self.stuck)
+        targets = self._sampler.targets.conductances
+        return self.model.precision.write(self.seed, targets, None, self.stuck)
 
     @cached_property
     def first_read_noise(self) -> np.ndarray:
@@ -125,7 +125,7 @@ class SimulatedChip:
         self._realization, self._order, self._adc_ranges = realization, order, adc_ranges
         self._model, self.layout = realization.model, realization.model.layout
         self._mapped, self._targets = self.layout.mapped, self.layout.targets
-        self._index = {one.layer.number: k for k, one in enumerate(self._mapped)}
+        self._index = {mapped.layer.number: k for k, mapped in enumerate(self._mapped)}
         self._held = self._targets.conductances.copy()  # or a cell's target, until it is drawn
         self._last_write: LastWrite | None = None  # kept only where ageing needs it
         if self._model.sampler.has_own_models:

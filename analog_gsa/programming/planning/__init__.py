@@ -1,1 +1,1 @@
-"""Making a plan: calibration images, the Fisher blocks, and choosing the cells."""
+"""Making a plan: calibration examples, the Fisher blocks, and choosing the cells."""

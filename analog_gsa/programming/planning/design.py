@@ -14,7 +14,7 @@ from ..chip.model import ChipModel
 from ..verify.search import Target
 
 DAMPINGS = (0.02, 0.1, 0.5, 2.5, 15.0, 1000.0)
-"""Shares of F's diagonal that are added to it, against fitting the calibration images' noise."""
+"""Shares of F's diagonal that are added to it, against fitting the calibration examples' noise."""
 _OVERFIT = 1.1
 _FEW_VECTORS = 7
 """A layer with so many distinct input vectors is damped by at least 1."""
@@ -40,7 +40,7 @@ class PlanInputs:
     output: int
     fitting: Examples
     held_back: Examples
-    """The other calibration images. They judge a fit to `fitting`, and then join it."""
+    """The other calibration examples. They judge a fit to `fitting`, and then join it."""
     rng: np.random.Generator
     drafts: Path
     """A folder for the layers that are planned. Only a plan with the same inputs has the same."""
@@ -58,7 +58,7 @@ class Design:
     plan: StoredPlan
     loss_without: float
     loss_with: Callable[[int], float]
-    """For a length. Like `loss_without`, it is the rise in loss on the held-back images."""
+    """For a length. Like `loss_without`, it is the rise in loss on the held-back examples."""
     damping: float
     coverages: list[Coverage]
     loss_in_gaps: float
@@ -67,7 +67,7 @@ class Design:
 
 @dataclass(frozen=True)
 class Judgement:
-    """The share of the loss that a fit leaves, on the images that it saw and on the others."""
+    """The share of the loss that a fit leaves, on the examples that it saw and on the others."""
 
     seen: float
     unseen: float
@@ -85,7 +85,7 @@ def dampings_for(inputs: np.ndarray, dampings: Sequence[float]) -> list[float]:
 def best_damping(
     fit: Callable[[float], tuple[Fitted, Judgement]], dampings: Sequence[float] = DAMPINGS
 ) -> tuple[float, Fitted]:
-    """Damp a fit more and more, for as long as that helps on the images that it did not see."""
+    """Damp a fit more and more, for as long as that helps on the examples that it did not see."""
     damping, (best, judged) = dampings[0], fit(dampings[0])
     for more in dampings[1:]:
         if judged.unseen <= _OVERFIT * judged.seen:

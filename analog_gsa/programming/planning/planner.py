@@ -77,7 +77,7 @@ def plan_for(
     held = max(1, round(_HELD_BACK * len(examples)))
     if len(examples) < 2:
         raise InputError(
-            "A plan needs at least two calibration images that differ, and had better get 1,000."
+            "A plan needs at least two calibration examples that differ, and had better get 1,000."
         )
     usual = 0 if request.rounds else max(1, round(_USUAL_SHARE * subject.layout.size))
     budget = usual if request.cells is None else int(request.cells)
@@ -219,7 +219,7 @@ def _gaps(design: Design) -> list[str]:
 
 
 def _warnings(summary: PlanSummary, request: Request, distinct: int) -> list[str]:
-    found, images = [], f"{distinct:,} calibration images"
+    found, examples = [], f"{distinct:,} calibration examples"
     more = "Give more, with plan.source or `calibration`."
     if distinct < (1 - _USUAL_REPEATS) * summary.calibration_images:
         found.append(
@@ -229,19 +229,19 @@ def _warnings(summary: PlanSummary, request: Request, distinct: int) -> list[str
     if request.cells is not None and summary.longest < request.cells:
         found.append(f"The plan has only {summary.cells:,} cells, as no further one would gain.")
     if summary.loss_with >= summary.loss_without and (summary.cells or summary.rounds):
-        found.append(f"The plan gains nothing on the images that its fit did not see. {more}")
+        found.append(f"The plan gains nothing on the examples that its fit did not see. {more}")
     elif summary.damping and summary.damping > DAMPINGS[1]:
         found.append(
-            f"What was fitted to the {images} held only in part on other images, so the plan is "
-            f"damped by {summary.damping:g}, and cancels less. {more}"
+            f"What was fitted to the {examples} held only in part on other examples, so the plan "
+            f"is damped by {summary.damping:g}, and cancels less. {more}"
         )
     elif distinct < _FEW_IMAGES:
-        found.append(f"With only {images}, the predicted losses are rough. {more}")
+        found.append(f"With only {examples}, the predicted losses are rough. {more}")
     return found
 
 
 def _overlap(subject: Subject, plan: StoredPlan) -> list[str]:
-    """A warning if the plan has seen images that it will be scored on."""
+    """A warning if the plan has seen examples that it will be scored on."""
     assert plan.fitted_on is not None
     if subject.supplied.only_calibration:
         return []
@@ -251,6 +251,6 @@ def _overlap(subject: Subject, plan: StoredPlan) -> list[str]:
     if not seen:
         return []
     return [
-        f"The plan was fitted on {seen} images, so judge it by its figures for unseen images, "
-        "which leave those out. Give others as plan.source, such as training images, to avoid this."
+        f"The plan was fitted on {seen} examples, so judge it by its figures for unseen examples, "
+        "which leave those out. Give others as plan.source, such as training data, to avoid this."
     ]

@@ -49,13 +49,13 @@ def then_calibrated(
     def family(context: RunContext) -> BudgetFamily:
         if context.chip_model and context.chip_model.readout.corrections == "none":
             raise Unavailable("With 'corrections: none', a chip cannot be calibrated.")
-        own = first(context)
+        uncalibrated = first(context)
 
         def procedure(chip_model: "ChipModel", cells: np.ndarray) -> Calibrated:
-            return Calibrated(own.procedure(chip_model, cells), chip_model.calibration)
+            return Calibrated(uncalibrated.procedure(chip_model, cells), chip_model.calibration)
 
         return replace(
-            own,
+            uncalibrated,
             procedure=procedure,
             fitted_on=lambda chip_model: chip_model.calibration_hashes,
             works_without_cells=True,

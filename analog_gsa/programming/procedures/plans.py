@@ -111,7 +111,7 @@ def family_of(plan: StoredPlan) -> BudgetFamily:
     def fitted_on(chip_model: "ChipModel") -> np.ndarray:
         if plan.fitted_on is not None:
             return plan.fitted_on
-        # A plan that stores no hashes saw the first of the study's images, if any.
+        # A plan that stores no hashes saw the first of the study's examples, if any.
         return content_hashes(chip_model.subject.examples[: plan.summary.study_images_seen])
 
     return BudgetFamily(

@@ -62,7 +62,7 @@ class Rounds:
 
     @property
     def products(self) -> int:
-        return sum(one.readout.count(probes) for one in self.steps for probes in one.probes)
+        return sum(layer.readout.count(probes) for layer in self.steps for probes in layer.probes)
 
     def program(self, session: ChipSession) -> Corrections:
         session.require("write", *["multiply"] * bool(self.products))

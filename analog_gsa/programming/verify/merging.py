@@ -36,17 +36,23 @@ def merged_by_ranking(old: list[Measurement], new: list[Measurement]) -> list[Me
 def _is_repeat(row: Measurement, earlier: Measurement) -> bool:
     """Whether two rows measured the same procedure, with the same settings and chips."""
 
-    def conditions(one: Measurement) -> tuple[object, ...]:
-        procedure = one.ranking, one.weights, one.age
-        return *procedure, one.samples, one.run_samples, one.factor, one.precision
+    def conditions(measured: Measurement) -> tuple[object, ...]:
+        procedure = measured.ranking, measured.weights, measured.age
+        return (
+            *procedure,
+            measured.samples,
+            measured.run_samples,
+            measured.factor,
+            measured.precision,
+        )
 
-    now, then = [(one.mean, one.std, one.p5) for one in (row, earlier)]
+    now, then = [(measured.mean, measured.std, measured.p5) for measured in (row, earlier)]
     return conditions(row) == conditions(earlier) and np.allclose(now, then, rtol=1e-6, atol=0)
 
 
 def _with_comparisons(row: Measurement, old: list[Measurement]) -> Measurement:
     """A row that is measured again keeps what was found against the rankings that stay."""
-    earlier = next((one for one in old if _is_repeat(row, one)), None)
+    earlier = next((stored for stored in old if _is_repeat(row, stored)), None)
     if earlier is None:
         return row
     return replace(

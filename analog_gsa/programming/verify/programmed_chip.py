@@ -102,12 +102,9 @@ class ProgrammedChip:
     A large chip's sections are let go, and programmed again from their seeds for each age.
     """
 
-    def __init__(self, realizations: ChipRealization, procedure: Procedure) -> None:
-        self._specimens, self._procedure, self._chip_model = (
-            realizations,
-            procedure,
-            realizations.chip_model,
-        )
+    def __init__(self, realization: ChipRealization, procedure: Procedure) -> None:
+        self._realization, self._procedure = realization, procedure
+        self._chip_model = realization.chip_model
         self._parts = self._chip_model.subject.sampler.parts
         self._kept: dict[ChipSection | None, tuple[SimulatedChip, Finish]] = {}
         if needs_whole_chip(procedure) and self._parts != [None]:
@@ -148,10 +145,10 @@ class ProgrammedChip:
 
         _threads.each(age, len(parts))
         again = refusals[0] if refusals else joined(agains) if renewal else None
-        return AgedChip(self._specimens.seed, held, joined(firsts), again)
+        return AgedChip(self._realization.seed, held, joined(firsts), again)
 
     def _blank(self, part: ChipSection | None) -> SimulatedSession:
-        realization, procedure = self._specimens.of_part(part), self._procedure
+        realization, procedure = self._realization.of_part(part), self._procedure
         order = realization.model.layout.local(procedure.cells)
         return SimulatedSession(blank_chip(realization, order, procedure.adc_ranges))
 

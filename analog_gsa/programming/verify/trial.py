@@ -183,10 +183,8 @@ class Trial:
         losses: Sequence[Metric],
     ) -> None:
         """Run the network on `chips`, and enter them at `part` of the `outcome`."""
-        subject, held = (
-            self.chip_model.subject,
-            list(map(AgedChip.with_corrections, chips, finishes)),
-        )
+        subject = self.chip_model.subject
+        held = list(map(AgedChip.with_corrections, chips, finishes))
         for finish in finishes:
             outcome.count(finish)
         for k, examples in enumerate(scored):
@@ -197,8 +195,8 @@ class Trial:
 
     def direction(self, without: np.ndarray, precise: np.ndarray) -> int:
         """Which way the mean improves: the metric's own way, or else toward the precise network."""
-        own = self.chip_model.subject.metrics[self.output].better
-        return own or int(np.sign(precise.mean() - without.mean()))
+        better = self.chip_model.subject.metrics[self.output].better
+        return better or int(np.sign(precise.mean() - without.mean()))
 
 
 def chips_at_once(subject: Subject) -> int:

@@ -82,22 +82,24 @@ class Verification:
     def curves(self, ranking: str | None = None, quick: bool = False) -> list[Measurement]:
         """Every way of programming, at several budgets; or with `ages`, against time.
 
-        With a `ranking`, only that one is measured, beside `none`. With `quick`, each way is
+        With a `ranking`, only that one is measured, beside `none`. With `quick`, each procedure is
         measured only at its own length, and those that know nothing of the output are left out.
         Every row that is measured has all the chips, so its figures do not depend on either.
-        On a drifting device, each way at its own length gets a second row, calibrated again.
+        On a drifting device, each procedure at its own length gets a second row, calibrated again.
         """
         if self._settings.ages:
             return self._against_time(ranking, None)
         families = self._chosen(ranking) if ranking or quick else self._families(PROCEDURES)
         quoted = {len(family.own) for family in families.values()} - {0}
         budgets = sorted(quoted | {max(1, round(share * self._size)) for share in BUDGETS})
-        ways = [e for name, one in families.items() for e in self._entries(name, one, budgets)]
-        ways = [entry for entry in ways if entry.is_own or not quick]
+        measured = [
+            e for name, family in families.items() for e in self._entries(name, family, budgets)
+        ]
+        measured = [entry for entry in measured if entry.is_own or not quick]
         if ranking:
-            return self._alone(ranking, ways)
+            return self._alone(ranking, measured)
         every = self._bound(ALL_WEIGHTS, self._size)
-        entries = [self._none, every, *ways]
+        entries = [self._none, every, *measured]
         reference = SOBOL if SOBOL in families else CURVATURE
         judge = _Judge(self._trial, self._outcomes, self._none, every)
         # A ranking that knows nothing of the output gets more budgets only if it holds its own.
@@ -162,7 +164,7 @@ class Verification:
         return entry, TargetOutcome(target.statistic, target.value, reached)
 
     def _against_time(self, ranking: str | None, target: Target | None) -> list[Measurement]:
-        """Each way at its own length, but for those that know nothing of the output."""
+        """Each procedure at its own length, but for those that know nothing of the output."""
         chip_model, ages = self._chip_model, self._settings.ages or []
         for caution in self._subject.sampler.check_ages(ages):
             say(f"Warning: {caution}", True)
@@ -176,11 +178,11 @@ class Verification:
         if refusal := outcomes[0][0].as_programmed.refusal:
             raise refusal
         rows = []
-        for entry, own in zip(entries, outcomes, strict=True):
-            if refusal := own[0].as_programmed.refusal:
+        for entry, by_age in zip(entries, outcomes, strict=True):
+            if refusal := by_age[0].as_programmed.refusal:
                 say(f"Leaving out {noun_of(entry.ranking)}. {refusal}", True)
                 continue
-            for aged, baseline in zip(own, outcomes[0], strict=True):
+            for aged, baseline in zip(by_age, outcomes[0], strict=True):
                 rows += self._rows_at_age(entry, aged, baseline.as_programmed, target)
         return rows
 
@@ -311,7 +313,7 @@ class Verification:
     def _measure(self, entries: list[_Entry], again: Container[_Entry] | None = None) -> None:
         """After a drift, those in `again` are calibrated again too.
 
-        By default those are the bounds, and each way at its own length.
+        By default those are the bounds, and each procedure at its own length.
         """
         if again is None:
             again = [entry for entry in entries if entry.is_own or entry.ranking not in PROCEDURES]
@@ -329,9 +331,8 @@ class Verification:
 
     def _keep(self, entry: _Entry, aged: AgedOutcome) -> None:
         refusal, again = aged.as_programmed.refusal, aged.calibrated_again
-        if (
-            refusal and entry.ranking not in PROCEDURES
-        ):  # a bound, which all others are measured against
+        is_bound = entry.ranking not in PROCEDURES  # which all others are measured against
+        if refusal and is_bound:
             raise refusal
         if refusal:
             say(f"Leaving out {noun_of(entry.ranking)}. {refusal}", True)
@@ -351,7 +352,7 @@ class Verification:
         return [self._recalibrated_row(entry) for entry in entries if entry in self._recalibrated]
 
     def _recalibrated_row(self, entry: _Entry) -> Measurement:
-        """It has a `ranking` of its own, and none of the marks that single out the way's row."""
+        """It has a `ranking` of its own, and no mark that singles out the procedure's row."""
         first, again = self._outcomes[entry].spent, self._recalibrated[entry]
         usual, beats = self._recalibrated.get(self._none), None
         if usual and entry.is_own and entry.ranking != CALIBRATION:
@@ -383,9 +384,9 @@ class Verification:
         calibrated_again: bool,
         days: float | None = None,
     ) -> Measurement:
-        settings, cells, way = self._settings, entry.procedure.cells, PROCEDURES.get(entry.ranking)
+        settings, cells, spec = self._settings, entry.procedure.cells, PROCEDURES.get(entry.ranking)
         fall, fall_interval = statistics.variance_fall(outcome.main, baseline.main)
-        is_list, mark = (way.is_list, way.mark) if way else (True, None)
+        is_list, mark = (spec.is_list, spec.mark) if spec else (True, None)
         warnings, prediction = _summed_up(outcome), self._prediction_for(entry)
         if prediction and (gap := prediction.warning(outcome, days, calibrated_again)):
             warnings.append(gap)

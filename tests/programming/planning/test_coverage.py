@@ -135,7 +135,7 @@ def test_repeated_examples_count_once(tmp_path):
     assert "Only 20 of the 300" in plan.summary["warnings"][0]
     assert plan.summary["prediction_images"] == 4 and plan.summary["damping"] > 0.02
     assert loss_with(plan, model) < loss_without(model)
-    with pytest.raises(InputError, match="two calibration images that differ"):
+    with pytest.raises(InputError, match="two calibration examples that differ"):
         planned(tmp_path / "b", model, np.tile(few[:1], (50, 1)))
 
 

@@ -216,7 +216,7 @@ def test_calibration_images_are_others_than_those_scored(own_study, tmp_path, rn
     _, spare = summary({"source": "data.npz", "count": 120}, overrides={"plan.count": 50})
     assert (spare["calibration_images"], spare["study_images_seen"]) == (50, 0)
     run, own = summary({"source": "data.npz"})
-    assert own["study_images_seen"] == 120 and "unseen images" in own["warnings"][0]
+    assert own["study_images_seen"] == 120 and "unseen examples" in own["warnings"][0]
     rows = run.verify(samples=5, **QUIET)
     assert all(bool(row["held_out"]) == (row["ranking"] in ("plan", "calibration")) for row in rows)
     np.save(tmp_path / "more.npy", rng.normal(size=(30, 6, 6, 2)))
