@@ -349,7 +349,9 @@ def test_a_gain_does_not_amplify_a_column_whose_signal_is_cancelled():
     metric = BlockMetric((inputs.T @ inputs + 1e-3 * np.eye(3)).astype("f4"), has_offset=True)
     wanted = np.array([[0.1, 0.1], [0.1, 0.1]], "f4")
     held = np.array([[0.08, 0.1], [0.08, -0.5]], "f4")
-    assert_allclose(_trim(metric, wanted, held, np.zeros((2, 2), "f4")), [1.25, 1], rtol=1e-3)
+    signal = (metric.centred_times(wanted) * wanted).sum(axis=0)
+    trim = _trim(metric, wanted, signal, held, np.zeros((2, 2), "f4"))
+    assert_allclose(trim, [1.25, 1], rtol=1e-3)
 
 
 class Mixed(nn.Module):
