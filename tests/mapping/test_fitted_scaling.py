@@ -11,6 +11,7 @@ from analog_gsa.hardware.simulators import make_sampler
 from analog_gsa.mapping.fitting import ErrorCurve, with_column_limits, with_row_gains
 from analog_gsa.report import page
 from analog_gsa.results.folder import RunFolder
+from analog_gsa.results.tables import mapping_table
 from analog_gsa.study.current import results_of
 from analog_gsa.study.reanalyze import Reanalysis
 from analog_gsa.subject import subject
@@ -131,7 +132,7 @@ def test_a_plan_keeps_what_it_fitted_on_data_from_python(tmp_path, rng):
     results = results_of(folder)
     (layer,) = results.layers
     assert layer.row_gains[0] == pytest.approx(16**-0.5, rel=0.2)
-    columns = results.conductances
+    columns = mapping_table(results.layout, np.arange(layer.size))
     held = columns["gain"] * columns["input_gain"] * (columns["g_plus"] - columns["g_minus"])
     (planned,) = folder.plan().layout.mapped
     np.testing.assert_allclose(held, planned.targets().effective * planned.gains(), rtol=1e-4)

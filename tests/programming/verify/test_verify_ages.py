@@ -24,7 +24,7 @@ STUCK |= {"stuck_on": 0.05, "stuck_off": 0.05}
 
 
 def chip_model_of(run, **keys):
-    return ChipModel(run._subject(None), VerifySection(**keys))
+    return ChipModel(run._subject(None, shown=False), VerifySection(**keys))
 
 
 def with_precise_cells(chip_model, count):
