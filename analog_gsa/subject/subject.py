@@ -139,7 +139,7 @@ class Subject:
         )
         self.layout = self.sampler.layout
         _memory.release(self.layout.size)
-        if len(self.sampler.errorless) == len(self.layers):
+        if len(self.sampler.errorless) == len(self.layers) and not self.supplied.errors_optional:
             raise InputError(
                 "device: no layer has a programming error, so every realization would be the "
                 "same. Give an alpha above 0, or a model that has an error."

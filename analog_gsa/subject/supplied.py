@@ -41,6 +41,8 @@ class Supplied:
     """A stored run's analog layers. Every other layer stays digital."""
     labels_optional: bool = False
     """Whether the error-free network's answers may stand in for labels that are missing."""
+    errors_optional: bool = False
+    """Whether a chip may be free of programming errors, as one with only converters is."""
     only_calibration: bool = False
     """Whether `images` are a plan's calibration images, for want of data to score it on."""
     shown: bool = False
