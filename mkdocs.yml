@@ -42,6 +42,7 @@ nav:
       - Overview: index.md
       - Tutorial: tutorial.md
       - Your own network: own-network.md
+      - A network's score on a chip: evaluate.md
       - Glossary: glossary.md
   - The study:
       - Experiment files: experiments.md

@@ -147,7 +147,7 @@ def test_a_drift_is_noticed_and_its_mend_is_spelled_out():
 def require_shape_of(shape, examples):
     """`shape` must require the keys that all `examples` have, and allow those that some have."""
     kinds = {key: type(value) for example in examples for key, value in example.items()}
-    keys = {key: (kind, all(key in one for one in examples)) for key, kind in kinds.items()}
+    keys = {key: (kind, all(key in example for example in examples)) for key, kind in kinds.items()}
     require_none(mends(shape, keys))
 
 
