@@ -65,10 +65,9 @@ def run_experiment(
     workers, scheduler
         Start that many local processes, or use a running dask cluster, by its address or file.
     """
-    flags = {key: n for key, n in (("samples", samples), ("seed", seed)) if n is not None}
     experiment, source, supplied = resolve(
         path_or_name,
-        {**(overrides or {}), **flags},
+        _with_flags(overrides, samples=samples, seed=seed),
         data_dir,
         model=model,
         data=data,
@@ -94,6 +93,10 @@ def run_experiment(
     # A layer's weights may be a view of the user's model, which is free to change from here on.
     layers = [replace(layer, weights=layer.weights.copy()) for layer in results.layers]
     return Run(folder, replace(results, layers=layers), supplied)
+
+
+def _with_flags(overrides: Mapping[str, object] | None, **flags: object) -> dict[str, object]:
+    return {**(overrides or {}), **{key: flag for key, flag in flags.items() if flag is not None}}
 
 
 def _usual_folder(name: str) -> Path:
@@ -127,8 +130,7 @@ def make_plan(
     runs/NAME-plan; a plan that is there already is replaced. With `calibration`, no `data` is
     needed until the plan is verified: `load_run(plan.folder, model=..., data=...).verify()`.
     """
-    given = {**(overrides or {}), **under("plan", {"rounds": rounds, "probes": probes})}
-    given |= {} if seed is None else {"seed": seed}
+    given = _with_flags(overrides, seed=seed) | under("plan", {"rounds": rounds, "probes": probes})
     experiment, source, supplied = resolve(
         path_or_name,
         given,
@@ -142,7 +144,7 @@ def make_plan(
         calibration is not None and data is None and experiment.data.source == IN_MEMORY
     )
     if only_calibration and target is not None:
-        raise InputError("--target needs images to score the plan on. Give `data` as well.")
+        raise InputError("--target needs examples to score the plan on. Give `data` as well.")
     settings = chip_settings(experiment.verify, keys, source.name)
     request = request_for(experiment.plan, cells, target, by)
     folder = RunFolder.at(out or _usual_folder(f"{experiment.name}-plan"))
@@ -211,7 +213,7 @@ def evaluate_experiment(
         A folder for evaluation.json and evaluation.png, or a .json file, which gets the plot
         beside it. Only an earlier evaluation is replaced. Without `out`, nothing is written.
     """
-    given = {**(overrides or {}), **({} if seed is None else {"seed": seed})}
+    given = _with_flags(overrides, seed=seed)
     resolved = resolve(path_or_name, given, data_dir, model=model, data=data, metric=metric)
     found = evaluation_of(resolved, calibration, chips, ages, drift_compensation, out, progress)
     return cast(EvaluationDict, plain(found))
@@ -237,7 +239,9 @@ def evaluation_of(
     from ..subject.subject import Subject
 
     examples = None if calibration is None else read_calibration(calibration, experiment.plan.count)
-    supplied = replace(supplied, require_memory=require_memory_to_evaluate, shown=progress)
+    supplied = replace(
+        supplied, errors_optional=True, require_memory=require_memory_to_evaluate, shown=progress
+    )
     with source.locating():
         subject = Subject(experiment, supplied, calibration=examples)
     found = evaluate_chips(subject, chips, days, drift_compensation, examples)

@@ -1,6 +1,6 @@
 """From the arguments of `plan`, `verify` and `evaluate` to what `programming` takes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..experiment.reader import Source, validate
 from ..experiment.schema import Experiment, Listed, PlanSection, VerifySection
 from ..results.records import plain
+from .settings import as_typed
 
 if TYPE_CHECKING:
     from ..programming.planning.design import Request
@@ -40,9 +41,9 @@ def under(section: str, keys: Mapping[str, object]) -> dict[str, object]:
 def chip_settings(usual: VerifySection, keys: Mapping[str, object], name: str) -> VerifySection:
     """`usual` with `keys` on top. Errors say that they were set for `name`."""
     overrides = under("verify", keys)
-    for one, other in (("factor", "tolerance"), ("read_cost", "read_time")):
-        if {f"verify.{one}", f"verify.{other}"} <= overrides.keys():
-            raise InputError(f"Give --{one} or --{other}, not both.".replace("_", "-"))
+    for key, rival in (("factor", "tolerance"), ("read_cost", "read_time")):
+        if {f"verify.{key}", f"verify.{rival}"} <= overrides.keys():
+            raise InputError(f"Give --{key} or --{rival}, not both.".replace("_", "-"))
     settings = {"verify": usual.model_dump(exclude_none=True)}
     source = Source(name, {}, tuple(overrides))
     return validate(settings, overrides, source, None, _Handling, stored=True).verify
@@ -54,15 +55,12 @@ def chips_and_ages(
     """What `evaluate` measures. Unlike `verify`, it takes one chip, and ages in any order."""
     if isinstance(ages, str):
         ages = [] if ages.strip().lower() == "none" else ages.split(",")
-    elif isinstance(ages, Iterable):
-        ages = list(ages)
     settings = {
         "chips": usual.samples if "samples" in usual.model_fields_set else _USUAL_CHIPS,
         "ages": usual.ages or [],
     }
-    given = {
-        key: plain(value) for key, value in (("chips", chips), ("ages", ages)) if value is not None
-    }
+    flags = {"chips": chips, "ages": ages}
+    given = {key: as_typed(flag) for key, flag in flags.items() if flag is not None}
     checked = validate(settings, given, Source(name, {}, tuple(given)), None, _Evaluating)
     return checked.chips, checked.ages
 
@@ -73,8 +71,8 @@ def plan_section(experiment: Experiment, overrides: Mapping[str, object], name: 
     This needs no network, so a bad key is refused before the network is loaded.
     """
     settings = {"plan": experiment.plan.model_dump(include={"rounds", "probes"}, exclude_none=True)}
-    own = {key: value for key, value in overrides.items() if key in ("plan.rounds", "plan.probes")}
-    return validate(settings, own, Source(name, {}, tuple(own)), None, _Planning).plan
+    given = {key: overrides[key] for key in ("plan.rounds", "plan.probes") if key in overrides}
+    return validate(settings, given, Source(name, {}, tuple(given)), None, _Planning).plan
 
 
 def request_for(

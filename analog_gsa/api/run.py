@@ -192,7 +192,7 @@ class Run:
         progress: bool = True,
         **keys: Unpack[VerifyKeys],
     ) -> list[VerificationDict]:
-        """Measure what each way of programming buys, and its cost, as `analog-gsa verify` does.
+        """Measure what each programming procedure buys, and its cost, as `analog-gsa verify` does.
 
         It returns the entries that it has added to `verification`. On a drifting device, those
         whose `ranking` begins with "recalibrated:" are calibrated again when the network runs.
@@ -200,13 +200,13 @@ class Run:
         Parameters
         ----------
         target
-            A mean, or "std=VALUE". Each way is searched for the fewest precise cells that reach it,
-            and the cheapest way is marked.
+            A mean, or "std=VALUE". Each procedure is searched for the fewest precise cells that
+            reach it, and the cheapest is marked.
         ranking
-            Measure or search only this way, such as "sobol", "calibration" or "plan".
+            Measure or search only this procedure, such as "sobol", "calibration" or "plan".
         quick
-            Measure each way only with its own number of precise cells, and draw no curves. The
-            number of chips stays the same.
+            Measure each procedure only with its own number of precise cells, and draw no curves.
+            The number of chips stays the same.
         keys
             Keys of the experiment's `verify`, such as `samples` and `factor`.
         """
@@ -272,7 +272,7 @@ class Run:
         rounds, probes
             Write every cell once, in so many rounds, and read each through so many products.
         calibration
-            Images to fit it on, in any form that `run_experiment` takes as `data`.
+            Examples to fit it on, in any form that `run_experiment` takes as `data`.
         overrides, keys
             Values for the experiment's `plan`, by dotted key, and for its `verify`.
         """

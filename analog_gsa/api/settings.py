@@ -51,9 +51,9 @@ def resolve(
         name, folder = str(path), path.parent
     source = Source(name, lines, tuple(overrides))
     for key, value in overrides.items():
-        override(settings, key, _as_typed(value))
+        override(settings, key, as_typed(value))
     if model is not None:
-        _use_model(settings, model, bundled_images=data is None)
+        _use_model(settings, model, has_bundled_data=data is None)
     section = settings.get("data")
     names_data = isinstance(section, dict) and section.get("source") is not None
     if data is not None or (data_may_follow and not names_data):
@@ -62,14 +62,14 @@ def resolve(
             settings["data"].pop("seed", None)
     functions: Functions = {}
     if metric is not None:
-        named = _name_functions(_as_typed(metric), functions)
+        named = _name_functions(as_typed(metric), functions)
         if IN_MEMORY not in str(settings.get("metrics")):  # a stored experiment has them all
             settings["metrics"] = named
     if "metrics" in settings:
         settings["metrics"] = _name_functions(settings["metrics"], functions)
     experiment = validate(settings, {}, source, folder, Experiment)
-    images = _examples(data, experiment.data)
-    return experiment, source, Supplied(data_folder(data_dir), model, images, functions)
+    examples = _examples(data, experiment.data)
+    return experiment, source, Supplied(data_folder(data_dir), model, examples, functions)
 
 
 def supplied_again(
@@ -81,7 +81,7 @@ def supplied_again(
         if value is not None and stored != IN_MEMORY:
             raise InputError(f"This run's {argument} is {stored}. Leave {argument}= out.")
     functions: Functions = {}
-    _name_functions(_as_typed(metric), functions)
+    _name_functions(as_typed(metric), functions)
     return Supplied(None, model, _examples(data, experiment.data), functions)
 
 
@@ -97,15 +97,15 @@ def _examples(data: object, section: DataSection) -> Examples | None:
 
 
 def _as_settings(keys: Mapping[str, object]) -> Settings:
-    return {str(key): _as_typed(item) for key, item in keys.items()}
+    return {str(key): as_typed(item) for key, item in keys.items()}
 
 
-def _as_typed(value: object) -> object:
+def as_typed(value: object) -> object:
     """A copy with the kinds of value that YAML has; functions stay."""
     if isinstance(value, Mapping):
         return _as_settings(value)
-    if isinstance(value, list | tuple):
-        return [_as_typed(item) for item in value]
+    if isinstance(value, list | tuple | range):
+        return [as_typed(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -118,12 +118,12 @@ def _replace_keys(settings: Settings, section: str, unused: tuple[str, ...], key
         settings[section].pop(name, None)
 
 
-def _use_model(settings: Settings, model: object, bundled_images: bool) -> None:
+def _use_model(settings: Settings, model: object, has_bundled_data: bool) -> None:
     framework_of(model)
     network, data = settings.get("network"), settings.get("data")
     stands_in_for_resnet = isinstance(network, dict) and network.get("model") == "resnet14"
-    if stands_in_for_resnet and bundled_images and isinstance(data, dict):
-        data.setdefault("preprocess", _as_typed([{step: value} for step, value in RESNET_STEPS]))
+    if stands_in_for_resnet and has_bundled_data and isinstance(data, dict):
+        data.setdefault("preprocess", as_typed([{step: value} for step, value in RESNET_STEPS]))
     _replace_keys(settings, "network", ("weights",), "model")
 
 
@@ -134,8 +134,8 @@ def _name_functions(metrics: object, functions: Functions) -> object:
     entry = {"function": metrics} if callable(metrics) else metrics
     if not isinstance(entry, dict) or not callable(function := entry.get("function")):
         return metrics
-    own_name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
-    name = stem = own_name if own_name.isidentifier() else "metric"
+    given_name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+    name = stem = given_name if given_name.isidentifier() else "metric"
     while name in functions:
         name = f"{stem}_{len(functions) + 1}" if name == stem else f"{name}_"
     functions[name] = function

@@ -70,7 +70,7 @@ class SelfCheckDict(TypedDict):
     weak: NotRequired[bool]
     """True if it did not pass only because the main effects explain next to nothing."""
     images: NotRequired[int]
-    """How many images each of its `samples` was scored on, unless that was all of them."""
+    """How many examples each of its `samples` was scored on, unless that was all of them."""
 
 
 class LayersSumDict(TypedDict):
@@ -233,7 +233,7 @@ class AgeDict(TypedDict):
 
 
 class VerificationDict(SpreadDict):
-    """One entry of `Run.verification`: one way to program the chip, at one budget."""
+    """One entry of `Run.verification`: one programming procedure, at one budget."""
 
     format_version: int
     output: str
@@ -245,7 +245,7 @@ class VerificationDict(SpreadDict):
     variance_fall_interval: IntervalList
     predicted_variance_fall: float | None
     held_out: SpreadDict | None
-    """The same metric on images that the study did not use, if there are any."""
+    """The same metric on examples that the study did not use, if there are any."""
     screened_list: bool
     factor: float | None
     """None where precision is write-verify's."""
@@ -312,10 +312,10 @@ class PlanSummaryDict(TypedDict):
     """The predicted rise in loss from programming errors, without the plan."""
     loss_with: float
     calibration: str
-    """Where the calibration images came from."""
+    """Where the calibration examples came from."""
     calibration_images: int
     study_images_seen: int
-    """How many of the study's images served for calibration as well."""
+    """How many of the study's examples served for calibration as well."""
     precision: PrecisionDict
     target: NotRequired[TargetDict]
     warnings: list[str]
@@ -323,7 +323,7 @@ class PlanSummaryDict(TypedDict):
     probes: NotRequired[int]
     products: NotRequired[int]
     prediction_images: NotRequired[int]
-    """How many calibration images were held back to predict the losses on."""
+    """How many calibration examples were held back to predict the losses on."""
     damping: NotRequired[float]
 
 
@@ -586,6 +586,6 @@ class ExplainKeys(TypedDict, total=False):
     samples: int | None
     """Realizations for the layers' indices."""
     subset: int | None
-    """Images for each of those realizations."""
+    """Examples for each of those realizations."""
     remedy_samples: int | None
     """Realizations for each remedy."""

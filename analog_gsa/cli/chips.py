@@ -162,7 +162,7 @@ def verify(
         str | None,
         Option(
             metavar="VALUE",
-            help="Find the cheapest way to this mean, or to std=VALUE; "
+            help="Find the cheapest procedure for this mean, or for std=VALUE; "
             "with --ages, when it is first missed.",
         ),
     ] = None,
@@ -170,7 +170,7 @@ def verify(
         str | None, Option(metavar="NAME", help="Measure, or search along, only this one.")
     ] = None,
     quick: Annotated[
-        bool, Option("--quick", help="Each way only at its own length, without the curves.")
+        bool, Option("--quick", help="Each procedure at its own length, with no curves.")
     ] = False,
     output: Output = None,
     settings: Settings = None,
@@ -222,7 +222,9 @@ def evaluate(
     ages: Ages = None,
     calibration: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Examples to calibrate on, in place of plan.source."),
+        Option(
+            metavar="FILE", exists=True, help="Examples to calibrate on, in place of plan.source."
+        ),
     ] = None,
     uncompensated: Annotated[
         bool, Option("--no-drift-compensation", help="No new gain or calibration at each age.")
@@ -261,7 +263,9 @@ def explain(
     samples: Annotated[
         int | None, count_option("Realizations for the layers; by default 240.")
     ] = None,
-    subset: Annotated[int | None, count_option("Images for each of those; by default 96.")] = None,
+    subset: Annotated[
+        int | None, count_option("Examples for each of those; by default 96.")
+    ] = None,
     remedy_samples: Annotated[
         int | None, count_option("Realizations per remedy; by default 40.")
     ] = None,

@@ -109,7 +109,9 @@ def reanalyze(folder: RunFolder, out: NewFolder, settings: Settings = None) -> N
 
 
 def analyze(
-    files: Annotated[list[Path], Argument(help="CSV, .xlsx, Parquet, .mat, NumPy or HDF5.")],
+    files: Annotated[
+        list[Path], Argument(help="CSV, .xlsx, Parquet, Feather, .mat, NumPy or HDF5.")
+    ],
     output: Annotated[list[str], Option(metavar="COLUMN...", help="The output columns.")],
     out: NewFolder,
     ignore: Annotated[

@@ -73,7 +73,7 @@ def _rows_of(found: ChipEvaluation, output: str) -> list[MetricAtAge]:
 
 def _when(row: MetricAtAge) -> str:
     if row.days is None:
-        return "At each layer's own age"
+        return "At the age in the settings"
     return f"After {in_words(row.days * DAY)}" if row.days else "As programmed"
 
 

@@ -38,18 +38,18 @@ def evaluate_chips(
     """
     shown, sampler = subject.supplied.shown, subject.sampler
     warnings = sampler.check_ages(ages) if ages else []
-    own_calibration = subject.devices[0].calibration or "none"
+    device_calibration = subject.devices[0].calibration or "none"
     drifts = bool(ages) or sampler.drifts
     compensation: Compensation = "none"
     if drifts and compensates_drift:
-        compensation = "layer-gain" if own_calibration == "none" else own_calibration
-    if drifts and not (ages or compensates_drift) and own_calibration != "none":
+        compensation = "layer-gain" if device_calibration == "none" else device_calibration
+    if drifts and not (ages or compensates_drift) and device_calibration != "none":
         ages = [_required_age(subject)]  # a chip of unstated age is calibrated when it runs
 
     keys = subject.experiment.verify.model_copy(update={"samples": chips})
     chip_model, notes = ChipModel(subject, keys), []
     is_fitted = any(map(needs_fit, subject.devices))
-    if is_fitted or {compensation, own_calibration} != {"none"}:
+    if is_fitted or {compensation, device_calibration} != {"none"}:
         data = calibration_for(subject, calibration)
         chip_model.calibration_examples = data.examples[:PRODUCTS]
         used = data.examples if is_fitted else chip_model.calibration_examples
@@ -103,7 +103,7 @@ def evaluate_chips(
         drift_compensation=compensation,
         simulator=description.simulator,
         inference=description.inference,
-        notes=[_treatment(compensation, own_calibration, drifts), *notes, *description.notes],
+        notes=[_treatment(compensation, device_calibration, drifts), *notes, *description.notes],
         warnings=list(dict.fromkeys([*description.warnings, *warnings])),
         versions=subject.versions(),
         settings=subject.experiment.settings(),
@@ -114,7 +114,10 @@ def _age_in_settings(subject: Subject) -> float | None:
     """In days; None if the layers differ in it, or if a CrossSim file sets it."""
     if not subject.sampler.drifts:
         return 0.0
-    ages = {d.drift_days if d.crosssim_json else d.drift_days or 0.0 for d in subject.devices}
+    ages = {
+        device.drift_days if device.crosssim_json else device.drift_days or 0.0
+        for device in subject.devices
+    }
     return ages.pop() if len(ages) == 1 else None
 
 
@@ -144,19 +147,19 @@ def _renewal(chip_model: ChipModel, compensation: Compensation) -> Renewal | Non
     return LayerGain(usual) if compensation == "layer-gain" else usual
 
 
-def _treatment(compensation: Compensation, own_calibration: str, drifts: bool) -> str:
+def _treatment(compensation: Compensation, device_calibration: str, drifts: bool) -> str:
     """A sentence on what is done to the chips after they are written."""
-    steps = "gain and offset" if own_calibration == "gain" else "offset"
-    calibrated = f"each column's {steps} (device.calibration: {own_calibration})"
+    steps = "gain and offset" if device_calibration == "gain" else "offset"
+    calibrated = f"in each column's {steps}, as device.calibration asks"
     turn_off = "Turn that off with --no-drift-compensation."
     if compensation == "layer-gain":
         return f"At each age, each chip gets the usual drift gain, one per layer. {turn_off}"
     if compensation != "none":
-        return f"At each age, each chip is calibrated anew: {calibrated}. {turn_off}"
-    ageing = "Drift is not compensated" if drifts else "The chips do not drift"
-    if own_calibration == "none":
+        return f"At each age, each chip is calibrated anew {calibrated}. {turn_off}"
+    ageing = "Drift is not compensated" if drifts else "The chips have not drifted"
+    if device_calibration == "none":
         return f"{ageing}. No drift gain or calibration is applied."
-    return f"{ageing}. Each chip is calibrated once, when it has been written: {calibrated}."
+    return f"{ageing}. Each chip is calibrated once, after writing, {calibrated}."
 
 
 def _scores(outcome: Outcome, number: int) -> np.ndarray:
