@@ -106,7 +106,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     for name in ("__pycache__", "home"):
         (tmp_path / name).touch()
     (tmp_path / "script.py").write_text(
-        "from analog_gsa._simd import kernel\n"
+        "from analog_gsa._support._simd import kernel\n"
         "@kernel\ndef double(x):\n    return 2 * x\n"
         "@kernel\ndef halve(x):\n    return x / 2\n"
         "print(double(21))\n"

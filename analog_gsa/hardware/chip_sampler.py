@@ -20,16 +20,16 @@ RANDOM_STREAM = 2
 """How new runs draw their errors: by section. Stream 1 draws those of all layers together."""
 
 
-def is_by_section(random_stream: int, inference: str, devices: Sequence[Device]) -> bool:
-    """CrossSim holds all the layers at once where it runs their circuits, or a file maps them."""
-    has_file = any(device.crosssim_json for device in devices)
-    return random_stream > 1 and inference != "crosssim" and not has_file
+def draws_by_section(random_stream: int, devices: Sequence[Device]) -> bool:
+    """Where a CrossSim file maps the layers, CrossSim draws them all at once."""
+    return random_stream > 1 and not any(device.crosssim_json for device in devices)
 
 
 class ChipSampler:
     """Has a `Sampler` for each part of a chip, with a random stream of its own.
 
-    The parts are the layout's sections, or without `by_section` the whole chip is one.
+    The parts are the layout's sections, or without `by_section` the whole chip is one. So it is
+    `with_circuits`, which hold all layers, but a study then still draws the same realizations.
     `simulator` is what `resolve_simulator` returned, and `requested` what it was given.
     """
 
@@ -40,18 +40,20 @@ class ChipSampler:
         devices: Sequence[Device],
         by_section: bool = True,
         requested: str = "auto",
+        with_circuits: bool = False,
     ) -> None:
         self.name, self.devices = simulator, devices
         self._kept: dict[ChipSection | None, Sampler] = {}
         self.parts: Sequence[ChipSection | None] = [None]
         """None stands for the whole chip."""
         cautions: list[str] = []
-        if by_section:
+        if by_section and not with_circuits:
             self.layout = builtin_layout(layers, devices, cautions)
             self.parts = self.layout.sections
         else:
             self._kept[None] = make_sampler(simulator, layers, devices)
             self.layout = self._kept[None].layout
+        self._drawn_parts = self.layout.sections if by_section else self.parts
         self._of_device: dict[Device, Sampler] = {}
         for part in self.parts:
             for device in devices if part is None else [devices[part.whole.index]]:
@@ -127,10 +129,18 @@ class ChipSampler:
     def draw(self, seeds: Sequence[np.random.SeedSequence]) -> np.ndarray:
         """A study's realizations, as `Sampler.draw` gives them."""
         effective = np.empty((len(seeds), self.layout.size), np.float32)
-        for part in self.parts:
+        for part in self._drawn_parts:
             sampler = self.sampler(part, keep=True)
             sampler.layout.put(effective, sampler.draw(list(map(sampler.layout.seed, seeds))))
         return effective
+
+    def draw_devices(self, seed: np.random.SeedSequence) -> np.ndarray:
+        """The conductances (devices, weights) behind the realization that `draw` gives."""
+        held = np.empty((self.layout.devices, self.layout.size), np.float32)
+        for part in self._drawn_parts:
+            sampler = self.sampler(part, keep=True)
+            sampler.layout.put(held, sampler.draw_devices(sampler.layout.seed(seed)))
+        return held
 
     @cached_property
     def effective(self) -> np.ndarray:

@@ -75,7 +75,6 @@ class CommonSampler(ABC):
         return effective
 
     def draw_devices(self, seed: np.random.SeedSequence) -> np.ndarray:
-        """The conductances (devices, weights) behind the realization that `draw` gives."""
         targets = self.targets.conductances
         held = np.empty_like(targets) if self._is_all_own else self._simulate_devices(seed)
         for group, device, model, places in self._own_groups(None):

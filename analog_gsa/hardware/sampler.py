@@ -47,6 +47,9 @@ class Sampler(Protocol):
         Each is a chip of its own, with its own stuck devices.
         """
 
+    def draw_devices(self, seed: np.random.SeedSequence) -> np.ndarray:
+        """The conductances (devices, weights) behind the realization that `draw` gives."""
+
     def write(
         self,
         seed: np.random.SeedSequence,

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..experiment.identity import with_estimator_of
 from ..experiment.reader import Source, validate
 from ..experiment.schema import Experiment
-from ..hardware.chip_sampler import ChipSampler, is_by_section
+from ..hardware.chip_sampler import ChipSampler, draws_by_section
 from ..hardware.simulators import resolve_simulator
 from ..results.folder import RunFolder
 from ..sobol.methods import METHODS
@@ -75,7 +75,7 @@ class Reanalysis:
         old.tally = Tally(old.tally.estimator.spawn(), [records])  # frees the sums' memory
         simulator = resolve_simulator(old.provenance.simulator, experiment.inference, old.devices)
         devices = with_files_read(old.devices, only_missing=True)
-        by_section = is_by_section(old.provenance.random_stream, experiment.inference, devices)
+        by_section = draws_by_section(old.provenance.random_stream, devices)
         sampler = ChipSampler(simulator, old.layers, devices, by_section)
         fingerprint = with_estimator_of(experiment, old.provenance.fingerprint)
         new = replace(

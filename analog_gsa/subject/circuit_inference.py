@@ -8,9 +8,9 @@ import numpy as np
 
 from ..corrections import Corrections
 from ..data.examples import Examples
+from ..hardware.chip_sampler import ChipSampler
 from ..hardware.layout import ChipLayout
 from ..hardware.periphery import Periphery
-from ..hardware.sampler import Sampler
 from ..mapping.ranges import RangeMeter
 from ..networks.layer_inputs import watch_inputs
 from ..networks.network import Network, SignalRange
@@ -27,7 +27,7 @@ class CircuitInference:
 
     name = "crosssim"
 
-    def __init__(self, network: Network, sampler: Sampler, examples: Examples) -> None:
+    def __init__(self, network: Network, sampler: ChipSampler, examples: Examples) -> None:
         from ..hardware.crosssim.circuits import Circuits
 
         def run_circuits() -> None:
@@ -35,7 +35,8 @@ class CircuitInference:
             for rows in examples.piece_rows(network.chunk if examples.may_trim else len(examples)):
                 self._forward(examples[rows].trimmed())
 
-        self._circuits = Circuits(sampler, lambda: _ranges(network, sampler.layout, examples))
+        self._sampler, whole = sampler, sampler.sampler(None)
+        self._circuits = Circuits(whole, lambda: _ranges(network, sampler.layout, examples))
         self._forward = network.converted(self._circuits.convert)
         self._circuits.calibrate(run_circuits)
 
@@ -46,7 +47,7 @@ class CircuitInference:
         return [_outputs(self.as_programmed(chip), examples) for chip in chips]
 
     def as_drawn(self, seed: np.random.SeedSequence, x: np.ndarray) -> _Running:
-        return self._holding(seed, None, None)
+        return self._holding(seed, self._sampler.draw_devices(seed), None)
 
     def as_programmed(self, chip: Programmed) -> _Running:
         return self._holding(chip.seed, chip.held, chip.corrections)
@@ -66,7 +67,7 @@ class CircuitInference:
     def _holding(
         self,
         seed: np.random.SeedSequence,
-        conductances: np.ndarray | None,
+        conductances: np.ndarray,
         corrections: Corrections | None,
     ) -> Iterator[_Forward]:
         with self._circuits.holding(seed, conductances, corrections):

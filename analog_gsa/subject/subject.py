@@ -16,7 +16,7 @@ from ..data.examples import Examples
 from ..errors import InputError
 from ..experiment.identity import Fingerprint
 from ..experiment.schema import Experiment, PlanSection, VerifySection
-from ..hardware.chip_sampler import RANDOM_STREAM, ChipSampler, is_by_section
+from ..hardware.chip_sampler import RANDOM_STREAM, ChipSampler, draws_by_section
 from ..hardware.device import Device
 from ..hardware.layout import MOST_SMALL, ChipLayout
 from ..hardware.simulators import crosssim_version, resolve_simulator
@@ -108,7 +108,8 @@ class Subject:
         return NetworkSize(
             self.network.layers,
             sum(note.weights for note in self.network.notes),
-            is_by_section(self.random_stream, self.experiment.inference, devices),
+            draws_by_section(self.random_stream, devices)
+            and self.experiment.inference != "crosssim",
             devices[0].calibration in ("offset", "gain"),
         )
 
@@ -133,9 +134,10 @@ class Subject:
             self.layers = with_stored_fits(self.layers, devices, stored) or fitted_layers(
                 self.layers, devices, simulator, self._curvature, shown
             )
-        by_section = is_by_section(self.random_stream, experiment.inference, devices)
+        by_section = draws_by_section(self.random_stream, devices)
+        has_circuits = experiment.inference == "crosssim"
         self.sampler = ChipSampler(
-            simulator, self.layers, devices, by_section, requested=experiment.simulator
+            simulator, self.layers, devices, by_section, experiment.simulator, has_circuits
         )
         self.layout = self.sampler.layout
         _memory.release(self.layout.size)
@@ -148,9 +150,8 @@ class Subject:
         """Only on a device that is always calibrated."""
         self.exact_products = ExactInference(self.network, self.layout, self.calibrator)
         self.inference: Inference = self.exact_products
-        if experiment.inference == "crosssim":
-            circuits = self.sampler.sampler(None)
-            self.inference = CircuitInference(self.network, circuits, self.examples)
+        if has_circuits:
+            self.inference = CircuitInference(self.network, self.sampler, self.examples)
 
     def calibrator_for(self, kind: Kind) -> Calibrator:
         return Calibrator.of(self.network, self.mapped_weights(), self._calibration_examples, kind)

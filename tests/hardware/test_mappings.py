@@ -208,13 +208,13 @@ def test_cells_are_located_in_their_tiles():
 def test_tiles_are_crosssims_and_keep_within_the_size():
     shapes = [(rows, 31 - rows) for rows in range(1, 31)]
     crossbars = [Crossbar(k, f"l{k}", np.ones((1, *shape), "f4")) for k, shape in enumerate(shapes)]
-    assert make_sampler("crosssim", crossbars[:1], [Device()]).tilings is None
-    assert make_sampler("builtin", crossbars[:1], [Device()]).tilings is None
+    assert make_sampler("crosssim", crossbars[:1], [Device()]).layout.tilings == []
+    assert make_sampler("builtin", crossbars[:1], [Device()]).layout.tilings == []
     sizes = [{"rows_max": 5}, {"cols_max": 5}, {"rows_max": 8, "cols_max": 12}]
     for keys in sizes:
         devices = [Device(**keys)] * len(shapes)
-        tilings = make_sampler("builtin", crossbars, devices).tilings
-        assert tilings == make_sampler("crosssim", crossbars, devices).tilings
+        tilings = make_sampler("builtin", crossbars, devices).layout.tilings
+        assert tilings == make_sampler("crosssim", crossbars, devices).layout.tilings
         for (rows, columns), tiling in zip(shapes, tilings, strict=True):
             assert np.diff([*tiling.row_starts, rows]).max() <= keys.get("rows_max", rows)
             assert np.diff([*tiling.column_starts, columns]).max() <= keys.get("cols_max", columns)
@@ -224,5 +224,5 @@ def test_tiles_are_crosssims_and_keep_within_the_size():
 def test_a_files_tiles_are_reported_as_crosssim_cuts_them(tmp_path):
     (path := tmp_path / "p.json").write_text(json.dumps({"core": {"rows_max": 5}}))
     sampler = sampler_for("crosssim", np.ones((1, 22, 2), "f4"), crosssim_json=str(path))
-    assert sampler.tilings == [Tiling((0, 4, 8, 12, 16), (0,))]
+    assert sampler.layout.tilings == [Tiling((0, 4, 8, 12, 16), (0,))]
     assert "a tile of 6" in sampler.cautions[0]

@@ -14,6 +14,7 @@ from analog_gsa import InputError
 from analog_gsa.crossbar import Crossbar
 from analog_gsa.hardware.device import Device, DeviceKeys
 from analog_gsa.hardware.models import LastWrite
+from analog_gsa.hardware.programming import measured_curves
 from analog_gsa.hardware.simulators import make_sampler, resolve_simulator
 from analog_gsa.subject.device_files.measurements import with_files_read
 
@@ -128,7 +129,7 @@ def test_a_map_of_defects_holds_on_every_chip(kind, tmp_path):
 
     sampler = with_map("0,2,0,g_minus,on", "0,3,0,g_plus,OFF")
     assert_allclose(sampler.draw([SEED, OTHER])[:, 2:4], [[-0.45, 0]] * 2, atol=0.05)
-    assert len(with_map("dense0,2,0,g_minus,on").known_defects) == 1
+    assert len(with_map("dense0,2,0,g_minus,on").layout.defects) == 1
     for line, cause in {
         "1,2,0,g_plus,on": "'1' is not an analog layer",
         "0,6,0,g_plus,on": "no weight at row 6",
@@ -173,7 +174,9 @@ def test_a_device_follows_one_real_cells_path(kind, lab_file):
     distances, cells = KDTree(errors[1:].T).query(np.c_[read, running])
     assert np.mean(distances < 1e-4) > 0.999
     assert stats.chisquare(np.bincount(cells, minlength=2000)).pvalue > 1e-4
-    assert [curve.name for curve in sampler.measured][1] == "lab.csv after 16.7 hours"
+    assert [curve.name for curve in measured_curves([device for device, _ in sampler._placed])][
+        1
+    ] == "lab.csv after 16.7 hours"
     assert not any("normal" in caution for caution in sampler.cautions)
 
 

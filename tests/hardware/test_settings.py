@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from analog_gsa import InputError
 from analog_gsa.crossbar import Crossbar
+from analog_gsa.hardware.chip_sampler import ChipSampler
 from analog_gsa.hardware.device import DEFAULTS, Device, DeviceKeys
 from analog_gsa.hardware.simulators import crosssim_version, make_sampler, resolve_simulator
 
@@ -162,10 +163,10 @@ def test_another_simulator_on_the_path_is_named_and_not_run(files, found, tmp_pa
     monkeypatch.delitem(sys.modules, "simulator", raising=False)
     assert crosssim_version() is None
     assert resolve_simulator("auto", "auto", [Device()]) == "builtin"
-    messages = list(make_sampler("builtin", CROSSBARS, [Device()]).cautions)
+    messages = list(ChipSampler("builtin", CROSSBARS, [Device()]).cautions)
     for simulator, device in (("crosssim", Device()), ("auto", Device(drift_days=1))):
         with pytest.raises(InputError) as refusal:
             resolve_simulator(simulator, "auto", [device])
         messages.append(str(refusal.value))
     assert [str(tmp_path) in text and found in text for text in messages] == [True] * 3
-    assert make_sampler("builtin", CROSSBARS, [Device()], requested="builtin").cautions == []
+    assert ChipSampler("builtin", CROSSBARS, [Device()], requested="builtin").cautions == []

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from analog_gsa import InputError, run_experiment
 from analog_gsa.crossbar import Crossbar
+from analog_gsa.hardware.chip_sampler import ChipSampler
 from analog_gsa.hardware.device import Device, DeviceKeys
 from analog_gsa.hardware.measured.curve import far_out_reads
 from analog_gsa.hardware.simulators import make_sampler
@@ -67,7 +68,7 @@ def test_samplers_draw_from_the_curve(simulator, measured):
     device, n = measured(cell_bits=0, Rmin=1 / 18e-6), 20_000
     crossbars = [Crossbar(k, f"l{k}", np.tile(np.float32([1, 0.25]), (1, n, 1))) for k in range(2)]
     sampler = make_sampler(simulator, crossbars, [device, Device()])
-    assert sampler.measured == [device.curve]
+    assert ChipSampler(simulator, crossbars, [device, Device()]).measured == [device.curve]
     written = sampler.write(SEED, sampler.targets.conductances)
     assert_allclose(sampler.targets.effective_of(written), sampler.draw([SEED])[0], atol=3e-7)
     siemens = 18e-6 * written[:, : 2 * n].reshape(2, n, 2).astype(float)

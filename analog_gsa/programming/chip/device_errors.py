@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 
-from ..._support._simd import kernel
 from ...crossbar import spans, within
 from ...hardware.chip_sampler import ChipSampler
 from ...hardware.device import Device
@@ -53,29 +52,6 @@ def with_stuck(table: ErrorTable, shares: Sequence[tuple[float, float]]) -> Erro
     return ErrorTable(g, mean, (square - mean**2).clip(0))
 
 
-@kernel
-def _interpolate(
-    wanted: np.ndarray, known: np.ndarray, values: np.ndarray, found: np.ndarray
-) -> None:
-    """As `np.interp` for both rows of `values`, but it guesses the place to search from."""
-    last = len(known) - 1
-    per_unit = last / (known[last] - known[0])
-    means, variances = values[0], values[1]
-    reciprocal_steps = 1 / np.maximum(known[1:] - known[:-1], 1e-30)
-    for n in range(len(wanted)):
-        g = min(max(wanted[n], known[0]), known[last])
-        i = min(int((g - known[0]) * per_unit), last - 1)
-        while known[i] > g:
-            i -= 1
-        while i < last - 1 and known[i + 1] <= g:
-            i += 1
-        share = (g - known[i]) * reciprocal_steps[i] if g < known[last] else 1.0
-        if wanted[n] < known[0]:  # a device with few levels has its first one several times
-            i, share = 0, 0.0
-        found[0, n] = means[i] + share * (means[i + 1] - means[i])
-        found[1, n] = variances[i] + share * (variances[i + 1] - variances[i])
-
-
 @dataclass(frozen=True)
 class DeviceErrors:
     """The errors of the cells in `layout`. Its layer k has row k of `table`."""
@@ -96,15 +72,11 @@ class DeviceErrors:
         mean, variance = np.empty((2, *conductances.shape), np.float32)
         for k, span in enumerate(spans(self.layout.layers)):
             here, _ = within(span, cells)
-            mean[:, here], variance[:, here] = self._looked_up(k, conductances[:, here])
+            for found, known in ((mean, self.table.mean), (variance, self.table.variance)):
+                found[:, here] = np.interp(
+                    conductances[:, here], self.table.conductance[k], known[k]
+                )
         return mean, variance
-
-    def _looked_up(self, k: int, conductances: np.ndarray) -> np.ndarray:
-        """The mean and variance (2, devices, n) for devices of layer k."""
-        table, found = self.table, np.empty((2, conductances.size), np.float32)
-        values = np.array([table.mean[k], table.variance[k]])
-        _interpolate(conductances.ravel(), table.conductance[k], values, found)
-        return found.reshape(2, *conductances.shape)
 
     def of_weights(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance (n,) of the error in effective conductance, as first written."""
@@ -113,11 +85,17 @@ class DeviceErrors:
 
     def in_layer(self, k: int, conductances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `of_weights`, in float32, for cells of layer k that are written to `conductances`."""
+        from .interpolation import interpolate  # Numba is slow to load, and `retarget` needs none
+
         first = spans(self.layout.layers)[k].start
+        known = np.array([self.table.mean[k], self.table.variance[k]])
         found = np.empty((2, conductances.shape[1]), np.float32)
         for start in range(0, conductances.shape[1], _CELLS_AT_ONCE):
             part = slice(start, start + _CELLS_AT_ONCE)
-            mean, variance = self._looked_up(k, conductances[:, part])
+            wanted = conductances[:, part]
+            by_device = np.empty((2, wanted.size), np.float32)
+            interpolate(wanted.ravel(), self.table.conductance[k], known, by_device)
+            mean, variance = by_device.reshape(2, *wanted.shape)
             found[:, part] = self._combined(mean, variance, np.array([first]))
         return found[0], found[1]
 
