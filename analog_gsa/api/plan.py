@@ -18,6 +18,7 @@ from ..experiment.schema import VerifySection
 from ..programming.by_files.replay import InterruptedWrite
 from ..programming.chip.chip import Chip
 from ..programming.chip.session import ChipSession
+from ..programming.procedures.plans import PlanProcedures
 from ..programming.readback.checks import GainError
 from ..programming.readback.retarget import Retargeter
 from ..report.wording import plan_lines
@@ -33,7 +34,6 @@ from .requests import chip_settings
 from .shapes import CellColumns, PlanSummaryDict, TargetColumns, VerifyKeys
 
 if TYPE_CHECKING:
-    from ..programming.procedures.plans import PlanProcedures
     from .chip_folder import CallOptions, ChipProgress
 
 _READOUT_KEYS = {"adc_range", "adc_bits", "dac_bits", "unsigned_inputs", "read_noise", "repeats"}
@@ -331,9 +331,7 @@ class Plan:
         if gain_error not in (None, "reader", "chip"):
             raise InputError(f"--gain-error is '{gain_error}'. Give 'reader' or 'chip'.")
 
-    def _procedures_for(self, settings: VerifySection) -> "PlanProcedures":
-        from ..programming.procedures.plans import PlanProcedures  # loads SciPy and Numba
-
+    def _procedures_for(self, settings: VerifySection) -> PlanProcedures:
         key = settings.model_dump_json()  # a list of ages cannot be hashed
         if key not in self._procedures:
             self._procedures[key] = PlanProcedures(self._plan, settings)

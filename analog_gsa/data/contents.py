@@ -3,8 +3,6 @@
 import hashlib
 
 import numpy as np
-from scipy import sparse
-from scipy.special import gammaincinv
 
 from .examples import Examples
 
@@ -48,6 +46,8 @@ def without_repeats(examples: Examples) -> Examples:
 
 def _sketch(examples: Examples) -> np.ndarray:
     """Return a count sketch (examples, _SKETCH) of the inputs, which keeps their distances."""
+    from scipy import sparse  # slow to load, and `export` needs none
+
     rng, mask = np.random.default_rng(0), examples.mask
     sketch, used = np.zeros((len(examples), _SKETCH)), 0
     for values in examples.inputs:
@@ -70,6 +70,8 @@ def _is_near_an_earlier(points: np.ndarray) -> np.ndarray:
 
     Squared distances are about chi-squared, with the participation ratio as degrees of freedom.
     """
+    from scipy.special import gammaincinv
+
     (count, features), covariance = points.shape, points.T @ points
     freedom = max(covariance.trace() ** 2 / (covariance**2).sum(), min(features, 4))
     limit = min(gammaincinv(freedom / 2, _BY_CHANCE / count) / (freedom / 2), _NEAR)

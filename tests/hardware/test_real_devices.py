@@ -174,9 +174,8 @@ def test_a_device_follows_one_real_cells_path(kind, lab_file):
     distances, cells = KDTree(errors[1:].T).query(np.c_[read, running])
     assert np.mean(distances < 1e-4) > 0.999
     assert stats.chisquare(np.bincount(cells, minlength=2000)).pvalue > 1e-4
-    assert [curve.name for curve in measured_curves([device for device, _ in sampler._placed])][
-        1
-    ] == "lab.csv after 16.7 hours"
+    curves = measured_curves([device for device, _ in sampler._placed])
+    assert curves[1].name == "lab.csv after 16.7 hours"
     assert not any("normal" in caution for caution in sampler.cautions)
 
 

@@ -140,7 +140,11 @@ def test_both_estimators_find_the_same_indices(tmp_path, rng):
 
 def test_curvature_allows_for_the_offset(rng):
     subject = study_of(small_network(rng), "none").subject
-    plain, after = (curvature_scores(subject, 0, one)[:12].reshape(4, 3) for one in (False, True))
+    chip_model = ChipModel(subject, VerifySection())
+    plain, after = (
+        curvature_scores(chip_model, 0, calibrated, False)[:12].reshape(4, 3)
+        for calibrated in (False, True)
+    )
     assert plain.sum(axis=1).argmax() == 3 and after.sum(axis=1).argmin() == 3
 
 

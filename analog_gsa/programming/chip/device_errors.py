@@ -85,7 +85,7 @@ class DeviceErrors:
 
     def in_layer(self, k: int, conductances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `of_weights`, in float32, for cells of layer k that are written to `conductances`."""
-        from .interpolation import interpolate  # Numba is slow to load, and `retarget` needs none
+        from .table_kernels import interpolate  # Numba is slow to load, and `retarget` needs none
 
         first = spans(self.layout.layers)[k].start
         known = np.array([self.table.mean[k], self.table.variance[k]])

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support._simd import kernel
 from ...crossbar import within
 from ...hardware.cores.levels import nearest_levels
 from ...hardware.stuck import Stuck
@@ -26,15 +25,6 @@ class Aimed:
     mean: np.ndarray
     """Of the effective conductances (n,) that one ordinary write will give, like `variance`."""
     variance: np.ndarray
-
-
-@kernel
-def _look_up(table: np.ndarray, steps: np.ndarray, found: np.ndarray) -> None:
-    """Set `found` to `table[steps].T`, with the steps rounded and kept within the table."""
-    for n in range(len(steps)):
-        step = min(max(int(np.rint(steps[n])), 0), len(table) - 1)
-        for k in range(len(found)):
-            found[k, n] = table[step, k]
 
 
 class Aim:
@@ -72,8 +62,10 @@ class Aim:
 
         One that lies beyond the range gets the nearest that there is.
         """
+        from ..chip.table_kernels import look_up  # Numba is slow to load
+
         found = np.empty((self._table.shape[1], len(wanted)), np.float32)
-        _look_up(self._table, (wanted.clip(-1, 1) + 1) * _STEPS, found)
+        look_up(self._table, (wanted.clip(-1, 1) + 1) * _STEPS, found)
         return Aimed(found[:-2], found[-2], found[-1])
 
     def exactly(self, wanted: np.ndarray) -> Aimed:

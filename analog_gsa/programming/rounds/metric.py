@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
 
 from ...crossbar import LargeArray
 
@@ -40,6 +39,8 @@ class BlockMetric:
         For each, this yields its rows of U: the triangle on its own rows, and the part on the rows
         of all earlier rounds. As in GPTQ, that one factor serves all rounds.
         """
+        from scipy import linalg  # slow to load, and `export` needs none
+
         mean = self.mean_input.astype(float)
         later: list[tuple[np.ndarray, np.ndarray]] = []
         for number in range(rounds - 1, 0, -1):
@@ -61,6 +62,8 @@ class BlockMetric:
         With S all rows that are still unwritten and O the others, that is this round's part of
         `-inverse(F[S, S]) @ F[S, O]`.
         """
+        from scipy import linalg
+
         matrices = [
             -linalg.solve_triangular(triangle, factor, check_finite=False).astype(np.float32)
             for triangle, factor in self.cholesky_rows(round_of_row, rounds)

@@ -104,11 +104,16 @@ def test_write_verify_keeps_the_path_of_the_write_that_passed(linear_run, tmp_pa
 
 def test_one_gain_per_layer_is_set_when_the_network_runs(linear_run):
     chip_model = chip_model_of(linear_run(device={"model": "PCM", "drift_days": "1y"})[0])
-    chip = ProgrammedChip(ChipRealization(chip_model, SEED), LayerGain(chip_model.calibration))
-    corrections = chip.at_age(None, None, lambda _: None).as_programmed.corrections
-    gains = corrections[0].gain / chip_model.layout.uncorrected()[0].gain
-    assert_allclose(gains, gains[0])
-    assert 1.6 < gains[0] < 2.6  # a device keeps 45% to 50% of its conductance
+    procedure, found = LayerGain(chip_model.calibration), []
+    for seed in np.random.SeedSequence(5).spawn(30):
+        chip = ProgrammedChip(ChipRealization(chip_model, seed), procedure)
+        corrections = chip.at_age(None, None, lambda _: None).as_programmed.corrections
+        gains = corrections[0].gain / chip_model.layout.uncorrected()[0].gain
+        assert_allclose(gains, gains[0])
+        found.append(gains[0])
+    error = 3 * np.std(found) / np.sqrt(len(found))
+    # A device keeps 45% to 50% of its conductance.
+    assert 1.6 + error < np.mean(found) < 2.6 - error
 
 
 def test_verify_against_time(linear_run, monkeypatch):

@@ -1,4 +1,4 @@
-"""Looking up many conductances in a table of errors."""
+"""Looking up many conductances in a table."""
 
 import numpy as np
 
@@ -26,3 +26,12 @@ def interpolate(
             i, share = 0, 0.0
         found[0, n] = means[i] + share * (means[i + 1] - means[i])
         found[1, n] = variances[i] + share * (variances[i + 1] - variances[i])
+
+
+@kernel
+def look_up(table: np.ndarray, steps: np.ndarray, found: np.ndarray) -> None:
+    """Set `found` to `table[steps].T`, with the steps rounded and kept within the table."""
+    for n in range(len(steps)):
+        step = min(max(int(np.rint(steps[n])), 0), len(table) - 1)
+        for k in range(len(found)):
+            found[k, n] = table[step, k]
