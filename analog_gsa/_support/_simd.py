@@ -135,7 +135,7 @@ def _lane_by_lane(operands: tuple[types.Type, ...], emit: Callable[..., ir.Value
     def lower(_c: BaseContext, builder: ir.IRBuilder, _s: Signature, args: _Values) -> ir.Value:
         return emit(builder, *(_broadcast(builder, value, vector) for value in args))
 
-    return vector(*(vector if one == vector else types.float32 for one in operands)), lower
+    return vector(*(vector if kind == vector else types.float32 for kind in operands)), lower
 
 
 @intrinsic
@@ -248,7 +248,7 @@ def transpose(
             kind: types.Array, array: ir.Value, first: ir.Value, stride: ir.Value
         ) -> list[ir.Value]:
             at = (builder.add(first, builder.mul(stride, stride.type(k))) for k in range(2 * half))
-            return [_pointer(context, builder, kind, array, one, vector.llvm) for one in at]
+            return [_pointer(context, builder, kind, array, index, vector.llvm) for index in at]
 
         def interleaved(a: ir.Value, b: ir.Value, start: int) -> ir.Value:
             order = [start + k // 2 + k % 2 * vector.width for k in range(vector.width)]

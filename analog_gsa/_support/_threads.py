@@ -103,9 +103,9 @@ def beside(work: Callable[[], Done], weights: int) -> Callable[[], Done]:
     """
     if weights > _FEW_WEIGHTS:
         return work
-    own = ThreadPoolExecutor(1)
-    result = own.submit(work).result
-    own.shutdown(wait=False)
+    executor = ThreadPoolExecutor(1)
+    result = executor.submit(work).result
+    executor.shutdown(wait=False)
     return result
 
 

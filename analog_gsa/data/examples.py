@@ -1,4 +1,4 @@
-"""Reading and preparing the images that a study evaluates."""
+"""Reading and preparing the examples that a study evaluates."""
 
 import hashlib
 import tarfile
@@ -16,7 +16,7 @@ from . import downloads
 
 _CIFAR_FOLDER = "cifar-10-batches-bin"
 _CIFAR_RECORD = 1 + 3 * 32 * 32
-_IMAGE_KEYS = ("images", "x", "X", "x_test", "X_test", "inputs", "data", "arr_0")
+_INPUT_KEYS = ("images", "x", "X", "x_test", "X_test", "inputs", "data", "arr_0")
 _LABEL_KEYS = ("labels", "y", "Y", "y_test", "Y_test", "targets", "arr_1")
 _OPERATIONS = {"subtract": np.subtract, "divide": np.divide, "multiply": np.multiply}
 
@@ -137,7 +137,7 @@ class Examples:
         return replace(self, x=x, more=tuple(more), names=names)
 
     def pieces(self, most: int) -> list["Examples"]:
-        """Consecutive pieces of nearly equal length, with at most `most` images each."""
+        """Consecutive pieces of nearly equal length, with at most `most` examples each."""
         count = -(-len(self) // most)
         return [self[rows[0] : rows[-1] + 1] for rows in np.array_split(range(len(self)), count)]
 
@@ -252,7 +252,7 @@ def keys_among(source: str, names: Collection[str]) -> list[str]:
         return []
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(source) as archive:
         keys = {name.removesuffix(".npy") for name in archive.namelist()}
-        return [] if keys.intersection(_IMAGE_KEYS) else [name for name in names if name in keys]
+        return [] if keys.intersection(_INPUT_KEYS) else [name for name in names if name in keys]
     return []
 
 
@@ -264,7 +264,7 @@ def read_arrays(
 ) -> Examples:
     """Examples from .npy or .npz files. A list as `images_key` names a model's inputs, in order."""
     keys = [images_key] if isinstance(images_key, str) else images_key or [""]
-    x, *more = (_array(source, key, _IMAGE_KEYS, "data.images_key") for key in keys)
+    x, *more = (_array(source, key, _INPUT_KEYS, "data.images_key") for key in keys)
     if more and isinstance(x, np.memmap):
         raise InputError(
             f"data.images_key: {source} holds one array, not {len(keys)}. "
@@ -274,7 +274,7 @@ def read_arrays(
         labels or source, labels_key, _LABEL_KEYS, "data.labels_key", alone=bool(labels)
     )
     if x.ndim < (1 if more else 2) or not x.size:
-        raise InputError(f"{source}: the images have shape {x.shape}; give one per row.")
+        raise InputError(f"{source}: the examples have shape {x.shape}; give one per row.")
     for key, other in zip(keys[1:], more, strict=True):
         if other.shape[:1] != x.shape[:1]:
             raise InputError(
@@ -283,8 +283,8 @@ def read_arrays(
             )
     if y is not None and y.shape[:1] != x.shape[:1]:
         raise InputError(
-            f"{labels or source}: the labels have shape {y.shape}, for {len(x):,} images. "
-            "Give one label per image."
+            f"{labels or source}: the labels have shape {y.shape}, for {len(x):,} examples. "
+            "Give one label per example."
         )
     return Examples(x, y, tuple(more))
 
@@ -304,8 +304,8 @@ def _apply(x: np.ndarray, name: str, operand: Operand, where: str, channels_firs
             _OPERATIONS[name](x, values, out=x)
     except ValueError:
         raise InputError(
-            f"{where}: cannot {name} values of shape {np.shape(given)} on images of shape "
-            f"{x.shape[1:]}. Give one number, one per channel, or a whole image."
+            f"{where}: cannot {name} values of shape {np.shape(given)} on examples of shape "
+            f"{x.shape[1:]}. Give one number, one per channel, or a whole example."
         ) from None
 
 
@@ -319,7 +319,7 @@ def _require_finite(values: np.ndarray, examples: Examples, what: str, key: str)
 
 
 def prepare(
-    images: Examples,
+    examples: Examples,
     steps: Sequence[tuple[str, Operand]],
     source: str,
     *,
@@ -327,21 +327,21 @@ def prepare(
     keep_integers: bool = False,
     key: str = "data.source",
 ) -> Examples:
-    """A finite float32 copy of `images`, with the preprocessing steps applied to the first input.
+    """A finite float32 copy of `examples`, with the preprocessing steps applied to the first input.
 
     A list of values applies to the last axis; with `channels_first`, to axis 1 if it has that
     length. With `keep_integers`, integer and boolean inputs that no step touches keep their type.
     `key` is the setting or argument that gave `source`, for errors.
     """
-    size = sum(values.size for values in images.inputs)
-    _memory.require(4 * size, f"{len(images):,} images", "Lower data.count")
-    x = _copy(images.x, keep_integers and not steps)
+    size = sum(values.size for values in examples.inputs)
+    _memory.require(4 * size, f"{len(examples):,} examples", "Lower data.count")
+    x = _copy(examples.x, keep_integers and not steps)
     for number, (name, operand) in enumerate(steps):
         _apply(x, name, operand, f"data.preprocess.{number}", channels_first)
-    more = tuple(_copy(values, keep_integers) for values in images.more)
+    more = tuple(_copy(values, keep_integers) for values in examples.more)
     for values in (x, *more):
-        _require_finite(values, images, f"examples of {source}", key)
-    labels = None if images.labels is None else np.array(images.labels)
+        _require_finite(values, examples, f"examples of {source}", key)
+    labels = None if examples.labels is None else np.array(examples.labels)
     if labels is not None:
-        _require_finite(labels, images, f"labels of {source}", key)
-    return Examples(x, labels, more, images.names, places=images.places)
+        _require_finite(labels, examples, f"labels of {source}", key)
+    return Examples(x, labels, more, examples.names, places=examples.places)

@@ -99,16 +99,16 @@ class Network(Protocol):
 
     @property
     def chunk(self) -> int:
-        """The most images that one call of `gradients` should get."""
+        """The most examples that one call of `gradients` should get."""
 
     def find(self, key: str, where: str) -> LayerNote:
         """The numbered layer with this name or number. `where` names the key in an error."""
 
-    def conform(self, images: Examples, source: str) -> Examples:
-        """`images` in the shape and type that the model takes, or an error that names `source`."""
+    def conform(self, examples: Examples, source: str) -> Examples:
+        """Give `examples` the shape and type that the model takes. An error names `source`."""
 
     def outputs(
-        self, weights: np.ndarray | None, images: Examples, offsets: np.ndarray | None = None
+        self, weights: np.ndarray | None, examples: Examples, offsets: np.ndarray | None = None
     ) -> list[Outputs]:
         """One per row of `weights` (realizations, weights) and of `offsets`. None is one row."""
 
@@ -121,7 +121,7 @@ class Network(Protocol):
     def gradients(
         self,
         weights: np.ndarray | None,
-        images: Examples,
+        examples: Examples,
         directions: Directions,
         offsets: np.ndarray | None = None,
     ) -> Gradients:
@@ -133,7 +133,7 @@ class Network(Protocol):
     def signals(
         self,
         weights: np.ndarray | None,
-        images: Examples,
+        examples: Examples,
         directions: Directions | None = None,
         layers: Sequence[int] | None = None,
     ) -> Signals:
@@ -156,7 +156,7 @@ class Network(Protocol):
     ) -> np.ndarray:
         """The derivative (n, k) of the sum of a user's metric with respect to `outputs`."""
 
-    def signal_ranges(self, images: Examples) -> list[SignalRange]:
+    def signal_ranges(self, examples: Examples) -> list[SignalRange]:
         """One per analog layer."""
 
     def converted(self, convert: Convert) -> Forward:

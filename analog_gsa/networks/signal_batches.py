@@ -22,7 +22,9 @@ def batch_size(network: Network, weights: np.ndarray | None, examples: Examples)
     if network.chunk == 1:
         return 1
     layers = network.signals(weights, examples[:1]).layers
-    values = sum(one.inputs.size + one.inputs.shape[1] * one.slopes.shape[-1] for one in layers)
+    values = sum(
+        layer.inputs.size + layer.inputs.shape[1] * layer.slopes.shape[-1] for layer in layers
+    )
     size = max(1, min(_SIGNAL_VALUES // max(values, 1), network.chunk, 256))
     if examples.may_trim:  # a batch costs as much as reading all weights, however short it is
         return max(size, min(network.chunk, _FEWEST_TOKENS // examples.x.shape[1]))

@@ -160,14 +160,16 @@ class Joined(TableSource):
             matched = np.flatnonzero(partners >= 0)
             if not len(matched):
                 continue
-            own, other = _take(block, matched), _take(self._held, partners[matched])
+            streamed, other = _take(block, matched), _take(self._held, partners[matched])
             if self._streamed is self._inputs:
-                x, y, columns = own, other, list(range(len(self._output_columns)))
+                x, y, columns = streamed, other, list(range(len(self._output_columns)))
             else:
-                x, y, columns = other, own, self._output_columns
+                x, y, columns = other, streamed, self._output_columns
             width = x.numbers.shape[1]
             words = {width + j: y.words[k] for j, k in enumerate(columns) if k in y.words}
-            yield Block(np.hstack([x.numbers, y.numbers[:, columns]]), own.places, x.words | words)
+            yield Block(
+                np.hstack([x.numbers, y.numbers[:, columns]]), streamed.places, x.words | words
+            )
 
     def place(self, number: int) -> str:
         other = self._outputs if self._streamed is self._inputs else self._inputs

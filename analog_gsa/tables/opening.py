@@ -50,9 +50,9 @@ def open_all(
     inputs, outputs = sorted(sources, key=outputs_in)
     if outputs_in(inputs) or outputs_in(outputs) < len(options.outputs):
         return sources
-    own = set(map(folded, inputs.names)) - set(map(folded, outputs.names))
-    misnamed_output = len(own) <= len(options.outputs) < len(inputs.names) - len(own) - 1
-    if not own or misnamed_output:  # more rows of the same table, which lack the outputs
+    unshared = set(map(folded, inputs.names)) - set(map(folded, outputs.names))
+    misnamed_output = len(unshared) <= len(options.outputs) < len(inputs.names) - len(unshared) - 1
+    if not unshared or misnamed_output:  # more rows of the same table, which lack the outputs
         return sources
     for source in sources:
         first_block(source)

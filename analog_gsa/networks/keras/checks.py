@@ -70,13 +70,13 @@ def require_usable(model: keras.Model, source: str) -> None:
             )
 
 
-def own_outputs(runner: Runner, images: Examples, source: str) -> np.ndarray | None:
+def own_outputs(runner: Runner, examples: Examples, source: str) -> np.ndarray | None:
     """What `predict` gives, (n, k), once it is known to repeat. None if Keras cannot run it."""
     variables = len(runner.model.variables)
     try:
-        with blaming(source, "fails on these images"), runner.session():
-            first, second = runner.call(images.inputs), runner.call(images.inputs)
-            alone = runner.call(images[:1].inputs)
+        with blaming(source, "fails on these examples"), runner.session():
+            first, second = runner.call(examples.inputs), runner.call(examples.inputs)
+            alone = runner.call(examples[:1].inputs)
     except InputError:
         formats = [getattr(layer, "data_format", None) for layer in runner.layers.values()]
         if "channels_first" in formats:
@@ -88,31 +88,36 @@ def own_outputs(runner: Runner, images: Examples, source: str) -> np.ndarray | N
             "or load them."
         )
     for part in first:
-        if not tf.is_tensor(part) or part.shape[:1] != [len(images)] or part.dtype == tf.string:
+        if not tf.is_tensor(part) or part.shape[:1] != [len(examples)] or part.dtype == tf.string:
             raise InputError(
-                f"{source}: every output must be a tensor of numbers with one row per image, and "
-                f"one has shape {getattr(part, 'shape', None)} for {len(images)} images."
+                f"{source}: every output must be a tensor of numbers with one row per example, and "
+                f"one has shape {getattr(part, 'shape', None)} for {len(examples)} examples."
             )
-    outputs = joined(first, len(images)).numpy()
-    if not _close(joined(second, len(images)).numpy(), outputs, 1e-6):
+    outputs = joined(first, len(examples)).numpy()
+    if not _close(joined(second, len(examples)).numpy(), outputs, 1e-6):
         raise InputError(
             f"{source}: the model gives other outputs each time it predicts. Remove what is random "
             "in inference: a sampling layer, or a layer that is called with training=True."
         )
     if not _close(joined(alone, 1).numpy(), outputs, _tolerance(runner)):
         raise InputError(
-            f"{source}: the model's outputs for an image depend on the others in its batch. Remove "
-            "statistics over the batch, such as normalization that is called with training=True."
+            f"{source}: the model's outputs for an example depend on the others in its batch. "
+            "Remove statistics over the batch, such as normalization that is called with "
+            "training=True."
         )
     return outputs
 
 
 def require_faithful(
-    runner: Runner, survey: ModelSurvey, images: Examples, expected: np.ndarray | None, source: str
+    runner: Runner,
+    survey: ModelSurvey,
+    examples: Examples,
+    expected: np.ndarray | None,
+    source: str,
 ) -> None:
     """Check that the pass with our products gives the model's `expected` outputs."""
-    with blaming(source, "fails on these images"):
-        raw = joined(survey.run(images.inputs, without_errors), len(images))
+    with blaming(source, "fails on these examples"):
+        raw = joined(survey.run(examples.inputs, without_errors), len(examples))
         ours = keras.activations.get(survey.head)(raw).numpy()
     if expected is not None and not _close(ours, expected, _tolerance(runner)):
         raise InputError(

@@ -21,7 +21,7 @@ _NAMES = ("shared_name", "token", "tensor_name", "element_name")  # attributes t
 
 
 def model_digest(runner: Runner, example: Examples) -> str:
-    """SHA-256 of what the model computes on inputs like the one image in `example`."""
+    """SHA-256 of what the model computes on inputs like `example`."""
 
     def trace(*tensors: tf.Tensor) -> list[tf.Tensor]:
         with runner.session():

@@ -43,16 +43,16 @@ class Inputs:
             tensors = [tf.cast(x, dtype) for x, dtype in zip(tensors, self._dtypes, strict=True)]
         return keras.tree.map_structure(tensors.__getitem__, self._places)
 
-    def conform(self, images: Examples, source: str) -> Examples:
-        """`images` with the model's inputs in the model's order."""
-        arrays, count = images.inputs, len(self._shapes)
+    def conform(self, examples: Examples, source: str) -> Examples:
+        """`examples` with the model's inputs in the model's order."""
+        arrays, count = examples.inputs, len(self._shapes)
         if len(arrays) != count:
             listed = f" ({', '.join(self._names)})" if self._names else ""
             raise InputError(
                 f"data.source: the model takes {count} input(s){listed}, and {source} holds "
                 f"{len(arrays)}. Give one array for each, from Python if there are several."
             )
-        names = images.names
+        names = examples.names
         if names and count > 1:
             if sorted(names) != sorted(self._names):
                 raise InputError(
@@ -62,11 +62,11 @@ class Inputs:
             arrays = tuple(arrays[names.index(name)] for name in self._names)
             names = tuple(self._names)
         x, *more = (self._fitted(k, array, source) for k, array in enumerate(arrays))
-        return Examples(x, images.labels, tuple(more), names, places=images.places)
+        return Examples(x, examples.labels, tuple(more), names, places=examples.places)
 
     def _fitted(self, k: int, x: np.ndarray, source: str) -> np.ndarray:
         shape, dtype = self._shapes[k], self._dtypes[k]
-        what = "the images" if len(self._shapes) == 1 else f"the values of input {k}"
+        what = "the examples" if len(self._shapes) == 1 else f"the values of input {k}"
         if x.ndim == len(shape) and shape[-1] == 1:
             x = x[..., None]
         fits = all(side in (None, have) for side, have in zip(shape, x.shape[1:], strict=False))

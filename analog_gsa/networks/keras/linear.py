@@ -20,9 +20,9 @@ class Linear(ABC):
     """float32, in the crossbar's order."""
     parameters: tuple[Parameter, ...]
     input_shape: tuple[int, ...] = field(default=(), init=False)
-    """As seen on one image."""
+    """As seen on one example."""
     products: int = field(default=1, init=False)
-    """The most vectors that one call multiplies for one image."""
+    """The most vectors that one call multiplies for one example."""
 
     @property
     def groups(self) -> int:

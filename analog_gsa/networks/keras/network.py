@@ -36,13 +36,13 @@ from .survey import ModelSurvey
 
 _VALUES_PER_CHUNK = 2**21  # of the widest layer; larger chunks leave the cache and gain nothing
 _CELLS_PER_CHUNK = 2**24  # with read noise or parasitics, CrossSim copies the matrix per window
-_IMAGES_CHECKED = 8
+_EXAMPLES_CHECKED = 8
 
 
 class KerasNetwork:
     """Implements `Network`, which documents the members. `model` is left as it was.
 
-    `source` names the model in messages. `examples` are the study's images, not yet conformed.
+    `source` names the model in messages. `examples` are the study's examples, not yet conformed.
     Without a `digest`, one is computed from the model's operations and weights.
     """
 
@@ -57,7 +57,7 @@ class KerasNetwork:
         checks.require_usable(model, source)
         self._source, self._may_use_kernels = source, options.kernels
         self._inputs = Inputs(model, examples)
-        few = self.conform(examples[:_IMAGES_CHECKED], "the data")
+        few = self.conform(examples[:_EXAMPLES_CHECKED], "the data")
         with lock:
             runner = Runner(model, self._inputs)
             expected = checks.own_outputs(runner, few, source)
@@ -71,9 +71,11 @@ class KerasNetwork:
         digital = notes.left_out(runner, self._survey, options)
         self._analog = [linear for linear in linears if linear not in digital]
         self.layers = [
-            AnalogLayer(number, one.name, one.weights, one.groups, parameters=one.parameters)
-            for number, one in enumerate(linears)
-            if one not in digital
+            AnalogLayer(
+                number, linear.name, linear.weights, linear.groups, parameters=linear.parameters
+            )
+            for number, linear in enumerate(linears)
+            if linear not in digital
         ]
         self.notes = notes.describe(runner, self._survey, digital, options.fold_batch_norm)
         self.head = self._survey.head
@@ -115,8 +117,8 @@ class KerasNetwork:
         names = [linear.name for linear in self._survey.linears]
         return self.notes[notes.find_number(names, key, where)]
 
-    def conform(self, images: Examples, source: str) -> Examples:
-        return self._inputs.conform(images, source)
+    def conform(self, examples: Examples, source: str) -> Examples:
+        return self._inputs.conform(examples, source)
 
     def _apply(self, vector: tf.Tensor, *inputs: tf.Tensor) -> list[tf.Tensor]:
         """The forward pass, on tensors. `vector` holds the weights, and then any offsets."""
@@ -137,64 +139,69 @@ class KerasNetwork:
         return Traced(self._apply(vector, *inputs), [vector])
 
     @contextmanager
-    def _on_images(self) -> Iterator[None]:
-        """An image beyond those checked can still be wrong, such as by a token out of range."""
+    def _explaining_failures(self) -> Iterator[None]:
+        """An example beyond those checked can still be wrong, such as by a token out of range."""
         try:
             yield
         except tf.errors.InvalidArgumentError as error:
-            cause = checks.cause_of(error)
-            raise InputError(f"{self._source}: the model fails on these images: {cause}.") from None
+            problem = f"the model fails on these examples: {checks.cause_of(error)}"
+            raise InputError(f"{self._source}: {problem}.") from None
 
-    def _kernels_for(self, images: Examples) -> Kernels | None:
-        return self._kernels if [images.x.shape[1:]] == self._shapes else None
+    def _kernels_for(self, examples: Examples) -> Kernels | None:
+        return self._kernels if [examples.x.shape[1:]] == self._shapes else None
 
-    def _from_kernels(self, joined: np.ndarray, images: Examples) -> Outputs:
+    def _from_kernels(self, joined: np.ndarray, examples: Examples) -> Outputs:
         shapes = zip(self._survey.output_names, self._survey.output_shapes, strict=True)
-        return Outputs(joined, dict(shapes), images.mask)
+        return Outputs(joined, dict(shapes), examples.mask)
 
-    def _for_kernels(self, directions: Directions, images: Examples) -> Probes:
-        return lambda raw: directions(self._from_kernels(raw, images))
+    def _for_kernels(self, directions: Directions, examples: Examples) -> Probes:
+        return lambda raw: directions(self._from_kernels(raw, examples))
 
-    def _from_pieces(self, pieces: Sequence[Sequence[Array]], images: Examples) -> Outputs:
-        """From the outputs for consecutive pieces of `images`."""
+    def _from_pieces(self, pieces: Sequence[Sequence[Array]], examples: Examples) -> Outputs:
+        """From the outputs for consecutive pieces of `examples`."""
         parts = [np.concatenate(output) for output in zip(*pieces, strict=True)]
-        return named(self._survey.output_names, parts, images.mask)
+        return named(self._survey.output_names, parts, examples.mask)
 
     def outputs(
-        self, weights: np.ndarray | None, images: Examples, offsets: np.ndarray | None = None
+        self, weights: np.ndarray | None, examples: Examples, offsets: np.ndarray | None = None
     ) -> list[Outputs]:
         weights = self._own_weights[None] if weights is None else weights
-        if kernels := self._kernels_for(images):
-            return [self._from_kernels(raw, images) for raw in kernels(weights, images.x, offsets)]
+        if kernels := self._kernels_for(examples):
+            return [
+                self._from_kernels(raw, examples) for raw in kernels(weights, examples.x, offsets)
+            ]
         vectors, pieces = _one_vector(weights, offsets), []
-        for piece in images.pieces(self.chunk):
-            with self._forward.borrow([vectors[0], *piece.inputs]) as forward, self._on_images():
+        for piece in examples.pieces(self.chunk):
+            with (
+                self._forward.borrow([vectors[0], *piece.inputs]) as forward,
+                self._explaining_failures(),
+            ):
                 inputs = [tf.constant(x) for x in piece.inputs]
                 found = (forward(tf.constant(vector), *inputs) for vector in vectors)
                 pieces.append([[part.numpy() for part in parts] for parts in found])
-        return [self._from_pieces(own, images) for own in zip(*pieces, strict=True)]
+        return [self._from_pieces(of_chip, examples) for of_chip in zip(*pieces, strict=True)]
 
     def running(self, weights: np.ndarray | None, offsets: np.ndarray | None = None) -> Forward:
         rows, shifts = (None if vector is None else vector[None] for vector in (weights, offsets))
-        return lambda images: self.outputs(rows, images, shifts)[0]
+        return lambda examples: self.outputs(rows, examples, shifts)[0]
 
     def gradients(
         self,
         weights: np.ndarray | None,
-        images: Examples,
+        examples: Examples,
         directions: Directions,
         offsets: np.ndarray | None = None,
     ) -> Gradients:
         weights = self._own_weights if weights is None else weights
-        if (kernels := self._kernels_for(images)) and kernels.suits(len(images)):
+        if (kernels := self._kernels_for(examples)) and kernels.suits(len(examples)):
             raw, by_weight, by_offset = kernels.gradients(
-                weights, images.x, self._for_kernels(directions, images), offsets
+                weights, examples.x, self._for_kernels(directions, examples), offsets
             )
-            return Gradients(self._from_kernels(raw, images), by_weight, by_offset)
-        arrays = [_one_vector(weights, offsets), *images.inputs]
-        with self._differentiated.borrow(arrays) as passes, self._on_images():
+            return Gradients(self._from_kernels(raw, examples), by_weight, by_offset)
+        arrays = [_one_vector(weights, offsets), *examples.inputs]
+        with self._differentiated.borrow(arrays) as passes, self._explaining_failures():
             parts, _, back = passes(arrays)
-            outputs = named(self._survey.output_names, parts, images.mask)
+            outputs = named(self._survey.output_names, parts, examples.mask)
             probes = directions(outputs)
             slopes = np.empty((len(probes), len(arrays[0])), np.float32)
             for row, probe in zip(slopes, probes, strict=True):
@@ -205,19 +212,19 @@ class KerasNetwork:
     def signals(
         self,
         weights: np.ndarray | None,
-        images: Examples,
+        examples: Examples,
         directions: Directions | None = None,
         layers: Sequence[int] | None = None,
     ) -> Signals:
         weights = self._own_weights if weights is None else weights
         layers = range(len(self.layers)) if layers is None else layers
-        if kernels := self._kernels_for(images):
-            sent = None if directions is None else self._for_kernels(directions, images)
+        if kernels := self._kernels_for(examples):
+            sent = None if directions is None else self._for_kernels(directions, examples)
             starts = [spans(self.layers)[k].start for k in layers]
-            raw, by_start = kernels.signals(weights, images.x, sent, starts)
-            return Signals(self._from_kernels(raw, images), list(by_start.values()))
-        with self._on_images():  # one compiled pass serves any choice of layers
-            found = self._signals(np.asarray(weights, np.float32), images, directions)
+            raw, by_start = kernels.signals(weights, examples.x, sent, starts)
+            return Signals(self._from_kernels(raw, examples), list(by_start.values()))
+        with self._explaining_failures():  # one compiled pass serves any choice of layers
+            found = self._signals(np.asarray(weights, np.float32), examples, directions)
         return Signals(found.outputs, [found.layers[k] for k in layers])
 
     def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -240,12 +247,12 @@ class KerasNetwork:
                 total = tf.reduce_sum(values)
             return gradients(tape, total, [tensor], None, "The metric")[0].numpy()
 
-    def _eagerly(self, multiply: Multiply, images: Examples, chunk: int) -> Outputs:
-        with lock, self._on_images():
-            parts = [self._survey.run(piece.inputs, multiply) for piece in images.pieces(chunk)]
-            return self._from_pieces(parts, images)
+    def _eagerly(self, multiply: Multiply, examples: Examples, chunk: int) -> Outputs:
+        with lock, self._explaining_failures():
+            parts = [self._survey.run(piece.inputs, multiply) for piece in examples.pieces(chunk)]
+            return self._from_pieces(parts, examples)
 
-    def signal_ranges(self, images: Examples) -> list[SignalRange]:
+    def signal_ranges(self, examples: Examples) -> list[SignalRange]:
         ranges = dict.fromkeys(self._analog, SignalRange(0.0, 0.0, 0.0))
 
         def watch(linear: Linear, x: tf.Tensor) -> tf.Tensor:
@@ -258,21 +265,23 @@ class KerasNetwork:
                 )
             return y
 
-        self._eagerly(watch, images, self.chunk)
+        self._eagerly(watch, examples, self.chunk)
         return list(ranges.values())
 
     def converted(self, convert: Convert) -> Forward:
         with lock:
-            products = {one: convert(k, one.bare_layer()) for k, one in enumerate(self._analog)}
+            products = {
+                linear: convert(k, linear.bare_layer()) for k, linear in enumerate(self._analog)
+            }
 
         def multiply(linear: Linear, x: tf.Tensor) -> tf.Tensor:
             if linear in products:
                 return tf.cast(products[linear](x), tf.float32)
             return without_errors(linear, x)
 
-        cells = max(one.products * one.kernel.size * one.groups for one in self._analog)
+        cells = max(linear.products * linear.kernel.size * linear.groups for linear in self._analog)
         chunk = max(1, _CELLS_PER_CHUNK // cells)
-        return lambda images: self._eagerly(multiply, images, chunk)
+        return lambda examples: self._eagerly(multiply, examples, chunk)
 
 
 def _one_vector(weights: np.ndarray, offsets: np.ndarray | None) -> np.ndarray:

@@ -29,8 +29,8 @@ def _crossbars_under(runner: Runner, survey: ModelSurvey) -> dict[str, set[Linea
     """For each layer that holds crossbars at any depth, all of them, also those that it shares."""
 
     def under(layer: keras.Layer) -> set[Linear]:
-        own = survey.sites[id(layer)].linears if id(layer) in survey.sites else []
-        return set(own).union(*map(under, sublayers(layer)))
+        held = survey.sites[id(layer)].linears if id(layer) in survey.sites else []
+        return set(held).union(*map(under, sublayers(layer)))
 
     found = {name.rstrip("/"): under(layer) for name, layer in runner.layers.items()}
     for linear in survey.linears:  # a layer that two models share may be named after the other

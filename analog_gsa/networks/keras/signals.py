@@ -53,17 +53,17 @@ class _Recorded:
         return Traced(outputs, made, [*given, *map(tf.shape, made)])
 
     def __call__(
-        self, weights: np.ndarray, images: Examples, directions: Directions | None
+        self, weights: np.ndarray, examples: Examples, directions: Directions | None
     ) -> Signals | None:
         """This takes each call's products to be in the order of the examples, as many for each.
 
         It returns None if they cannot be divided so.
         """
-        count, calls = len(images), len(self._calls)
-        parts, shown, back = self._passes([weights, *images.inputs])
+        count, calls = len(examples), len(self._calls)
+        parts, shown, back = self._passes([weights, *examples.inputs])
         if any(len(x) % count for x in shown[:calls]):
             return None
-        outputs = named(self._survey.output_names, parts, images.mask)
+        outputs = named(self._survey.output_names, parts, examples.mask)
         probes = [back(probe) for probe in directions(outputs)] if directions else []
         found: dict[Linear, list[LayerSignals]] = {linear: [] for linear in self._analog}
         for call, linear in enumerate(self._calls):
@@ -94,57 +94,57 @@ class SignalPasses:
         self._in_order: dict[tuple, bool] = {}
 
     def __call__(
-        self, weights: np.ndarray, images: Examples, directions: Directions | None
+        self, weights: np.ndarray, examples: Examples, directions: Directions | None
     ) -> Signals:
-        if len(images) == 1 or self._is_in_order(weights, images, back=directions is not None):
-            if signals := self._at_once(weights, images, directions):
+        if len(examples) == 1 or self._is_in_order(weights, examples, back=directions is not None):
+            if signals := self._at_once(weights, examples, directions):
                 return signals
-        every = range(len(images))
-        alone = [self._alone(weights, images, n, None) for n in every]
-        joined = np.concatenate([one.outputs.joined for one in alone])
-        outputs = replace(alone[0].outputs, joined=joined, mask=images.mask)
+        every = range(len(examples))
+        alone = [self._alone(weights, examples, n, None) for n in every]
+        joined = np.concatenate([single.outputs.joined for single in alone])
+        outputs = replace(alone[0].outputs, joined=joined, mask=examples.mask)
         if directions:
             probes = directions(outputs)
-            alone = [self._alone(weights, images, n, probes) for n in every]
-        layers = zip(*(one.layers for one in alone), strict=True)
+            alone = [self._alone(weights, examples, n, probes) for n in every]
+        layers = zip(*(single.layers for single in alone), strict=True)
         return Signals(outputs, [_all_examples(layer) for layer in layers])
 
     def _at_once(
-        self, weights: np.ndarray, images: Examples, directions: Directions | None
+        self, weights: np.ndarray, examples: Examples, directions: Directions | None
     ) -> Signals | None:
-        with self._copies[directions is not None].borrow([weights, *images.inputs]) as recorded:
-            return recorded(weights, images, directions)
+        with self._copies[directions is not None].borrow([weights, *examples.inputs]) as recorded:
+            return recorded(weights, examples, directions)
 
     def _alone(
-        self, weights: np.ndarray, images: Examples, n: int, probes: np.ndarray | None
+        self, weights: np.ndarray, examples: Examples, n: int, probes: np.ndarray | None
     ) -> Signals:
         directions = None if probes is None else lambda _: probes[:, n : n + 1]
-        signals = self._at_once(weights, images[n : n + 1], directions)
+        signals = self._at_once(weights, examples[n : n + 1], directions)
         assert signals is not None
         return signals
 
-    def _is_in_order(self, weights: np.ndarray, images: Examples, back: bool) -> bool:
+    def _is_in_order(self, weights: np.ndarray, examples: Examples, back: bool) -> bool:
         """Compare two examples of a batch with themselves alone, once for each shape of batch."""
-        key = back, *(x.shape for x in images.inputs)
+        key = back, *(x.shape for x in examples.inputs)
         if key in self._in_order:
             return self._in_order[key]
 
         def random(outputs: Outputs) -> np.ndarray:
             return np.random.default_rng(0).normal(size=(1, *outputs.joined.shape))
 
-        batch = self._at_once(weights, images, random if back else None)
+        batch = self._at_once(weights, examples, random if back else None)
         in_order = False
         if batch:
             probes = random(batch.outputs) if back else None
             in_order = all(
-                _close(whole.inputs[n], own.inputs[0])
-                and _close(whole.slopes[:, n], own.slopes[:, 0])
-                for n in (0, len(images) - 1)
-                for whole, own in zip(
-                    batch.layers, self._alone(weights, images, n, probes).layers, strict=True
+                _close(whole.inputs[n], single.inputs[0])
+                and _close(whole.slopes[:, n], single.slopes[:, 0])
+                for n in (0, len(examples) - 1)
+                for whole, single in zip(
+                    batch.layers, self._alone(weights, examples, n, probes).layers, strict=True
                 )
             )
-        if back or any((x[0] != x[-1]).any() for x in images.inputs):  # twins would prove nothing
+        if back or any((x[0] != x[-1]).any() for x in examples.inputs):  # twins would prove nothing
             self._in_order[key] = in_order
         return in_order
 
@@ -156,12 +156,12 @@ def _close(found: np.ndarray, expected: np.ndarray) -> bool:
 
 
 def _all_examples(examples: Sequence[LayerSignals]) -> LayerSignals:
-    inputs = np.concatenate([one.inputs for one in examples])
-    return LayerSignals(inputs, np.concatenate([one.slopes for one in examples], axis=1))
+    inputs = np.concatenate([example.inputs for example in examples])
+    return LayerSignals(inputs, np.concatenate([example.slopes for example in examples], axis=1))
 
 
 def _all_calls(calls: Sequence[LayerSignals]) -> LayerSignals:
     if len(calls) == 1:
         return calls[0]
-    inputs = np.concatenate([one.inputs for one in calls], axis=1)
-    return LayerSignals(inputs, np.concatenate([one.slopes for one in calls], axis=2))
+    inputs = np.concatenate([call.inputs for call in calls], axis=1)
+    return LayerSignals(inputs, np.concatenate([call.slopes for call in calls], axis=2))

@@ -45,13 +45,13 @@ class ModelSurvey:
         """The innermost layers, in running order."""
         self.sites = {key: self.sites[key] for key in map(id, self.called) if key in self.sites}
         first = {id(step.operation): self.sites[id(step.operation)] for step in self._first_steps()}
-        self.linears = [one for site in (first | self.sites).values() for one in site.linears]
+        self.linears = [linear for site in (first | self.sites).values() for linear in site.linears]
         """In the order of their numbers."""
         self.idle = {id(call.layer) for call in calls}
         """The layers that hand on their input untouched, as dropout and augmentation do."""
         self.idle -= {id(call.layer) for call in calls if call.returned is not call.given}
         self.widest = max(map(_size, keras.tree.flatten([c.returned for c in calls])), default=1)
-        """The most values that a layer makes of one image."""
+        """The most values that a layer makes of one example."""
         self.head = _HEADS.get(_last_operation(outputs[0]).type) if _is_row(outputs) else None
         if fold_batch_norm:
             self._fold(calls, outputs)
@@ -93,7 +93,7 @@ class ModelSurvey:
         return overrides
 
     def _watch(self, example: Examples) -> tuple[list[_Call], object]:
-        """Trace one image. Returns the calls of the innermost layers, and the model's outputs."""
+        """Trace one example. Returns the calls of the innermost layers, and the model's outputs."""
         calls: list[_Call] = []
         results: list[object] = []
 

@@ -154,11 +154,11 @@ def _needed_soon(op: Operation, tables: np.ndarray, p: int, pixel: int) -> tuple
     """
     following = op.positions + 3 * min(p + 2, op.position_count - 2)
     within = pixel // 6 * op.source_row + pixel % 6 * op.source_step
-    own = op.positions + 3 * (p + pixel // 16 % 2)
+    current = op.positions + 3 * (p + pixel // 16 % 2)
     row, across = pixel // 4 % 4, pixel % 4 * op.channels_out
     first, second = tables[np.uintp(following)], tables[np.uintp(following + 3)]
-    target = tables[np.uintp(own + 1)] + row * op.target_row + across
-    residual = tables[np.uintp(own + 2)] + row * op.residual_row + across
+    target = tables[np.uintp(current + 1)] + row * op.target_row + across
+    residual = tables[np.uintp(current + 2)] + row * op.residual_row + across
     return first + within, second + within, target, residual
 
 

@@ -85,7 +85,9 @@ class Kernels:
         if len(weights) > 1:
             differs = _differences(weights, self._spans)
             if offsets is not None:
-                differs |= _differences(offsets, [one.column_span for one in self._graph.layers])
+                differs |= _differences(
+                    offsets, [layer.column_span for layer in self._graph.layers]
+                )
             if _first_changes(differs)[1:].mean() >= _WORTH_SHARING * len(self._spans):
                 self._from_first_change(weights, offsets, differs, images, out)
                 return out
@@ -94,9 +96,9 @@ class Kernels:
             memory = self._forward_memory()
             for r in range(start // blocks, -(-stop // blocks)):
                 part = slice(max(start - r * blocks, 0) * width, (stop - r * blocks) * width)
-                own = self._with_offsets(program, _row(offsets, r))
-                forward.pack(own, weights[r], memory.packed)
-                forward.run(own, *memory, images[part], out[r, part])
+                shifted = self._with_offsets(program, _row(offsets, r))
+                forward.pack(shifted, weights[r], memory.packed)
+                forward.run(shifted, *memory, images[part], out[r, part])
 
         _threads.split(work, len(weights) * blocks)
         return out
@@ -116,7 +118,7 @@ class Kernels:
         whole, nothing = self._whole.program, np.zeros(0, np.intp)
         starts = _first_changes(differs)
         no_input = whole._replace(entries=nothing, around_entries=nothing)
-        changes = [whole._replace(operations=whole.operations[own]) for own in differs]
+        changes = [whole._replace(operations=whole.operations[changed]) for changed in differs]
         leading = self._with_offsets(whole, _row(offsets, 0))
 
         def work(start: int, stop: int) -> None:

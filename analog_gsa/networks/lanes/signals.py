@@ -21,9 +21,9 @@ class SignalReader:
         products = 0
         for layer, op in zip(graph.layers, whole.operations, strict=True):
             if layer.weights and layer.weights.start == start:
-                own = slice(products, products + math.prod(layer.target.shape[:2]))
-                self._calls.append((layer, op, own))
-                products, (positions, inputs, columns) = own.stop, layer.weights.values.shape
+                span = slice(products, products + math.prod(layer.target.shape[:2]))
+                self._calls.append((layer, op, span))
+                products, (positions, inputs, columns) = span.stop, layer.weights.values.shape
         # With the products last, a window's position is copied in whole rows of the image.
         self._inputs = np.empty((images, positions * inputs, products), np.float32)
         self._slope_shape = images, products, columns

@@ -40,7 +40,9 @@ class Evaluation:
         """Combine the evaluations of several pieces, which hold these `rows` of `examples`."""
         order = np.argsort(np.concatenate(rows))
         by_metric = zip(*(part.readings for part in parts), strict=True)
-        return cls(parts[0].metrics, examples, [Reading.joined(own, order) for own in by_metric])
+        return cls(
+            parts[0].metrics, examples, [Reading.joined(pieces, order) for pieces in by_metric]
+        )
 
     @property
     def scores(self) -> np.ndarray:
@@ -50,7 +52,7 @@ class Evaluation:
 
     @property
     def values(self) -> list[np.ndarray]:
-        """For each metric, a value per example, whose mean estimates the metric on all images."""
+        """For each metric, a value per example, whose mean estimates the metric on all examples."""
         pairs = zip(self.metrics, self.readings, strict=True)
         return [metric.estimates(reading, self.examples) for metric, reading in pairs]
 

@@ -27,20 +27,21 @@ def metric_gradients(
     metrics: Sequence[Metric],
     temperature: float,
     weights: np.ndarray,
-    images: Examples,
+    examples: Examples,
     offsets: np.ndarray | None = None,
 ) -> MetricGradients:
-    """The metrics on these images, and a gradient for each."""
-    counts = [len(images) if metric.per_image else 1 for metric in metrics]
+    """The metrics on these examples, and a gradient for each."""
+    counts = [len(examples) if metric.per_image else 1 for metric in metrics]
 
     def slopes(labels: Sequence[Labels], outputs: Outputs) -> np.ndarray:
         each = zip(metrics, labels, counts, strict=True)
-        return np.array([m.slopes(outputs, own, temperature) / n for m, own, n in each], np.float32)
+        means = [metric.slopes(outputs, truth, temperature) / n for metric, truth, n in each]
+        return np.array(means, np.float32)
 
     separable = all(metric.per_image for metric in metrics)
-    rows = images.piece_rows(network.chunk) if separable else [np.arange(len(images))]
+    rows = examples.piece_rows(network.chunk) if separable else [np.arange(len(examples))]
     parts: list[Evaluation] = []
-    for piece in (images[own].trimmed() for own in rows):
+    for piece in (examples[chosen].trimmed() for chosen in rows):
         labels = [metric.labels_of(piece) for metric in metrics]
         found = network.gradients(weights, piece, partial(slopes, labels), offsets)
         if not parts:
@@ -48,11 +49,11 @@ def metric_gradients(
         else:
             by_weight = by_weight + found.by_weight
             by_offset = None if by_offset is None else by_offset + found.by_offset
-        readings = [m.read(found.outputs, own) for m, own in zip(metrics, labels, strict=True)]
+        readings = [m.read(found.outputs, truth) for m, truth in zip(metrics, labels, strict=True)]
         parts.append(Evaluation(metrics, piece, readings))
-    evaluation = Evaluation.joined(parts, rows, images)
+    evaluation = Evaluation.joined(parts, rows, examples)
     pairs = zip(metrics, evaluation.readings, strict=True)
-    outer = np.array([[metric.outer_slope(own, images)] for metric, own in pairs], np.float32)
+    outer = np.array([[m.outer_slope(reading, examples)] for m, reading in pairs], np.float32)
     if (outer != 1).any():
         by_weight, by_offset = by_weight * outer, None if by_offset is None else by_offset * outer
     return MetricGradients(evaluation, by_weight, by_offset)

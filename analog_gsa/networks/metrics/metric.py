@@ -152,8 +152,8 @@ class Metric(ABC):
         counts = []
         for k in range(len(blank)):  # a term may be a logit, of which there are too many for more
             mask = None if blank.mask is None else blank.mask[k : k + 1]
-            one = Outputs(blank.joined[k : k + 1], blank.shapes, mask)
-            counted = self._counted(one, None if labels is None else labels[k : k + 1])
+            example = Outputs(blank.joined[k : k + 1], blank.shapes, mask)
+            counted = self._counted(example, None if labels is None else labels[k : k + 1])
             if counted is None:
                 return
             counts.append(np.count_nonzero(counted))

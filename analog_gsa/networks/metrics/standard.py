@@ -23,8 +23,8 @@ _CLEARLY_BETTER = 0.2
 def _places(logits: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """How many classes are ahead of the true one. Of equal ones the first wins, as in argmax."""
     truth = classes[:, None]
-    own = np.take_along_axis(logits, truth, axis=1)
-    ahead = (logits > own) | ((logits == own) & (np.arange(logits.shape[1]) < truth))
+    true_logit = np.take_along_axis(logits, truth, axis=1)
+    ahead = (logits > true_logit) | ((logits == true_logit) & (np.arange(logits.shape[1]) < truth))
     return ahead.sum(axis=1)
 
 
@@ -237,17 +237,17 @@ class TopK(ClassMetric):
 
     def _term_slopes(self, logits: np.ndarray, truth: Truth, temperature: float) -> np.ndarray:
         """Of `sigmoid(margin / temperature)`, the margin being over the k-th best other class."""
-        rows, own = np.arange(len(logits)), truth.classes
+        rows, correct = np.arange(len(logits)), truth.classes
         others = logits.copy()
-        others[rows, own] = -np.inf
+        others[rows, correct] = -np.inf
         if self.k == 1:  # which spares sorting a whole vocabulary
             rival = others.argmax(axis=1)
         else:
             rival = np.argsort(-others, axis=1, kind="stable")[:, self.k - 1]
-        margin = (logits[rows, own] - logits[rows, rival]) / temperature
+        margin = (logits[rows, correct] - logits[rows, rival]) / temperature
         steepness = expit(margin) * expit(-margin) / temperature
         by_logit = np.zeros_like(logits)
-        by_logit[rows, own], by_logit[rows, rival] = steepness, -steepness
+        by_logit[rows, correct], by_logit[rows, rival] = steepness, -steepness
         return by_logit
 
 

@@ -34,7 +34,7 @@ def load_function(function: str, where: str) -> MetricFunction:
 
 
 class UserMetric(Metric):
-    """`function(outputs, labels)` returns a number, or one per image.
+    """`function(outputs, labels)` returns a number, or one per example.
 
     The network calls it, as only its framework can differentiate it.
     """
@@ -48,7 +48,7 @@ class UserMetric(Metric):
         if shape not in ((), (len(outputs),)):
             raise InputError(
                 f"{self.where}: {self._name} returned shape {shape}. Return one number, or one "
-                "per image."
+                "per example."
             )
         self.per_image = bool(shape)
         if len(outputs.shapes) > 1:

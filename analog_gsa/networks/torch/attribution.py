@@ -59,26 +59,26 @@ def for_other_length(
 
 
 def find_orders(
-    taps_of: Callable[[Examples], list[Tap]], images: Examples
+    taps_of: Callable[[Examples], list[Tap]], examples: Examples
 ) -> list[ItemOrder] | None:
     """One per tap, or None if the products of some tap cannot be told apart by example."""
-    alone = [taps_of(images[k : k + 1]) for k in range(TRIAL_EXAMPLES)]
-    batches = [taps_of(images[np.array(rows)]) for rows in _TRIAL_BATCHES]
+    alone = [taps_of(examples[k : k + 1]) for k in range(TRIAL_EXAMPLES)]
+    batches = [taps_of(examples[np.array(rows)]) for rows in _TRIAL_BATCHES]
     counts = [1] * len(alone) + [len(rows) for rows in _TRIAL_BATCHES]
     pattern = of_one_example(alone[0])
     if not all(fits(pattern, *pair) for pair in zip(alone + batches, counts, strict=True)):
         return None
     orders = []
-    for k, one in enumerate(pattern):
+    for k, single in enumerate(pattern):
         singles = [taps[k].inputs.flatten(0, 1) for taps in alone]
-        order = _order_of(one, torch.stack(singles), [taps[k].inputs for taps in batches])
+        order = _order_of(single, torch.stack(singles), [taps[k].inputs for taps in batches])
         if order is None:
             return None
         orders.append(order)
     return orders
 
 
-def _order_of(one: ItemOrder, singles: Tensor, batches: Sequence[Tensor]) -> ItemOrder | None:
+def _order_of(single: ItemOrder, singles: Tensor, batches: Sequence[Tensor]) -> ItemOrder | None:
     """The only order in which the batches' inputs are `singles` (examples, products, rows)."""
     if not singles.numel():
         return None
@@ -89,11 +89,11 @@ def _order_of(one: ItemOrder, singles: Tensor, batches: Sequence[Tensor]) -> Ite
 
     if same(singles[1], singles[2]):  # then equal inputs would prove nothing
         return None
-    divisors = [outer for outer in range(1, one.inner + 1) if one.inner % outer == 0]
+    divisors = [outer for outer in range(1, single.inner + 1) if single.inner % outer == 0]
     trials = list(zip(batches, _TRIAL_BATCHES, strict=True))
     matching = [
         order
-        for order in (ItemOrder(one.site, outer, one.inner // outer) for outer in divisors)
+        for order in (ItemOrder(single.site, outer, single.inner // outer) for outer in divisors)
         if all(same(order.by_example(items), singles[rows]) for items, rows in trials)
     ]
     return matching[0] if len(matching) == 1 else None
@@ -116,12 +116,12 @@ class Gathering:
     ) -> None:
         self._products: dict[Share, slice] = {}
         self._layers: dict[Site, LayerSignals] = {}
-        own: dict[Site, list[Share]] = {site: [] for site in analog}
+        by_site: dict[Site, list[Share]] = {site: [] for site in analog}
         for share in shares:
             if share.tap.inputs.numel():
-                own[share.tap.site].append(share)
+                by_site[share.tap.site].append(share)
         for site in analog:
-            inputs = self._inputs(site, own[site], count)
+            inputs = self._inputs(site, by_site[site], count)
             slopes = np.zeros((probes, *inputs.shape[:2], site.columns), np.float32)
             self._layers[site] = LayerSignals(inputs, slopes)
         self.layers = list(self._layers.values())

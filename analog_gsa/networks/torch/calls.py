@@ -193,11 +193,11 @@ def _recurrent(kind: str, given: Given) -> list[Product]:
     each = len(given["params"]) // len(parts)
     products = []
     for k, part in enumerate(parts):
-        own = tuple(given["params"][k * each : (k + 1) * each])
-        biases = own[2:4] if given["has_biases"] else (None, None)
-        products.append(Product(kind, own[:2], biases, part=part if len(parts) > 1 else ""))
+        arrays = tuple(given["params"][k * each : (k + 1) * each])
+        biases = arrays[2:4] if given["has_biases"] else (None, None)
+        products.append(Product(kind, arrays[:2], biases, part=part if len(parts) > 1 else ""))
         if each % 2:
-            products.append(Product("linear", own[-1:], part=f"{part}_projection"))
+            products.append(Product("linear", arrays[-1:], part=f"{part}_projection"))
     return products
 
 
@@ -227,16 +227,16 @@ def products_of(name: str, given: Given) -> list[Product]:
 
 def products_of_module(module: nn.Module) -> list[Product]:
     """The products that one of PyTorch's layers, or GPT-2's, would compute if it were called."""
-    own = dict(module.named_parameters(recurse=False))
+    by_name = dict(module.named_parameters(recurse=False))
     if isinstance(module, nn.Linear):
-        return _single("linear", own)
+        return _single("linear", by_name)
     if type(module).__name__ == "Conv1D" and type(module).__module__.startswith("transformers."):
-        return [Product("linear", (own["weight"],), (own.get("bias"),), input_axis=0)]
+        return [Product("linear", (by_name["weight"],), (by_name.get("bias"),), input_axis=0)]
     if isinstance(module, nn.Conv1d | nn.Conv2d | nn.Conv3d):
         padding = module.padding if module.padding_mode == "zeros" else 0
-        return _single("conv2d", vars(module) | own | {"padding": padding})
+        return _single("conv2d", vars(module) | by_name | {"padding": padding})
     if isinstance(module, nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d):
-        return _single("conv_transpose2d", vars(module) | own)
+        return _single("conv_transpose2d", vars(module) | by_name)
     if isinstance(module, nn.RNNBase):
         params = [array for cell in module.all_weights for array in cell]  # type: ignore[attr-defined]
         given = vars(module) | {"params": params, "has_biases": module.bias}
@@ -248,5 +248,5 @@ def products_of_module(module: nn.Module) -> list[Product]:
         return [Product(kind, arrays, (module.bias_ih, module.bias_hh))]
     if isinstance(module, nn.MultiheadAttention):
         out = {"out_proj_weight": module.out_proj.weight, "out_proj_bias": module.out_proj.bias}
-        return _attention(own | out | {"use_separate_proj_weight": "q_proj_weight" in own})
+        return _attention(by_name | out | {"use_separate_proj_weight": "q_proj_weight" in by_name})
     return []

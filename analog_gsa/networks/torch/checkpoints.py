@@ -87,14 +87,14 @@ def _unwrapped(key: str) -> str:
 
 def _under(prefix: str, state: State, wanted: Mapping[str, object]) -> State:
     """What lies under `prefix` and is in the model, by the model's keys, whatever wraps either."""
-    own = {_unwrapped(key): key for key in wanted}
+    model_keys = {_unwrapped(key): key for key in wanted}
     found = {}
     for key, value in state.items():
         name = _unwrapped(key)
         if not prefix and key in wanted:
             found[key] = value
-        elif name.startswith(prefix) and name.removeprefix(prefix) in own:
-            found[own[name.removeprefix(prefix)]] = value
+        elif name.startswith(prefix) and name.removeprefix(prefix) in model_keys:
+            found[model_keys[name.removeprefix(prefix)]] = value
     return found
 
 
@@ -102,7 +102,7 @@ def _best_prefixes(state: State, wanted: Mapping[str, object]) -> list[str]:
     """Those under which most of the model lies, such as a LightningModule's "model."."""
     if len(_under("", state, wanted)) == len(state):
         return [""]
-    own = {_unwrapped(key): value.shape for key, value in _sized(wanted).items()}
+    shapes = {_unwrapped(key): value.shape for key, value in _sized(wanted).items()}
     names = set(map(_unwrapped, wanted))
     same_name, same_shape = Counter({"": 0}), Counter[str]()
     for key, value in state.items():
@@ -110,7 +110,7 @@ def _best_prefixes(state: State, wanted: Mapping[str, object]) -> list[str]:
         for depth in range(1 if parts[0].isdigit() else len(parts)):  # "0." is a layer, no wrapper
             prefix, name = "".join(f"{part}." for part in parts[:depth]), ".".join(parts[depth:])
             same_name[prefix] += name in names
-            same_shape[prefix] += own.get(name) == value.shape
+            same_shape[prefix] += shapes.get(name) == value.shape
     scores = {prefix: (count, same_shape[prefix]) for prefix, count in same_name.items()}
     best = max(scores.values())
     return [prefix for prefix in scores if scores[prefix] == best] if best[0] else [""]

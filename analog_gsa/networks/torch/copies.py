@@ -55,7 +55,7 @@ def require_supported(model: object, source: str) -> None:
     for name, module in model.named_modules():
         where = f"{source}: " + (f"layer '{name}'" if name else "the model")
         package = type(module).__module__
-        own = [*module.parameters(recurse=False), *module.buffers(recurse=False)]
+        arrays = [*module.parameters(recurse=False), *module.buffers(recurse=False)]
         if isinstance(module, torch.jit.ScriptModule) and list(module.parameters()):
             raise InputError(
                 f"{where} is TorchScript, which hides its layers. Give the nn.Module that it was "
@@ -70,7 +70,7 @@ def require_supported(model: object, source: str) -> None:
             raise InputError(
                 f"{where} is a simulator's analog layer already. Give the plain PyTorch model."
             )
-        if any(nn.parameter.is_lazy(tensor) or tensor.is_meta for tensor in own):
+        if any(nn.parameter.is_lazy(tensor) or tensor.is_meta for tensor in arrays):
             raise InputError(f"{where} has no weights yet. Load them, or run the model once.")
         if any(tensor.is_complex() or tensor.is_sparse for tensor in module.parameters(False)):
             raise InputError(f"{where} has complex or sparse weights. Give real, dense ones.")

@@ -79,10 +79,10 @@ def _path(model: nn.Module, trace: Trace, stored: set[str]) -> Iterator[str]:
 def _code(model: nn.Module, ignored: tuple[str, ...] = ()) -> Iterator[str]:
     """Every module's settings, and the methods of those that are not PyTorch's own."""
     for name, module in model.named_modules():
-        own = {key: value for key, value in vars(module).items() if not key.startswith("_")}
+        settings = {key: value for key, value in vars(module).items() if not key.startswith("_")}
         for key in ("training", *ignored):
-            own.pop(key, None)
-        yield _text([name, type(module).__name__, own], {})
+            settings.pop(key, None)
+        yield _text([name, type(module).__name__, settings], {})
         yield from map(_rough, module.buffers(recurse=False))
         for kind in type(module).__mro__:
             if kind.__module__.split(".")[0] not in ("torch", "builtins", "analog_gsa"):

@@ -55,9 +55,9 @@ def _einsum(
     given, arrow, made = equation.replace(" ", "").partition("->")
     if not arrow or len(operands) != 2:
         return None
-    own = 0 if operands[0] is weights else 1
-    letters, others = given.split(",")[own], given.split(",")[1 - own]
-    x = operands[1 - own]
+    place = 0 if operands[0] is weights else 1
+    letters, others = given.split(",")[place], given.split(",")[1 - place]
+    x = operands[1 - place]
     if len(letters) != 2 or not isinstance(x, Tensor):
         return None
     row, column = letters[input_axis], letters[1 - input_axis]

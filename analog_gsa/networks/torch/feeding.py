@@ -27,28 +27,28 @@ class Feed:
     no_channel_shape: tuple[int, ...] | None = None
     """First inputs of this shape gain a channel axis."""
 
-    def in_order(self, images: Examples) -> Examples:
-        """`images` with their named inputs in the order of `names`."""
-        if images.names == self.names or set(images.names) != set(self.names):
-            return images
-        x, *more = (images.inputs[images.names.index(name)] for name in self.names)
-        return replace(images, x=x, more=tuple(more), names=self.names)
+    def in_order(self, examples: Examples) -> Examples:
+        """`examples` with their named inputs in the order of `names`."""
+        if examples.names == self.names or set(examples.names) != set(self.names):
+            return examples
+        x, *more = (examples.inputs[examples.names.index(name)] for name in self.names)
+        return replace(examples, x=x, more=tuple(more), names=self.names)
 
-    def arrange(self, images: Examples) -> Examples:
-        """`images` in the model's order, shapes and types. Doing it twice changes nothing."""
-        images = self.in_order(images)
-        x = images.x
+    def arrange(self, examples: Examples) -> Examples:
+        """`examples` in the model's order, shapes and types. Doing it twice changes nothing."""
+        examples = self.in_order(examples)
+        x = examples.x
         if x.shape[1:] == self.channels_last_shape:
             x = np.moveaxis(x, -1, 1)
         elif x.shape[1:] == self.no_channel_shape:
             x = x[:, None]
-        pairs = zip((x, *images.more), self.dtypes, strict=True)
+        pairs = zip((x, *examples.more), self.dtypes, strict=True)
         inputs: list[np.ndarray] = [np.ascontiguousarray(values, dtype) for values, dtype in pairs]
-        return replace(images, x=inputs[0], more=tuple(inputs[1:]))
+        return replace(examples, x=inputs[0], more=tuple(inputs[1:]))
 
-    def tensors(self, images: Examples, device: torch.device) -> list[Tensor]:
+    def tensors(self, examples: Examples, device: torch.device) -> list[Tensor]:
         """Copies, because a model may overwrite its input."""
-        return [torch.tensor(values, device=device) for values in self.arrange(images).inputs]
+        return [torch.tensor(values, device=device) for values in self.arrange(examples).inputs]
 
     def call(self, model: nn.Module, inputs: Sequence[Tensor]) -> object:
         if self.names:
@@ -95,14 +95,14 @@ def _feeds(examples: Examples, model: nn.Module) -> Iterator[Feed]:
         yield from (replace(feed, no_channel_shape=shape) for feed in as_given)
 
 
-def first(images: Examples, count: int) -> Examples:
+def first(examples: Examples, count: int) -> Examples:
     """`count` examples, repeated if there are too few."""
-    return images[np.arange(count) % len(images)]
+    return examples[np.arange(count) % len(examples)]
 
 
-def describe(images: Examples) -> str:
-    names = images.names or [""] * len(images.inputs)
-    pairs = zip(names, images.inputs, strict=True)
+def describe(examples: Examples) -> str:
+    names = examples.names or [""] * len(examples.inputs)
+    pairs = zip(names, examples.inputs, strict=True)
     return ", ".join(f"{name} {values.dtype} {values.shape[1:]}".strip() for name, values in pairs)
 
 

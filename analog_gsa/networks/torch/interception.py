@@ -188,20 +188,20 @@ class WeightArrays:
         folded = [site for site in self._sites if site.fold]
         return WeightArrays(folded, self._channels_last).of(vector_of(folded))
 
-    def _blank(self, own: Tensor, whole: bool) -> Tensor:
+    def _blank(self, original: Tensor, whole: bool) -> Tensor:
         """An array of which `stretch_of` gives views."""
         if not whole:
-            return own.detach().clone(memory_format=torch.contiguous_format)
+            return original.detach().clone(memory_format=torch.contiguous_format)
         # A convolution follows its weights' format, and oneDNN is faster with the channels last.
-        last = self._channels_last and own.ndim == 4
+        last = self._channels_last and original.ndim == 4
         form = torch.channels_last if last else torch.contiguous_format
-        return torch.empty_like(own, memory_format=form, requires_grad=False)
+        return torch.empty_like(original, memory_format=form, requires_grad=False)
 
     def flatten(self, arrays: Mapping[int, Tensor | None], out: np.ndarray) -> None:
         """The inverse of `of`, into `out` (size,). None stands for zeros."""
         vector = torch.from_numpy(out)
-        for own, parameter, span in self._shares:
-            if (array := arrays[id(own)]) is None:
+        for original, parameter, span in self._shares:
+            if (array := arrays[id(original)]) is None:
                 vector[span] = 0
             else:
                 share = stretch_of(array, parameter)

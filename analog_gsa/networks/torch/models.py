@@ -76,8 +76,8 @@ def load_model(builder: str, weights: str | None) -> nn.Module:
         defined = _run_file(path)
         build = defined.get(name)
         if not callable(build):
-            own = [key for key, value in defined.items() if callable(value)]
-            hint = suggest(name, own) if own else "Add one that returns the model."
+            functions = [key for key, value in defined.items() if callable(value)]
+            hint = suggest(name, functions) if functions else "Add one that returns the model."
             raise InputError(f"network.model: {path} defines no function '{name}'. {hint}")
         model = build if isinstance(build, nn.Module) else _guarded(f"{builder}()", build)
     if not isinstance(model, nn.Module):
@@ -93,12 +93,12 @@ def _own_modules(model: nn.Module) -> list[ModuleType]:
     """The Python modules of the model's classes that are not installed, which workers may lack."""
     installed = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
     names = {kind.__module__ for module in model.modules() for kind in type(module).__mro__}
-    own = []
+    uninstalled = []
     for name in sorted(names - {"__main__"}):
         file = Path(getattr(sys.modules.get(name), "__file__", None) or installed[0])
         if "site-packages" not in file.parts and not any(map(file.is_relative_to, installed)):
-            own.append(sys.modules[name])
-    return own
+            uninstalled.append(sys.modules[name])
+    return uninstalled
 
 
 def _blank(kind: type) -> object:
@@ -121,9 +121,9 @@ def pack(model: nn.Module) -> bytes:
             return super().reducer_override(value)
 
     registered = cloudpickle.list_registry_pickle_by_value()
-    own = [module for module in _own_modules(model) if module.__name__ not in registered]
+    uninstalled = [module for module in _own_modules(model) if module.__name__ not in registered]
     failure = None
-    for by_value in (own, []):  # code that cannot be sent may still be there to import
+    for by_value in (uninstalled, []):  # code that cannot be sent may still be there to import
         for module in by_value:
             cloudpickle.register_pickle_by_value(module)
         try:

@@ -141,13 +141,13 @@ class TorchNetwork:
             "changes its weights or buffers while it runs."
         )
 
-    def _chunk_for(self, images: Examples) -> int:
-        return max(1, self._chunk_tokens // images.x.shape[1]) if self._tokens else self.chunk
+    def _chunk_for(self, examples: Examples) -> int:
+        return max(1, self._chunk_tokens // examples.x.shape[1]) if self._tokens else self.chunk
 
-    def _may_trim(self, images: Examples) -> bool:
+    def _may_trim(self, examples: Examples) -> bool:
         """A classifier's row of labels may be as long as the mask by chance."""
-        labels, mask = images.labels, images.mask
-        if not self._trims or mask is None or images.x.shape[:2] != mask.shape:
+        labels, mask = examples.labels, examples.mask
+        if not self._trims or mask is None or examples.x.shape[:2] != mask.shape:
             return False
         is_per_token = len(next(iter(self._shapes.values()))) == 2
         return is_per_token or labels is None or labels.shape[:2] != mask.shape
@@ -159,18 +159,18 @@ class TorchNetwork:
             raise InputError(f"{where}: '{key}' lies on several crossbars. Choose from: {names}.")
         return self.notes[self._sites.index(found[0])]
 
-    def conform(self, images: Examples, source: str) -> Examples:
+    def conform(self, examples: Examples, source: str) -> Examples:
         problem = (
-            f"data.source: the examples in {source} are {feeding.describe(images)}, and the model "
-            f"takes {feeding.describe(self._examples)}"
+            f"data.source: the examples in {source} are {feeding.describe(examples)}, and the "
+            f"model takes {feeding.describe(self._examples)}"
         )
-        if self._feed.names and images.names and set(images.names) != set(self._feed.names):
+        if self._feed.names and examples.names and set(examples.names) != set(self._feed.names):
             raise InputError(f"{problem}. Give those inputs.")
-        pairs = zip(self._feed.in_order(images).inputs, self._feed.dtypes, strict=False)
+        pairs = zip(self._feed.in_order(examples).inputs, self._feed.dtypes, strict=False)
         fits = all(dtype is np.float32 or feeding.is_whole(values) for values, dtype in pairs)
-        if not fits or len(images.more) != len(self._examples.more):
+        if not fits or len(examples.more) != len(self._examples.more):
             raise InputError(f"{problem}. Give those inputs.")
-        arranged = self._feed.arrange(images)
+        arranged = self._feed.arrange(examples)
         if self._tokens:
             arranged = self._tokens.checked(arranged, source)
         if [x.shape[1:] for x in arranged.inputs] != [x.shape[1:] for x in self._examples.inputs]:
@@ -185,11 +185,11 @@ class TorchNetwork:
         """They serve only inputs of the traced shape."""
         return self._kernels if arranged.x.shape[1:] == self._examples.x.shape[1:] else None
 
-    def _named(self, from_kernels: np.ndarray, images: Examples) -> Outputs:
-        return Outputs(from_kernels, self._shapes, images.mask)
+    def _named(self, from_kernels: np.ndarray, examples: Examples) -> Outputs:
+        return Outputs(from_kernels, self._shapes, examples.mask)
 
-    def _probes(self, directions: Directions, images: Examples) -> Probes:
-        return lambda from_kernels: directions(self._named(from_kernels, images))
+    def _probes(self, directions: Directions, examples: Examples) -> Probes:
+        return lambda from_kernels: directions(self._named(from_kernels, examples))
 
     @cached_property
     def _own_weights(self) -> np.ndarray:
@@ -197,63 +197,63 @@ class TorchNetwork:
         return vector_of(self._analog)
 
     def outputs(
-        self, weights: np.ndarray | None, images: Examples, offsets: np.ndarray | None = None
+        self, weights: np.ndarray | None, examples: Examples, offsets: np.ndarray | None = None
     ) -> list[Outputs]:
-        images = self._feed.arrange(images)
-        if kernels := self._kernels_for(images):
+        examples = self._feed.arrange(examples)
+        if kernels := self._kernels_for(examples):
             weights = self._own_weights[None] if weights is None else weights
-            return [self._named(raw, images) for raw in kernels(weights, images.x, offsets)]
+            return [self._named(raw, examples) for raw in kernels(weights, examples.x, offsets)]
         rows = [None] if weights is None else weights
         shifts = [None] * len(rows) if offsets is None else offsets
         chips = [partial(self._passes.load, *chip) for chip in zip(rows, shifts, strict=True)]
-        return self._passes.outputs(chips, images, self._chunk_for(images))
+        return self._passes.outputs(chips, examples, self._chunk_for(examples))
 
     def running(self, weights: np.ndarray | None, offsets: np.ndarray | None = None) -> Forward:
         if self._kernels:
             rows, shifts = (None if given is None else given[None] for given in (weights, offsets))
-            return lambda images: self.outputs(rows, images, shifts)[0]
+            return lambda examples: self.outputs(rows, examples, shifts)[0]
         loaded = self._passes.load(weights, offsets)
 
-        def forward(images: Examples) -> Outputs:
-            images = self._feed.arrange(images)
-            return self._passes.outputs([lambda: loaded], images, self._chunk_for(images))[0]
+        def forward(examples: Examples) -> Outputs:
+            examples = self._feed.arrange(examples)
+            return self._passes.outputs([lambda: loaded], examples, self._chunk_for(examples))[0]
 
         return forward
 
     def gradients(
         self,
         weights: np.ndarray | None,
-        images: Examples,
+        examples: Examples,
         directions: Directions,
         offsets: np.ndarray | None = None,
     ) -> Gradients:
-        images = self._feed.arrange(images)
-        kernels = self._kernels_for(images)
-        if not (kernels and kernels.suits(len(images))):
-            return self._passes.gradients(weights, images, directions, offsets)
+        examples = self._feed.arrange(examples)
+        kernels = self._kernels_for(examples)
+        if not (kernels and kernels.suits(len(examples))):
+            return self._passes.gradients(weights, examples, directions, offsets)
         weights = self._own_weights if weights is None else weights
-        probes = self._probes(directions, images)
-        raw, by_weight, by_offset = kernels.gradients(weights, images.x, probes, offsets)
-        return Gradients(self._named(raw, images), by_weight, by_offset)
+        probes = self._probes(directions, examples)
+        raw, by_weight, by_offset = kernels.gradients(weights, examples.x, probes, offsets)
+        return Gradients(self._named(raw, examples), by_weight, by_offset)
 
     def signals(
         self,
         weights: np.ndarray | None,
-        images: Examples,
+        examples: Examples,
         directions: Directions | None = None,
         layers: Sequence[int] | None = None,
     ) -> Signals:
-        images = self._feed.arrange(images)
-        kernels = self._kernels_for(images)
+        examples = self._feed.arrange(examples)
+        kernels = self._kernels_for(examples)
         layers = range(len(self.layers)) if layers is None else layers
-        if not (kernels and kernels.suits(len(images))):
+        if not (kernels and kernels.suits(len(examples))):
             sites = [self._analog[k] for k in layers]
-            return self._passes.signals(weights, images, directions, sites)
+            return self._passes.signals(weights, examples, directions, sites)
         weights = self._own_weights if weights is None else weights
-        probes = self._probes(directions, images) if directions else None
+        probes = self._probes(directions, examples) if directions else None
         starts = [spans(self.layers)[k].start for k in layers]
-        raw, by_start = kernels.signals(weights, images.x, probes, starts)
-        return Signals(self._named(raw, images), list(by_start.values()))
+        raw, by_start = kernels.signals(weights, examples.x, probes, starts)
+        return Signals(self._named(raw, examples), list(by_start.values()))
 
     def matmul(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         if self._device.type == "cpu":  # NumPy halves the work of a matrix times its transpose
@@ -278,13 +278,13 @@ class TorchNetwork:
         digital = {site: bare_module(site) for site in self._sites if self._goes_with_analog(site)}
         computes: dict[Site, Compute] = {**digital, **analog}
 
-        def forward(images: Examples) -> Outputs:
+        def forward(examples: Examples) -> Outputs:
             with own_settings(self._device):
                 parts = [
                     self._passes.forward(Rerouting(self._rules, computes), piece)
-                    for piece in images.pieces(most)
+                    for piece in examples.pieces(most)
                 ]
-                return outputs_of(parts, images)
+                return outputs_of(parts, examples)
 
         return forward
 
@@ -296,14 +296,14 @@ class TorchNetwork:
         families = {other.module.removesuffix("out_proj").rstrip(".") for other in self._analog}
         return bool(site.fold) or (family in families and not site.direct_uses)
 
-    def signal_ranges(self, images: Examples) -> list[SignalRange]:
+    def signal_ranges(self, examples: Examples) -> list[SignalRange]:
         watchers = {
             site: RangeWatcher(bare_module(site), layer)
             for site, layer in zip(self._analog, self.layers, strict=True)
         }
         forward = self._rerouted(watchers, self.chunk)
-        for rows in images.piece_rows(self.chunk):
-            forward(images[rows].trimmed())
+        for rows in examples.piece_rows(self.chunk):
+            forward(examples[rows].trimmed())
         return [watcher.seen for watcher in watchers.values()]
 
     def converted(self, convert: Convert) -> Forward:
@@ -318,8 +318,8 @@ class TorchNetwork:
         return self._rerouted(computes, min(self.chunk, self._circuit_chunk))
 
 
-def _in_one_pass(passes: Passes, loaded: Loaded, images: Examples) -> Outputs:
-    return passes.outputs([lambda: loaded], images, len(images))[0]
+def _in_one_pass(passes: Passes, loaded: Loaded, examples: Examples) -> Outputs:
+    return passes.outputs([lambda: loaded], examples, len(examples))[0]
 
 
 def _cells_read(site: Site) -> int:

@@ -100,10 +100,10 @@ def notes_of(
     folded = {id(site.fold.mean) for site in sites if site.fold}
     layers = {site.module for site in sites if site.name != site.parameters[0].name}
     for name, module in model.named_modules():
-        own = [array for array in module.parameters(recurse=False) if id(array) not in covered]
-        own = [array for array in own if name not in layers or array.squeeze().ndim > 1]
+        arrays = [array for array in module.parameters(recurse=False) if id(array) not in covered]
+        arrays = [array for array in arrays if name not in layers or array.squeeze().ndim > 1]
         mean = getattr(module, "running_mean", None)
-        if id(mean) in folded or (not own and mean is None):
+        if id(mean) in folded or (not arrays and mean is None):
             continue
         if not isinstance(module, nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d):
             remark = "no crossbar mapping"
@@ -113,8 +113,8 @@ def notes_of(
             remark = "folding it might not be exact on every path"
         else:
             remark = "folding it would not be exact"
-        sizes = [array.numel() for array in own]
-        in_matrices = sum(array.numel() for array in own if array.squeeze().ndim > 1)
+        sizes = [array.numel() for array in arrays]
+        in_matrices = sum(array.numel() for array in arrays if array.squeeze().ndim > 1)
         in_matrices *= not isinstance(module, nn.LayerNorm)
         kind = type(module).__name__
         notes.append(LayerNote(None, name or kind, kind, sum(sizes), in_matrices, False, remark))

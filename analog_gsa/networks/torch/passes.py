@@ -57,16 +57,16 @@ class Passes:
         self._fixed = WeightArrays(digital, channels_last).of(None)
         self._orders: dict[tuple[tuple[int, ...], ...], list[ItemOrder] | None] = {}
 
-    def forward(self, mode: Interception, images: Examples) -> tuple[Tensor, Shapes]:
+    def forward(self, mode: Interception, examples: Examples) -> tuple[Tensor, Shapes]:
         """The joined outputs (examples, values), and their shapes."""
         if not hasattr(self._threads, "model"):
             self._threads.model = copies.twin(self._model)
-        inputs = self._feed.tensors(images, self._device)
+        inputs = self._feed.tensors(examples, self._device)
         with explained(self._source):
             with mode:
                 result = self._feed.call(self._threads.model, inputs)
             outputs = mode.before_head(returned.by_name(result))
-            return returned.joined(outputs, self._layouts, len(images))
+            return returned.joined(outputs, self._layouts, len(examples))
 
     def _mode(self, arrays: dict[int, Tensor], offsets: Tensor | None) -> Substitution:
         if offsets is None:
@@ -87,10 +87,10 @@ class Passes:
             return partial(self._mode, self._arrays.stand_ins(), None)
 
     def outputs(
-        self, chips: Sequence[Callable[[], Loaded]], images: Examples, chunk: int
+        self, chips: Sequence[Callable[[], Loaded]], examples: Examples, chunk: int
     ) -> list[Outputs]:
         """Threads take pairs of a chip, which they load in turn, and `chunk` examples."""
-        pieces = images.pieces(chunk)
+        pieces = examples.pieces(chunk)
         parts: dict[int, tuple[Tensor, Shapes]] = {}
 
         def work(start: int, stop: int) -> None:
@@ -104,7 +104,9 @@ class Passes:
 
         _threads.split(work, len(chips) * len(pieces))
         starts = range(0, len(parts), len(pieces))
-        return [outputs_of([parts.pop(s + k) for k in range(len(pieces))], images) for s in starts]
+        return [
+            outputs_of([parts.pop(s + k) for k in range(len(pieces))], examples) for s in starts
+        ]
 
     @contextmanager
     def _differentiating(self) -> Iterator[None]:
@@ -120,7 +122,7 @@ class Passes:
     def gradients(
         self,
         weights: np.ndarray | None,
-        images: Examples,
+        examples: Examples,
         directions: Directions,
         offsets: np.ndarray | None,
     ) -> Gradients:
@@ -129,9 +131,9 @@ class Passes:
             arrays = {key: array.requires_grad_() for key, array in arrays.items()}
             shifts = None if offsets is None else self._tensor(offsets).requires_grad_()
             mode = self._mode(arrays, shifts)
-            raw, shapes = self.forward(mode, images)
+            raw, shapes = self.forward(mode, examples)
         with own_settings(self._device, gradients=True):
-            outputs = outputs_of([(raw, shapes)], images)
+            outputs = outputs_of([(raw, shapes)], examples)
             probes = self._tensor(directions(outputs))
             leaves = [*arrays.values()] + ([] if shifts is None else [shifts])
             by_weight = np.empty((len(probes), self._arrays.size), np.float32)
@@ -175,21 +177,21 @@ class Passes:
     def signals(
         self,
         weights: np.ndarray | None,
-        images: Examples,
+        examples: Examples,
         directions: Directions | None,
         sites: Sequence[Site],
     ) -> Signals:
-        """`images` are in the shapes that the model takes. The way back ends at the first site."""
+        """`examples` are in the shapes that the model takes. The way back ends at the first site."""
         with own_settings(self._device):
             arrays = self._arrays.of(weights)
-            orders = self._item_orders(images) if len(images) > 1 else None
+            orders = self._item_orders(examples) if len(examples) > 1 else None
         with self._differentiating() if directions else own_settings(self._device):
-            passes = self._tapped_passes(arrays, sites, images, orders)
+            passes = self._tapped_passes(arrays, sites, examples, orders)
         with own_settings(self._device):
-            outputs = outputs_of([result for result, _ in passes], images)
+            outputs = outputs_of([result for result, _ in passes], examples)
             probes = self._tensor(directions(outputs) if directions else np.zeros(0))
             every_share = [share for _, shares in passes for share in shares]
-            gathering = Gathering(sites, every_share, len(images), len(probes))
+            gathering = Gathering(sites, every_share, len(examples), len(probes))
             for (raw, _), shares in passes:
                 if shares:
                     self._send_back(raw, probes, shares, gathering)
@@ -208,56 +210,56 @@ class Passes:
                 gathering.put(k, share, gradient)
 
     def _tapped(
-        self, arrays: dict[int, Tensor], sites: Sequence[Site], images: Examples
+        self, arrays: dict[int, Tensor], sites: Sequence[Site], examples: Examples
     ) -> tuple[tuple[Tensor, Shapes], list[Tap]]:
         mode = Tapping(self._rules, self._fixed | arrays, self._analog, recorded=sites)
-        return self.forward(mode, images), mode.taps
+        return self.forward(mode, examples), mode.taps
 
     def _tapped_passes(
         self,
         arrays: dict[int, Tensor],
         sites: Sequence[Site],
-        images: Examples,
+        examples: Examples,
         orders: list[ItemOrder] | None,
     ) -> list[tuple[tuple[Tensor, Shapes], list[Share]]]:
         """One pass over all examples if its products follow `orders`, or else one per example."""
         if orders is not None:
             orders = [order for order in orders if order.site in sites]
-            result, taps = self._tapped(arrays, sites, images)
+            result, taps = self._tapped(arrays, sites, examples)
             if self._takes_tokens:
-                orders = attribution.for_other_length(orders, taps, len(images))
-            if attribution.fits(orders, taps, len(images)):
-                share = partial(Share, examples=slice(0, len(images)))
+                orders = attribution.for_other_length(orders, taps, len(examples))
+            if attribution.fits(orders, taps, len(examples)):
+                share = partial(Share, examples=slice(0, len(examples)))
                 return [(result, list(map(share, taps, orders)))]
         passes = []
-        for k in range(len(images)):
-            result, taps = self._tapped(arrays, sites, images[k : k + 1])
+        for k in range(len(examples)):
+            result, taps = self._tapped(arrays, sites, examples[k : k + 1])
             share = partial(Share, examples=slice(k, k + 1))
             passes.append((result, list(map(share, taps, attribution.of_one_example(taps)))))
         return passes
 
-    def _item_orders(self, images: Examples) -> list[ItemOrder] | None:
+    def _item_orders(self, examples: Examples) -> list[ItemOrder] | None:
         """Found once for each shape of the inputs. A model that branches may have none.
 
         A `TokenModel` branches on its mask, which changes no product, and has one order for all
         lengths.
         """
         if self._takes_tokens:
-            images = self._examples
-        elif self._rules.branches or len(images) < attribution.TRIAL_EXAMPLES:
+            examples = self._examples
+        elif self._rules.branches or len(examples) < attribution.TRIAL_EXAMPLES:
             return None
-        shapes = tuple(values.shape[1:] for values in images.inputs)
+        shapes = tuple(values.shape[1:] for values in examples.inputs)
         if shapes not in self._orders:
             usual = shapes == tuple(values.shape[1:] for values in self._examples.inputs)
             tapped = partial(self._tapped, self._arrays.of(None), self._analog)
             self._orders[shapes] = attribution.find_orders(
-                lambda few: tapped(few)[1], self._examples if usual else images
+                lambda few: tapped(few)[1], self._examples if usual else examples
             )
         return self._orders[shapes]
 
 
-def outputs_of(parts: Sequence[tuple[Tensor, Shapes]], images: Examples) -> Outputs:
-    """From what `Passes.forward` gave for consecutive pieces of `images`."""
+def outputs_of(parts: Sequence[tuple[Tensor, Shapes]], examples: Examples) -> Outputs:
+    """From what `Passes.forward` gave for consecutive pieces of `examples`."""
     rows = [raw.detach().cpu().numpy() for raw, _ in parts]
     is_large = len(rows) == 1 and rows[0].size >= _MANY_OUTPUTS and rows[0].flags.c_contiguous
-    return Outputs(rows[0] if is_large else np.concatenate(rows), parts[0][1], images.mask)
+    return Outputs(rows[0] if is_large else np.concatenate(rows), parts[0][1], examples.mask)

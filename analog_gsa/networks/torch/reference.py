@@ -37,8 +37,8 @@ class Reference:
         self.outputs, self.shapes = first.joined, first.shapes
         self._again = self._outputs(running, self.examples).joined
 
-    def _run(self, model: nn.Module, feed: feeding.Feed, images: Examples) -> dict[str, Tensor]:
-        inputs = feed.tensors(images, self.device)
+    def _run(self, model: nn.Module, feed: feeding.Feed, examples: Examples) -> dict[str, Tensor]:
+        inputs = feed.tensors(examples, self.device)
         with Plain(self.in_float32, self._originals):
             return returned.by_name(feed.call(model, inputs))
 
@@ -49,10 +49,10 @@ class Reference:
             )
         return two, three
 
-    def _outputs(self, model: nn.Module, images: Examples) -> Outputs:
+    def _outputs(self, model: nn.Module, examples: Examples) -> Outputs:
         with explained(self.source):
-            outputs = self._run(model, self.feed, images)
-            raw, shapes = returned.joined(outputs, self.layouts, len(images))
+            outputs = self._run(model, self.feed, examples)
+            raw, shapes = returned.joined(outputs, self.layouts, len(examples))
             return Outputs(raw.detach().cpu().numpy(), shapes)
 
     def trace(self, model: nn.Module) -> Trace:

@@ -34,7 +34,7 @@ def _norm_after(step: Step, trace: Trace, stored: dict[int, str]) -> Step | None
 def _always_together(site: Site, norm_name: str, trace: Trace) -> bool:
     """Whether both lie in one block whose `forward` never looks at values to choose a path."""
     pairs = zip(site.module.split("."), norm_name.split("."), strict=False)
-    block = ".".join(own for own, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
+    block = ".".join(name for name, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
     inside = all(block in step.modules for step in site.steps)
     return inside and not any(step.decides and block in step.modules for step in trace.steps)
 

@@ -174,9 +174,9 @@ def find_sites(model: nn.Module, trace: Trace, shapes: dict[str, tuple[int, ...]
             site.steps.append(call)
     sites = list(finder.sites.values())
     for site in sites:
-        own = [step for array in site.product.arrays for step in readers.get(id(array), [])]
-        site.other_uses = sorted({step.name for step in own if step not in site.steps})
-        site.obstacle = _obstacle(site, trace, own)
+        reading = [step for array in site.product.arrays for step in readers.get(id(array), [])]
+        site.other_uses = sorted({step.name for step in reading if step not in site.steps})
+        site.obstacle = _obstacle(site, trace, reading)
     if trace.branches:  # the numbers must not depend on the path that was traced
         position = {id(array): k for k, array in enumerate(model.parameters())}
         sites.sort(key=lambda s: (s.product.numbered_last, position[id(s.product.arrays[0])]))

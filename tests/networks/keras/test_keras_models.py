@@ -255,7 +255,7 @@ def test_refusals_name_their_cause(cause, studied, rng):
 def test_a_token_out_of_range_is_bad_input(studied):
     tokens = np.arange(20)[:, None]
     one = studied(stack((1,), L.Embedding(12, 2), L.Dense(2), dtype="int32"), tokens)
-    with pytest.raises(InputError, match=r"fails on these images.*is not in \[0, 12\)"):
+    with pytest.raises(InputError, match=r"fails on these examples.*is not in \[0, 12\)"):
         one.raw()
 
 
