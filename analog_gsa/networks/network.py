@@ -7,6 +7,7 @@ from typing import Literal, Protocol
 import numpy as np
 
 from ..data.examples import Examples
+from ..errors import InputError, suggest
 from .layers import AnalogLayer, LayerNote
 from .outputs import Outputs
 from .signals import Signals
@@ -42,6 +43,14 @@ class NetworkOptions:
     """Whether the metrics let sequences lose the padding at their end, if the network does."""
     any_length: bool = False
     """Whether the digest must be the same for sequences of other lengths."""
+
+    def require_stored(self, names: Sequence[str]) -> None:
+        """Refuse a model whose possible analog layers, `names`, lack one of `only`."""
+        if missing := [name for name in self.only or () if name not in names]:
+            raise InputError(
+                f"network.model: the stored run has an analog layer '{missing[0]}', and this model "
+                f"has none of that name. {suggest(missing[0], names)}"
+            )
 
 
 @dataclass(frozen=True)

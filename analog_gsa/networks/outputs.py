@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -46,10 +46,6 @@ class Outputs:
                 return slice(start, start + math.prod(shape))
             start += math.prod(shape)
         raise KeyError(name)
-
-    def zeros(self) -> "Outputs":
-        """Arrays of the same names and shapes, to fill with a derivative."""
-        return replace(self, joined=np.zeros_like(self.joined))
 
     def blank_for(self, examples: Examples) -> "Outputs":
         """Read-only zeros that take no memory, for more examples of the same padded length."""

@@ -1,7 +1,6 @@
 """Taking many examples' signals a batch at a time, on all threads and in bounded memory."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -51,13 +50,9 @@ def in_batches(
         if together:  # the caller counts on batches of that size
             rows = np.split(np.concatenate(rows), range(size, len(examples), size))
     generators, together = rng.spawn(len(rows)), together or _threads.count()
-    parts: dict[int, Part] = {}
 
-    def take(first: int, place: int) -> None:
-        k = first + place
-        parts[k] = work(examples[rows[k]].trimmed(), generators[k])
+    def take(k: int) -> Part:
+        return work(examples[rows[k]].trimmed(), generators[k])
 
     for first in range(0, len(rows), together):
-        count = min(together, len(rows) - first)
-        _threads.each(partial(take, first), count)
-        yield [parts.pop(k) for k in range(first, first + count)]
+        yield _threads.mapped(take, range(len(rows))[first : first + together])

@@ -1,5 +1,6 @@
 """Several files as one table of inputs and outputs."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,13 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, suggest
-from .categories import Categories
-from .formats import reading
+from .formats import open_source, reading
 from .joined import Joined
-from .labels import chip_labels, counts_rows, label_codes, row_labels
-from .names import listed, matching
+from .labels import Categories, chip_labels, counts_rows, label_codes, row_labels
+from .names import folded, listed, matching
 from .numbers import LISTED
-from .opening import first_block, open_all
 from .source import Block, Options, TableSource
 
 
@@ -53,13 +52,13 @@ class Table:
         self.labels: list[str] = []
         """The `group` column, or else those in all files whose names suggest a chip's id."""
         self._left_out: set[str] = set()
-        sources = open_all(paths, options, admit)
+        sources = _open_all(paths, options, admit)
         self._sources = [(source, self._admit(source, sources)) for source in sources]
 
     def _admit(self, source: TableSource, sources: list[TableSource]) -> np.ndarray:
         """Check a file, and return where it has the inputs and then the outputs."""
         outputs = self._named(self._options.outputs, source, "--output")
-        block = first_block(source)
+        block = _first_block(source)
         chips = chip_labels(source, block)
         labels = row_labels(source, block)
         labels |= {name for name, kinds in chips.items() if kinds > self._most_categories}
@@ -199,3 +198,51 @@ def _empty_throughout(names: set[str], sources: list[TableSource]) -> set[str]:
                 if not names:
                     break
     return names
+
+
+def _first_block(source: TableSource) -> Block:
+    with reading(source.path):
+        block = next(source.blocks(), None)
+    if block is None:
+        raise InputError(f"{source.path} has no rows of data.")
+    if twice := [name for name, n in Counter(source.names).items() if n > 1]:
+        raise InputError(
+            f"{source.path} has two columns called '{twice[0]}'. Rename one. If the header has "
+            "several rows, join them into one."
+        )
+    return block
+
+
+def _name_after_file(source: TableSource) -> None:
+    """Let `--output y` mean all of y.npy, or of a y.csv that has no header."""
+    stem, width = source.path.name.partition(".")[0], len(source.names)
+    unnamed = source.names == [str(k) for k in range(width)]
+    if unnamed and folded(stem) in map(folded, source.options.outputs):
+        source.names = [stem] if width == 1 else [f"{stem}[{k}]" for k in range(width)]
+
+
+def _open_all(
+    paths: list[Path], options: Options, admit: Callable[[int], None]
+) -> list[TableSource]:
+    """A source per file, or one for two files of which only one has the outputs."""
+    if twice := [p for p, n in Counter(map(Path.resolve, paths)).items() if n > 1]:
+        raise InputError(f"{twice[0]} is given twice, which would count its rows twice.")
+    sources = [open_source(path, options, admit) for path in paths]
+    if len(sources) != 2:
+        return sources
+
+    def outputs_in(source: TableSource) -> int:
+        return sum(bool(matching(name, source.names)) for name in options.outputs)
+
+    for source in sources:
+        _name_after_file(source)
+    inputs, outputs = sorted(sources, key=outputs_in)
+    if outputs_in(inputs) or outputs_in(outputs) < len(options.outputs):
+        return sources
+    unshared = set(map(folded, inputs.names)) - set(map(folded, outputs.names))
+    misnamed_output = len(unshared) <= len(options.outputs) < len(inputs.names) - len(unshared) - 1
+    if not unshared or misnamed_output:  # more rows of the same table, which lack the outputs
+        return sources
+    for source in sources:
+        _first_block(source)
+    return [Joined(inputs, outputs)]

@@ -44,13 +44,9 @@ def left_out(runner: Runner, survey: ModelSurvey, options: NetworkOptions) -> di
     """The crossbars that stay digital, each with the reason."""
     linears, holders = survey.linears, _crossbars_under(runner, survey)
     names = [linear.name for linear in linears]
+    options.require_stored(names)
     reasons = {}
     if options.only is not None:
-        if missing := [name for name in options.only if name not in names]:
-            raise InputError(
-                f"network.model: the stored run has an analog layer '{missing[0]}', and this model "
-                f"has none of that name. {suggest(missing[0], names)}"
-            )
         reasons = {x: "digital in the stored run" for x in linears if x.name not in options.only}
     for key in options.digital:
         inside = holders.get(key) or {linears[find_number(names, key, "network.digital", holders)]}

@@ -77,7 +77,7 @@ class _Recorded:
                 rows = linear.kernel.size * linear.groups // linear.columns
                 slopes = np.zeros((len(probes), count, 0, linear.columns), np.float32)
                 found[linear] = [LayerSignals(np.zeros((count, 0, rows), np.float32), slopes)]
-        return Signals(outputs, [_all_calls(found[linear]) for linear in self._analog])
+        return Signals(outputs, [_joined(found[linear], 1) for linear in self._analog])
 
 
 class SignalPasses:
@@ -107,7 +107,7 @@ class SignalPasses:
             probes = directions(outputs)
             alone = [self._alone(weights, examples, n, probes) for n in every]
         layers = zip(*(single.layers for single in alone), strict=True)
-        return Signals(outputs, [_all_examples(layer) for layer in layers])
+        return Signals(outputs, [_joined(layer, 0) for layer in layers])
 
     def _at_once(
         self, weights: np.ndarray, examples: Examples, directions: Directions | None
@@ -155,13 +155,9 @@ def _close(found: np.ndarray, expected: np.ndarray) -> bool:
     return bool(np.linalg.norm(found - expected) <= _SAME * np.linalg.norm(expected))
 
 
-def _all_examples(examples: Sequence[LayerSignals]) -> LayerSignals:
-    inputs = np.concatenate([example.inputs for example in examples])
-    return LayerSignals(inputs, np.concatenate([example.slopes for example in examples], axis=1))
-
-
-def _all_calls(calls: Sequence[LayerSignals]) -> LayerSignals:
-    if len(calls) == 1:
-        return calls[0]
-    inputs = np.concatenate([call.inputs for call in calls], axis=1)
-    return LayerSignals(inputs, np.concatenate([call.slopes for call in calls], axis=2))
+def _joined(parts: Sequence[LayerSignals], axis: int) -> LayerSignals:
+    """Join a layer's signals along the examples (`axis` 0) or along the products (`axis` 1)."""
+    if len(parts) == 1:
+        return parts[0]
+    inputs = np.concatenate([part.inputs for part in parts], axis)
+    return LayerSignals(inputs, np.concatenate([part.slopes for part in parts], axis + 1))

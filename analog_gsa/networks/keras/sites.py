@@ -9,8 +9,9 @@ import numpy as np
 from ..layers import Parameter
 from .backend import keras, tf
 from .linear import Convolution, Depthwise, Linear, Matrix, Multiply, Sliding, Transposed
-from .quantized import float_matrix
+from .runner import Overrides, overridden
 
+_ROWS_AT_ONCE = 1024
 _L = keras.layers
 CONVOLUTIONS = (_L.Conv1D, _L.Conv2D, _L.Conv3D)
 DEPTHWISE = (_L.DepthwiseConv1D, _L.DepthwiseConv2D)
@@ -90,7 +91,7 @@ class Projection(FeedForward):
 
     def __init__(self, layer: keras.Layer, name: str, shape: tuple[int, ...], summed: int) -> None:
         self._inputs, self._outputs = shape[:summed], shape[summed:]
-        kernel = float_matrix(layer, self._inputs, math.prod(self._outputs))
+        kernel = _float_matrix(layer, self._inputs, math.prod(self._outputs))
         super().__init__(layer, [Matrix(name, kernel, (Parameter.in_order(name, shape),))])
         if getattr(layer, "bias", None) is None:
             self.bias = np.zeros(self._outputs, np.float32)
@@ -170,3 +171,23 @@ def _convolutions(layer: keras.Layer, name: str) -> list[Linear]:
     parameter = Parameter(name, kernel.shape, (math.prod(window), outputs, inputs), (0, 2, 1))
     swapped = np.ascontiguousarray(kernel.swapaxes(-1, -2))
     return [Transposed(name, swapped, (parameter,), sliding, layer.output_padding)]
+
+
+def _float_matrix(layer: keras.Layer, inputs: tuple[int, ...], columns: int) -> np.ndarray:
+    """A dense or einsum layer's kernel as float32 (rows, columns). It sums over axes `inputs`.
+
+    Each release of Keras packs codes and scales in its own way, so the layer itself is asked: it
+    answers a one-hot input, which quantizes exactly, with one row.
+    """
+    rows = math.prod(inputs)
+    if layer.quantization_mode in (None, "float8"):  # float8 keeps the kernel in full
+        return np.array(layer.kernel, np.float32).reshape(rows, columns)
+    between = (1,) * ((layer.input_spec.ndim or len(inputs) + 1) - len(inputs) - 1)
+    bare: Overrides = [(layer, "bias", None), (layer, "activation", None)]
+    parts = []
+    with overridden(bare):
+        for first in range(0, rows, _ROWS_AT_ONCE):
+            one_hot = np.eye(min(_ROWS_AT_ONCE, rows - first), rows, first, np.float32)
+            x = tf.cast(one_hot.reshape(-1, *between, *inputs), layer.compute_dtype)
+            parts.append(np.array(layer.quantized_call(x), np.float32).reshape(-1, columns))
+    return np.vstack(parts)

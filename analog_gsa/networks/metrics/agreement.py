@@ -185,8 +185,8 @@ class Cosine(Metric):
         units, lengths = self._embeddings(outputs)
         along = (by_normalized * units).sum(axis=1, keepdims=True)
         by_vector = np.where(lengths > _TINY, (by_normalized - along * units) / lengths, 0)
-        by_output = outputs.zeros()
+        by_output = np.zeros_like(outputs.joined)
         if self._is_pooled:
             by_vector = by_vector[:, None].astype(outputs.joined.dtype) * self._shares(outputs)
-        by_output.joined[:, outputs.span(self._name)] = by_vector.reshape(len(outputs), -1)
-        return self._back_through_head(outputs.joined, by_output.joined)
+        by_output[:, outputs.span(self._name)] = by_vector.reshape(len(outputs), -1)
+        return self._back_through_head(outputs.joined, by_output)

@@ -67,16 +67,14 @@ def in_pieces(
     metrics: Sequence[Metric], forward: Forward, examples: Examples, chunk: int, threaded: bool
 ) -> Evaluation:
     """Each thread holds the outputs of one piece, as large as `chunk` padded examples."""
+
+    def evaluate(chosen: np.ndarray) -> Evaluation:
+        piece = examples[chosen].trimmed()
+        return Evaluation.of(metrics, forward(piece), piece)
+
     rows = examples.piece_rows(chunk)
-    parts: dict[int, Evaluation] = {}
-
-    def work(start: int, stop: int) -> None:
-        for k in range(start, stop):
-            piece = examples[rows[k]].trimmed()
-            parts[k] = Evaluation.of(metrics, forward(piece), piece)
-
-    _threads.split(work, len(rows), grain=1 if threaded else len(rows))
-    return Evaluation.joined([parts[k] for k in range(len(rows))], rows, examples)
+    parts = _threads.mapped(evaluate, rows) if threaded else list(map(evaluate, rows))
+    return Evaluation.joined(parts, rows, examples)
 
 
 def require_each(size: float, count: int, what: str, fix: str) -> None:

@@ -41,7 +41,9 @@ _SIGNATURES = {
     "linear": "input weight bias",
     "addmm": "bias input weight",
     "batch_norm": "input running_mean running_var weight bias training momentum eps",
-    "softmax": "input dim",
+    **dict.fromkeys(("softmax", "mean", "amax"), "input dim"),
+    "max_pool2d": "input kernel_size stride padding dilation ceil_mode",
+    "avg_pool2d": "input kernel_size stride padding ceil_mode count_include_pad divisor_override",
     ATTENTION: "query key value embed_dim_to_check num_heads in_proj_weight in_proj_bias bias_k "
     "bias_v add_zero_attn dropout_p out_proj_weight out_proj_bias",
 }
@@ -58,7 +60,7 @@ def name_of(function: object) -> str:
 
 
 def named(name: str, args: Sequence[object], kwargs: Given) -> Given:
-    """The arguments of a product, a batch normalization or a softmax, all by name."""
+    """Return all of a call's arguments by name, for a function that `_SIGNATURES` lists."""
     if name == "addmm":
         kwargs = {_ADDMM_KEYWORDS.get(key, key): value for key, value in kwargs.items()}
     packed = name in RECURRENT and len(args) > 3 and isinstance(args[3], list | tuple)

@@ -29,10 +29,7 @@ class Feed:
 
     def in_order(self, examples: Examples) -> Examples:
         """`examples` with their named inputs in the order of `names`."""
-        if examples.names == self.names or set(examples.names) != set(self.names):
-            return examples
-        x, *more = (examples.inputs[examples.names.index(name)] for name in self.names)
-        return replace(examples, x=x, more=tuple(more), names=self.names)
+        return examples.in_order(self.names) if set(examples.names) == set(self.names) else examples
 
     def arrange(self, examples: Examples) -> Examples:
         """`examples` in the model's order, shapes and types. Doing it twice changes nothing."""

@@ -12,10 +12,6 @@ from .trace import Step, Trace, Value
 
 _UNCHANGED = frozenset({"dropout", "dropout2d", "alpha_dropout", "contiguous", "clone", "detach"})
 _RESHAPES = frozenset({"view", "reshape", "flatten", "squeeze"})
-_POOLS = {
-    "max_pool2d": "input kernel_size stride padding dilation ceil_mode",
-    "avg_pool2d": "input kernel_size stride padding ceil_mode count_include_pad divisor_override",
-}
 
 
 def make_kernels(trace: Trace, sites: Sequence[Site], analog: Sequence[Site]) -> Kernels | None:
@@ -110,12 +106,12 @@ class _TorchLowering:
         if name in ("adaptive_avg_pool2d", "adaptive_max_pool2d") and after[2:] == (1, 1):
             return builder.pool(x, kind)
         if name in ("mean", "amax"):
-            axes = _by_name(step, "input dim").get("dim")
+            axes = step.given.get("dim")
             if isinstance(axes, tuple | list) and sorted(axis % 4 for axis in axes) == [2, 3]:
                 pooled = builder.pool(x, kind)
                 return pooled if len(after) == 4 else builder.flatten(pooled)
-        if name in _POOLS:
-            given = _by_name(step, _POOLS[name])
+        if name in ("max_pool2d", "avg_pool2d"):
+            given = step.given
             window = calls.per_axis(given["kernel_size"], 2)
             unusual = (
                 any(calls.per_axis(given.get("padding", 0), 2))
@@ -128,7 +124,3 @@ class _TorchLowering:
                     x, kind, window, calls.per_axis(given.get("stride") or window, 2)
                 )
         raise Unsupported
-
-
-def _by_name(step: Step, signature: str) -> calls.Given:
-    return {**dict(zip(signature.split(), step.args, strict=False)), **step.kwargs}

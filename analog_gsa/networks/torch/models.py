@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
+import cloudpickle
+
 from ..._support._text import read_text
 from ...data.seeding import seeded_globally
 from ...errors import InputError, suggest
@@ -101,25 +103,15 @@ def _own_modules(model: nn.Module) -> list[ModuleType]:
     return uninstalled
 
 
-def _blank(kind: type) -> object:
-    return object.__new__(kind)
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: object) -> object:
+        if isinstance(value, nn.Module) and nn.utils.parametrize.is_parametrized(value):
+            return object.__new__, (type(value),), vars(value)  # PyTorch's own refuses these
+        return super().reducer_override(value)
 
 
 def pack(model: nn.Module) -> bytes:
     """The model for `unpack` in another process, with the code of the user's own classes."""
-    try:
-        import cloudpickle
-    except ModuleNotFoundError:
-        raise InputError(
-            "Sending a model to workers needs dask: pip install 'dask[distributed]'."
-        ) from None
-
-    class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, value: object) -> object:
-            if isinstance(value, nn.Module) and nn.utils.parametrize.is_parametrized(value):
-                return _blank, (type(value),), vars(value)  # PyTorch's own refuses these
-            return super().reducer_override(value)
-
     registered = cloudpickle.list_registry_pickle_by_value()
     uninstalled = [module for module in _own_modules(model) if module.__name__ not in registered]
     failure = None
@@ -127,7 +119,7 @@ def pack(model: nn.Module) -> bytes:
         for module in by_value:
             cloudpickle.register_pickle_by_value(module)
         try:
-            Pickler(file := io.BytesIO()).dump(model)
+            _Pickler(file := io.BytesIO()).dump(model)
             return file.getvalue()
         except Exception as error:  # any attribute of the user's may refuse
             failure = error

@@ -56,12 +56,7 @@ def choose_analog(sites: Sequence[Site], options: NetworkOptions, source: str) -
         found = matching(sites, key, "network.digital")
         whole_attention = [site for site in sites if site.module == f"{key}.out_proj"]
         left_out += found + whole_attention
-    names = [site.name for site in possible]
-    if missing := [name for name in options.only or () if name not in names]:
-        raise InputError(
-            f"network.model: the stored run has an analog layer '{missing[0]}', and this model "
-            f"has none of that name. {suggest(missing[0], names)}"
-        )
+    options.require_stored([site.name for site in possible])
     wanted = [site for site in possible if options.only is None or site.name in options.only]
     analog = [site for site in wanted if site not in left_out]
     if not analog:

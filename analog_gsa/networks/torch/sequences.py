@@ -87,7 +87,7 @@ class TokenModel:
         if traced.mask is None or traced.x.shape[1] < 2 or traced.has_decoder_inputs:
             return False
         length = traced.x.shape[1] - 1
-        inputs = dict(zip(traced.names, (v[:2].copy() for v in traced.inputs), strict=True))
+        inputs = {name: values[:2].copy() for name, values in traced.by_name.items()}
         inputs[MASK_NAME][:, length:] = 0
         inputs[TOKENS_NAME][:, length:] = self.padding_token or 0
         x, *more = inputs.values()

@@ -3,7 +3,7 @@
 import inspect
 import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -14,9 +14,11 @@ from ...data.examples import DECODER_TOKENS_NAME, TOKENS_NAME, Examples
 from ...data.padding import marked_padding, per_token
 from ..metrics.agreement import EMBEDDINGS
 from ..metrics.standard import OutputKey
-from . import borrowing, calls, copies, returned
-from .backend import Tensor, TorchFunctionMode, nn, torch
+from . import copies, returned
+from .backend import Tensor, nn, torch
+from .calls import Call
 from .settings import own_settings
+from .trace import Plain
 
 Arrays = Mapping[str, np.ndarray]
 """Inputs or outputs by name, each with a first axis for the one example."""
@@ -26,28 +28,22 @@ _TRIED_TOKENS, _TRIED_PADDING = 6, 4
 """A trial keeps so many of each at either end of its example."""
 
 
-class _Watching(TorchFunctionMode):
+class _Watching(Plain):
     """Computes in float32, an array at a time, and keeps what is looked up in embeddings."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(in_float32=True)
         self.lookups: list[tuple[Tensor, int]] = []
         """The indices of each, and the length of its table."""
 
-    def __torch_function__(
-        self,
-        function: Callable[..., object],
-        types: object,
-        args: tuple = (),
-        kwargs: dict[str, object] | None = None,
-    ) -> object:
-        borrowing.before(calls.Call(calls.name_of(function), function, args, kwargs or {}))
-        if function is nn.functional.embedding:
+    def handle(self, call: Call) -> object:
+        args = call.args
+        if call.function is nn.functional.embedding:
             self.lookups.append((args[0], len(args[1])))
         else:
             args = tuple(map(_in_float32, args))
-        keywords = {key: _in_float32(value) for key, value in (kwargs or {}).items()}
-        return _in_float32(function(*args, **keywords))
+        keywords = {key: _in_float32(value) for key, value in call.kwargs.items()}
+        return super().handle(Call(call.name, call.function, args, keywords))
 
 
 def _in_float32(value: object) -> object:
