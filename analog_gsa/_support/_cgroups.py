@@ -9,14 +9,14 @@ _PROCESS = Path("/proc/self")
 
 
 def memory_bytes() -> float:
-    """The tightest limit on memory; infinite if there is none."""
+    """Return the tightest limit on memory, or infinity if there is none."""
     names = ("memory.max", "memory.high", "memory.limit_in_bytes")  # v2, v2 and v1
     files = (folder / name for folder in _folders("memory") for name in names)
     return min((_limit(_text(file)) for file in files), default=math.inf)
 
 
 def cores() -> float:
-    """The tightest quota of processor time, in cores; infinite if there is none."""
+    """Return the tightest quota of processor time in cores, or infinity if there is none."""
     tightest = math.inf
     for folder in _folders("cpu"):
         version_1 = _text(folder / "cpu.cfs_quota_us"), _text(folder / "cpu.cfs_period_us")
@@ -39,7 +39,7 @@ def _limit(text: str) -> float:
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """This process's groups and all above them: Slurm limits the job, and runs tasks below it."""
+    """Yield this process's control groups and their parents, since Slurm limits a whole job."""
     groups = {}
     for line in _text(_PROCESS / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)

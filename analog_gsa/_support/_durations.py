@@ -25,7 +25,7 @@ SECONDS_IN = {name: seconds for seconds, names in _SPELLINGS.items() for name in
 
 
 def _reader(unit: float) -> BeforeValidator:
-    """It turns text such as "10 ms" into a number of `unit` seconds, and leaves numbers alone."""
+    """Make a validator that turns text such as "10 ms" into a number of `unit` seconds."""
 
     def read(value: object) -> object:
         if not isinstance(value, str):

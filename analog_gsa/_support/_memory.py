@@ -17,7 +17,7 @@ _MANY_WEIGHTS = 2**21
 
 
 def available() -> float:
-    """`ANALOG_GSA_MEMORY_GB`, or else half of what the machine, container or job has, in bytes."""
+    """Return `ANALOG_GSA_MEMORY_GB` in bytes, or else half of the machine's or job's memory."""
     setting = os.environ.get("ANALOG_GSA_MEMORY_GB")
     if not setting:
         return min(psutil.virtual_memory().total, _cgroups.memory_bytes()) / 2
@@ -49,7 +49,7 @@ def release(weights: int) -> None:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector in them straddles two."""
+    """Return zeros that start on a cache line, so that no vector in them straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64

@@ -53,7 +53,7 @@ def progress(
 def counting(
     label: str, total: int, shown: bool, sections: int = 1
 ) -> Iterator[Callable[[int], None]]:
-    """As `progress`, but its function is called with how many more are done, from any thread.
+    """Show progress. Any thread may call the yielded function with how many more are done.
 
     With `sections`, it hears of so many steps for each one that is counted.
     """

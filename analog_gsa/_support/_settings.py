@@ -21,7 +21,7 @@ def _number_as_text(value: object) -> object:
 
 
 def locate(value: str, info: ValidationInfo) -> str:
-    """A path made absolute from the experiment file's folder, which the context gives."""
+    """Make a path absolute, starting from the experiment file's folder in the context."""
     if not info.context:  # read back from a run folder, where it is absolute already
         return value
     folder = Path(info.context["folder"])

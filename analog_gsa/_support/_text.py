@@ -14,7 +14,7 @@ _MARKS = (
 
 
 def encoding_of(head: bytes) -> str:
-    """The Unicode encoding that a file's first bytes show; UTF-8 if they show none."""
+    """Return the Unicode encoding that a file's first bytes show, or else UTF-8."""
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name

@@ -28,7 +28,7 @@ def is_array(value: object) -> bool:
 
 
 def _array(value: Any, what: str) -> np.ndarray:
-    """`value` is anything of the user's, such as a tensor of a framework that is not imported."""
+    """Convert any value of the user's, such as a framework's tensor, to a NumPy array."""
     if isinstance(value, str) or are_texts(value):
         return np.array(value, object)
     if is_a(value, "torch", "Tensor"):
@@ -55,7 +55,7 @@ def holds_arrays(value: object) -> TypeGuard[Sequence[object]]:
 
 
 def _split(batch: object) -> tuple[object, object]:
-    """The inputs, and the labels or None."""
+    """Split a batch into its inputs and its labels, which may be None."""
     if isinstance(batch, Mapping):
         key = next((key for key in _LABEL_KEYS if key in batch), None)
         inputs = {name: value for name, value in batch.items() if name != key}
@@ -79,7 +79,7 @@ def _split(batch: object) -> tuple[object, object]:
 
 
 def _with_padding(batch: object) -> object:
-    """A tokenizer gives lists of different lengths, unless it is asked to pad."""
+    """Pad a tokenizer's lists, which differ in length unless it was asked to pad them."""
     rows = batch.get(TOKENS_NAME) if isinstance(batch, Mapping) else None
     if not isinstance(batch, Mapping) or not isinstance(rows, list):
         return batch
@@ -95,7 +95,7 @@ def are_encodings(data: object) -> bool:
 
 
 def with_masks(batches: list[Examples]) -> list[Examples]:
-    """A sequence that comes alone has no padding, so its mask is known if one is needed."""
+    """Give masks of ones to single sequences of different lengths, which have no padding."""
     if any(len(batch) != 1 or MASK_NAME in batch.names for batch in batches):
         return batches
     masks = [np.ones(batch.by_name[TOKENS_NAME].shape, np.int64) for batch in batches]
@@ -105,7 +105,7 @@ def with_masks(batches: list[Examples]) -> list[Examples]:
 
 
 def as_examples(batch: object, single: bool = False) -> Examples:
-    """One batch, or with `single` one example. Tokens with one axis are one example, too."""
+    """Convert a batch, or with `single` one example. Tokens with one axis are one example."""
     x, y = _split(_with_padding(batch))
     x = _with_padding(x)
     names = tuple(map(str, x)) if isinstance(x, Mapping) else ()
@@ -136,7 +136,7 @@ def as_examples(batch: object, single: bool = False) -> Examples:
 
 
 def _without_inner_batch(examples: Examples) -> Examples:
-    """A tokenizer that returns tensors gives each text the shape (1, tokens)."""
+    """Drop the extra axis of a tokenizer's tensors, which have the shape (1, tokens) per text."""
     tokens = examples.by_name.get(TOKENS_NAME)
     if tokens is None or tokens.ndim != 3 or tokens.shape[1] != 1:
         return examples
@@ -182,7 +182,7 @@ def _differs_only_in_length(batch: Examples, first: Examples) -> bool:
 
 
 def matching(batch: Examples, first: Examples, which: str) -> Examples:
-    """`batch` with its inputs in the order of `first`, or an error if the two cannot be joined."""
+    """Put the inputs of `batch` in the order of `first`, or refuse it if they cannot be joined."""
     if sorted(batch.names) == sorted(first.names):
         batch = batch.in_order(first.names)
     same_parts = (batch.names, len(batch.more)) == (first.names, len(first.more))
@@ -196,7 +196,7 @@ def matching(batch: Examples, first: Examples, which: str) -> Examples:
 
 
 def _pads_on_the_left(masks: Sequence[np.ndarray]) -> bool:
-    """Which side the batches were padded on. Where none shows it, the right is usual."""
+    """Tell whether the batches were padded on the left. If none shows it, assume the right."""
     left = any((~mask[:, 0] & mask[:, -1]).any() for mask in masks)
     right = any((mask[:, 0] & ~mask[:, -1]).any() for mask in masks)
     if left and right:
@@ -208,7 +208,7 @@ def _pads_on_the_left(masks: Sequence[np.ndarray]) -> bool:
 
 
 def _own_filler(arrays: Sequence[np.ndarray], masks: Sequence[np.ndarray]) -> np.ndarray | int:
-    """What the batches hold where they are padded, such as the padding token; else 0.
+    """Return the value that the batches are padded with, such as the padding token, or else 0.
 
     Some models find the end of a sequence by that token, and not by the mask.
     """
@@ -217,7 +217,7 @@ def _own_filler(arrays: Sequence[np.ndarray], masks: Sequence[np.ndarray]) -> np
 
 
 def _padded(arrays: Sequence[np.ndarray], filler: np.ndarray | int, left: bool) -> np.ndarray:
-    """One array, as long along axis 1 as the longest."""
+    """Join the arrays, padding each along axis 1 to the length of the longest."""
     longest = max(values.shape[1] for values in arrays)
     shape = (sum(map(len, arrays)), longest, *arrays[0].shape[2:])
     whole = np.full(shape, filler, np.result_type(*{values.dtype for values in arrays}))
@@ -230,7 +230,7 @@ def _padded(arrays: Sequence[np.ndarray], filler: np.ndarray | int, left: bool) 
 
 
 def joined(batches: Sequence[Examples]) -> Examples:
-    """Batches that are `matching`, as one. Sequences are padded as their collator pads them."""
+    """Join batches that `matching` has accepted. Sequences are padded as their collator does."""
     first = batches[0]
     masks = [batch.by_name[MASK_NAME].astype(bool) for batch in batches if MASK_NAME in batch.names]
 

@@ -16,7 +16,7 @@ _AT_ONCE = 256
 
 
 def content_hashes(examples: Examples) -> np.ndarray:
-    """A number for each example's inputs, whatever their type and however far they are padded."""
+    """Hash each example's inputs, regardless of their type and of how far they are padded."""
     mask, digests = examples.mask, []
     for row in range(len(examples)):
         digest = hashlib.sha256()

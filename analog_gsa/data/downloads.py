@@ -67,7 +67,7 @@ def _intact(path: Path, download: Download) -> bool:
 
 
 def obtain(download: Download, folder: Path | None) -> Path:
-    """The file, checked. With a `folder` it must be there; otherwise it is cached."""
+    """Return the file's path once its checksum fits. Without a `folder`, download it if needed."""
     path = (folder or cache_folder()) / download.name
     if path.is_file() and _intact(path, download):
         return path

@@ -53,11 +53,11 @@ class Examples:
     names: tuple[str, ...] = ()
     """One per input, if the model takes them by name."""
     numbers: np.ndarray | None = None
-    """Each one's place among a subject's examples, by which a metric remembers it."""
+    """Each example's number in its subject, under which a metric may remember it."""
     may_trim: bool = False
     """Whether neither the network nor a metric would notice less padding at the end."""
     places: np.ndarray | None = None
-    """Each one's row in the user's data, counted from 0, by which an error names it."""
+    """Each example's row in the user's data, counted from 0, by which errors name it."""
 
     @property
     def by_name(self) -> dict[str, np.ndarray]:
@@ -113,7 +113,7 @@ class Examples:
         return replace(self, x=x, more=tuple(more), names=tuple(inputs))
 
     def with_places(self, first: int = 0) -> "Examples":
-        """Unless they know their places, they are consecutive rows of the user's data."""
+        """Number the examples as consecutive rows of the user's data, unless they have places."""
         if self.places is not None:
             return self
         return replace(self, places=first + np.arange(len(self)))
@@ -137,7 +137,7 @@ class Examples:
         return replace(self, x=x, more=tuple(more), names=names)
 
     def pieces(self, most: int) -> list["Examples"]:
-        """Consecutive pieces of nearly equal length, with at most `most` examples each."""
+        """Split the examples into consecutive pieces of nearly equal length, at most `most`."""
         count = -(-len(self) // most)
         return [self[rows[0] : rows[-1] + 1] for rows in np.array_split(range(len(self)), count)]
 
@@ -168,7 +168,7 @@ class Examples:
         return replace(self, x=cut(self.x), labels=labels, more=tuple(map(cut, self.more)))
 
     def _lengths(self) -> np.ndarray:
-        """Up to each sequence's last real token. One position alone would look like no sequence."""
+        """Return each sequence's length up to its last real token, but at least 2 if possible."""
         mask = self.mask
         assert mask is not None
         return np.maximum(mask.shape[1] - mask[:, ::-1].argmax(axis=1), min(2, mask.shape[1]))
@@ -183,7 +183,7 @@ class Examples:
 
 
 def read_cifar10(folder: Path | None, *, training: bool = False) -> Examples:
-    """The test set, or with `training` the first training batch, as uint8 (n, 32, 32, 3)."""
+    """Read the test set, or with `training` the first training batch, as uint8 (n, 32, 32, 3)."""
     root = folder or downloads.cache_folder()
     name = "data_batch_1.bin" if training else "test_batch.bin"
     loose = [path for path in (root / _CIFAR_FOLDER / name, root / name) if path.is_file()]
@@ -213,7 +213,7 @@ def read_cifar10(folder: Path | None, *, training: bool = False) -> Examples:
 def _find_array(
     path: str, key: str | None, usual: tuple[str, ...], setting: str, alone: bool
 ) -> np.ndarray | None:
-    """An array from .npy or .npz. With `alone`, a lone array serves whatever its name."""
+    """Read an array from a .npy or .npz file. With `alone`, a lone array of any name serves."""
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
         if not isinstance(array, np.ndarray):
@@ -247,7 +247,7 @@ def _array(path: str, key: str | None, usual: tuple[str, ...], setting: str) -> 
 
 
 def keys_among(source: str, names: Collection[str]) -> list[str]:
-    """Those of `names` that a .npz file has, unless it has an array of a usual name for inputs."""
+    """Return the `names` that a .npz file has, or none if it has inputs under a usual name."""
     if not zipfile.is_zipfile(source):
         return []
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(source) as archive:
@@ -262,7 +262,7 @@ def read_arrays(
     images_key: str | Sequence[str] | None,
     labels_key: str | None,
 ) -> Examples:
-    """Examples from .npy or .npz files. A list as `images_key` names a model's inputs, in order."""
+    """Read .npy or .npz files. A list as `images_key` names a model's inputs, in order."""
     keys = [images_key] if isinstance(images_key, str) else images_key or [""]
     x, *more = (_array(source, key, _INPUT_KEYS, "data.images_key") for key in keys)
     if more and isinstance(x, np.memmap):
@@ -327,7 +327,7 @@ def prepare(
     keep_integers: bool = False,
     key: str = "data.source",
 ) -> Examples:
-    """A finite float32 copy of `examples`, with the preprocessing steps applied to the first input.
+    """Return a finite float32 copy of `examples`, with the first input preprocessed by `steps`.
 
     A list of values applies to the last axis; with `channels_first`, to axis 1 if it has that
     length. With `keep_integers`, integer and boolean inputs that no step touches keep their type.

@@ -21,7 +21,7 @@ _LOOK_AHEAD_ROWS, _LOOK_AHEAD_BYTES = 100_000, 2**30
 
 
 def _from_stream(batches: Iterator[Examples], wanted: Selection, may_shuffle: bool) -> Examples:
-    """Of unknown length. If it ends soon enough and may shuffle, it is sorted first."""
+    """Read a stream of unknown length. If it may shuffle and ends soon enough, sort it first."""
     if wanted.most is None:
         examples = gather(batches, None, may_be_endless=True)
         return by_hash(examples) if may_shuffle else examples
@@ -40,12 +40,12 @@ def _from_stream(batches: Iterator[Examples], wanted: Selection, may_shuffle: bo
 
 
 def _sorted_whole(batches: Iterable[Examples], wanted: Selection, has_length: bool) -> Examples:
-    """For a source that may shuffle: only the whole of it is the same every time."""
+    """Read and sort all of a source that may shuffle, so that the selection repeats."""
     return wanted.of(by_hash(gather(batches, None, may_be_endless=not has_length)))
 
 
 def _from_endless(batches: Iterable[Examples], wanted: Selection) -> Examples:
-    """There is no whole set to draw from, so the examples are those that come first."""
+    """Take the first examples of an endless source, which has no whole set to draw from."""
     if wanted.most is None:
         raise InputError(ENDLESS)
     return wanted.of(gather(batches, wanted.most))
@@ -63,7 +63,7 @@ def _loader_rows(loader: Any, sampler: Any) -> Sequence[int]:
 
 
 def _from_torch_loader(loader: Any, wanted: Selection) -> Examples:
-    """A DataLoader's examples by index, in this process, none dropped."""
+    """Read a DataLoader's examples by index, in this process, and drop no last batch."""
     dataset, sampler = loader.dataset, getattr(loader.batch_sampler, "sampler", loader.sampler)
     if loader.batch_sampler is None:  # each item is a batch already, or each index a list
         items = (dataset[index] for index in sorted(sampler))
@@ -102,7 +102,7 @@ def _from_tensorflow(dataset: Any, wanted: Selection) -> Examples:
 
 
 def _from_iterable(data: Iterable[object], wanted: Selection) -> Examples:
-    """Unless it is a list, nothing tells whether it shuffles."""
+    """Read an iterable of batches. Unless it is a list or tuple, assume that it may shuffle."""
     batches = (as_examples(batch) for batch in data)
     if isinstance(data, list | tuple):
         return wanted.of_batches(with_masks(list(batches)) if are_encodings(data) else batches)
@@ -157,7 +157,7 @@ def _read(data: Any, wanted: Selection) -> Examples:
 def read_examples(
     data: object, most: int | None = None, *, drawn: int = 0, seed: int = 0
 ) -> Examples:
-    """All examples in `data`, or the first `most` and then `drawn` at random from all the rest.
+    """Read all examples in `data`, or the first `most` and then `drawn` random ones of the rest.
 
     `data` is x or (x, y), where x is an array, a tensor, or a tuple or dict of them; a PyTorch
     Dataset or DataLoader; a tf.data set; a Keras PyDataset; or any iterable of such batches.
@@ -178,7 +178,7 @@ def read_examples(
 
 
 def read_calibration(data: object, most: int) -> Examples:
-    """Up to `most` examples from the whole of `data`, in a random order that repeats."""
+    """Draw up to `most` examples from the whole of `data`, in a repeatable random order."""
     try:
         return read_examples(data, 0, drawn=most)
     except InputError as error:

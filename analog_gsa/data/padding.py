@@ -12,7 +12,7 @@ _FEWEST_ORDINARY_REPEATS = 4
 
 
 def outer_runs(marked: np.ndarray) -> np.ndarray:
-    """Those `marked` positions (examples, positions) that lie in a run at either end of a row."""
+    """Keep the `marked` positions (examples, positions) that lie in a run at an end of a row."""
     leading = np.logical_and.accumulate(marked, axis=1)
     return leading | np.logical_and.accumulate(marked[:, ::-1], axis=1)[:, ::-1]
 
@@ -25,7 +25,7 @@ def per_token(examples: Examples) -> list[str]:
 
 
 def marked_padding(examples: Examples) -> np.ndarray:
-    """What the mask leaves out at either end of the tokens. A gap between them is no padding."""
+    """Mark the positions that the mask leaves out at either end. An inner gap is no padding."""
     if examples.tokens is None:
         return np.zeros((len(examples), 1), bool)
     mask = examples.by_name[MASK_NAME] if MASK_NAME in per_token(examples) else None
@@ -66,7 +66,7 @@ def unmarked_padding(
 
 
 def order_for(padding: np.ndarray, left: bool) -> np.ndarray:
-    """The order of each row's positions that puts all its `padding` on one side."""
+    """Return the order of each row's positions that puts all its `padding` on one side."""
     return np.argsort(~padding if left else padding, axis=1, kind="stable")
 
 

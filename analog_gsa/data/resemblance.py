@@ -64,7 +64,7 @@ def _class_difference(names: np.ndarray, ours: np.ndarray, theirs: np.ndarray) -
 
 
 def _statistics(examples: Examples) -> np.ndarray:
-    """A row per sampled example: for each array, its spread and the sums of stretches of it."""
+    """Return a row per sampled example, with each array's spread and its sums over stretches."""
 
     def of(values: np.ndarray) -> np.ndarray:
         flat = np.ravel(values).astype(np.float64)
@@ -77,14 +77,14 @@ def _statistics(examples: Examples) -> np.ndarray:
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    """From 0 to 1. Equal values share a rank."""
+    """Return mid-ranks, scaled to lie between 0 and 1. Equal values share a rank."""
     ordered = np.sort(values)
     below, up_to = np.searchsorted(ordered, values), np.searchsorted(ordered, values, "right")
     return (below + up_to) / (2 * len(values))
 
 
 def values_differ(some: Examples, others: Examples, least_shift: float = _LEAST_SHIFT) -> bool:
-    """A permutation test on the largest difference in mean rank, over all the statistics."""
+    """Run a permutation test on the largest difference in mean rank, over all statistics."""
     ours, theirs = _statistics(some), _statistics(others)
     ranks = np.apply_along_axis(_ranks, 0, np.concatenate([ours, theirs]))
     contrast = np.repeat([1 / len(ours), -1 / len(theirs)], [len(ours), len(theirs)])

@@ -19,7 +19,7 @@ _MOST_BATCHES = 100_000
 
 
 def random_rows(available: int, most: int, seed: int = 0) -> np.ndarray:
-    """Up to `most` distinct row numbers in a random order, so that any stretch of them is fair."""
+    """Draw up to `most` distinct row numbers, in a random order."""
     return np.random.default_rng(seed).choice(available, min(most, available), replace=False)
 
 
@@ -41,7 +41,7 @@ class Selection:
         return start + random_rows(available - start, self.drawn, self.seed)
 
     def of(self, examples: Examples) -> Examples:
-        """A copy of the selected ones."""
+        """Return a copy of the selected examples."""
         if not len(examples):
             raise InputError(_EMPTY)
         first = np.arange(len(examples))[: self.first]
@@ -50,7 +50,7 @@ class Selection:
     def of_indexed(
         self, rows: Sequence[int], read: Callable[[list[int]], Examples], batch_size: int = 1
     ) -> Examples:
-        """`read` gives a batch with some of a data set's `rows`. No other row is read."""
+        """Select among a data set's `rows`, calling `read` only for those that are selected."""
 
         def batches(positions: Iterable[int]) -> Iterator[Examples]:
             remaining = iter(positions)
@@ -62,7 +62,7 @@ class Selection:
         return gather(itertools.chain(start, batches(self.drawn_rows(len(rows)).tolist())), None)
 
     def of_batches(self, batches: Iterable[Examples]) -> Examples:
-        """Reads to the end if any are to be drawn, and holds little more than what it returns.
+        """Select from batches by reservoir sampling, holding little more than is returned.
 
         Each later example gets a random key, and those with the lowest keys stay.
         """
@@ -90,7 +90,7 @@ class Selection:
 
 
 def _first(batches: Iterable[Examples], most: int | None) -> Iterator[Examples]:
-    """The batches up to example `most`. None is read beyond it."""
+    """Yield the batches up to example `most`, and read none beyond it."""
     remaining = iter(batches)
     while most != 0 and (batch := next(remaining, None)) is not None:
         yield batch[:most]
@@ -98,7 +98,7 @@ def _first(batches: Iterable[Examples], most: int | None) -> Iterator[Examples]:
 
 
 def _checked(batches: Iterable[Examples]) -> Iterator[Examples]:
-    """The batches, each of which knows its places and can be joined to the first."""
+    """Yield the batches with their places, after checking that each can be joined to the first."""
     first, count = None, 0
     for batch in batches:
         first = batch if first is None else first
@@ -108,7 +108,7 @@ def _checked(batches: Iterable[Examples]) -> Iterator[Examples]:
 
 
 def gather(batches: Iterable[Examples], most: int | None, may_be_endless: bool = False) -> Examples:
-    """The first `most` examples. Each batch is copied, as a loader may reuse its memory."""
+    """Join the first `most` examples. Each batch is copied, as a loader may reuse its memory."""
     parts: list[Examples] = []
     count = size = 0
     for batch in _checked(_first(batches, most)):
@@ -124,7 +124,7 @@ def gather(batches: Iterable[Examples], most: int | None, may_be_endless: bool =
 
 
 def by_hash(examples: Examples) -> Examples:
-    """In an order that depends on the examples alone, and is as good as random."""
+    """Sort the examples by a hash of their contents, which gives a repeatable random order."""
     arrays = examples.arrays
     if examples.are_texts:
         digests = [hashlib.sha256(text.encode(errors="replace")).digest() for text in examples.x]

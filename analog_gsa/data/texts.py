@@ -33,7 +33,7 @@ def are_texts(value: Any) -> bool:
 
 
 def read_texts(source: str) -> Examples:
-    """An example for each line that is not blank."""
+    """Read a text file as one example for each line that is not blank."""
     text = read_text(Path(source))
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
@@ -46,7 +46,7 @@ def read_texts(source: str) -> Examples:
 
 
 def padded(lists: Mapping[str, Sequence]) -> dict[str, np.ndarray]:
-    """Arrays for a tokenizer's lists of different lengths, padded on the right, with a mask."""
+    """Turn a tokenizer's lists into arrays that are padded on the right, and add their mask."""
     arrays = {name: _padded_rows(rows, name) for name, rows in lists.items()}
     if MASK_NAME in arrays:
         return arrays
@@ -67,14 +67,14 @@ def _padded_rows(rows: Any, name: str) -> Any:
 
 
 def limit(tokenizer: Tokenizer, max_tokens: int | None) -> int | None:
-    """`max_tokens`, or as many tokens as the model takes if those are fewer."""
+    """Return `max_tokens`, or the model's limit on tokens if that is lower."""
     return min(filter(None, (max_tokens, tokenizer.most_tokens)), default=None)
 
 
 def tokenized(
     texts: Examples, tokenizer: Tokenizer, max_tokens: int | None, source: str
 ) -> Examples:
-    """Each text is cut at the `limit`."""
+    """Tokenize the texts, cutting each at the `limit`."""
     lists = tokenizer(texts.x.tolist(), limit(tokenizer, max_tokens))
     for text, tokens in zip(texts.x, lists[TOKENS_NAME], strict=True):
         if not len(tokens):

@@ -1,1 +1,1 @@
-"""Models, data sets and metrics. The only package that imports TensorFlow."""
+"""Running Keras and PyTorch models, and measuring their metrics and curvature."""

@@ -20,7 +20,7 @@ class Parameter:
     name: str
     """What exports call the array: its `layer_name`, and the key of its mask."""
     shape: tuple[int, ...]
-    """Of the whole array."""
+    """The shape of the whole array."""
     split: tuple[int, ...]
     axes: tuple[int, ...]
     start: int = 0
@@ -54,7 +54,7 @@ class LayerNote:
     """A layer that has weights: whether it is analog, and if not, why. `check` prints these."""
 
     number: int | None
-    """None for a layer that no crossbar could hold."""
+    """The layer's number, or None if no crossbar could hold it."""
     name: str
     kind: str
     weights: int

@@ -15,7 +15,7 @@ from .signals import Signals
 Head = Literal["softmax", "sigmoid"] | None
 
 Directions = Callable[[Outputs], np.ndarray]
-"""From the outputs to what is sent back through the network: (probes, *Outputs.joined.shape)."""
+"""It maps the outputs to the directions that are sent back, (probes, *Outputs.joined.shape)."""
 
 Forward = Callable[[Examples], Outputs]
 """The network with one set of weights."""
@@ -68,9 +68,9 @@ class Gradients:
 
     outputs: Outputs
     by_weight: np.ndarray
-    """float32 (directions, weights)."""
+    """The gradients with respect to the weights, as float32 (directions, weights)."""
     by_offset: np.ndarray | None = None
-    """float32 (directions, columns), if offsets were given."""
+    """Those with respect to any offsets that were given, as float32 (directions, columns)."""
 
 
 class Network(Protocol):
@@ -111,7 +111,7 @@ class Network(Protocol):
         """The most examples that one call of `gradients` should get."""
 
     def find(self, key: str, where: str) -> LayerNote:
-        """The numbered layer with this name or number. `where` names the key in an error."""
+        """Find a numbered layer by its name or number. `where` names the setting in an error."""
 
     def conform(self, examples: Examples, source: str) -> Examples:
         """Give `examples` the shape and type that the model takes. An error names `source`."""
@@ -119,10 +119,10 @@ class Network(Protocol):
     def outputs(
         self, weights: np.ndarray | None, examples: Examples, offsets: np.ndarray | None = None
     ) -> list[Outputs]:
-        """One per row of `weights` (realizations, weights) and of `offsets`. None is one row."""
+        """Run each row of `weights` (realizations, weights) with its `offsets`. None is one row."""
 
     def running(self, weights: np.ndarray | None, offsets: np.ndarray | None = None) -> Forward:
-        """The network with `weights` (weights,), which go to its device once for all batches.
+        """Return the network with `weights` (weights,), which go to its device only once.
 
         It may read them in place, so they must not change while it is in use.
         """
@@ -134,7 +134,7 @@ class Network(Protocol):
         directions: Directions,
         offsets: np.ndarray | None = None,
     ) -> Gradients:
-        """One pass forward with `weights` (weights,), and one back per direction.
+        """Make one pass forward with `weights` (weights,), and one pass back for each direction.
 
         A network without gradients raises `InputError`.
         """
@@ -158,7 +158,7 @@ class Network(Protocol):
     def metric_values(
         self, function: MetricFunction, outputs: np.ndarray, labels: np.ndarray | None
     ) -> np.ndarray:
-        """A user's metric, called with the kind of array that it is written for."""
+        """Call a user's metric with the kind of array that it is written for."""
 
     def metric_slopes(
         self, function: MetricFunction, outputs: np.ndarray, labels: np.ndarray | None
@@ -166,7 +166,7 @@ class Network(Protocol):
         """The derivative (n, k) of the sum of a user's metric with respect to `outputs`."""
 
     def signal_ranges(self, examples: Examples) -> list[SignalRange]:
-        """One per analog layer."""
+        """Return the range of each analog layer's inputs and outputs on these examples."""
 
     def converted(self, convert: Convert) -> Forward:
-        """The network with other code for its analog layers."""
+        """Return the network with the code that `convert` gives in place of its analog layers."""

@@ -48,7 +48,7 @@ class Outputs:
         raise KeyError(name)
 
     def blank_for(self, examples: Examples) -> "Outputs":
-        """Read-only zeros that take no memory, for more examples of the same padded length."""
+        """Return zero outputs for more examples of the same length. They take no memory."""
         zeros = np.broadcast_to(np.float32(0), (len(examples), self.joined.shape[1]))
         return Outputs(zeros, self.shapes, examples.mask)
 

@@ -37,7 +37,7 @@ def in_batches(
     rng: np.random.Generator,
     together: int | None = None,
 ) -> Iterator[list[Part]]:
-    """`work` on each batch of `size` examples, with a generator of its own.
+    """Call `work` on each batch of `size` examples, each with a separate random generator.
 
     Sequences that may be trimmed go together by length, and short ones in larger batches.
     Each list has the results for `together` consecutive batches: by default, one per thread.

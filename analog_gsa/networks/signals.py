@@ -14,7 +14,7 @@ class NoSignals(InputError):
 
 @dataclass(frozen=True, eq=False)
 class LayerSignals:
-    """One analog layer's, in float32. Rows and columns are those of its crossbar.
+    """One analog layer's signals, in float32. Rows and columns are those of its crossbar.
 
     A layer computes several products for one example: one per window of a convolution, per token,
     per step of a recurrent cell, and per call of a layer that runs twice. The gradient of one
@@ -31,4 +31,4 @@ class LayerSignals:
 class Signals:
     outputs: Outputs
     layers: list[LayerSignals]
-    """In the order in which they were asked for, or else in that of `Network.layers`."""
+    """The layers' signals, in the order asked for, or else in that of `Network.layers`."""

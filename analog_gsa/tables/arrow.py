@@ -34,7 +34,7 @@ class ArrowSource(TableSource):
         schema = self._schema()
         self.names = schema.names  # until lists are spread out, for `block_rows`
         self._lengths: dict[tuple[str, int], int] = {}
-        """Of the lists, by their column's name and their depth."""
+        """The length of each column's lists, by the column's name and their depth."""
         self._range: range | None = None
         leaves = self._leaves(next(self._tables(), schema.empty_table()), 0)
         admit(sum(math.prod(_shape_of_row(values)) for _, values in leaves))
@@ -48,7 +48,7 @@ class ArrowSource(TableSource):
             self.notes.append(f"Read as seconds: {', '.join(timed)}.")
 
     def _find_index(self, pandas: dict) -> None:
-        """Of an index in even steps, pandas stores only the ends. With a name, it is a column."""
+        """Find pandas' index. A named range, stored only by its ends, becomes a column."""
         for level in pandas.get("index_columns", ()):
             if isinstance(level, str):
                 self.index |= {level}
@@ -63,7 +63,7 @@ class ArrowSource(TableSource):
         return sum(map(len, self._batches()))
 
     def _tables(self) -> Iterator[pa.Table]:
-        """Small batches are joined, since a file is judged by its first block."""
+        """Yield tables. Small batches are joined, since a file is judged by its first block."""
         waiting, rows, size = [], 0, 0
         for batch in self._batches():
             for start in range(0, len(batch), self.block_rows):
@@ -118,7 +118,7 @@ class ArrowSource(TableSource):
         return [(name, _words(array))]
 
     def _numbers(self, name: str, array: pa.Array, rows: np.ndarray, depth: int = 0) -> np.ndarray:
-        """`rows` has the row of the file that each entry of `array` is in."""
+        """Convert `array` to numbers. `rows` has the file's row for each of its entries."""
         if types.is_duration(array.type):
             self.units[name] = "s"
             return self._numbers(name, array.cast(pa.int64()), rows) / _PER_SECOND[array.type.unit]

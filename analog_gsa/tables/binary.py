@@ -52,7 +52,7 @@ def _npy(file: IO[bytes], on_disk: Callable[[], str | Path]) -> Sliceable:
 
 
 def _names_in(name: str, array: Sliceable) -> list[str]:
-    """A column per field, or per element of a row: `g[3]`, or `g[3,4]` for a matrix."""
+    """Name a column for each field or each element of a row: `g[3]`, or `g[3,4]` for a matrix."""
     if array.dtype.names:
         return list(array.dtype.names)
     places = [",".join(map(str, place)) for place in np.ndindex(array.shape[1:])]

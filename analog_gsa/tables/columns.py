@@ -25,7 +25,7 @@ _LINE_END = re.compile(rb"\r\n?|\n")
 
 
 class MissingColumn(InputError):
-    """A caller that takes other titles may add how to give them."""
+    """A required column is absent. A caller that takes other titles may add how to give them."""
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _read_blocks(
 def _read_tidy(
     source: Delimited, where: dict[str, int]
 ) -> tuple[dict[str, Column], np.ndarray] | None:
-    """As `_read_blocks` but with Arrow's parser, or None unless every line is plain data."""
+    """Read the columns with Arrow's faster parser, or return None unless every line is plain."""
     layout = source.layout
     raw = source.content()
     if not (raw.isascii() and layout.encoding == "utf-8-sig"):

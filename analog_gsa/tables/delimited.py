@@ -50,7 +50,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def _titles(cells: list[str]) -> list[str]:
-    """A header's names. NumPy writes "# " before them."""
+    """Return a header's names, without the "# " that NumPy writes before them."""
     titles = [" ".join(cell.replace("\ufeff", "").replace("\u200b", "").split()) for cell in cells]
     return [titles[0].removeprefix("# "), *titles[1:]]
 
@@ -60,7 +60,7 @@ def _filled(cells: list[str]) -> int:
 
 
 def _width(cells: list[str], wanted: set[str]) -> int:
-    """The cells that are filled. A header's count too where it is blank above an unnamed index."""
+    """Count a row's filled cells, and a header's blank ones above an unnamed index."""
     filled = _filled(cells)
     if cells[0].strip():
         return filled
@@ -69,7 +69,7 @@ def _width(cells: list[str], wanted: set[str]) -> int:
 
 
 class Delimited(TableSource):
-    """The header is the first row that names the outputs, which also settles the delimiter."""
+    """A text table. Its header is the first row that names the outputs, and sets the delimiter."""
 
     unit = "line"
     delimiters: tuple[str, ...] = ("\t", ";", ",", "|", " ")
@@ -178,7 +178,7 @@ class Delimited(TableSource):
                 yield line
 
     def _layout(self, lines: list[str], delimiter: str) -> tuple[tuple, str, int, list, list[Row]]:
-        """How well `delimiter` fits; and with it the header's line, its names, and the rows."""
+        """Try `delimiter`. Return its fit, itself, the header's line and names, and the rows."""
         try:
             rows = list(_rows(lines, delimiter))
         except csv.Error:

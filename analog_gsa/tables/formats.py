@@ -75,7 +75,7 @@ def open_source(
     admit: Callable[[int], None] = lambda columns: None,
     only: Sequence[str] | None = None,
 ) -> TableSource:
-    """The reader of `path`, with the header read. See `TableSource` for `admit` and `only`."""
+    """Open the reader for `path`, and read the header. `TableSource` explains the arguments."""
     if options.decimal not in (None, ".", ","):
         raise InputError(f"--decimal is '{options.decimal}'; give '.' or ','.")
     try:

@@ -20,7 +20,7 @@ def _blocks(source: TableSource) -> Iterator[Block]:
 
 
 def _plain(value: float | str) -> float | str:
-    """An id in a form in which 7, "7" and "007" are equal, and "" if it is missing."""
+    """Normalize an id, so that 7, "7" and "007" are equal. A missing id becomes ""."""
     if isinstance(value, str):
         number = to_number(value, ".") if value.strip().isdigit() and len(value) < 16 else None
         return folded(value) if number is None else number
@@ -52,7 +52,7 @@ def _whole(source: TableSource, columns: list[int]) -> Block:
 
 
 class Joined(TableSource):
-    """Rows are matched by the columns that both files have, or else by their order.
+    """Two files whose rows are matched by the columns that both have, or else by their order.
 
     One file is streamed, and the other's columns are held: the outputs, unless their ids repeat.
     """

@@ -55,7 +55,7 @@ def _code(word: str) -> float:
 
 
 def label_codes(column: np.ndarray | list[str]) -> np.ndarray:
-    """A number for each label, the same in every file, and NaN for a missing one."""
+    """Return a number for each label, which is the same in every file, or NaN if it is missing."""
     if isinstance(column, np.ndarray):
         return column
     codes = {word: _code(word) for word in set(column) if word.strip()}

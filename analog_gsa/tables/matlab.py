@@ -43,7 +43,7 @@ def _shape(stored: _Stored) -> tuple[int, ...]:
 
 
 def _from_cells(cells: list[_Stored | None], shape: tuple[int, ...]) -> np.ndarray | None:
-    """A cell array of single numbers or texts as a plain array; None for any other."""
+    """Convert a cell array of single numbers or texts to an array. Any other gives None."""
     singles = [cell for cell in cells if isinstance(cell, _Stored) and cell.size <= 1]
     if len(singles) < len(cells):
         return None
@@ -54,7 +54,7 @@ def _from_cells(cells: list[_Stored | None], shape: tuple[int, ...]) -> np.ndarr
 
 
 def _old_variables(name: str, value: object) -> Iterator[tuple[str, _Stored | None]]:
-    """(name, array) for a variable or each field of a struct. The array is None if unreadable."""
+    """Yield (name, array) for a variable or each field of a struct, with None if unreadable."""
     if hasattr(value, "toarray"):
         yield name, value.toarray()
     elif type(value) is not np.ndarray:  # SciPy's subclasses mark objects and functions

@@ -19,14 +19,14 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 
 
 def folded(text: str) -> str:
-    """`text` without its case, spaces and Unicode form."""
+    """Return `text` without differences of case, spaces and Unicode form."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text.translate(_INVISIBLE))
     return "".join(text.casefold().split())
 
 
 def bare(title: str) -> str:
-    """A title without what people vary in it: `G Plus`, `G+` and `g_plus (S)` are all alike."""
+    """Normalize a title, so that `G Plus`, `G+` and `g_plus (S)` are all alike."""
     title = re.sub(r"[(\[](s|siemens)[)\]]$", "", folded(title))
     title = re.sub("[-\u2212]$", "minus", re.sub(r"\+$", "plus", title))
     return re.sub(r"[_.-]", "", title)

@@ -16,13 +16,13 @@ _GROUPED = {
 DECORATED = re.compile(r"[-+(]?\s*[$€£¥<>~]?\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*[^\d\s]{0,8}")
 """A number with a unit, a currency or a bound, which must not pass for a label."""
 LISTED = re.compile(r"[\[({].*\d", re.DOTALL)
-"""A list, tuple or dictionary of numbers as pandas writes it into text, which must not either."""
+"""A list, tuple or dictionary of numbers as pandas writes it, which is no label either."""
 DURATION = re.compile(r"(-?\d+) days(?: \+?(\d\d):(\d\d):(\d\d(?:\.\d+)?))?")
-"""As pandas writes it."""
+"""A duration as pandas writes it."""
 
 
 def to_number(cell: str, decimal: str) -> float | None:
-    """NaN for a missing value, and None for text. A duration is in seconds."""
+    """Parse a cell. A missing value gives NaN, text gives None, and a duration gives seconds."""
     text = cell.translate(_TIDY).strip().lower()
     if text in _MISSING_NUMBERS:
         return float("nan")

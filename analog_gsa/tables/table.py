@@ -34,7 +34,7 @@ def _match(wanted: str, names: list[str], source: TableSource, flag: str) -> lis
 
 
 class Table:
-    """`rows` may be called again and again; the first pass also finds the categories."""
+    """The files' rows. `rows` may be called many times, and its first pass finds the categories."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class Table:
     ) -> None:
         self._options, self._most_categories = options, most_categories
         self.categories: dict[int, Categories] = {}
-        """Of the text inputs, by their number."""
+        """The categories of the inputs that hold text, by the inputs' numbers."""
         self.notes: list[str] = []
         self.incomplete, self.first_incomplete = 0, ""
         self.inputs: list[str] = []
@@ -189,7 +189,7 @@ class Table:
 
 
 def _empty_throughout(names: set[str], sources: list[TableSource]) -> set[str]:
-    """Those of `names` that have no value in any file."""
+    """Return those of `names` that have no value in any file."""
     for source in sources:
         with reading(source.path):
             for block in source.blocks() if names else ():
@@ -224,7 +224,7 @@ def _name_after_file(source: TableSource) -> None:
 def _open_all(
     paths: list[Path], options: Options, admit: Callable[[int], None]
 ) -> list[TableSource]:
-    """A source per file, or one for two files of which only one has the outputs."""
+    """Open a source for each file, or join two files of which only one has the outputs."""
     if twice := [p for p, n in Counter(map(Path.resolve, paths)).items() if n > 1]:
         raise InputError(f"{twice[0]} is given twice, which would count its rows twice.")
     sources = [open_source(path, options, admit) for path in paths]

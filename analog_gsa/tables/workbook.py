@@ -34,7 +34,7 @@ def _text_rows(sheet: "ReadOnlyWorksheet") -> Iterator[list[str]]:
 
 
 def _filled_down(sheet: "ReadOnlyWorksheet") -> Iterator[list[str]]:
-    """A cell that is merged down a column, as pandas writes an index, counts in all its rows."""
+    """Yield the rows. A cell that is merged down a column, as in pandas' index, fills them all."""
     from openpyxl.utils import column_index_from_string
 
     merged: dict[int, dict[int, int]] = {}  # by first row and column, the last row
@@ -57,7 +57,7 @@ def _filled_down(sheet: "ReadOnlyWorksheet") -> Iterator[list[str]]:
 
 
 class Workbook(Delimited):
-    """The first sheet that names the outputs, or else the first that holds anything."""
+    """Reads the first sheet that names the outputs, or else the first that holds anything."""
 
     delimiters = ("\t",)
 

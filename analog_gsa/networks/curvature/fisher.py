@@ -21,7 +21,7 @@ _VALUES_AT_ONCE = 2**21
 
 
 def random_directions(metric: Metric, count: int, rng: np.random.Generator) -> Directions:
-    """What to send back so that the gradients' mean outer product is the loss's Fisher matrix."""
+    """Draw output directions whose gradients have the Fisher matrix as mean outer product."""
 
     def directions(outputs: Outputs) -> np.ndarray:
         signs = rng.integers(2, size=(count, len(outputs), metric.probe_width(outputs)), dtype="i1")

@@ -16,7 +16,7 @@ from ...crossbar import Crossbar, WeightBlock
 from ..signals import LayerSignals
 
 Gains = tuple[np.ndarray, np.ndarray]
-"""A layer's, by row and by column: a weight is their product times what its cell holds."""
+"""A layer's gains by row and by column. A weight is both of them times what its cell holds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class SampleMaker:
         return [self._of_block(block, signals, scale) for block in self.layer.blocks]
 
     def from_gradients(self, by_weight: np.ndarray, scale: float) -> list[BlockSamples]:
-        """`by_weight` is (samples, the layer's weights). The offsets' row is left at 0."""
+        """Make samples from `by_weight` (samples, the layer's weights), with no offset terms."""
         found: list[BlockSamples] = []
         for block in self.layer.blocks:
             values = np.pad(block.of(by_weight).swapaxes(1, 2), [(0, 0), (0, 0), (0, 1)])
@@ -115,7 +115,7 @@ class SampleMaker:
         return WholeSamples(values.reshape(-1, width, depth + 1))
 
     def _factors(self, block: WeightBlock, scale: float) -> Gains:
-        """What the block's samples are multiplied by: (depth + 1,) and (width,)."""
+        """Return the factors for a block's samples, by row (depth + 1,) and by column (width,)."""
         by_row = np.ones(len(block.rows) + 1, np.float32)
         by_column = np.full(block.columns.stop - block.columns.start, scale, np.float32)
         if self.gains is not None:

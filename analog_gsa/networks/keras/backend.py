@@ -40,6 +40,6 @@ All threads share one instance of each eager operation, and oneDNN's are not saf
 """
 
 Array: TypeAlias = np.ndarray | tf.Tensor
-"""TensorFlow's operations take either."""
+"""A NumPy array or a tensor, since TensorFlow's operations take either."""
 
 __all__ = ["Array", "keras", "lock", "tf"]

@@ -26,7 +26,7 @@ class Cell(KerasSite):
         return multiply(self.linears[0], tf.concat([x, state], axis=1))
 
     def _step(self, multiply: Multiply, x: tf.Tensor, states: list[tf.Tensor]) -> list[tf.Tensor]:
-        """The next states. The first is the output."""
+        """Return the next states, of which the first is the output."""
         return [self.layer.activation(self._drive(multiply, x, states[0]) + self._bias)]
 
     def call(
@@ -73,7 +73,7 @@ class GRUCell(Cell):
 
 
 def cell_site(layer: keras.Layer, name: str) -> Cell | None:
-    """None for a layer of another kind."""
+    """Return the site of a recurrent cell, or None for a layer of another kind."""
     if behaves_as(layer, keras.layers.LSTMCell):
         return LSTMCell(layer, name)
     if behaves_as(layer, keras.layers.GRUCell):

@@ -71,7 +71,7 @@ def require_usable(model: keras.Model, source: str) -> None:
 
 
 def own_outputs(runner: Runner, examples: Examples, source: str) -> np.ndarray | None:
-    """What `predict` gives, (n, k), once it is known to repeat. None if Keras cannot run it."""
+    """Return what `predict` gives (n, k), checked to repeat, or None if Keras cannot run it."""
     variables = len(runner.model.variables)
     try:
         with blaming(source, "fails on these examples"), runner.session():

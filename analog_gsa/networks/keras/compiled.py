@@ -19,7 +19,7 @@ from .backend import lock, tf
 from .outputs import joined
 
 Pass = Callable[..., list[tf.Tensor]]
-"""From tensors, such as (weights, *inputs), to others."""
+"""A compiled function from tensors, such as (weights, *inputs), to a list of tensors."""
 T = TypeVar("T")
 
 
@@ -60,7 +60,7 @@ class Traced:
 
 
 PassBack = Callable[[np.ndarray], list[np.ndarray]]
-"""From a direction (n, k) to the gradient of `(direction * joined outputs).sum()` by source."""
+"""It maps a direction (n, k) to each source's gradient of `(direction * outputs).sum()`."""
 
 
 class Differentiated:
@@ -95,7 +95,7 @@ class Differentiated:
     def __call__(
         self, arrays: Sequence[np.ndarray]
     ) -> tuple[list[np.ndarray], list[np.ndarray], PassBack]:
-        """For (weights, *inputs): the outputs, the values that are shown, and the pass back."""
+        """Run on (weights, *inputs). Return the outputs, the shown values and the pass back."""
         results = self._forward(*map(tf.constant, arrays))
         outputs, wanted = self._counts
         values, kept = [tensor.numpy() for tensor in results[:wanted]], results[wanted:]
@@ -114,7 +114,7 @@ def gradients(
     direction: tf.Tensor | None,
     what: str,
 ) -> list[tf.Tensor]:
-    """Of `(direction * value).sum()`. If no source has one, the error names `what`."""
+    """Differentiate `(direction * value).sum()`. If there is no gradient, blame `what`."""
     try:
         slopes, cause = tape.gradient(value, sources, direction), ""
     except LookupError as error:
@@ -141,7 +141,7 @@ def _part(
 def _read_by(
     slopes: list[tf.Tensor], probe: tf.Tensor, forward_ops: set[tf.Operation]
 ) -> list[tf.Tensor]:
-    """The tensors of the pass forward that the pass back reads, apart from constants."""
+    """Find the tensors of the pass forward that the pass back reads, apart from constants."""
     kept, seen, pending = [], {probe.ref()}, list(slopes)
     while pending:
         tensor = pending.pop()

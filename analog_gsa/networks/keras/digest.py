@@ -55,7 +55,7 @@ def _digest(
     leaves: dict[str, bytes],
     library: dict[str, "FunctionDef"],
 ) -> bytes:
-    """Of the nodes that `ends` depend on, numbered as they are reached from there."""
+    """Hash the nodes that `ends` depend on, numbered in the order in which they are reached."""
     digest, by_name = hashlib.sha256(), {node.name: node for node in nodes}
     reached: list[str] = []
     numbers: dict[str, int] = {}

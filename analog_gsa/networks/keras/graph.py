@@ -22,12 +22,12 @@ class LayerCall:
 @dataclass
 class Graph:
     steps: list[LayerCall]
-    """In running order. A block's shortcut comes after its main branch."""
+    """The steps in running order. A block's shortcut comes after its main branch."""
     outputs: list[int]
 
 
 def function_of(model: keras.Operation) -> keras.Model | None:
-    """The Functional model that does all that `model` does; None if it has code of its own."""
+    """Return the Functional model behind `model`, or None if `model` has a custom `call`."""
     if not getattr(type(model).call, "__module__", "").startswith("keras."):
         return None
     function = getattr(model, "_functional", None) or model
@@ -35,7 +35,7 @@ def function_of(model: keras.Operation) -> keras.Model | None:
 
 
 def flatten(model: keras.Model) -> Graph:
-    """The graph of `model`; without steps if it has none."""
+    """Return the graph of `model`. That of a subclassed model has no steps."""
     function = function_of(model)
     if function is None:
         return Graph([], [])

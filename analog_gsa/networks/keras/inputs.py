@@ -11,7 +11,7 @@ from .graph import function_of
 
 
 class Inputs:
-    """A model built from `keras.Input` declares them. Any other takes what the examples hold."""
+    """A model's inputs: those that it declares with `keras.Input`, or else the examples'."""
 
     def __init__(self, model: keras.Model, examples: Examples) -> None:
         function = function_of(model)
@@ -37,14 +37,14 @@ class Inputs:
             )
 
     def packed(self, arrays: Sequence[Array]) -> object:
-        """One array per input, as the model's one argument."""
+        """Pack one array per input into the single argument that the model takes."""
         tensors = [tf.convert_to_tensor(x) for x in arrays]
         if self._declared:
             tensors = [tf.cast(x, dtype) for x, dtype in zip(tensors, self._dtypes, strict=True)]
         return keras.tree.map_structure(tensors.__getitem__, self._places)
 
     def conform(self, examples: Examples, source: str) -> Examples:
-        """`examples` with the model's inputs in the model's order."""
+        """Check the examples against the model's inputs, and put them in the model's order."""
         arrays, count = examples.inputs, len(self._shapes)
         if len(arrays) != count:
             listed = f" ({', '.join(self._names)})" if self._names else ""

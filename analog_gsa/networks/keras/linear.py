@@ -17,10 +17,10 @@ class Linear(ABC):
 
     name: str
     kernel: np.ndarray
-    """float32, in the crossbar's order."""
+    """The float32 weights, in the crossbar's order."""
     parameters: tuple[Parameter, ...]
     input_shape: tuple[int, ...] = field(default=(), init=False)
-    """As seen on one example."""
+    """The shape of its input, as traced on one example."""
     products: int = field(default=1, init=False)
     """The most vectors that one call multiplies for one example."""
 
@@ -30,7 +30,7 @@ class Linear(ABC):
 
     @property
     def weights(self) -> np.ndarray:
-        """(window positions, input channels per group, columns)."""
+        """The kernel as (window positions, input channels per group, columns)."""
         return self.kernel.reshape(-1, *self.kernel.shape[-2:])
 
     @property
@@ -42,11 +42,11 @@ class Linear(ABC):
 
     @abstractmethod
     def multiply(self, x: tf.Tensor, kernel: Array) -> tf.Tensor:
-        """The product of `x` with `kernel` in place of its own."""
+        """Compute the layer's product of `x`, with `kernel` in place of the stored kernel."""
 
     @abstractmethod
     def vectors(self, x: np.ndarray, places: Sequence[int]) -> np.ndarray:
-        """What drives the crossbar's rows in a product with `x`: (len(x), products, rows).
+        """Return the vectors (len(x), products, rows) that drive the crossbar's rows for `x`.
 
         `places` is the shape of the result between its first axis and its channels.
         """
@@ -75,14 +75,14 @@ def without_errors(linear: Linear, x: tf.Tensor) -> tf.Tensor:
 
 
 def kernels_in(weights: tf.Tensor, analog: Sequence[Linear]) -> dict[Linear, tf.Tensor]:
-    """Each analog layer's part of the vector of all weights."""
+    """Split the vector of all weights into each analog layer's kernel."""
     parts = tf.split(weights, [linear.kernel.size for linear in analog])
     pairs = zip(analog, parts, strict=True)
     return {linear: tf.reshape(part, linear.kernel.shape) for linear, part in pairs}
 
 
 class Matrix(Linear):
-    """Takes (vectors, rows). oneDNN's product of a matrix with more axes corrupts memory."""
+    """A product of (vectors, rows) alone. With more axes, oneDNN's product corrupts memory."""
 
     def multiply(self, x: tf.Tensor, kernel: Array) -> tf.Tensor:
         return tf.matmul(x, kernel)
@@ -176,7 +176,7 @@ class Depthwise(Windowed):
 
 @dataclass(eq=False)
 class Transposed(Windowed):
-    """Its kernel ends in (inputs, outputs) like the others; Keras's ends in (outputs, inputs)."""
+    """A transposed convolution. Its kernel ends in (inputs, outputs), the reverse of Keras's."""
 
     output_padding: tuple[int, ...] | None
 

@@ -16,7 +16,7 @@ _ACTIVATIONS = keras.activations
 def make_kernels(
     survey: ModelSurvey, analog: Sequence[Linear], shape: Sequence[int]
 ) -> Kernels | None:
-    """For one input of this shape; None for a network that is left to TensorFlow."""
+    """Lower a network for inputs of this shape, or return None to leave it to TensorFlow."""
     try:
         return _KerasLowering(survey, analog, shape).kernels()
     except Unsupported:
@@ -105,6 +105,6 @@ class _KerasLowering:
 
 
 def _same_padding(length: int, window: int, stride: int) -> tuple[int, int]:
-    """The zeros before and after an axis."""
+    """Return how many zeros the padding "same" puts before and after an axis."""
     lack = max((length - 1) // stride * stride + window - length, 0)
     return lack // 2, lack - lack // 2

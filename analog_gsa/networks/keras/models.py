@@ -16,7 +16,7 @@ __all__ = ["load_model", "pack", "unpack"]
 
 
 def load_model(name: str, data_dir: Path | None) -> tuple[keras.Model, str]:
-    """The Keras model for "satellite", "resnet14" or a path, and its file's SHA-256."""
+    """Load "satellite", "resnet14" or a path. Return the model and its file's SHA-256."""
     if name == "resnet14":
         path = downloads.obtain(downloads.RESNET14, data_dir)
         model = build_resnet14(read_state_dict(path))

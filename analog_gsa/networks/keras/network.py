@@ -140,7 +140,7 @@ class KerasNetwork:
 
     @contextmanager
     def _explaining_failures(self) -> Iterator[None]:
-        """An example beyond those checked can still be wrong, such as by a token out of range."""
+        """Explain a failure on an example that was not checked, such as a token out of range."""
         try:
             yield
         except tf.errors.InvalidArgumentError as error:
@@ -158,7 +158,7 @@ class KerasNetwork:
         return lambda raw: directions(self._from_kernels(raw, examples))
 
     def _from_pieces(self, pieces: Sequence[Sequence[Array]], examples: Examples) -> Outputs:
-        """From the outputs for consecutive pieces of `examples`."""
+        """Join the outputs for consecutive pieces of `examples`."""
         parts = [np.concatenate(output) for output in zip(*pieces, strict=True)]
         return named(self._survey.output_names, parts, examples.mask)
 

@@ -13,7 +13,7 @@ from .survey import ModelSurvey
 
 
 def find_number(names: Sequence[str], key: str, where: str, others: Iterable[str] = ()) -> int:
-    """The number of the layer with this name or number. An error may suggest `others` too."""
+    """Find the layer with this name or number. An error may suggest the `others` too."""
     named = {name: number for number, name in enumerate(names)}
     known = {str(number): number for number in range(len(names))} | named
     if key not in known:
@@ -26,7 +26,7 @@ def find_number(names: Sequence[str], key: str, where: str, others: Iterable[str
 
 
 def _crossbars_under(runner: Runner, survey: ModelSurvey) -> dict[str, set[Linear]]:
-    """For each layer that holds crossbars at any depth, all of them, also those that it shares."""
+    """Map each layer's name to all crossbars inside it at any depth, including shared ones."""
 
     def under(layer: keras.Layer) -> set[Linear]:
         held = survey.sites[id(layer)].linears if id(layer) in survey.sites else []
@@ -41,7 +41,7 @@ def _crossbars_under(runner: Runner, survey: ModelSurvey) -> dict[str, set[Linea
 
 
 def left_out(runner: Runner, survey: ModelSurvey, options: NetworkOptions) -> dict[Linear, str]:
-    """The crossbars that stay digital, each with the reason."""
+    """Return the crossbars that stay digital, each with the reason."""
     linears, holders = survey.linears, _crossbars_under(runner, survey)
     names = [linear.name for linear in linears]
     options.require_stored(names)
@@ -62,7 +62,7 @@ def left_out(runner: Runner, survey: ModelSurvey, options: NetworkOptions) -> di
 def describe(
     runner: Runner, survey: ModelSurvey, digital: dict[Linear, str], fold_batch_norm: bool
 ) -> list[LayerNote]:
-    """A note on each crossbar, by number, and then on every other layer that has weights."""
+    """Make a note on each crossbar, by number, and then on every other layer with weights."""
     site_of = {linear: site for site in survey.sites.values() for linear in site.linears}
     owners = {id(x.cell): x for x in runner.layers.values() if isinstance(x, keras.layers.RNN)}
     notes = []

@@ -11,7 +11,7 @@ from .graph import function_of
 
 
 def output_names(model: keras.Model, returned: object) -> list[str]:
-    """One name for each tensor in `returned`, in the order in which Keras flattens them.
+    """Name each tensor in `returned`, in the order in which Keras flattens them.
 
     That is its key or field; else, of several outputs of a Functional model, the name that Keras
     gives it; else its position.
@@ -43,18 +43,18 @@ def _paths(value: object, path: tuple[str | int, ...]) -> Iterator[tuple[str | i
 
 
 def _own_keys(mapping: Mapping) -> Mapping:
-    """Each key as its own value. Keras sorts the keys of any mapping but an ordered one."""
+    """Map each key to itself, in a mapping that Keras flattens in the same order."""
     kind = OrderedDict if isinstance(mapping, OrderedDict) else dict
     return kind((key, key) for key in mapping)
 
 
 def joined(parts: Sequence[tf.Tensor], count: int) -> tf.Tensor:
-    """float32 (count, k)."""
+    """Flatten and join the outputs into one float32 tensor (count, k)."""
     return tf.concat([tf.cast(tf.reshape(part, (count, -1)), tf.float32) for part in parts], 1)
 
 
 def named(names: Sequence[str], parts: Sequence[np.ndarray], mask: np.ndarray | None) -> Outputs:
-    """From one array per output, with a row per example."""
+    """Make `Outputs` from one array per output, each with a row per example."""
     rows = [part.reshape(len(part), -1) for part in parts]
     shapes = {name: part.shape[1:] for name, part in zip(names, parts, strict=True)}
     return Outputs(np.concatenate(rows, axis=1, dtype=np.float32), shapes, mask)

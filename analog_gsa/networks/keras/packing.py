@@ -44,7 +44,7 @@ def _restore(target: object, state: dict[str, object]) -> None:
 
 
 def pack(model: keras.Model) -> bytes:
-    """The model with its weights and the code of its custom layers, for `unpack`."""
+    """Pickle the model for `unpack`, with its weights and the code of its custom layers."""
     buffer = io.BytesIO()
     try:
         with lock:
@@ -58,7 +58,7 @@ def pack(model: keras.Model) -> bytes:
 
 
 def unpack(packed: bytes) -> keras.Model:
-    """The model that `pack` was given. This runs its code, so never pass it a file's contents."""
+    """Rebuild what `pack` was given. This runs its code, so never pass it a file's contents."""
     try:
         with lock:
             return pickle.loads(packed)

@@ -8,7 +8,7 @@ from .backend import Array, keras, lock, tf
 from .inputs import Inputs
 
 Overrides = Sequence[tuple[keras.Layer, str, object]]
-"""(layer, attribute, value)."""
+"""Attributes to set for a while, each as (layer, attribute, value)."""
 
 
 @contextmanager
@@ -33,7 +33,7 @@ def sublayers(layer: keras.Layer) -> list[keras.Layer]:
 
 
 def named_layers(model: keras.Model) -> dict[str, keras.Layer]:
-    """Every layer at any depth, once, as `outer/inner`. A lone cell takes its layer's name."""
+    """Name every layer at any depth once, as `outer/inner`. A cell takes its layer's name."""
     named: dict[str, keras.Layer] = {}
     seen = set()
 
@@ -97,7 +97,7 @@ class Runner:
 
     @contextmanager
     def session(self, overrides: Overrides = ()) -> Iterator[None]:
-        """Within it, `call` may be used. A model's own state carries over from call to call."""
+        """Prepare the model for `call`. Its state carries over between the calls of a session."""
         with overridden([*self._always, *overrides]), ExitStack() as undo:
             if overrides:  # a layer's own tf.function would bypass them, or remember them
                 undo.callback(tf.config.run_functions_eagerly, tf.config.functions_run_eagerly())
@@ -110,7 +110,7 @@ class Runner:
         return self.model(self.inputs.packed(arrays), training=False)
 
     def call(self, arrays: Sequence[Array]) -> list[tf.Tensor]:
-        """The same as a flat list."""
+        """Run the model as `returned` does, and flatten the result into a list."""
         return tensors_in(self.returned(arrays))
 
 

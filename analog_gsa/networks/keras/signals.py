@@ -55,7 +55,7 @@ class _Recorded:
     def __call__(
         self, weights: np.ndarray, examples: Examples, directions: Directions | None
     ) -> Signals | None:
-        """This takes each call's products to be in the order of the examples, as many for each.
+        """Return the signals, taking each call's products to be in the order of the examples.
 
         It returns None if they cannot be divided so.
         """

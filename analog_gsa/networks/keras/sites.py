@@ -35,7 +35,7 @@ class KerasSite(ABC):
     def __init__(self, layer: keras.Layer, linears: list[Linear]) -> None:
         self.layer, self.linears = layer, linears
         self.dtype: str = layer.compute_dtype
-        """Of what `call` returns. Products are float32."""
+        """The type that `call` returns. The products themselves are float32."""
         self.folded: keras.layers.BatchNormalization | None = None
         """The batch normalization that is folded in."""
 
@@ -45,7 +45,7 @@ class KerasSite(ABC):
 
 
 class FeedForward(KerasSite):
-    """Products, and then a digital bias and activation."""
+    """A layer that computes products, and then a digital bias and activation."""
 
     def __init__(self, layer: keras.Layer, linears: list[Linear]) -> None:
         super().__init__(layer, linears)
@@ -115,7 +115,7 @@ class Convolutions(FeedForward):
 
 
 def feed_forward_site(layer: keras.Layer, name: str) -> FeedForward | None:
-    """None for a layer of another kind."""
+    """Return the site of a dense or convolutional layer, or None for one of another kind."""
     if behaves_as(layer, _L.Dense):
         rows = layer.input_spec.axes[-1]
         return Projection(layer, name, (rows, layer.units), 1)
@@ -138,7 +138,7 @@ def _summed_axes(equation: str) -> int:
 
 
 def _einsum_shape(layer: keras.Layer) -> tuple[int, ...]:
-    """The kernel's. Quantization may store it packed into another shape."""
+    """Return the kernel's true shape. Quantization may store it packed into another."""
     if not layer.quantization_mode:
         return tuple(layer.kernel.shape)
     config = layer.get_config()

@@ -35,18 +35,18 @@ class ModelSurvey:
         self.names = {id(layer): name for name, layer in runner.layers.items()}
         self.names |= {id(step.operation): step.name for step in self._first_steps()[::-1]}
         self.sites = self._find_sites()
-        """By the `id` of their layers. Those that never run are left out."""
+        """The sites, by the `id` of their layers. Those that never run are left out."""
         calls, returned = self._watch(example)
         outputs = tensors_in(returned)
         self.output_names = output_names(runner.model, returned)
         self.output_shapes = [tuple(output.shape[1:]) for output in outputs]
-        """For one example of the shape that was watched."""
+        """Each output's shape, for one example of the shape that was watched."""
         self.called = list({id(call.layer): call.layer for call in calls}.values())
         """The innermost layers, in running order."""
         self.sites = {key: self.sites[key] for key in map(id, self.called) if key in self.sites}
         first = {id(step.operation): self.sites[id(step.operation)] for step in self._first_steps()}
         self.linears = [linear for site in (first | self.sites).values() for linear in site.linears]
-        """In the order of their numbers."""
+        """The crossbars, in the order of their numbers."""
         self.idle = {id(call.layer) for call in calls}
         """The layers that hand on their input untouched, as dropout and augmentation do."""
         self.idle -= {id(call.layer) for call in calls if call.returned is not call.given}
@@ -59,7 +59,7 @@ class ModelSurvey:
     def run(
         self, arrays: Sequence[Array], multiply: Multiply, unrolled: bool = False
     ) -> list[tf.Tensor]:
-        """The float32 outputs, short of the head, for one array or tensor per input."""
+        """Return the float32 outputs before any last softmax or sigmoid, for the inputs given."""
         overrides = list(self._site_overrides(lambda site: partial(site.call, multiply)))
         folded = [site.folded for site in self.sites.values() if site.folded]
         overrides += [(norm, "call", lambda inputs, **_: inputs) for norm in folded]
@@ -127,7 +127,7 @@ class ModelSurvey:
         return calls, results[0]
 
     def _fold(self, calls: list[_Call], outputs: list[tf.Tensor]) -> None:
-        """Exact where normalization alone reads a layer's output, and each runs only once."""
+        """Fold a batch normalization that alone reads a layer's output, if each runs only once."""
         uses = Counter(id(call.layer) for call in calls)
         readers = Counter(id(call.given) for call in calls) + Counter(map(id, outputs))
         makers = {id(c.returned): self.sites.get(id(c.layer)) for c in calls}
@@ -144,7 +144,7 @@ class ModelSurvey:
 
 
 def _one_reader(inputs: tf.Tensor, **_: object) -> tf.Tensor:
-    """Stands in for normalization, so that any second operation on its input is another's."""
+    """Stand in for normalization with one operation, so that an input's readers can be counted."""
     return tf.identity(inputs)
 
 

@@ -51,7 +51,7 @@ class Builder:
         self.input = LaneValue(_tensor(*shape[1:], shape[0]) if channels_first else _tensor(*shape))
 
     def pad(self, x: LaneValue, padding: Padding) -> LaneValue:
-        """Zeros at the top, bottom, left and right. Only a convolution can read the result."""
+        """Add zeros at the top, bottom, left and right. Only a convolution can read the result."""
         if x.flat or min(padding) < 0:
             raise Unsupported
         top, bottom, left, right = (a + b for a, b in zip(x.padding, padding, strict=True))
@@ -65,7 +65,7 @@ class Builder:
         strides: Sequence[int] = (1, 1),
         padding: Padding = NO_PADDING,
     ) -> LaneValue:
-        """In two dimensions, without groups or dilation."""
+        """Add a two-dimensional convolution, without groups or dilation."""
         x, window, strides = self.pad(x, padding), tuple(window), tuple(strides)
         positions, inputs, outputs = weights.values.shape
         if (positions, inputs) != (math.prod(window), x.shape[2]):
@@ -84,7 +84,7 @@ class Builder:
         return self._append(LaneLayer(kind, x, target, window, strides, weights))
 
     def dense(self, x: LaneValue, weights: Weights) -> LaneValue:
-        """On a flattened value; or, with the channels last, on the channels of each pixel."""
+        """Add a dense layer on a flattened value, or on each pixel if the channels are last."""
         rows, columns, channels = x.plain.shape
         positions, inputs, outputs = weights.values.shape
         window = (rows, columns) if x.flat else (1, 1)
@@ -102,7 +102,7 @@ class Builder:
         window: Sequence[int] | None = None,
         strides: Sequence[int] = (1, 1),
     ) -> LaneValue:
-        """Over whole windows, without padding. No `window` means the whole image, to 1×1."""
+        """Add a pooling without padding. Without a `window`, it pools the whole image to 1×1."""
         if x.flat:
             raise Unsupported
         rows, columns, channels = x.plain.shape
@@ -116,7 +116,7 @@ class Builder:
         return LaneValue(x.plain, flat=True)
 
     def add(self, x: LaneValue, y: LaneValue) -> LaneValue:
-        """Of two values with one shape."""
+        """Add two values of the same shape."""
         if (x.plain.shape, x.flat) != (y.plain.shape, y.flat):
             raise Unsupported
         return self._append(LaneLayer(MEAN, x, Tensor(x.shape), residual=y.tensor), x.flat)
@@ -125,7 +125,7 @@ class Builder:
         return self._append(LaneLayer(MEAN, x, Tensor(x.plain.shape), relu=True), x.flat)
 
     def finish(self, outputs: Sequence[LaneValue], analog_weights: int) -> Kernels:
-        """Kernels that go from a vector of `analog_weights` to the joined `outputs`."""
+        """Make the kernels, which map a vector of `analog_weights` to the joined `outputs`."""
         if not self._convolves:
             raise Unsupported  # dense layers alone are matrix products, which frameworks do well
         exits = [value.plain for value in outputs]
@@ -154,7 +154,7 @@ def _windows(x: LaneValue, window: Sequence[int], strides: Sequence[int]) -> tup
 
 
 def _fused(layers: list[LaneLayer], exits: list[Tensor]) -> list[LaneLayer]:
-    """Additions and ReLUs, which are means over one value, join the layer before where they can."""
+    """Fuse additions and ReLUs, which are stored as 1×1 means, into the layer before them."""
     readers = Counter([t for layer in layers for t in (layer.source.tensor, layer.residual)])
     readers.update(exits)
     kept = layers[:1]

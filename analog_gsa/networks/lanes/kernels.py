@@ -18,7 +18,7 @@ from .operations import WINOGRAD, Program
 from .signals import SignalReader
 
 Probes = Callable[[np.ndarray], np.ndarray]
-"""From the outputs (n, k) to the directions that are sent back, (probes, n, k)."""
+"""It maps the outputs (n, k) to the directions (probes, n, k) that are sent back."""
 
 _FEWEST_IMAGES = 6
 _WORTH_SHARING = 0.25  # of the layers; sharing fewer saves less than packing weights again costs
@@ -148,7 +148,7 @@ class Kernels:
         probes: Probes,
         offsets: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """As `Network.gradients`, on the caller's thread: outputs, by weight and by offset."""
+        """Return the outputs, and the gradients by weight and by offset, on the caller's thread."""
         weights, images = self._checked(weights, images)
         offsets = None if offsets is None else np.asarray(offsets, np.float32)
         arena, packed, scratch = self._forward_memory()
@@ -216,7 +216,7 @@ class Kernels:
         return [slice(first, first + self.width) for first in range(0, len(images), self.width)]
 
     def _checked(self, weights: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Both as the kernels take them, which check no bounds."""
+        """Make both contiguous float32 and check their sizes, as the kernels check no bounds."""
         weights = np.ascontiguousarray(weights, np.float32)
         images = np.ascontiguousarray(images, np.float32).reshape(len(images), -1)
         assert weights.shape[-1] == self._graph.analog_weights
@@ -269,5 +269,5 @@ def _differences(rows: np.ndarray, spans: list[slice]) -> np.ndarray:
 
 
 def _first_changes(differs: np.ndarray) -> np.ndarray:
-    """Per realization, how many layers it starts with that are the first one's."""
+    """Count, per realization, the leading layers in which it equals the first realization."""
     return np.where(differs.any(axis=1), differs.argmax(axis=1), differs.shape[1])

@@ -15,7 +15,7 @@ class Unsupported(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """Of one convolution or dense layer, with any batch normalization folded in."""
+    """The weights of a convolution or dense layer, with any batch normalization folded in."""
 
     values: np.ndarray
     """(window positions, input channels, output channels), as `Crossbar.weights`."""

@@ -34,7 +34,7 @@ class DigitalNetwork:
 
 
 class _Answers:
-    """What `read` takes from the digital network's outputs. Up to 128 MB of it is kept."""
+    """A cache of up to 128 MB for what `read` takes from the digital network's outputs."""
 
     def __init__(self, digital: DigitalNetwork, read: Callable[[Outputs], np.ndarray]) -> None:
         self._digital, self._read = digital, read
@@ -106,7 +106,7 @@ class Divergence(DecisionMetric):
         return self._decisions(outputs, None).real(outputs)
 
     def _log_probabilities(self, outputs: Outputs) -> np.ndarray:
-        """(examples, decisions per example, classes)."""
+        """Return the log-probabilities (examples, decisions per example, classes)."""
         decisions: Decisions = self._decisions(outputs, None)
         logs = log_softmax(decisions.logits(outputs), axis=1)
         return logs.reshape(len(outputs), -1, logs.shape[1])
@@ -173,7 +173,7 @@ class Cosine(Metric):
         return (real / np.maximum(real.sum(axis=1, keepdims=True), 1)).astype(outputs.joined.dtype)
 
     def _embeddings(self, outputs: Outputs) -> tuple[np.ndarray, np.ndarray]:
-        """Normalized (examples, width), and their lengths (examples, 1)."""
+        """Return the normalized embeddings (examples, width) and their lengths (examples, 1)."""
         vectors = self._outputs(outputs.joined)[:, outputs.span(self._name)]
         if self._is_pooled:
             vectors = (vectors.reshape(outputs[self._name].shape) * self._shares(outputs)).sum(1)
@@ -181,7 +181,7 @@ class Cosine(Metric):
         return vectors / lengths, lengths
 
     def _back(self, outputs: Outputs, by_normalized: np.ndarray) -> np.ndarray:
-        """A derivative with respect to the normalized embeddings, as one with respect to `raw`."""
+        """Turn a derivative by the normalized embeddings into one by the raw outputs."""
         units, lengths = self._embeddings(outputs)
         along = (by_normalized * units).sum(axis=1, keepdims=True)
         by_vector = np.where(lengths > _TINY, (by_normalized - along * units) / lengths, 0)

@@ -44,7 +44,7 @@ class Decisions:
     """The metric's place in the experiment, for errors."""
     output: str
     class_axis: int | None
-    """None if each number is the logit of a yes."""
+    """The axis of the classes, or None if each number is the logit of a yes."""
     token_axis: int | None = None
     """The axis that `Outputs.mask` runs along, if any does."""
     probabilities: bool = False
@@ -60,7 +60,7 @@ class Decisions:
         return without_axis(outputs.shapes[self.output], self.class_axis)
 
     def logits(self, outputs: Outputs) -> np.ndarray:
-        """(decisions, classes)."""
+        """Return the logits (decisions, classes)."""
         rows = self._rows(outputs[self.output])
         if self.class_axis is not None:
             return np.log(rows + _TINY) if self.probabilities else rows
@@ -69,7 +69,7 @@ class Decisions:
         return np.hstack([0 * rows, rows])
 
     def back(self, outputs: Outputs, by_logit: np.ndarray) -> np.ndarray:
-        """A derivative with respect to `logits`, as one with respect to `outputs.joined`."""
+        """Turn a derivative with respect to `logits` into one with respect to `outputs.joined`."""
         array = outputs[self.output]
         if self.class_axis is None and self.probabilities:
             p = array.ravel()
@@ -246,7 +246,7 @@ class DecisionFinder:
         return next(filter(self._is_as_long_as_mask, others), None)
 
     def _real(self, array: np.ndarray, class_axis: int) -> np.ndarray:
-        """`array`, with the mark of an ignored label on its padding."""
+        """Return `array` with its padding marked as ignored labels."""
         real = self._outputs.real(self._output, self._token_axis(class_axis, None))
         return np.where(real, array, np.int8(IGNORED_LABEL))
 

@@ -25,7 +25,7 @@ class Evaluation:
     metrics: Sequence[Metric]
     examples: Examples
     readings: Sequence[Reading]
-    """One per metric."""
+    """One reading for each metric."""
 
     @classmethod
     def of(cls, metrics: Sequence[Metric], outputs: Outputs, examples: Examples) -> "Evaluation":
@@ -66,7 +66,7 @@ def has_large_vocabulary(outputs: Outputs, count: int) -> bool:
 def in_pieces(
     metrics: Sequence[Metric], forward: Forward, examples: Examples, chunk: int, threaded: bool
 ) -> Evaluation:
-    """Each thread holds the outputs of one piece, as large as `chunk` padded examples."""
+    """Evaluate the metrics in pieces as large as `chunk` padded examples, one for each thread."""
 
     def evaluate(chosen: np.ndarray) -> Evaluation:
         piece = examples[chosen].trimmed()
@@ -78,6 +78,6 @@ def in_pieces(
 
 
 def require_each(size: float, count: int, what: str, fix: str) -> None:
-    """Refuse `count` things of `size` bytes each. `fix` gets the count that would fit."""
+    """Refuse `count` things of `size` bytes if too large. `fix` gets the count that would fit."""
     fitting = int(_memory.available() // max(size, 1))
     _memory.require(size * count, what, fix.format(fitting))

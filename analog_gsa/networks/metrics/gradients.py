@@ -17,9 +17,9 @@ from .metric import Labels, Metric
 class MetricGradients:
     evaluation: Evaluation
     by_weight: np.ndarray
-    """Of the mean of each of `evaluation.values`: float32 (metrics, weights)."""
+    """The gradient of the mean of each of `evaluation.values`, as float32 (metrics, weights)."""
     by_offset: np.ndarray | None
-    """float32 (metrics, columns), if offsets were given."""
+    """The same for the offsets, as float32 (metrics, columns), if offsets were given."""
 
 
 def metric_gradients(
@@ -30,7 +30,7 @@ def metric_gradients(
     examples: Examples,
     offsets: np.ndarray | None = None,
 ) -> MetricGradients:
-    """The metrics on these examples, and a gradient for each."""
+    """Evaluate the metrics on these examples, and differentiate each."""
     counts = [len(examples) if metric.per_image else 1 for metric in metrics]
 
     def slopes(labels: Sequence[Labels], outputs: Outputs) -> np.ndarray:

@@ -24,7 +24,7 @@ class Reading:
     """All that a metric keeps of some examples' outputs."""
 
     values: np.ndarray
-    """Those of `Metric.values`."""
+    """The result of `Metric.values`."""
     counts: np.ndarray | None = None
     """How many terms each example has; None if that never differs."""
 
@@ -39,7 +39,7 @@ class Reading:
 
 
 class Metric(ABC):
-    """`where` is its key in the experiment, for errors.
+    """A number that is measured on the outputs. `where` is its key in the experiment, for errors.
 
     A metric is a mean of terms, of which an example may have any number: one per token, say. An
     example's value is the sum of its terms, over the mean number of terms among the examples that
@@ -55,7 +55,7 @@ class Metric(ABC):
     better = 0
     """1 if higher is better, -1 if lower is."""
     needs_labels = True
-    """False if it finds its own in `labels_of`."""
+    """Whether the data must have labels. If not, `labels_of` supplies what is needed."""
 
     def __init__(self, where: str, head: Head) -> None:
         self.where, self.head = where, head
@@ -80,7 +80,7 @@ class Metric(ABC):
         return examples.labels
 
     def settle(self, outputs: Outputs, few: Examples, studied: Examples) -> None:
-        """`check`, with the outputs of all `studied` examples or of a `few` of them."""
+        """Run `check` on the outputs of a `few` examples, and count the terms of all `studied`."""
         with few.naming_places():
             self.check(outputs, self.labels_of(few))
         if len(few) < len(studied):
@@ -88,34 +88,30 @@ class Metric(ABC):
                 self._recount(outputs.blank_for(studied), self.labels_of(studied))
 
     def remember(self, nominal: Reading) -> None:  # noqa: B027 (few metrics need it)
-        """Hear the reading on all studied examples without programming errors."""
+        """Take note of the reading on all studied examples without programming errors."""
 
     def own_labels(self, outputs: Outputs) -> Labels:
         """The labels under which `outputs` are right; None if the metric takes no labels."""
         return None
 
-    def finite_values(self, outputs: Outputs, labels: Labels) -> np.ndarray:
-        """`values`, having checked them and the outputs."""
+    def score(self, outputs: Outputs, labels: Labels) -> float:
+        """Return the metric on examples that form a separate set, such as the held-out ones."""
+        return self.score_of(self.read(outputs, labels))
+
+    def read(self, outputs: Outputs, labels: Labels) -> Reading:
         values = self.values(outputs, labels)
         if not (np.isfinite(values).all() and np.isfinite(outputs.joined).all()):
             raise InputError(
                 f"{self.where} is NaN or infinite on a realization. Check it and the model."
             )
-        return values
-
-    def score(self, outputs: Outputs, labels: Labels) -> float:
-        """The metric on any examples as a set of their own, such as the held-out ones."""
-        return self.score_of(self.read(outputs, labels))
-
-    def read(self, outputs: Outputs, labels: Labels) -> Reading:
-        values, counted = self.finite_values(outputs, labels), self._counted(outputs, labels)
+        counted = self._counted(outputs, labels)
         if counted is None:
             return Reading(values)
         self._mean_terms = self._divisor(counted)  # which is new only if nothing was checked
         return Reading(values, np.count_nonzero(counted, axis=1))
 
     def score_of(self, reading: Reading) -> float:
-        """As `score`."""
+        """Return the `score` that belongs to a reading."""
         mean = float(reading.values.mean(dtype=np.float64))
         if reading.counts is None:
             return mean
@@ -160,7 +156,7 @@ class Metric(ABC):
         self._mean_terms = self._terms_per_example(np.array(counts))
 
     def _terms_per_example(self, counted: np.ndarray) -> float:
-        """`counted` has a row or a count per example."""
+        """Return the mean number of terms. `counted` has a row or a count per example."""
         if not counted.any():
             raise InputError(
                 f"{self.where}: there is nothing to score on {len(counted):,} examples, as all "
@@ -177,13 +173,13 @@ class Metric(ABC):
         return total / self._divisor(counted)
 
     def _outputs(self, raw: np.ndarray) -> np.ndarray:
-        """What the model itself returns."""
+        """Apply the last softmax or sigmoid, to get what the model itself returns."""
         if self.head == "softmax":
             return softmax(raw, axis=1)
         return expit(raw) if self.head else raw
 
     def _back_through_head(self, raw: np.ndarray, by_output: np.ndarray) -> np.ndarray:
-        """A derivative with respect to the model's outputs, as one with respect to `raw`."""
+        """Turn a derivative with respect to the model's outputs into one with respect to `raw`."""
         if self.head is None:
             return by_output
         p = self._outputs(raw)

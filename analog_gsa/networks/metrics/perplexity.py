@@ -27,7 +27,7 @@ class Perplexity(CrossEntropy):
         return self._exponential(super().score_of(reading))
 
     def estimates(self, reading: Reading, examples: Examples) -> np.ndarray:
-        """The tangent of the exponential, so that their spread gives the estimate's own error."""
+        """Linearize the exponential, so that the values' spread gives the estimate's error."""
         changes, known, correction = reading.values.astype(float), 0.0, 0.0
         nominal, numbers = self._nominal, examples.numbers
         if nominal is not None and numbers is not None and numbers.max() < len(nominal):

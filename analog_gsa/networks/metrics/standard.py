@@ -21,7 +21,7 @@ _CLEARLY_BETTER = 0.2
 
 
 def _places(logits: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """How many classes are ahead of the true one. Of equal ones the first wins, as in argmax."""
+    """Count the classes that are ahead of the true one. A tie goes to the first, as in argmax."""
     truth = classes[:, None]
     true_logit = np.take_along_axis(logits, truth, axis=1)
     ahead = (logits > true_logit) | ((logits == true_logit) & (np.arange(logits.shape[1]) < truth))
@@ -29,7 +29,7 @@ def _places(logits: np.ndarray, classes: np.ndarray) -> np.ndarray:
 
 
 def _softmax(logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's probabilities and its log-sum-exp, with one copy where SciPy's make several."""
+    """Return each row's probabilities and log-sum-exp. This makes fewer copies than SciPy."""
     largest = logits.max(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):  # outputs that are not finite are refused later
         p = logits - largest
@@ -107,11 +107,11 @@ class ClassMetric(DecisionMetric):
 
     @abstractmethod
     def _terms(self, logits: np.ndarray, truth: Truth) -> np.ndarray:
-        """One per decision."""
+        """Return one term for each decision."""
 
     @abstractmethod
     def _term_slopes(self, logits: np.ndarray, truth: Truth, temperature: float) -> np.ndarray:
-        """Their derivatives, (decisions, classes)."""
+        """Return the terms' derivatives with respect to the logits, (decisions, classes)."""
 
     def check(self, outputs: Outputs, labels: Labels) -> None:
         labels = self._need(labels)
@@ -163,7 +163,7 @@ class ClassMetric(DecisionMetric):
     def _refuse_a_better_output(
         self, outputs: Outputs, labels: np.ndarray, first: Decisions
     ) -> None:
-        """The first output is only a guess, which is wrong for (features, logits)."""
+        """Refuse to take the first output if a later one fits the labels clearly better."""
 
         def accuracy(decisions: Decisions) -> float:
             truth = decisions.truth(outputs, labels)
@@ -236,7 +236,7 @@ class TopK(ClassMetric):
         return _places(logits, truth.classes) < self.k
 
     def _term_slopes(self, logits: np.ndarray, truth: Truth, temperature: float) -> np.ndarray:
-        """Of `sigmoid(margin / temperature)`, the margin being over the k-th best other class."""
+        """Differentiate `sigmoid(margin / temperature)`, for the margin over the k-th rival."""
         rows, correct = np.arange(len(logits)), truth.classes
         others = logits.copy()
         others[rows, correct] = -np.inf
@@ -296,7 +296,7 @@ class MeanOutput(Metric):
         return self._back(outputs, signs if real is None else signs * real)
 
     def _settle(self, outputs: Outputs, labels: Labels) -> None:
-        """`labels`, if given, have an entry for each number that is read."""
+        """Settle which numbers are read. `labels`, if given, have an entry for each of them."""
         if not self.probe_width(outputs):
             last = outputs.joined.shape[1] - 1
             raise InputError(f"{self.where}.output: choose from 0 to {last}, or give a name.")
@@ -354,7 +354,7 @@ class MeanOutput(Metric):
     def _slopes_of_mean(
         self, outputs: Outputs, by_term: np.ndarray | float, counted: np.ndarray | None
     ) -> np.ndarray:
-        """For a mean of one term per number that is read, given each term's derivative."""
+        """Return the slopes of a mean over the numbers that are read, given those of its terms."""
         if counted is None:
             return self._back(outputs, by_term / self.probe_width(outputs))
         return self._back(outputs, by_term * counted / self._divisor(counted))
@@ -366,7 +366,7 @@ class MeanOutput(Metric):
 
 
 class SquaredError(MeanOutput):
-    """The labels have an entry for each number that is read, or for each that is returned."""
+    """The mean squared error. Labels cover the numbers that are read, or all that are returned."""
 
     is_plain_mean, better = False, -1
 
@@ -402,6 +402,6 @@ class SquaredError(MeanOutput):
         return rows[:, self._columns(outputs)] if rows.shape == outputs.joined.shape else rows
 
     def _counted(self, outputs: Outputs, labels: Labels) -> np.ndarray | None:
-        """Only in a sequence is -100 a mark. Elsewhere it is a value like any other."""
+        """Leave out labels of -100, but only in a sequence. Elsewhere that is a plain value."""
         real = self._real(outputs)
         return None if real is None else real & (self._wanted(outputs, labels) != IGNORED_LABEL)

@@ -23,7 +23,7 @@ def _users_code(where: str, name: str, fix: str = "") -> Iterator[None]:
 
 
 def load_function(function: str, where: str) -> MetricFunction:
-    """The function that "FILE.py:NAME" names. This runs the file."""
+    """Run the file in "FILE.py:NAME", and return its function of that name."""
     path, _, name = function.rpartition(":")
     with _users_code(where, function):
         defined = runpy.run_path(path)

@@ -32,7 +32,7 @@ class ItemOrder:
     inner: int
 
     def by_example(self, items: Tensor) -> Tensor:
-        """From (items, windows, width) to (examples, products, width)."""
+        """Rearrange (items, windows, width) into (examples, products, width)."""
         return items.unflatten(0, (self.outer, -1, self.inner)).transpose(0, 1).flatten(1, 3)
 
 
@@ -49,7 +49,7 @@ def fits(orders: Sequence[ItemOrder], taps: Sequence[Tap], count: int) -> bool:
 def for_other_length(
     orders: Sequence[ItemOrder], taps: Sequence[Tap], count: int
 ) -> list[ItemOrder]:
-    """For `taps` on `count` sequences of any length. Only a first axis of examples is adapted."""
+    """Adapt `orders` to `count` sequences of another length, where the examples come first."""
     if len(orders) != len(taps):
         return list(orders)
     return [
@@ -61,7 +61,7 @@ def for_other_length(
 def find_orders(
     taps_of: Callable[[Examples], list[Tap]], examples: Examples
 ) -> list[ItemOrder] | None:
-    """One per tap, or None if the products of some tap cannot be told apart by example."""
+    """Find each tap's order, or return None if some tap's products cannot be told by example."""
     alone = [taps_of(examples[k : k + 1]) for k in range(TRIAL_EXAMPLES)]
     batches = [taps_of(examples[np.array(rows)]) for rows in _TRIAL_BATCHES]
     counts = [1] * len(alone) + [len(rows) for rows in _TRIAL_BATCHES]
@@ -79,7 +79,7 @@ def find_orders(
 
 
 def _order_of(single: ItemOrder, singles: Tensor, batches: Sequence[Tensor]) -> ItemOrder | None:
-    """The only order in which the batches' inputs are `singles` (examples, products, rows)."""
+    """Find the only order in which the batches' inputs are `singles`, or else return None."""
     if not singles.numel():
         return None
     tolerance = _ROUNDING * float(singles.abs().max())

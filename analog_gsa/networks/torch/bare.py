@@ -40,7 +40,7 @@ def is_projected(product: calls.Product) -> bool:
 
 
 def bare_module(site: Site) -> nn.Module:
-    """The site's product alone, on the CPU: a Linear or Conv without bias, or a recurrent cell."""
+    """Make the site's product a CPU module: a Linear or Conv without bias, or a recurrent cell."""
     product, geometry = site.product, site.product.geometry
     _, inputs, outputs = site.weights.shape
     weight = torch.tensor(site.weights, device="cpu").permute(2, 1, 0).contiguous()
@@ -108,7 +108,7 @@ def taken_apart(
     products: Sequence[calls.Product],
     computes: Sequence[Compute],
 ) -> object:
-    """The result of a call of one of `calls.PRODUCTS`, with a compute for each of its products."""
+    """Carry out a call of one of `calls.PRODUCTS`, with one of `computes` for each product."""
     if name in calls.RECURRENT:
         return _recurrent(given, products, computes)
     if name in calls.CELLS:
@@ -132,7 +132,7 @@ def _on_cpu(compute: Compute) -> Compute:
 
 
 def _attention(given: Given, computes: Sequence[Compute]) -> tuple[Tensor, Tensor | None]:
-    """PyTorch's own attention, with identity matrices between our projections."""
+    """Run PyTorch's attention on our projections, with identity matrices in place of its own."""
     names = ("query", "key", "value")
     projected = {name: compute(given[name]) for name, compute in zip(names, computes, strict=False)}
     query = projected["query"]
@@ -165,7 +165,7 @@ def _projected_lstm(product: calls.Product, gates_of: Compute, project: Compute)
 def _scan(
     cell: Compute, steps: Sequence[Tensor], state: list[Tensor]
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """The output at each step, and the last state. A packed step holds only the first rows."""
+    """Return each step's output and the last state. A packed step holds only the first rows."""
     outputs = []
     for x in steps:
         active = tuple(part[: len(x)] for part in state)

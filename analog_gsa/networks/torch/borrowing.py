@@ -23,7 +23,7 @@ _lock = threading.Lock()
 
 
 def borrowed(weight: Tensor) -> nn.Parameter:
-    """A parameter of its own, in the memory of `weight`."""
+    """Make a new parameter that shares the memory of `weight`."""
     ours = nn.Parameter(weight.detach(), requires_grad=False)
     setattr(ours, _MARK, ours._version)  # noqa: SLF001 (no public count)
     return ours

@@ -82,7 +82,7 @@ def tensors_in(nest: object) -> Iterator[Tensor]:
 
 
 def replaced(nest: Nest, change: Callable[[Tensor], object]) -> Nest:
-    """Arguments, with `change` applied to each tensor."""
+    """Return nested arguments with `change` applied to each tensor."""
     return cast(Nest, _replaced(nest, change))
 
 
@@ -161,7 +161,7 @@ class Product:
     third: int | None = None
     """Which third of the array it uses, where queries, keys and values share one."""
     part: str = ""
-    """What tells it from its module's other crossbars."""
+    """The part of its name that tells it from its module's other crossbars."""
     input_axis: int = 1
     """Which axis of a dense layer's array runs over its inputs."""
 
@@ -172,7 +172,7 @@ class Product:
 
     @property
     def key(self) -> tuple[object, ...]:
-        """Equal for products that run on the same crossbar."""
+        """A value that is equal for products that run on the same crossbar."""
         return (self.kind, self.third, self.input_axis, self.geometry.groups, *map(id, self.arrays))
 
 
@@ -189,7 +189,7 @@ def _single(name: str, given: Given) -> list[Product]:
 
 
 def _recurrent(kind: str, given: Given) -> list[Product]:
-    """Layer by layer, forward before reverse; an LSTM's projection follows its cell."""
+    """List the cells by layer, forward before reverse. An LSTM's projection follows its cell."""
     directions = ("", "_reverse") if given["bidirectional"] else ("",)
     parts = [f"l{layer}{way}" for layer in range(given["num_layers"]) for way in directions]
     each = len(given["params"]) // len(parts)

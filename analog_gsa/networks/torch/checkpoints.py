@@ -64,7 +64,7 @@ def _read(path: Path) -> object:
 
 
 def _state_dicts(contents: object, place: str = "") -> Iterator[tuple[str, State]]:
-    """Every mapping from names to tensors, with the keys that lead to it."""
+    """Yield every mapping from names to tensors, with the keys that lead to it."""
     if isinstance(contents, Mapping):
         state = {
             key: torch.from_numpy(value) if isinstance(value, np.ndarray) else value
@@ -86,7 +86,7 @@ def _unwrapped(key: str) -> str:
 
 
 def _under(prefix: str, state: State, wanted: Mapping[str, object]) -> State:
-    """What lies under `prefix` and is in the model, by the model's keys, whatever wraps either."""
+    """Return the model's arrays that lie under `prefix`, by its keys. Wrappers are ignored."""
     model_keys = {_unwrapped(key): key for key in wanted}
     found = {}
     for key, value in state.items():
@@ -99,7 +99,7 @@ def _under(prefix: str, state: State, wanted: Mapping[str, object]) -> State:
 
 
 def _best_prefixes(state: State, wanted: Mapping[str, object]) -> list[str]:
-    """Those under which most of the model lies, such as a LightningModule's "model."."""
+    """Find the prefixes under which most of the model lies, such as Lightning's "model."."""
     if len(_under("", state, wanted)) == len(state):
         return [""]
     shapes = {_unwrapped(key): value.shape for key, value in _sized(wanted).items()}
@@ -152,7 +152,7 @@ def _equal(first: State, second: State) -> bool:
 def _sorted_out(
     stored: State, wanted: Mapping[str, object], path: Path
 ) -> tuple[State, list[str], list[str]]:
-    """The model's state, the keys that the model should have but lacks, and the keys beside it.
+    """Return the model's state, the stored keys that it lacks, and those of other objects.
 
     A LightningModule keeps the network under one name, and other things under others. Copies of
     the network that differ, such as a moving average, leave open which one is meant.

@@ -37,13 +37,13 @@ class Scored:
     """Each metric's key `output`."""
     some_by_labels: bool
     all_by_labels: bool
-    """If so, padding whose labels are ignored counts for nothing even without a mask."""
+    """Whether every metric reads labels, so that padding with ignored labels needs no mask."""
     as_own_loss: bool
     """Whether a metric should equal the model's own loss, or its exponential."""
 
 
 class Conventions:
-    """Fits examples to `model`, or refuses them. The first that it is given are the studied."""
+    """Fits examples to `model`, or refuses them. It must get the studied examples first."""
 
     def __init__(
         self, model: nn.Module, scored: Scored, settings: TextSettings, missing: MissingParts | None
@@ -64,7 +64,7 @@ class Conventions:
 
     @cached_property
     def most_tokens(self) -> int | None:
-        """The least of the limits that its configurations state and that its positions set."""
+        """The lowest limit on tokens that the configuration or the table of positions sets."""
         limits = [*self._trial.stated(*_LIMIT_KEYS), self._trial.table_positions]
         return min((limit for limit in limits if limit), default=None)
 
@@ -91,7 +91,7 @@ class Conventions:
         return examples.with_inputs(added)
 
     def followed(self, examples: Examples, key: str) -> Examples:
-        """`examples`, padded as the model needs. `key` is what gave them, for errors."""
+        """Check the examples, and pad them as the model needs. `key` names them in errors."""
         is_first, self._is_tried = not self._is_tried, True
         if is_first and self._missing:
             self.notes += self._missing.leave_out(self._trial.short_example(examples)[0])
@@ -124,7 +124,7 @@ class Conventions:
         return labels if writes_tokens and labels.dtype.kind in "iu" else None
 
     def _decoder_tokens(self, labels: np.ndarray) -> np.ndarray:
-        """By the model's own rule, or else by the usual one. Its own loss checks either."""
+        """Make the decoder's inputs from the labels, by the model's rule or else the usual one."""
         labels = labels.astype(np.int64)
         if rule := getattr(self._trial.model, "prepare_decoder_input_ids_from_labels", None):
             with suppress(Exception):  # which leaves the usual rule, or the refusal below
@@ -155,7 +155,7 @@ class Conventions:
             )
 
     def _check_start(self, examples: Examples) -> None:
-        """Tokens are the user's own choice, so a second start token is named and not removed."""
+        """Warn if the start token is doubled. It is not removed, as the user chose the tokens."""
         assert examples.tokens is not None
         firsts = reordered(examples.tokens, order_for(marked_padding(examples), False)[:, :2])
         is_start = np.isin(firsts, self._trial.stated("bos_token_id", "cls_token_id"))

@@ -37,7 +37,7 @@ def _wrapped(module: nn.Module) -> tuple[str, nn.Module] | None:
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
-    """What lies inside any DataParallel or torch.compile."""
+    """Return the model inside any DataParallel or torch.compile."""
     wrapped = _wrapped(model)
     return unwrapped(wrapped[1]) if wrapped else model
 
@@ -77,7 +77,7 @@ def require_supported(model: object, source: str) -> None:
 
 
 def _rebind_closures(model: nn.Module, memo: dict[int, object]) -> None:
-    """`deepcopy` shares functions, so `self.f = lambda x: self.fc(x)` would call the original."""
+    """Point closures such as `lambda x: self.fc(x)` at the copy, which `deepcopy` does not."""
 
     def rebound(cell: types.CellType) -> types.CellType:
         try:
@@ -124,7 +124,7 @@ def _float32(tensor: Tensor) -> Tensor:
 
 
 def private_copy(model: nn.Module, source: str) -> nn.Module:
-    """`model` in float32 and in eval mode, without DataParallel or torch.compile."""
+    """Copy `model` to float32 and eval mode, without DataParallel or torch.compile."""
     try:
         copied = _copy(model, _float32)
     except Exception as error:  # any attribute of the user's may refuse
@@ -140,12 +140,12 @@ def private_copy(model: nn.Module, source: str) -> nn.Module:
 
 
 def twin(model: nn.Module) -> nn.Module:
-    """A copy that shares its tensors, for another thread: `forward` may set attributes."""
+    """Copy a model but share its tensors. Each thread needs one: `forward` may set attributes."""
     return _copy(model, lambda tensor: tensor)
 
 
 def borrowing_twin(model: nn.Module) -> nn.Module:
-    """As `twin`, for the user's own model. Run it only under a mode that calls `borrowing`."""
+    """Make a `twin` of the user's model. Run it only under a mode that calls `borrowing`."""
 
     def ours(tensor: Tensor) -> Tensor:
         is_weight = type(tensor) is nn.Parameter and not tensor.is_inference()

@@ -19,7 +19,7 @@ def _exact(tensor: Tensor) -> str:
 
 
 def _rough(tensor: Tensor) -> str:
-    """For a table that the model computed itself, whose last bits depend on the processor."""
+    """Summarize a table that the model computed, whose last bits depend on the processor."""
     if not tensor.is_floating_point():
         return _exact(tensor)
     values = tensor.detach().cpu().to_dense().double().numpy().ravel()
@@ -30,7 +30,7 @@ def _rough(tensor: Tensor) -> str:
 
 
 def _text(value: object, names: dict[Value, str]) -> str:
-    """Without addresses, devices or the order of sets."""
+    """Write a value as text that depends on no address, device or order of a set."""
     if isinstance(value, Value):
         return names[value]
     if isinstance(value, float | np.floating):
@@ -59,7 +59,7 @@ def _text(value: object, names: dict[Value, str]) -> str:
 
 
 def _path(model: nn.Module, trace: Trace, stored: set[str]) -> Iterator[str]:
-    """The calls, up to the first that depends on the examples' values."""
+    """Describe the traced calls, up to the first that depends on the examples' values."""
     names = {value: f"input {k}" for k, value in enumerate(trace.inputs)}
     keys = {id(array): name for name, array in model.named_buffers() if name in stored}
     keys |= {id(array): name for name, array in model.named_parameters()}
@@ -77,7 +77,7 @@ def _path(model: nn.Module, trace: Trace, stored: set[str]) -> Iterator[str]:
 
 
 def _code(model: nn.Module, ignored: tuple[str, ...] = ()) -> Iterator[str]:
-    """Every module's settings, and the methods of those that are not PyTorch's own."""
+    """Describe every module's settings, and the methods of those that are not PyTorch's."""
     for name, module in model.named_modules():
         settings = {key: value for key, value in vars(module).items() if not key.startswith("_")}
         for key in ("training", *ignored):

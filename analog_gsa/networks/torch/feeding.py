@@ -19,7 +19,7 @@ class Feed:
 
     dtypes: tuple[type, ...]
     names: tuple[str, ...] = ()
-    """Empty if the inputs go by position."""
+    """The inputs' names, or none if they go by position."""
     together: bool = False
     """Whether all inputs are one argument: a tuple, or with `names` a dict."""
     channels_last_shape: tuple[int, ...] | None = None
@@ -28,11 +28,11 @@ class Feed:
     """First inputs of this shape gain a channel axis."""
 
     def in_order(self, examples: Examples) -> Examples:
-        """`examples` with their named inputs in the order of `names`."""
+        """Put the named inputs in the order of `names`, if they are the same inputs."""
         return examples.in_order(self.names) if set(examples.names) == set(self.names) else examples
 
     def arrange(self, examples: Examples) -> Examples:
-        """`examples` in the model's order, shapes and types. Doing it twice changes nothing."""
+        """Give the examples the model's order, shapes and types. Doing it twice is harmless."""
         examples = self.in_order(examples)
         x = examples.x
         if x.shape[1:] == self.channels_last_shape:
@@ -44,7 +44,7 @@ class Feed:
         return replace(examples, x=inputs[0], more=tuple(inputs[1:]))
 
     def tensors(self, examples: Examples, device: torch.device) -> list[Tensor]:
-        """Copies, because a model may overwrite its input."""
+        """Copy the inputs to tensors, because a model may overwrite its input."""
         return [torch.tensor(values, device=device) for values in self.arrange(examples).inputs]
 
     def call(self, model: nn.Module, inputs: Sequence[Tensor]) -> object:
@@ -61,7 +61,7 @@ def is_whole(values: np.ndarray) -> bool:
 
 
 def _dtypes(values: np.ndarray) -> list[type]:
-    """The likeliest first. Bytes are mostly pixels, and wider integers mostly tokens."""
+    """List the types to try, the likeliest first. Bytes are mostly pixels, and integers tokens."""
     if values.dtype == bool:
         return [np.bool_, np.float32, np.int64]
     if values.dtype.kind in "iu" and values.dtype != np.uint8:
@@ -93,7 +93,7 @@ def _feeds(examples: Examples, model: nn.Module) -> Iterator[Feed]:
 
 
 def first(examples: Examples, count: int) -> Examples:
-    """`count` examples, repeated if there are too few."""
+    """Return the first `count` examples, repeated if there are too few."""
     return examples[np.arange(count) % len(examples)]
 
 
@@ -106,7 +106,7 @@ def describe(examples: Examples) -> str:
 def find_feed(
     model: nn.Module, examples: Examples, attempt: Callable[[Feed], object], source: str
 ) -> Feed:
-    """The first way in which `attempt` does not fail: as given, if that works."""
+    """Find the first way to feed the examples on which `attempt` succeeds. As given comes first."""
     errors = []
     for feed in _feeds(examples, model):
         try:

@@ -27,7 +27,7 @@ _YOURSELF = "If you trust it, load it yourself and give it as model= from Python
 
 
 def transformer_in(model: object) -> Any:
-    """The `PreTrainedModel` that `model` is, inside any DataParallel or torch.compile; or None."""
+    """Return the `PreTrainedModel` inside any DataParallel or torch.compile, or else None."""
     inner = unwrapped(model) if isinstance(model, nn.Module) else None
     return inner if is_a(inner, "transformers", "PreTrainedModel") else None
 
@@ -44,7 +44,7 @@ def _library(needing: str) -> ModuleType:
 
 @contextmanager
 def _quietly(transformers: ModuleType) -> Iterator[None]:
-    """Without progress bars and load reports: what matters in them is raised as an error."""
+    """Turn off progress bars and load reports. What matters in them is raised as an error."""
     logging = transformers.utils.logging
     verbosity, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
@@ -62,7 +62,7 @@ def first_line(error: Exception) -> str:
 
 
 def read_json(path: Path, kind: type = dict) -> Any:
-    """A file of a model's folder. One that is not there is empty."""
+    """Read a JSON file of a model's folder. A missing file counts as empty."""
     try:
         found = json.loads(read_text(path)) if path.is_file() else kind()
     except json.JSONDecodeError as error:
@@ -75,7 +75,7 @@ def read_json(path: Path, kind: type = dict) -> Any:
 
 
 def _keys_that_fetch_code(keys: Mapping[str, object]) -> Iterator[str]:
-    """Those that name kernels on the Hub, or a quantizer, which brings its own."""
+    """Yield the keys that name kernels on the Hub, or a quantizer, which brings its own."""
     for key, value in keys.items():
         if ("implementation" in key and "/" in str(value)) or (
             key == "quantization_config" and value
@@ -115,7 +115,7 @@ def _class_for(folder: Path, transformers: ModuleType) -> Any:
 
 
 def load_folder(folder: Path, with_head: bool = True) -> tuple[nn.Module, list[str]]:
-    """The model that `save_pretrained` wrote there, and the names of any arrays that it lacks."""
+    """Load what `save_pretrained` wrote. Return the model and the names of any missing arrays."""
     transformers = _library(f"network.model: the folder {folder}")
     with _quietly(transformers), seeded_globally():
         kind = _class_for(folder, transformers)
@@ -154,7 +154,7 @@ class TextSettings:
     """What a sentence-transformers folder does to a text before its tokenizer reads it."""
 
     most_tokens: int | None = None
-    """It takes the place of the tokenizer's own limit."""
+    """The folder's limit on tokens, which takes the place of the tokenizer's."""
     lower_case: bool = False
     prompt: str = ""
 
@@ -197,7 +197,7 @@ class SavedTokenizer:
         self._end = framed[-1:] if framed[-1:] != bare[-1:] else []
 
     def __call__(self, texts: list[str], most_tokens: int | None) -> Mapping[str, Sequence]:
-        """A start or end token that a text has already, as from a chat template, is not doubled."""
+        """Tokenize the texts, without doubling a start or end token that they have already."""
         lists = self._encoded(texts, most_tokens)
         for row, tokens in enumerate(lists[TOKENS_NAME]):
             starts_twice = int(tokens[:2] == 2 * self._start != [])

@@ -22,7 +22,7 @@ class Rules:
     """What every pass through one model has in common."""
 
     folded: Mapping[int, Site]
-    """By the id of their weights."""
+    """The sites with a batch normalization folded in, by the id of their weights."""
     head: Head
     branches: bool
     in_float32: bool
@@ -40,11 +40,11 @@ class Interception(Plain, ABC):
 
     @abstractmethod
     def multiply(self, call: Call) -> object:
-        """A call of one of `calls.PRODUCTS` with watched weights."""
+        """Carry out a call of one of `calls.PRODUCTS` that has watched weights."""
 
     @abstractmethod
     def use_directly(self, call: Call) -> object:
-        """Any other call with watched weights."""
+        """Carry out any other call that has watched weights."""
 
     def handle(self, call: Call) -> object:
         if call.name in calls.METADATA:
@@ -95,7 +95,7 @@ class Interception(Plain, ABC):
                 raise _unfoldable(self._normalized_early[key][1])
 
     def before_head(self, outputs: dict[str, Tensor]) -> dict[str, Tensor]:
-        """What the model returned, short of a last softmax or sigmoid."""
+        """Return the model's outputs as they were before a last softmax or sigmoid."""
         self._require_normalized([id(tensor) for tensor in outputs.values()])
         if self._rules.head is None:
             return outputs
@@ -116,7 +116,7 @@ def _unfoldable(site: Site) -> InputError:
 
 
 class Substitution(Interception):
-    """Gives every use of some weights, but a table lookup, other values."""
+    """Replaces some weights by other values wherever they are used, except in table lookups."""
 
     def __init__(self, rules: Rules, arrays: Mapping[int, Tensor]) -> None:
         """`arrays` has the new values, by the id of the model's own."""
@@ -138,7 +138,7 @@ class Substitution(Interception):
 
 
 class WeightArrays:
-    """Between a vector of weights, in the crossbars' order, and the model's arrays."""
+    """Converts between a vector of weights, in the crossbars' order, and the model's arrays."""
 
     def __init__(self, sites: Sequence[Site], channels_last: bool, as_views: bool = False) -> None:
         """`as_views` spares copying matrices, for a model whose uses of them are all known."""
@@ -154,7 +154,7 @@ class WeightArrays:
         self.size = end
 
     def of(self, weights: np.ndarray | None) -> dict[int, Tensor]:
-        """The arrays that hold `weights` (size,), by the id of the model's own, on their device.
+        """Lay `weights` (size,) out as arrays on the model's device, by the originals' ids.
 
         Without `weights` they are the model's own, or what folding has made of those.
         """
@@ -177,7 +177,7 @@ class WeightArrays:
         return arrays
 
     def stand_ins(self) -> dict[int, Tensor]:
-        """Other tensors with the values of `of(None)`. They are views where a chip's would be."""
+        """Return new tensors with the values of `of(None)`, laid out as a chip's would be."""
         return {
             key: array.detach() if key in self._viewed else self._blank(array, True).copy_(array)
             for key, array in self.of(None).items()
@@ -189,7 +189,7 @@ class WeightArrays:
         return WeightArrays(folded, self._channels_last).of(vector_of(folded))
 
     def _blank(self, original: Tensor, whole: bool) -> Tensor:
-        """An array of which `stretch_of` gives views."""
+        """Allocate an array like `original`, of which `stretch_of` gives views and not copies."""
         if not whole:
             return original.detach().clone(memory_format=torch.contiguous_format)
         # A convolution follows its weights' format, and oneDNN is faster with the channels last.
@@ -198,7 +198,7 @@ class WeightArrays:
         return torch.empty_like(original, memory_format=form, requires_grad=False)
 
     def flatten(self, arrays: Mapping[int, Tensor | None], out: np.ndarray) -> None:
-        """The inverse of `of`, into `out` (size,). None stands for zeros."""
+        """Write `arrays` into the vector `out` (size,), undoing `of`. None stands for zeros."""
         vector = torch.from_numpy(out)
         for original, parameter, span in self._shares:
             if (array := arrays[id(original)]) is None:

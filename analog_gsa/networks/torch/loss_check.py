@@ -20,7 +20,7 @@ _GIVE_TOKENS = "Give the tokens themselves as labels, or none: they are shifted 
 
 
 class LossCheck:
-    """`key` is the setting or argument that gave the examples, for errors.
+    """Compares our cross-entropy with the model's. `key` names the examples in errors.
 
     With `must_agree`, a metric is meant to be the model's own loss, or its exponential.
     """
@@ -31,7 +31,7 @@ class LossCheck:
         self.warnings: list[str] = []
 
     def compare(self, examples: Examples, key: str) -> None:
-        """For a model that has no decoder, or whose labels are not the decoder's tokens."""
+        """Check a model that has no decoder, or whose labels are not the decoder's tokens."""
         row = int(np.argmax((~marked_padding(examples)).sum(axis=1)))
         inputs = self._trial.alone(examples, row)
         if (outputs := self._trial.outputs(inputs)) is not None:
@@ -113,7 +113,7 @@ class LossCheck:
             )
 
     def compare_decoder(self, examples: Examples, made_here: bool, key: str) -> None:
-        """If the decoder's inputs were `made_here`, the model must agree when it makes its own."""
+        """Check a decoder's loss, and that any inputs `made_here` are those the model makes."""
         assert examples.labels is not None
         row = int(np.argmax((examples.labels != IGNORED_LABEL).sum(axis=1)))
         inputs, labels = dict(self._trial.alone(examples, row)), examples.labels[row : row + 1]
@@ -140,7 +140,7 @@ class LossCheck:
     def _compare_classifier(
         self, examples: Examples, row: int, inputs: Arrays, logits: np.ndarray
     ) -> None:
-        """This only warns, since a user may mean another loss, as with soft labels."""
+        """Warn if a classifier's loss differs. The user may mean that, as with soft labels."""
         assert examples.labels is not None
         metric, outputs = CrossEntropy("", None), Outputs(logits, {"logits": logits.shape[1:]})
         labels, sample = examples.labels[row : row + 1], examples.labels[:_SAMPLED_LABELS]

@@ -15,7 +15,7 @@ _RESHAPES = frozenset({"view", "reshape", "flatten", "squeeze"})
 
 
 def make_kernels(trace: Trace, sites: Sequence[Site], analog: Sequence[Site]) -> Kernels | None:
-    """For inputs of the traced shape; None for a network that is left to PyTorch."""
+    """Lower a network for inputs of the traced shape, or return None to leave it to PyTorch."""
     try:
         return _TorchLowering(trace, sites, analog).kernels()
     except Unsupported:

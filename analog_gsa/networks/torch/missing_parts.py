@@ -23,7 +23,7 @@ class MissingParts:
         self._model, self._names, self._read, self._folder = model, names, read, folder
         self._trial = ModelTrial(model)
         self.blank_layers: list[str] = []
-        """Those that the model cannot run without. They hold zeros, and must stay digital."""
+        """The missing layers that the model needs to run. They hold zeros and stay digital."""
 
     def leave_out(self, inputs: Arrays) -> list[str]:
         """Take out the parts and the outputs that depend on them, and return a note on that.
@@ -94,6 +94,6 @@ def _fill(arrays: Sequence[Tensor], value: float) -> None:
 
 
 def _only(names: list[str], model: nn.Module, args: object, result: object) -> dict[str, Tensor]:
-    """A forward hook. A loss stays, since the model is asked for it."""
+    """Keep only the named outputs and the loss. This is a forward hook."""
     outputs = returned.by_name(result)
     return {name: output for name, output in outputs.items() if name in ("loss", *names)}

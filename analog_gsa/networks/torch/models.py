@@ -91,16 +91,16 @@ def load_model(builder: str, weights: str | None) -> nn.Module:
     return model
 
 
-def _own_modules(model: nn.Module) -> list[ModuleType]:
+def _local_modules(model: nn.Module) -> list[ModuleType]:
     """The Python modules of the model's classes that are not installed, which workers may lack."""
     installed = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
     names = {kind.__module__ for module in model.modules() for kind in type(module).__mro__}
-    uninstalled = []
+    local = []
     for name in sorted(names - {"__main__"}):
         file = Path(getattr(sys.modules.get(name), "__file__", None) or installed[0])
         if "site-packages" not in file.parts and not any(map(file.is_relative_to, installed)):
-            uninstalled.append(sys.modules[name])
-    return uninstalled
+            local.append(sys.modules[name])
+    return local
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -111,11 +111,11 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def pack(model: nn.Module) -> bytes:
-    """The model for `unpack` in another process, with the code of the user's own classes."""
+    """Pickle the model for `unpack` in another process, with the code of the user's classes."""
     registered = cloudpickle.list_registry_pickle_by_value()
-    uninstalled = [module for module in _own_modules(model) if module.__name__ not in registered]
+    local = [module for module in _local_modules(model) if module.__name__ not in registered]
     failure = None
-    for by_value in (uninstalled, []):  # code that cannot be sent may still be there to import
+    for by_value in (local, []):  # code that cannot be sent may still be there to import
         for module in by_value:
             cloudpickle.register_pickle_by_value(module)
         try:
@@ -133,5 +133,5 @@ def pack(model: nn.Module) -> bytes:
 
 
 def unpack(packed: bytes) -> nn.Module:
-    """The model that `pack` was given. This runs code: give it only a run's own bytes."""
+    """Rebuild what `pack` was given. This runs code, so give it only a run's own bytes."""
     return pickle.loads(packed)

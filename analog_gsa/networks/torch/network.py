@@ -109,7 +109,7 @@ class TorchNetwork:
         _memory.release(sum(layer.size for layer in self.layers))
 
     def _checked_passes(self, reference: Reference, live: set[Site]) -> Passes:
-        """With the channels last, if the model's outputs survive that: `view` may not."""
+        """Make passes that give the model's outputs, with the channels last if it allows that."""
         for site in self._sites:
             if not np.isfinite([site.weights.min(), site.weights.max()]).all():
                 raise InputError(
@@ -145,7 +145,7 @@ class TorchNetwork:
         return max(1, self._chunk_tokens // examples.x.shape[1]) if self._tokens else self.chunk
 
     def _may_trim(self, examples: Examples) -> bool:
-        """A classifier's row of labels may be as long as the mask by chance."""
+        """Tell whether padding may be cut. A row of tags may be as long as the mask by chance."""
         labels, mask = examples.labels, examples.mask
         if not self._trims or mask is None or examples.x.shape[:2] != mask.shape:
             return False
@@ -182,7 +182,7 @@ class TorchNetwork:
         return replace(arranged, may_trim=self._may_trim(arranged))
 
     def _kernels_for(self, arranged: Examples) -> Kernels | None:
-        """They serve only inputs of the traced shape."""
+        """Return the kernels if the inputs have the traced shape, which is all that they serve."""
         return self._kernels if arranged.x.shape[1:] == self._examples.x.shape[1:] else None
 
     def _named(self, from_kernels: np.ndarray, examples: Examples) -> Outputs:
@@ -193,7 +193,7 @@ class TorchNetwork:
 
     @cached_property
     def _own_weights(self) -> np.ndarray:
-        """For the kernels, whose networks are small."""
+        """The model's weights as one vector. Only the kernels need it, for small networks."""
         return vector_of(self._analog)
 
     def outputs(
@@ -323,7 +323,7 @@ def _in_one_pass(passes: Passes, loaded: Loaded, examples: Examples) -> Outputs:
 
 
 def _cells_read(site: Site) -> int:
-    """Per example, over all windows of the traced pass."""
+    """Count the cells that one example reads, over all windows of the traced pass."""
     results = [step.outputs[0].tensor.numel() // 2 for step in site.steps]
     windows = max(1, max(results, default=0) // site.weights.shape[-1])
     return windows * site.weights.size * site.product.geometry.groups

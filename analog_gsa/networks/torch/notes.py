@@ -16,7 +16,7 @@ def _unwrapped(name: str) -> str:
 
 
 def _inside(site: Site, parent: str) -> bool:
-    """A decoder does not lie inside the module that holds the embedding that it is tied to."""
+    """Tell whether a site lies in the module `parent`. A tie to an embedding does not count."""
     names = [site.name] + ([] if calls.LOOKUPS.intersection(site.other_uses) else site.aliases)
     return any(name.startswith(f"{parent}.") for name in (*names, *map(_unwrapped, names)))
 
@@ -86,7 +86,7 @@ def notes_of(
     trace: Trace,
     options: NetworkOptions,
 ) -> list[LayerNote]:
-    """One per site, in their order, and then one per module that has other weights."""
+    """Make a note on each site, in order, and then on each module that has other weights."""
     notes = []
     for number, site in enumerate(sites):
         size, remark = site.weights.size, _remark(site, site in analog, options)

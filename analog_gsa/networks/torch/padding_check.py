@@ -21,7 +21,7 @@ from .trials import ModelTrial, logits_in, read_among
 
 
 class PaddingCheck:
-    """`key` is the setting or argument that gave the examples, for errors.
+    """Checks that padding changes no output. `key` names the examples in errors.
 
     With `all_by_labels`, no metric counts a position whose label is ignored. `read` has each
     metric's key `output`: other outputs, such as a recurrent state, may depend on the padding.
@@ -32,7 +32,7 @@ class PaddingCheck:
         self.notes: list[str] = []
 
     def harmless(self, examples: Examples, key: str) -> Examples:
-        """As they are if that will do, or else padded on the side and with the token that do."""
+        """Return the examples, padded on another side or with another token if need be."""
         tokens, labels = examples.tokens, examples.labels
         assert tokens is not None
         if MASK_NAME not in examples.names:

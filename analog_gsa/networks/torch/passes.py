@@ -82,14 +82,14 @@ class Passes:
             return partial(self._mode, self._arrays.of(weights), shifts)
 
     def stand_ins(self) -> Loaded:
-        """The model's own weights, but substituted as a chip's are, for checks."""
+        """Load the model's weights in the way that a chip's are loaded, to check that way."""
         with own_settings(self._device):
             return partial(self._mode, self._arrays.stand_ins(), None)
 
     def outputs(
         self, chips: Sequence[Callable[[], Loaded]], examples: Examples, chunk: int
     ) -> list[Outputs]:
-        """Threads take pairs of a chip, which they load in turn, and `chunk` examples."""
+        """Run each chip on the examples. A thread's task is one chip and `chunk` examples."""
         pieces = examples.pieces(chunk)
         parts: dict[int, tuple[Tensor, Shapes]] = {}
 
@@ -165,7 +165,7 @@ class Passes:
             ) from None
 
     def _require_gradients(self, cut_off: Sequence[Site]) -> None:
-        """A layer that ran, behind `detach` or `no_grad`, would seem not to matter."""
+        """Refuse a layer behind `detach` or `no_grad`, which would seem not to matter."""
         for site in cut_off:
             if site in self._live or site.direct_uses:
                 raise InputError(
@@ -181,7 +181,7 @@ class Passes:
         directions: Directions | None,
         sites: Sequence[Site],
     ) -> Signals:
-        """`examples` are in the shapes that the model takes. The way back ends at the first site."""
+        """Tap `sites` on arranged examples. The pass back ends at the first of them."""
         with own_settings(self._device):
             arrays = self._arrays.of(weights)
             orders = self._item_orders(examples) if len(examples) > 1 else None
@@ -222,7 +222,7 @@ class Passes:
         examples: Examples,
         orders: list[ItemOrder] | None,
     ) -> list[tuple[tuple[Tensor, Shapes], list[Share]]]:
-        """One pass over all examples if its products follow `orders`, or else one per example."""
+        """Make one pass over all examples if its products follow `orders`, or else one for each."""
         if orders is not None:
             orders = [order for order in orders if order.site in sites]
             result, taps = self._tapped(arrays, sites, examples)
@@ -239,7 +239,7 @@ class Passes:
         return passes
 
     def _item_orders(self, examples: Examples) -> list[ItemOrder] | None:
-        """Found once for each shape of the inputs. A model that branches may have none.
+        """Find the taps' orders, once per shape of input. A model that branches may have none.
 
         A `TokenModel` branches on its mask, which changes no product, and has one order for all
         lengths.
@@ -259,7 +259,7 @@ class Passes:
 
 
 def outputs_of(parts: Sequence[tuple[Tensor, Shapes]], examples: Examples) -> Outputs:
-    """From what `Passes.forward` gave for consecutive pieces of `examples`."""
+    """Join what `Passes.forward` gave for consecutive pieces of `examples`."""
     rows = [raw.detach().cpu().numpy() for raw, _ in parts]
     is_large = len(rows) == 1 and rows[0].size >= _MANY_OUTPUTS and rows[0].flags.c_contiguous
     return Outputs(rows[0] if is_large else np.concatenate(rows), parts[0][1], examples.mask)

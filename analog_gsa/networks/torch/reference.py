@@ -56,7 +56,7 @@ class Reference:
             return Outputs(raw.detach().cpu().numpy(), shapes)
 
     def trace(self, model: nn.Module) -> Trace:
-        """Of a pass through a twin of `model` with two examples."""
+        """Trace a pass of two examples through a twin of `model`."""
 
         def one_pass(earlier: Trace | None) -> Trace:
             inputs = self.feed.tensors(self.examples[:2], self.device)
@@ -111,7 +111,7 @@ class Reference:
 def require_no_hidden_use(
     analog: Sequence[Site], substituted: Callable[[], np.ndarray], source: str
 ) -> None:
-    """The outputs with `substituted` weights must not depend on the model's own."""
+    """Refuse a model whose outputs still depend on the weights that were `substituted`."""
     expected = substituted()
 
     def still_matter(sites: Sequence[Site]) -> bool:
@@ -138,7 +138,7 @@ def require_no_hidden_use(
 
 
 def _is_random(name: str, kwargs: Given) -> bool:
-    """Dropout by name: a small rate can leave two short passes equal."""
+    """Recognize active dropout by its name, since a small rate can leave two passes equal."""
     return "dropout" in name and bool(kwargs.get("training")) and bool(kwargs.get("p"))
 
 

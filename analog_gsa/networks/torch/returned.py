@@ -45,7 +45,7 @@ class OutputLayout:
     """The output's shape for two examples."""
 
     def by_example(self, output: Tensor, count: int) -> Tensor:
-        """`output` as (count, *one example's shape)."""
+        """Rearrange `output` into (count, *one example's shape)."""
         if count == 1 and output.ndim != len(self.of_two):  # `squeeze()` dropped the examples' axis
             return output[None]
         moved = output.movedim(self.axis, 0)
@@ -57,7 +57,7 @@ class OutputLayout:
 def layouts_of(
     of_two: Mapping[str, Tensor], of_three: Mapping[str, Tensor], source: str
 ) -> list[OutputLayout]:
-    """One per output, from the outputs for two examples and for three."""
+    """Find each output's layout, by comparing the outputs for two examples and for three."""
     if not of_two or len(of_two) != len(of_three):
         raise InputError(
             f"{source}: the model returns no tensor, or one per example. Return a tensor with a "

@@ -24,7 +24,7 @@ _OLDER_POOLING_KEYS = {
     "pooling_mode_weightedmean_tokens": "weightedmean",
     "pooling_mode_lasttoken": "lasttoken",
 }
-"""In the order in which several modes are joined."""
+"""The older format's keys for the pooling modes, in the order in which they are joined."""
 _USUAL_SETTINGS = {
     "backend": "torch",
     "transformer_task": "feature-extraction",
@@ -36,7 +36,7 @@ _YOURSELF = "Wrap the model in a module of your own, and give that as model= fro
 
 
 class Pooling(nn.Module):
-    """From a vector per token to one per text. The first `skipped` tokens are a prompt's."""
+    """Pools a vector per token into one per text. The first `skipped` tokens are a prompt's."""
 
     def __init__(self, modes: Sequence[str], includes_prompt: bool) -> None:
         super().__init__()
@@ -49,7 +49,7 @@ class Pooling(nn.Module):
 
 
 def _pool(mode: str, vectors: Tensor, pooled: Tensor, positions: Tensor) -> Tensor:
-    """`pooled` marks the tokens that count, and `positions` numbers the real ones from 1."""
+    """Pool the tokens that `pooled` marks. `positions` numbers the real tokens from 1."""
     if mode == "max":
         return vectors.masked_fill(pooled == 0, torch.finfo(vectors.dtype).min).amax(1)
     weights = pooled
@@ -96,12 +96,12 @@ class Truncation(nn.Module):
 
 @dataclass(frozen=True)
 class SentenceFolder:
-    """A folder without modules.json is a transformer alone."""
+    """What a folder holds. Without modules.json, that is a transformer alone."""
 
     transformer: Path
     settings: TextSettings = field(default_factory=TextSettings)
     modules: Sequence[nn.Module] = ()
-    """Those that follow the transformer. The first is the pooling."""
+    """The modules that follow the transformer, of which the first is the pooling."""
 
     def attach(
         self,
@@ -129,7 +129,7 @@ class SentenceFolder:
 def _embedded(
     read: Collection[object], model: Any, args: object, kwargs: dict[str, Tensor], result: object
 ) -> dict[str, Tensor]:
-    """A forward hook, which keeps the transformer's own class and the names of its layers."""
+    """Add the sentence's embedding. As a forward hook, it keeps the model's class and names."""
     outputs = returned.by_name(result)
     vectors, mask = next(iter(outputs.values())), kwargs.get(MASK_NAME)
     pooling, *later = model.sentence

@@ -22,7 +22,7 @@ _BYTES_PER_LOGIT = 40
 
 @dataclass(frozen=True)
 class TokenModel:
-    """Its `attention_mask` marks the padding, and its weights are never written to."""
+    """A transformer whose `attention_mask` marks the padding, and that never writes to weights."""
 
     padding_token: int | None
     known_tokens: int | None
@@ -44,7 +44,7 @@ class TokenModel:
         return cls(padding if is_known else None, known, getattr(head, "out_features", 0))
 
     def checked(self, examples: Examples, source: str) -> Examples:
-        """With the model's padding token where zeros were added: some models look for it."""
+        """Check the tokens, and pad with the model's padding token where zeros were added."""
         tokens, mask = examples.tokens, examples.mask
         if tokens is None:
             return examples
@@ -66,7 +66,7 @@ class TokenModel:
         return examples.with_inputs({TOKENS_NAME: np.where(mask, tokens, self.padding_token)})
 
     def to_trace(self, examples: Examples) -> Examples:
-        """The first few, which are cut short if they would give very many logits."""
+        """Return the first few examples, cut short if they would give very many logits."""
         few, length = examples[:5], examples.x.shape[1]
         if length * self.logits_per_token <= _TRACED_LOGITS or few.has_decoder_inputs:
             return few
@@ -76,7 +76,7 @@ class TokenModel:
         return Examples(x, None, tuple(more), few.names)
 
     def tokens_per_chunk(self, chunk: int, traced: Examples) -> int:
-        """`chunk` examples like `traced` suit the processor's cache."""
+        """Return the tokens for one pass, given that `chunk` traced examples suit the cache."""
         return max(chunk * traced.x.shape[1], _TOKENS_PER_CHUNK)
 
     def ignores_padding(self, run: Callable[[Examples], Outputs], traced: Examples) -> bool:

@@ -19,7 +19,7 @@ def _native(name: str) -> Callable[[int], int] | None:
 
 @contextmanager
 def _on_this_thread_alone() -> Iterator[None]:
-    """Our own threads fill the cores, and sums must not depend on how many there are.
+    """Keep PyTorch to this thread. Ours fill the cores, and sums must not vary with them.
 
     `torch.set_num_threads` would change the user's other threads too.
     """
@@ -35,7 +35,7 @@ def _on_this_thread_alone() -> Iterator[None]:
 
 @contextmanager
 def own_settings(device: torch.device, gradients: bool = False) -> Iterator[None]:
-    """One thread, no autocast, and gradients as asked, whatever the caller is in the middle of."""
+    """Use one thread, no autocast, and gradients as asked, whatever the caller has set."""
     with (
         torch.inference_mode(False),
         torch.set_grad_enabled(gradients),

@@ -44,7 +44,7 @@ def _numbers(value: Value | None, default: float) -> np.ndarray:
 
 
 def _fold(site: Site, norm: Step, name: str) -> None:
-    """In float64, rounded once, as for Keras models."""
+    """Fold a normalization into a site, in float64 and rounded once, as for Keras models."""
     given = norm.given
     mean, variance = _numbers(given["running_mean"], 0), _numbers(given["running_var"], 1)
     scale = _numbers(given["weight"], 1) / np.sqrt(variance + given["eps"])
@@ -76,7 +76,7 @@ def fold_batch_norm(model: nn.Module, sites: list[Site], trace: Trace) -> None:
 
 
 def last_activation(trace: Trace) -> Step | None:
-    """The softmax or sigmoid that makes the model's only output, but for its shape."""
+    """Find the softmax or sigmoid that makes the model's only output, apart from reshaping."""
     if len(trace.outputs) != 1:
         return None
     (output,) = trace.outputs

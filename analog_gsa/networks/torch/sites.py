@@ -67,7 +67,7 @@ class Site:
 
 
 def vector_of(sites: Sequence[Site]) -> np.ndarray:
-    """Their weights, one after the other."""
+    """Join the sites' weights into one vector."""
     return np.concatenate([np.zeros(0, np.float32), *(site.weights.ravel() for site in sites)])
 
 
@@ -100,7 +100,7 @@ class _Finder:
         self._claimed: dict[int, list[int | None]] = {}
 
     def site_for(self, product: calls.Product, caller: str) -> Site | None:
-        """None if the weights are computed, or lie on another crossbar in another form."""
+        """Return a product's site, or None if its weights are computed or are another site's."""
         if product.key not in self.sites and all(self._free(a, product) for a in product.arrays):
             self.sites[product.key] = self._new(product, caller)
             for array in product.arrays:
@@ -113,7 +113,7 @@ class _Finder:
         return id(array) in self._names and array.numel() > 0 and not overlaps
 
     def _name_of(self, array: Tensor, caller: str) -> str:
-        """Of a tied array's names, the one in the module that multiplies by it."""
+        """Choose among a tied array's names the one in the module that multiplies by it."""
         names = self._names[id(array)]
         return next((name for name in names if name.rpartition(".")[0] == caller), names[0])
 
@@ -158,7 +158,7 @@ def _obstacle(site: Site, trace: Trace, readers: list[Step]) -> str:
 
 
 def find_sites(model: nn.Module, trace: Trace, shapes: dict[str, tuple[int, ...]]) -> list[Site]:
-    """Every possible crossbar, in the order of their numbers. `shapes` is the state dict's."""
+    """Find every possible crossbar, in the order of their numbers. `shapes` is the state dict's."""
     finder = _Finder(model, shapes)
     readers: dict[int, list[Step]] = {}
     uses: list[tuple[calls.Product, str, Step | None]] = []

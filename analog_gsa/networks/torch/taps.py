@@ -21,11 +21,11 @@ class Tap:
 
     site: Site
     inputs: Tensor
-    """(items, windows, rows)."""
+    """The vectors that it multiplied, (items, windows, rows)."""
     zeros: Tensor
     """What was added to the outputs. Its gradient is theirs, even if they are overwritten later."""
     column_axis: int
-    """Of `zeros`."""
+    """The axis of `zeros` that runs over the crossbar's columns."""
 
     def by_item(self, slopes: Tensor) -> Tensor:
         """The gradient of `zeros`, as (items, windows, columns)."""
@@ -122,7 +122,7 @@ class Tapping(Substitution):
         return partial(_cell, product, dense)
 
     def _matrix(self, product: calls.Product) -> Tensor:
-        """The crossbar's, transposed: (columns, rows)."""
+        """Return the crossbar's matrix, transposed to (columns, rows)."""
         arrays = [self._other(array) for array in product.arrays]
         if product.kind == "linear":
             matrix = arrays[0] if product.third is None else arrays[0].chunk(3)[product.third]
@@ -189,7 +189,7 @@ def _cell(
 
 
 def _swaps_axes(call: Call) -> bool:
-    """Whether a call of `transpose` or `permute` does, which a square matrix would not show."""
+    """Tell whether `transpose` or `permute` swaps the axes, which a square would not show."""
     oblong = torch.empty(1, 2)
     result = call.with_tensors(lambda _: oblong).run()
     return isinstance(result, Tensor) and result.shape != oblong.shape

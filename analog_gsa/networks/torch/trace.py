@@ -29,7 +29,7 @@ class Value:
 
     @cached_property
     def memory(self) -> int:
-        """Equal for views of one tensor."""
+        """An address that is the same for all views of one tensor."""
         dense = self.tensor.layout == torch.strided
         return self.tensor.untyped_storage().data_ptr() if dense else id(self.tensor)
 

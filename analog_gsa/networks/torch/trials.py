@@ -34,7 +34,7 @@ class _Watching(Plain):
     def __init__(self) -> None:
         super().__init__(in_float32=True)
         self.lookups: list[tuple[Tensor, int]] = []
-        """The indices of each, and the length of its table."""
+        """Each lookup's indices, and the length of its table."""
 
     def handle(self, call: Call) -> object:
         args = call.args
@@ -124,7 +124,7 @@ class ModelTrial:
         return {**inputs, **{name: inputs[name][:, ~is_padding] for name in per_token(examples)}}
 
     def outputs(self, inputs: Arrays, mode: _Watching | None = None) -> Arrays | None:
-        """None if the model fails. It is traced on the same data later, which reports the cause."""
+        """Return the outputs, or None if the model fails. Tracing it later reports the cause."""
         with (
             own_settings(self._device),
             torch.random.fork_rng(devices=[]),

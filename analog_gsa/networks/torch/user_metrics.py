@@ -10,7 +10,7 @@ from .backend import Tensor, torch
 
 
 def _looks_like_numpy(function: MetricFunction) -> bool:
-    """Some code runs on both and means different things, such as `outputs.max(1)[0]`."""
+    """Guess from its code, since `outputs.max(1)[0]`, say, differs on arrays and tensors."""
     code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)
     if code is None:
         return False
@@ -20,14 +20,14 @@ def _looks_like_numpy(function: MetricFunction) -> bool:
 
 
 def _label_tensor(labels: np.ndarray | None) -> Tensor | None:
-    """In the types that PyTorch's losses take."""
+    """Convert the labels to the types that PyTorch's losses take."""
     if labels is None:
         return None
     return torch.from_numpy(labels.astype(np.float32 if labels.dtype.kind == "f" else np.int64))
 
 
 def values(function: MetricFunction, outputs: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
-    """`function(outputs, labels)` as float64. If it fails on both kinds, the likelier error."""
+    """Call the metric on tensors or on arrays. If both fail, raise the likelier kind's error."""
 
     def on_arrays() -> object:
         return function(outputs.copy(), None if labels is None else labels.copy())

@@ -33,8 +33,12 @@ def outputs(study, share=None):
     if share is None:
         found = subject.inference.drawn(SEEDS, subject.sampler.draw(SEEDS), subject.examples)
     else:
-        targets = subject.targets.conductances
-        chips = [Programmed(s, subject.sampler.write(s, targets, None, 1 / share)) for s in SEEDS]
+        sampler = subject.sampler.sampler(None)
+        targets = sampler.targets.conductances
+        chips = [Programmed(seed, subject.blank_held()) for seed in SEEDS]
+        for chip in chips:
+            written = sampler.write(chip.seed, targets, None, 1 / share)
+            subject.hold(chip.held, sampler.layout, written)
         found = subject.inference.programmed(chips, subject.examples)
     return np.array([one.joined for one in found])
 
@@ -43,7 +47,7 @@ def outputs(study, share=None):
 def test_crosssim_inference_equals_tensorflow(name, study_of, rng):
     device = {"model": "state-independent", "alpha": 0.03}
     theirs, ours = (study_of(name, inference=i, device=device) for i in ("crosssim", "tensorflow"))
-    share = rng.choice(np.float32([0.1, 1]), len(ours.subject.targets.gain))
+    share = rng.choice(np.float32([0.1, 1]), ours.subject.layout.size)
     scale = abs(outputs(ours)).max()
     assert abs(outputs(ours) - outputs(ours, share)).max() > 1e-3 * scale
     for precise in (None, share):

@@ -75,7 +75,7 @@ def subject_of(model, data, metrics, **keys):
 
 
 def with_errors(subject, size=0.05):
-    weights = subject.targets.weights
+    weights = subject.mapped_weights()
     return weights + np.random.default_rng(1).normal(0, size, len(weights)).astype("f4")
 
 

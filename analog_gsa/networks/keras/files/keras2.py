@@ -16,7 +16,7 @@ _Results = dict[str, list[list[keras.KerasTensor]]]  # by layer, call and output
 
 
 def text_of(value: object) -> str:
-    """An HDF5 attribute, which older files hold as bytes."""
+    """Decode an HDF5 attribute, which older files hold as bytes."""
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
@@ -80,7 +80,7 @@ class Keras2Model:
         return model
 
     def read_weights(self, group: h5py.Group) -> None:
-        """From an HDF5 file's `model_weights`."""
+        """Load the weights from an HDF5 file's group `model_weights`."""
         saved = [(name, _arrays(group[name])) for name in _listed(group, "layer_names")]
         saved = [(name, arrays) for name, arrays in saved if arrays]
         layers = [layer for layer in self._members[id(self.model)] if layer.weights]
@@ -94,7 +94,7 @@ class Keras2Model:
             self._assign(by_name.get(name.replace("/", "_"), in_turn), arrays)
 
     def _assign(self, layer: keras.Layer, arrays: list[np.ndarray]) -> None:
-        """Keras 2 stores all of a layer's trainable weights first, at any depth."""
+        """Assign a layer's arrays. Keras 2 stores all trainable weights first, at any depth."""
         leaves = list(self._leaves(layer))
         ordered = [variable for leaf in leaves for variable in leaf.trainable_weights]
         ordered += [variable for leaf in leaves for variable in leaf.non_trainable_weights]
@@ -155,7 +155,7 @@ class _Wiring:
         )
 
     def filled(self, part: Saved, keywords: Config | None = None) -> Saved:
-        """`part` with tensors for its references. Their keywords are added to `keywords`."""
+        """Replace the references in `part` by tensors, and add their keywords to `keywords`."""
         if self._is_reference(part):
             name, call, output, *more = part
             if more and keywords is not None:
@@ -186,7 +186,7 @@ class _Wiring:
 
 
 def _decoded(part: Saved) -> Saved:
-    """JSON with the values that Keras 2 had to wrap."""
+    """Unwrap the values, such as tuples, that Keras 2 had to wrap for JSON."""
     if isinstance(part, list):
         return [_decoded(item) for item in part]
     if not isinstance(part, dict):
@@ -213,7 +213,7 @@ def _unwrapped(value: Saved) -> Saved:
 
 
 def _listed(group: h5py.Group, key: str) -> list[str]:
-    """A list of names. A long one is stored in numbered pieces."""
+    """Read a list of names. HDF5 stores a long list in numbered pieces."""
     pieces = [f"{key}{k}" for k in range(len(group.attrs))]
     present = [piece for piece in (key, *pieces) if piece in group.attrs]
     return [text_of(name) for piece in present for name in group.attrs[piece]]

@@ -28,7 +28,7 @@ _ACTIVATION_KEYS = ("activation", "recurrent_activation")
 
 
 def make_layer(saved: Config, inner: Callable[[Config], keras.Layer]) -> keras.Layer:
-    """`inner` makes the layers and models that this one wraps."""
+    """Make the layer that `saved` describes. `inner` makes the layers and models that it wraps."""
     class_name, config = saved["class_name"].rpartition(">")[2], saved["config"]
     name = config["name"].replace("/", "_") if "name" in config else None  # Keras 3 forbids "/"
     registered = keras.saving.get_registered_object(saved["class_name"])
@@ -93,7 +93,7 @@ def _settings(kind: type, config: Config) -> Config:
 
 @keras.saving.register_keras_serializable("analog_gsa")
 def keras2_hard_sigmoid(x: tf.Tensor) -> tf.Tensor:
-    """Keras 3's function of this name has a slope of 1/6."""
+    """Keras 2's hard sigmoid has a slope of 0.2, whereas that of Keras 3 has one of 1/6."""
     return tf.clip_by_value(0.2 * x + 0.5, 0, 1)
 
 

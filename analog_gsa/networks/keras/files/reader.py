@@ -20,7 +20,7 @@ _SAVE_AGAIN = "Save the whole model with model.save('name.keras')"
 
 
 def read_model(path: Path) -> keras.Model:
-    """The model in a .keras or HDF5 file. The contents tell which, not the name."""
+    """Load a .keras or HDF5 file. Its contents, and not its name, tell which it is."""
     try:
         with lock, warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as tmp:
             if path.is_dir():
@@ -84,7 +84,7 @@ def _numbers(version: str) -> tuple[int, ...]:
 
 
 def _mended(part: object, version: tuple[int, ...]) -> object:
-    """A Keras 3 configuration with only what inference needs, and this Keras can read."""
+    """Reduce a Keras 3 configuration to what inference needs and the installed Keras can read."""
     if isinstance(part, list):
         return [_mended(item, version) for item in part]
     if not isinstance(part, dict):

@@ -25,7 +25,7 @@ def holds_code(name: object) -> Unreadable:
 
 
 def own_layer(class_name: object) -> type | None:
-    """Keras's layer class of this name."""
+    """Return Keras's layer class of this name, or None if it has none."""
     found = getattr(keras.layers, str(class_name), None)
     return found if isinstance(found, type) and issubclass(found, keras.Layer) else None
 
@@ -37,7 +37,7 @@ def arguments_of(kind: type) -> set[str]:
 
 
 def for_inference(settings: Config) -> Config:
-    """Without initializers, regularizers and constraints, which may be the user's own classes."""
+    """Drop the initializers, regularizers and constraints, which may be the user's classes."""
     return {
         key: value
         for key, value in settings.items()
@@ -46,7 +46,7 @@ def for_inference(settings: Config) -> Config:
 
 
 def without_unused(settings: Config, kind: type) -> Config:
-    """Without the options of another version of Keras that are switched off.
+    """Drop the options that only another version of Keras knows, if they are switched off.
 
     One that is in use stays, so that Keras refuses it by name.
     """
