@@ -16,8 +16,8 @@ MODELS = Path(__file__).parents[3] / "benchmarks" / "torch_models.py"
 
 
 def test_resnet14_has_the_cells_and_gradients_of_the_keras_path(case, trained, rng):
-    from analog_gsa.networks.keras.network import KerasNetwork
     from analog_gsa.networks.keras.models import build_resnet14
+    from analog_gsa.networks.keras.network import KerasNetwork
 
     model = trained(runpy.run_path(str(MODELS))["resnet14"]())
     x = rng.normal(size=(3, 3, 32, 32)).astype(np.float32)
