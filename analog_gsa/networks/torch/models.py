@@ -103,7 +103,7 @@ def _local_modules(model: nn.Module) -> list[ModuleType]:
     return local
 
 
-class _Pickler(cloudpickle.Pickler):
+class _ModulePickler(cloudpickle.Pickler):
     def reducer_override(self, value: object) -> object:
         if isinstance(value, nn.Module) and nn.utils.parametrize.is_parametrized(value):
             return object.__new__, (type(value),), vars(value)  # PyTorch's own refuses these
@@ -119,7 +119,7 @@ def pack(model: nn.Module) -> bytes:
         for module in by_value:
             cloudpickle.register_pickle_by_value(module)
         try:
-            _Pickler(file := io.BytesIO()).dump(model)
+            _ModulePickler(file := io.BytesIO()).dump(model)
             return file.getvalue()
         except Exception as error:  # any attribute of the user's may refuse
             failure = error
