@@ -27,18 +27,18 @@ def study_of(build, tmp_path):
     return make
 
 
-def outputs(study, share=None):
-    """With each weight's error multiplied by its `share`."""
+def outputs(study, share=None, sampler=None):
+    """With each weight's error multiplied by its `share`, on the chips of any study's `sampler`."""
     subject = study.subject
+    sampler = sampler or subject.sampler
     if share is None:
-        found = subject.inference.drawn(SEEDS, subject.sampler.draw(SEEDS), subject.examples)
+        found = subject.inference.drawn(SEEDS, sampler.draw(SEEDS), subject.examples)
     else:
-        sampler = subject.sampler.sampler(None)
-        targets = sampler.targets.conductances
+        whole = sampler.sampler(None)
         chips = [Programmed(seed, subject.blank_held()) for seed in SEEDS]
         for chip in chips:
-            written = sampler.write(chip.seed, targets, None, 1 / share)
-            subject.hold(chip.held, sampler.layout, written)
+            written = whole.write(chip.seed, whole.targets.conductances, None, 1 / share)
+            subject.hold(chip.held, whole.layout, written)
         found = subject.inference.programmed(chips, subject.examples)
     return np.array([one.joined for one in found])
 
@@ -48,10 +48,12 @@ def test_crosssim_inference_equals_tensorflow(name, study_of, rng):
     device = {"model": "state-independent", "alpha": 0.03}
     theirs, ours = (study_of(name, inference=i, device=device) for i in ("crosssim", "tensorflow"))
     share = rng.choice(np.float32([0.1, 1]), ours.subject.layout.size)
-    scale = abs(outputs(ours)).max()
-    assert abs(outputs(ours) - outputs(ours, share)).max() > 1e-3 * scale
-    for precise in (None, share):
-        assert_allclose(outputs(theirs, precise), outputs(ours, precise), atol=1e-5 * scale)
+    sampler = theirs.subject.sampler  # circuits draw a chip whole, and other runs by layer
+    plain, precise = (outputs(ours, shares, sampler) for shares in (None, share))
+    scale = abs(plain).max()
+    assert abs(plain - precise).max() > 1e-3 * scale
+    assert_allclose(outputs(theirs), plain, atol=1e-5 * scale)
+    assert_allclose(outputs(theirs, share), precise, atol=1e-5 * scale)
 
 
 @pytest.mark.parametrize(
