@@ -326,7 +326,7 @@ def test_a_plan_lowers_a_real_perplexity(trained, encode, tmp_path):
     keys = {"rounds": 3, "probes": 8, "progress": False}
     plan = make_plan(settings, model=trained, calibration=calibration, out=tmp_path, **keys)
     run = load_run(plan.folder, model=trained, data=test)
-    found = {row["ranking"]: row for row in run.verify(samples=10, progress=False)}
+    found = {row["ranking"]: row for row in run.verify(samples=20, progress=False)}
     exact = perplexity_of(trained, None, test).item()
     assert 2 < exact < 2.2
     assert found["plan"]["mean_interval"][1] < found["none"]["mean_interval"][0]
