@@ -13,6 +13,8 @@ _REALIZATIONS = (0, 10**6, "A few hundred are usually enough")
 _DAYS = (0, 10**7, "A number is in days; or give a unit, as in 1h or 10y")
 _COST = (0, 1e15, "Use a larger unit")
 _MOST_NOISE = 1e4
+MOST_WORKERS = 1024
+"""The most local workers. Each is a process with its own copy of the network."""
 
 _LIMITS: dict[str, tuple[float, float, str]] = {
     "verify.samples": _REALIZATIONS,

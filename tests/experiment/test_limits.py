@@ -2,7 +2,7 @@
 
 import pytest
 
-from analog_gsa.errors import InputError
+from analog_gsa import InputError, run_experiment
 from analog_gsa.experiment.reader import load_experiment
 from analog_gsa.experiment.schema import VerifySection
 
@@ -39,3 +39,10 @@ def test_large_values_that_can_be_meant_are_taken(keys):
 
 def test_a_stored_value_is_read_back():
     assert VerifySection.model_validate({"read_noise": 1000}).repeats_needed == 16_000_000
+
+
+def test_too_many_workers_are_refused_before_anything_is_written(tmp_path, monkeypatch):
+    monkeypatch.setattr("analog_gsa.study.loop.run_study", lambda *_, **__: pytest.fail("It ran."))
+    with pytest.raises(InputError, match="workers is 1,025, but it should be at most 1,024"):
+        run_experiment("satellite", workers=1025, out=tmp_path / "run")
+    assert not (tmp_path / "run").exists()

@@ -7,20 +7,32 @@ in order, so its state is always that of realizations 0 to n.
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 
 from ...errors import InputError
+from ...experiment.limits import MOST_WORKERS
 from ..loop import Steps
 from . import release as release  # now, so that it describes the code that is loaded
 
 
-@contextmanager
-def connect(workers: int | None, scheduler: str | os.PathLike | None) -> Iterator[Steps]:
-    """Yields the run loop's steps, taken on new local workers or on a scheduler's.
+def connect(
+    workers: int | None, scheduler: str | os.PathLike | None
+) -> AbstractContextManager[Steps]:
+    """Give the run loop's steps, taken on new local workers or on a scheduler's.
 
-    `scheduler` is an address or a dask scheduler file. Nothing happens until this is entered.
+    `scheduler` is an address or a dask scheduler file. Nothing starts until this is entered.
     """
+    if workers and workers > MOST_WORKERS:
+        raise InputError(
+            f"--workers is {workers:,}, but it should be at most {MOST_WORKERS:,}. Each is a "
+            "process on this machine; for several machines, use --scheduler."
+        )
+    return _connected(workers, scheduler)
+
+
+@contextmanager
+def _connected(workers: int | None, scheduler: str | os.PathLike | None) -> Iterator[Steps]:
     try:
         import distributed  # noqa: F401
     except ImportError:
