@@ -249,7 +249,7 @@ class MetricSection(Section):
         return self.kind in ("accuracy", "top_k", "cross_entropy", "perplexity")
 
     @property
-    def has_better_way(self) -> bool:
+    def has_better_direction(self) -> bool:
         """Whether a higher or a lower value is known to be better."""
         return self.kind not in ("mean_output", "function")
 

@@ -39,7 +39,7 @@ def _build(node: yaml.Node, path: tuple[str, ...], lines: Lines, source: str) ->
     if isinstance(node, yaml.ScalarNode):
         return _scalar(node)
     listed = isinstance(node, yaml.SequenceNode)
-    own: dict[str, Typed] = {}
+    entries: dict[str, Typed] = {}
     merged: dict[str, Typed] = {}
     for number, item in enumerate(node.value):
         key, value = (item, item) if listed else item
@@ -50,14 +50,14 @@ def _build(node: yaml.Node, path: tuple[str, ...], lines: Lines, source: str) ->
             merged |= inherited
             continue
         dotted = ".".join((*path, name))
-        if name in own:
+        if name in entries:
             raise InputError(
                 f"{source}, line {line}: '{dotted}' is already set on line {lines[dotted]}. "
                 "Keep one of them."
             )
         lines[dotted] = line
-        own[name] = _build(value, (*path, name), lines, source)
-    return list(own.values()) if listed else merged | own
+        entries[name] = _build(value, (*path, name), lines, source)
+    return list(entries.values()) if listed else merged | entries
 
 
 def parse(text: str, source: str) -> tuple[Typed, Lines]:

@@ -50,7 +50,10 @@ class _Evaluations:
 
 
 class Explainer:
-    """Realization i depends on the seed and i alone, so a later call only adds what is missing."""
+    """Runs `explain`.
+
+    Realization i depends on the seed and i alone, so a later call only adds what is missing.
+    """
 
     def __init__(
         self,
@@ -69,7 +72,7 @@ class Explainer:
         self._done = _Evaluations(self._sampler.subset)
         if str(self._output) in self._stored:
             self._done = rebuild(_Evaluations, self._stored[str(self._output)], self._path)
-        if self._done.subset != self._sampler.subset:  # the remedies use all images, and stay
+        if self._done.subset != self._sampler.subset:  # the remedies use all examples, and stay
             self._done = replace(self._done, subset=self._sampler.subset, samples=[])
         with suppress(InputError):  # without such examples, those remedies are not tried
             if self._done.calibration not in (None, subject.calibration_digest):
@@ -185,7 +188,7 @@ class Explainer:
         return tried is None or len(tried.values) < chips
 
     def _variant(self, change: Change) -> Variant:
-        """Only the latest is kept, because each holds a whole chip's targets."""
+        """Make the changed study. Only the latest is kept, as each holds a whole chip's targets."""
         if change.name not in self._latest:
             self._latest.clear()
             self._latest[change.name] = change.make()

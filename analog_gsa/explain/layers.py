@@ -45,7 +45,7 @@ def conductances_of(subject: Subject, seed: np.random.SeedSequence) -> np.ndarra
 
 
 class LayerSampler:
-    """All of a realization's evaluations use the same `subset` of the images."""
+    """All of a realization's evaluations use the same `subset` of the examples."""
 
     def __init__(self, subject: Subject, output: int, subset: int) -> None:
         self._subject, self._metric = subject, subject.metrics[output]
@@ -59,7 +59,7 @@ class LayerSampler:
         (seed,) = Stream.EXPLAIN.seeds(subject.experiment.seed, [index])
         other = branch(seed, _OTHER_CHIP)
         rng = np.random.default_rng(branch(seed, _SUBSET))
-        images = subject.examples[np.sort(rng.choice(population, self.subset, replace=False))]
+        examples = subject.examples[np.sort(rng.choice(population, self.subset, replace=False))]
         exact, a, b = self._exact, conductances_of(subject, seed), conductances_of(subject, other)
 
         def chips() -> Iterator[Programmed]:
@@ -69,7 +69,7 @@ class LayerSampler:
                 mixed[..., span], mended[..., span] = b[..., span], exact[..., span]
                 yield from [Programmed(seed, mixed), Programmed(seed, mended)]
 
-        on_a, on_exact, on_b, *by_layer = self._values(chips(), images)
+        on_a, on_exact, on_b, *by_layer = self._values(chips(), examples)
         a_c, b_c, gain = [], [], []
         for on_c, on_mended in zip(by_layer[::2], by_layer[1::2], strict=True):
             a_c.append(float(squared_difference(on_a, on_c, population)))
@@ -79,14 +79,14 @@ class LayerSampler:
         a_b = float(squared_difference(on_a, on_b, population))
         return LayerSample(shift, a_b, a_c, b_c, gain)
 
-    def _values(self, chips: Iterator[Programmed], images: Examples) -> list[np.ndarray]:
-        """The metric per image, for each chip.
+    def _values(self, chips: Iterator[Programmed], examples: Examples) -> list[np.ndarray]:
+        """The metric per example, for each chip.
 
         As many as fit go together, because the kernels compute the layers that they share once.
         """
         values = []
         while group := list(islice(chips, self._subject.batch_limit())):
-            for evaluation in self._subject.evaluate(group, images, [self._metric]):
+            for evaluation in self._subject.evaluate(group, examples, [self._metric]):
                 values.append(evaluation.values[0].astype(float))
         return values
 

@@ -29,7 +29,7 @@ class Variant:
     digital: Sequence[AnalogLayer] = ()
 
     def metrics(self, index: int | None) -> np.ndarray:
-        """Score realization `index` on all images. With None, score a chip without errors."""
+        """Score realization `index` on all examples. With None, score a chip without errors."""
         subject = self.subject
         seeds = Stream.EXPLAIN.seeds(subject.experiment.seed, [index or 0])
         held = subject.exact_chip().held if index is None else conductances_of(subject, seeds[0])
@@ -46,7 +46,7 @@ class Variant:
 @dataclass(frozen=True)
 class Change:
     name: str
-    """As it would be typed into the experiment."""
+    """The change, as it would be typed into the experiment."""
     make: Callable[[], Variant]
     """It raises `InputError` if the device cannot take this change."""
     digital_weights: int = 0
@@ -79,9 +79,9 @@ def changes_for(subject: Subject, effects: Sequence[LayerEffect]) -> Iterator[Ch
 
 
 def _with_keys(subject: Subject, keys: Mapping[str, object]) -> Variant:
-    own = DeviceKeys.model_validate(keys)
+    changed_keys = DeviceKeys.model_validate(keys)
     try:
-        devices = [device.overridden(own) for device in subject.devices]
+        devices = [device.overridden(changed_keys) for device in subject.devices]
     except ValidationError as error:
         raise InputError(error.errors()[0]["msg"].removeprefix("Value error, ") + ".") from None
     return Variant(subject.with_devices(devices))

@@ -7,9 +7,9 @@ from itertools import takewhile
 from .._support._durations import DAY, in_words
 from ..programming.procedures.registry import PROCEDURES
 from ..results.verification import NO_WEIGHTS, AtAge, Measurement
-from .decision import best_way
+from .decision import best_procedure
 from .findings import Findings
-from .wording import STATISTICS, price
+from .wording import goal_of, price
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,11 @@ class AgeCurve:
 
     @property
     def title(self) -> str:
-        weights, way = self.points[0][1].weights, PROCEDURES.get(self.ranking)
+        weights, procedure = self.points[0][1].weights, PROCEDURES.get(self.ranking)
         if self.ranking == NO_WEIGHTS:
             return "no remedy"
-        if way and way.title:
-            return way.title(weights)
+        if procedure and procedure.title:
+            return procedure.title(weights)
         return f"the {self.ranking} list of {weights:,} precise weights"
 
     @property
@@ -46,7 +46,7 @@ def age_curves(rows: Sequence[Measurement]) -> list[AgeCurve]:
     for row in rows:
         if row.age:
             points.setdefault((row.ranking, row.age.calibrated_again), []).append((row.age, row))
-    return [AgeCurve(*key, own) for key, own in points.items()]
+    return [AgeCurve(*key, of_curve) for key, of_curve in points.items()]
 
 
 def age_table(rows: Sequence[Measurement]) -> tuple[list[str], list[list[str]]]:
@@ -80,7 +80,7 @@ def age_verdict(rows: Sequence[Measurement]) -> list[str]:
 
 
 def best_over_time(findings: Findings, rows: Sequence[Measurement]) -> list[str]:
-    """Name one way, with its cost.
+    """Name the best procedure, with its cost.
 
     With a target, it is the cheapest of those that meet it longest. Without one, it is the best at
     the last age.
@@ -90,12 +90,12 @@ def best_over_time(findings: Findings, rows: Sequence[Measurement]) -> list[str]
         best = min(curves, key=lambda curve: (-curve.ages_met, curve.seconds))
         if not best.ages_met:
             return ["None of these ways meets the target, even at the earliest age."]
-        opening = "The cheapest of the ways that last longest"
+        opening = "The cheapest of the procedures that last longest"
     else:
         unaided = next(c for c in curves if c.ranking == NO_WEIGHTS and not c.calibrated_again)
         last_age, none = unaided.points[-1]
         ends = [(c, c.points[-1][1]) for c in curves if c.points[-1][0].days == last_age.days]
-        chosen = best_way(findings, [row for _, row in ends], none, every=None)
+        chosen = best_procedure(findings, [row for _, row in ends], none, every=None)
         best = next(curve for curve, row in ends if row is chosen)
         opening = "Best at the last age"
     age, row = best.points[0]
@@ -106,12 +106,11 @@ def best_over_time(findings: Findings, rows: Sequence[Measurement]) -> list[str]
 
 
 def _course(curve: AgeCurve) -> str:
-    """When the target is first missed; or without one, where the mean ends."""
+    """Say when the target is first missed or, if there is no target, where the mean ends."""
     (last_age, last), met = curve.points[-1], None
     if last_age.target is None:
         return f"the mean is {last.mean:.4g} after {in_words(last_age.days * DAY)}"
-    statistic = last_age.target.statistic
-    goal = f"a {STATISTICS[statistic]} of {last_age.target.value:g}"
+    statistic, goal = last_age.target.statistic, goal_of(last_age.target)
     for age, row in curve.points:
         when = in_words(age.days * DAY)
         if age.target and not age.target.reached:

@@ -19,7 +19,7 @@ from ..results.tables import Table
 from .table_files import write_csv
 
 Writers = dict[str, Callable[[Path], None]]
-"""By a file's name, what writes it."""
+"""The function that writes each file, by the file's name."""
 
 
 def targets_name(step: ChipStep) -> str:
@@ -74,16 +74,17 @@ def foreign_files(folder: Path, record: ChipRecord) -> list[str]:
 
 def correction_files(record: ChipRecord, job: Job, corrections: Corrections) -> Writers:
     columns = [
-        _numbered(layer, "column", gain=own.gain, offset=own.offset)
-        for layer, own in corrections.items()
+        _numbered(layer, "column", gain=correction.gain, offset=correction.offset)
+        for layer, correction in corrections.items()
     ]
     rows = [
-        _numbered(layer, "row", input_gain=own.input_gain) for layer, own in corrections.items()
+        _numbered(layer, "row", input_gain=correction.input_gain)
+        for layer, correction in corrections.items()
     ]
     arrays = {
         f"{name}_{layer}": values
-        for layer, own in corrections.items()
-        for name, values in vars(own).items()
+        for layer, correction in corrections.items()
+        for name, values in vars(correction).items()
     }
 
     def write_arrays(path: Path) -> None:

@@ -5,7 +5,6 @@ import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from ..experiment.schema import IN_MEMORY
 from ..programming.procedures.registry import CALIBRATION, LAYER_GAIN, PLAN, PROCEDURES, SOBOL
 from ..results.folder import PLAN_READS
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, RECALIBRATED, Cost, Measurement
@@ -16,7 +15,7 @@ from .wording import price
 
 @dataclass(frozen=True)
 class Option:
-    """One way to run the network."""
+    """One line of the table that compares procedures with the digital network."""
 
     name: str
     mean: float
@@ -28,16 +27,16 @@ class Option:
 @dataclass(frozen=True)
 class Decision:
     options: list[Option]
-    """All are measured on the same chips."""
+    """All options are measured on the same chips."""
     basis: str
     """Which chips those are."""
     best: Measurement | None
-    """The best of the verified ways, whatever it costs."""
+    """The best of the verified procedures, whatever it costs."""
     remedy: Option | None
-    """The best of `explain`, which has chips of its own."""
+    """The best remedy that `explain` found, on chips of its own."""
     cause: str | None
     next_steps: dict[str, str]
-    """From what is still to be found out to the command for it, the most usual first."""
+    """The command for each thing that is still to be found out, the most usual first."""
 
 
 def decision_for(findings: Findings, output: str) -> Decision | None:
@@ -50,18 +49,18 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
     options = [Option(name, value) for name, value in references.items() if value is not None]
     curves = [row for row in findings.verified(output) if row.is_on_budget_curve]
     bounds = {row.ranking: row for row in curves if row.ranking in (NO_WEIGHTS, ALL_WEIGHTS)}
-    ways, basis = quoted_ways(curves), ""
+    procedures, basis = quoted_procedures(curves), ""
     if NO_WEIGHTS in bounds:
         every = [row for row in curves if row.way == ALL_WEIGHTS]
-        rows = recalibrated_first([bounds[NO_WEIGHTS], *ways, *every])
+        rows = recalibrated_first([bounds[NO_WEIGHTS], *procedures, *every])
         options += [Option(f"With {title_of(r) or _bound(r)}", r.mean, r.std, r.cost) for r in rows]
         basis = " ".join([fresh_chips(findings, rows[0].samples), *drift_lines(rows)])
     elif entry:
         options.append(Option("With them", entry.mean, entry.std))
         basis = f"Over the study's {results.summary.samples:,} simulated chips."
     best = None
-    if ways and len(bounds) == 2:
-        best = best_way(findings, ways, bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS])
+    if procedures and len(bounds) == 2:
+        best = best_procedure(findings, procedures, bounds[NO_WEIGHTS], bounds[ALL_WEIGHTS])
     explanation = findings.explanation_for(output)
     return Decision(
         options=options,
@@ -73,10 +72,10 @@ def decision_for(findings: Findings, output: str) -> Decision | None:
     )
 
 
-def best_way(
-    findings: Findings, ways: list[Measurement], none: Measurement, every: Measurement | None
+def best_procedure(
+    findings: Findings, procedures: list[Measurement], none: Measurement, every: Measurement | None
 ) -> Measurement:
-    """Choose the best way: by the mean if errors move it, and otherwise by the spread.
+    """Choose the best procedure: by the mean if errors move it, and otherwise by the spread.
 
     The best mean lies farthest from `none` toward the chips without errors. It may pass them, as
     corrections also undo rounding and clipping.
@@ -88,16 +87,16 @@ def best_way(
         return not low <= mean <= high and abs(mean - none.mean) >= none.std / 2
 
     def farthest_toward(mean: float) -> Measurement:
-        return max(ways, key=lambda row: row.mean if mean > high else -row.mean)
+        return max(procedures, key=lambda row: row.mean if mean > high else -row.mean)
 
     if every and is_apart(every.mean):
         return farthest_toward(every.mean)
     if nominal is None or not is_apart(nominal):
-        return min(ways, key=lambda row: row.std)
+        return min(procedures, key=lambda row: row.std)
     # The errors are ones that no precision removes, such as drift or stuck devices.
-    if results.experiment.metrics[results.output_number(none.output)].has_better_way:
+    if results.experiment.metrics[results.output_number(none.output)].has_better_direction:
         return farthest_toward(nominal)
-    return min(ways, key=lambda row: math.hypot(row.mean - nominal, row.std))
+    return min(procedures, key=lambda row: math.hypot(row.mean - nominal, row.std))
 
 
 def recalibrated_first(rows: Iterable[Measurement]) -> list[Measurement]:
@@ -105,25 +104,29 @@ def recalibrated_first(rows: Iterable[Measurement]) -> list[Measurement]:
     return sorted(rows, key=lambda row: not row.calibrated_again)
 
 
-def quoted_ways(curves: Sequence[Measurement]) -> list[Measurement]:
-    """Return the ways that have a title, at their own lengths.
+def quoted_procedures(curves: Sequence[Measurement]) -> list[Measurement]:
+    """Return the procedures that have a title, at their own lengths.
 
     Calibrated again, a list is the same with or without a first calibration, and comes once.
     """
-    ways: dict[object, Measurement] = {}
+    procedures: dict[object, Measurement] = {}
     for row in curves:
         if title_of(row) and (row.is_quoted or row.ranking == RECALIBRATED + NO_WEIGHTS):
-            ways.setdefault((row.weights, row.mean) if row.again_cost else row.ranking, row)
-    return recalibrated_first(ways.values())
+            procedures.setdefault((row.weights, row.mean) if row.again_cost else row.ranking, row)
+    return recalibrated_first(procedures.values())
 
 
 def title_of(row: Measurement) -> str | None:
-    """Name a way, as in "the list of 57 precise weights".
+    """Name a procedure, as in "the list of 57 precise weights".
 
     A ranking that is only there for comparison has no title.
     """
-    way = PROCEDURES.get(CALIBRATION if row.ranking == RECALIBRATED + NO_WEIGHTS else row.way)
-    return way.title(row.weights) + when_calibrated(row) if way and way.title else None
+    procedure = PROCEDURES.get(CALIBRATION if row.ranking == RECALIBRATED + NO_WEIGHTS else row.way)
+    return (
+        procedure.title(row.weights) + when_calibrated(row)
+        if procedure and procedure.title
+        else None
+    )
 
 
 def _bound(row: Measurement) -> str:
@@ -132,7 +135,7 @@ def _bound(row: Measurement) -> str:
 
 
 def when_calibrated(row: Measurement) -> str:
-    """Return the words that follow a way's name on a drifting device."""
+    """Return the words that follow a procedure's name on a drifting device."""
     if row.calibrated_again is None:
         return ""
     if not row.calibrated_again:
@@ -158,7 +161,7 @@ def drift_lines(rows: Sequence[Measurement]) -> list[str]:
 
 
 def fresh_chips(findings: Findings, count: int) -> str:
-    """Why a mean with errors is not quite the one that another command gave."""
+    """Say why a mean with errors is not quite the one that another command gave."""
     text = f"These figures are from the same {count:,} fresh simulated chips"
     if not findings.results.has_indices:
         return f"{text}."
@@ -196,7 +199,7 @@ def whole_columns(findings: Findings, output: str) -> str:
 
 
 def use_of(findings: Findings, row: Measurement) -> tuple[str, str]:
-    """How to take a verified way toward a chip: what to do, and the command."""
+    """Return the next step from a verified procedure toward a chip, and its command."""
     plan, path = findings.plan_for(row.output), str(findings.folder.path)
     if row.way == PLAN and plan and plan.rounds:
         if row.weights != plan.cells:
@@ -214,13 +217,6 @@ def use_of(findings: Findings, row: Measurement) -> tuple[str, str]:
 
 
 def command(findings: Findings, output: str, name: str, **options: str | float) -> str:
-    """As it is typed; or in Python, if the run's model or data were given there."""
-    settings, is_export = findings.results.summary.settings, name == "export"
     if output != findings.results.output_name(None):
         options["output"] = output
-    if IN_MEMORY in str([settings[key] for key in ("network", "data", "metrics")]):
-        arguments = ["'list.csv'"] * is_export + [f"{k}={v!r}" for k, v in options.items()]
-        return f"run.{name}({', '.join(arguments)})"
-    flags = [word for key, value in options.items() for word in (f"--{key}", str(value))]
-    flags += ["-o", "list.csv"] * is_export
-    return shlex.join(["analog-gsa", name, str(findings.folder.path), *flags])
+    return findings.results.command(name, str(findings.folder.path), options)

@@ -45,7 +45,9 @@ def best_remedy(explanation: Explanation) -> Remedy | None:
             return all(explanation.better * end > 0 for end in remedy.mean_gain_interval)
         return remedy.std_interval[1] < none.std and shortfall(remedy) < shortfall(none)
 
-    helping = [one for one in remedies if helps(one) and one not in explanation.stopped_early]
+    helping = [
+        tried for tried in remedies if helps(tried) and tried not in explanation.stopped_early
+    ]
     return min(helping, key=lambda r: (r.digital_weights > 0, shortfall(r)), default=None)
 
 

@@ -6,18 +6,20 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, suggest
-from ..programming.procedures.procedure import RunContext
-from ..programming.procedures.registry import PROCEDURES, SOBOL, require_known
+from ..programming.procedures.lists import curvature_of
+from ..programming.procedures.procedure import BudgetFamily, RunContext
+from ..programming.procedures.registry import CURVATURE, PROCEDURES, SOBOL, require_known
 from ..results.atomic import replacing, write_text
 from ..results.folder import RunFolder
-from ..results.lists import Limits, shorten
+from ..results.lists import Limits, best_first, shorten
 from ..results.records import FORMAT_VERSION, to_json
 from ..results.results import Results
 from ..results.sums import Line, Lines, sum_table
 from ..results.tables import Table, index_table, is_ascii, parameter_spans
-from .whole_lines import choose_lines
 
 _TABLES = (".csv", ".parquet", ".json")
+_SCORED = (SOBOL, CURVATURE, "magnitude", "random")
+"""The rankings that give every weight a score."""
 
 
 def _choose(context: RunContext, ranking: str, limits: Limits) -> np.ndarray:
@@ -45,9 +47,65 @@ def _choose_whole(
     if not context.results.layers:
         raise InputError(f"This analysis has no crossbars, so it has no {line}s. Leave out --by.")
     lines = Lines(context.results.layers, line)
-    best = choose_lines(context, ranking, PROCEDURES[ranking].family(context), lines, limits)
+    best = _best_lines(context, ranking, lines, limits)
     ranks = np.repeat(np.arange(len(best)) + 1, lines.weights[best])
     return lines.cells(best), {f"{line}_rank": ranks}
+
+
+def _best_lines(context: RunContext, ranking: str, lines: Lines, limits: Limits) -> np.ndarray:
+    """Return the chosen places in `lines`, best first, for a chip that makes whole lines precise.
+
+    `top` counts lines. `fraction` is a budget of weights, as is the length of the ranking's own
+    list if no limit is given. The list holds the best lines that fit it, and at least one.
+    """
+    family = PROCEDURES[ranking].family(context)
+    scores = _line_scores(context, ranking, family, lines)
+    order = best_first(scores)
+    if ranking.partition("+")[0] not in _SCORED:
+        order = order[scores[order] > 0]
+    if limits.top is not None and not 1 <= limits.top <= len(order):
+        raise InputError(
+            f"--top is {limits.top:,}, and counts {lines.line}s here. This ranking has "
+            f"{len(order):,} of them."
+        )
+    budget = (
+        limits.length(context.results.summary.inputs) if limits != Limits() else len(family.own)
+    )
+    if limits.top is not None:
+        order = order[: limits.top]
+    elif budget is not None:
+        fitting = int(np.count_nonzero(np.cumsum(lines.weights[order]) <= budget))
+        order = order[: max(fitting, 1) if budget else 0]
+    if limits.min_index:
+        order = order[scores[order] >= limits.min_index]
+    if limits.variance_share:
+        reached = np.cumsum(scores[order])
+        if not (reached >= limits.variance_share).any():
+            raise InputError(
+                f"These {lines.line}s explain {reached.max(initial=0):.1%} of the variance, short "
+                f"of the {limits.variance_share:.1%} asked for. Ask for a smaller --variance-share."
+            )
+        order = order[: (reached >= limits.variance_share).argmax() + 1]
+    return order
+
+
+def _line_scores(
+    context: RunContext, ranking: str, family: BudgetFamily, lines: Lines
+) -> np.ndarray:
+    """A ranking that gives no score to single weights counts the cells that it makes precise."""
+    results, scored_by = context.results, ranking.partition("+")[0]
+    if scored_by == SOBOL:
+        return lines.sums(results.arrays(context.output).columns.first_order)
+    if scored_by == CURVATURE:
+        return lines.sums(curvature_of(context, then_calibrated="+" in ranking))
+    if scored_by == "magnitude":
+        weights = np.concatenate([layer.weights.ravel() for layer in results.layers])
+        return lines.sums(np.abs(weights)) / lines.weights
+    if scored_by == "random":
+        return np.random.default_rng(results.experiment.seed).random(len(lines.weights))
+    is_precise = np.zeros(results.summary.inputs, bool)
+    is_precise[family.own] = True
+    return lines.sums(is_precise)
 
 
 def _write_masks(results: Results, path: Path, chosen: np.ndarray) -> None:
@@ -125,7 +183,7 @@ def export_sums(context: RunContext, path: Path, part: str, ranking: str, limits
 def _write_rows(
     path: Path, table: Table, header: dict[str, str], key: str, ascii_only: bool
 ) -> None:
-    """As CSV or Parquet; or as JSON, with the rows under `key`."""
+    """Write a table as CSV, Parquet or JSON. In JSON the rows go under `key`."""
     if path.suffix.lower() != ".json":
         from .table_files import write_table  # PyArrow is slow to load
 

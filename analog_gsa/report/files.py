@@ -26,10 +26,15 @@ from ..results.plan import StoredPlan
 from ..results.results import OutputArrays, Results
 from ..results.tables import Table, index_table, is_ascii
 from .findings import Findings
-from .page import render
 from .table_files import write_csv, write_table
 
 _ROWS = 100_000  # at a time, which bounds the memory
+
+
+def render(findings: Findings) -> str:
+    from . import page  # only now, so that Matplotlib does not add to a study's peak of memory
+
+    return page.render(findings)
 
 
 def _parts(results: Results, order: Callable[[OutputArrays], np.ndarray]) -> Iterator[Table]:

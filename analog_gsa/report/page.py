@@ -20,7 +20,6 @@ from .decision import Decision, decision_for, recalibrated_first, whole_columns
 from .explanation import remarks, remedy
 from .export import as_rows
 from .findings import Findings
-from .layer_figures import layer_indices, measured_devices
 from .style import png, styled
 from .templates import template
 from .verification import verdict
@@ -63,7 +62,7 @@ def _histogram(results: Results, arrays: OutputArrays) -> Histogram:
     """Return the output's histogram.
 
     Small subsets would show mostly their own noise, so a run on subsets takes the self-check's
-    realizations, which have far more images.
+    realizations, which have far more examples.
     """
     if arrays.check and results.experiment.data.subset:
         return Histogram(*np.histogram(arrays.check.actual, "auto"))
@@ -116,7 +115,7 @@ def _section(findings: Findings, name: str, illustrated: bool) -> _Section:
         with styled():
             drawn = _index_figures(findings, name, top, table) if entry else {}
             drawn |= verification_figures(name, verified)
-            drawn |= {"why": layer_indices(explanation)} if explanation else {}
+            drawn |= {"why": figures.layer_indices(explanation)} if explanation else {}
             pictures = {key: _embedded(figure) for key, figure in drawn.items()}
     grain = entry.grain if entry else None
     return _Section(
@@ -141,7 +140,7 @@ def render(findings: Findings) -> str:
     summary = findings.results.summary
     names, measured = enumerate(findings.reported_outputs), findings.results.measured
     with styled():
-        devices = {"measured": _embedded(measured_devices(measured))} if measured else {}
+        devices = {"measured": _embedded(figures.measured_devices(measured))} if measured else {}
     return template("page.html").render(
         summary=summary,
         sections=[_section(findings, name, k < MOST_ILLUSTRATED) for k, name in names],
@@ -150,7 +149,7 @@ def render(findings: Findings) -> str:
         provenance=wording.provenance(summary),
         notes=wording.notes(summary),
         cautions=wording.cautions(findings),
-        headlined=[name for name, way in PROCEDURES.items() if way.title],
+        headlined=[name for name, procedure in PROCEDURES.items() if procedure.title],
         rule_name=wording.rule_name,
         check_outcome=wording.check_outcome,
         settings=yaml.safe_dump(summary.settings, sort_keys=False, allow_unicode=True),

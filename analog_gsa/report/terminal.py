@@ -57,7 +57,7 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], text: int
 
 
 def _show_leaders(results: Results, name: str) -> None:
-    """The parts of the network, or the inputs, that matter most to an output."""
+    """Print the parts of the network, or the inputs, that matter most to an output."""
     entry = results.summary.outputs[name]
     if entry.grain:
         for listing in where_listings(entry.grain, _MOST_OF_EACH_PART):
@@ -120,7 +120,7 @@ def _show_answer(results: Results, name: str) -> None:
 
 
 def _show_references(findings: Findings, output: str) -> None:
-    """Both figures together show what the mapping loses before any error."""
+    """Print the digital and the error-free figure, which show what the mapping alone loses."""
     digital, nominal = findings.results.digital(output), findings.results.nominal(output)
     if digital is not None and nominal is not None:
         show(
@@ -140,7 +140,7 @@ def _open_steps(findings: Findings, output: str) -> list[tuple[str, str]]:
 
 
 def _show_steps(steps: Sequence[tuple[str, str]]) -> None:
-    """The first two of these pairs of a purpose and a command."""
+    """Print the first two steps, each of which is a purpose and its command."""
     purposes = {typed: what for what, typed in steps}
     for opening, (typed, what) in zip(("Next", "Or"), purposes.items(), strict=False):
         show(f"{opening}, {what[0].lower()}{what[1:]}: {typed}")
@@ -169,7 +169,7 @@ def show_run(findings: Findings) -> None:
 
 
 def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:
-    """`rows` are those that were just measured."""
+    """Print the outcome of `verify`, whose `rows` have just been measured."""
     searched = recalibrated_first(row for row in rows if row.target)
     warned = recalibrated_first(row for row in rows if row.is_quoted or row.target)
     lines = (f"{row.ranking}: {line}" for row in warned for line in row.warnings or ())
@@ -185,7 +185,7 @@ def show_verification(findings: Findings, rows: Sequence[Measurement]) -> None:
 
 
 def show_ages(findings: Findings, rows: Sequence[Measurement]) -> None:
-    """`rows` are those that were just measured against time."""
+    """Print the `rows` that have just been measured against time."""
     warned = (f"{row.ranking}: {line}" for row in rows for line in row.warnings or ())
     show_warnings(list(dict.fromkeys(warned))[:_MOST_AGE_WARNINGS])
     show_table(*age_table(rows))
@@ -195,7 +195,7 @@ def show_ages(findings: Findings, rows: Sequence[Measurement]) -> None:
 
 
 def _show_options(findings: Findings, output: str) -> Measurement | None:
-    """The page's opening table, in short. Returns the best way."""
+    """Print a short form of the page's opening table, and return the best procedure."""
     decision = decision_for(findings, output)
     assert decision
     lines = [
@@ -218,7 +218,7 @@ def _show_options(findings: Findings, output: str) -> Measurement | None:
 
 
 def _show_search(rows: Sequence[Measurement]) -> Measurement | None:
-    """Returns the cheapest way that reaches the target, if any does."""
+    """Print each search's outcome, and return the cheapest procedure that reaches the target."""
     reached = [row for row in rows if row.target and row.target.reached]
     lines = [
         (
@@ -231,7 +231,7 @@ def _show_search(rows: Sequence[Measurement]) -> Measurement | None:
         )
         for row in rows
     ]
-    show_table(("Way", "Reaches it", "Precise cells", "Mean", "Std", "Cost"), lines, text=2)
+    show_table(("Procedure", "Reaches it", "Precise cells", "Mean", "Std", "Cost"), lines, text=2)
     cheapest = [row for row in reached if row.target and row.target.cheapest] or reached
     if at_age := [row for row in reached if row.calibrated_again]:
         cheapest = [min(at_age, key=lambda row: (row.cost and row.cost.seconds, row.weights))]
@@ -239,7 +239,7 @@ def _show_search(rows: Sequence[Measurement]) -> Measurement | None:
     if reached or len({row.way for row in rows}) == 1:
         show(*verdict(cheapest[:1] or rows))
     else:
-        show("None of these ways reaches the target.")
+        show("None of these procedures reaches the target.")
     return cheapest[0] if cheapest else None
 
 
@@ -310,7 +310,7 @@ def show_study(study: Description) -> None:
         show(note)
     show_warnings(study.warnings)
     show(
-        f"{study.name} is valid: {study.weights:,} analog weights, {study.images:,} images, "
+        f"{study.name} is valid: {study.weights:,} analog weights, {study.images:,} examples, "
         f"{study.samples:,} realizations from {wording.SIMULATORS[study.simulator]}, "
         f"inference by {study.inference}."
     )

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from ..programming.procedures.registry import CALIBRATION, PROCEDURES, noun_of
 from ..results.verification import ALL_WEIGHTS, NO_WEIGHTS, Measurement
 from .ageing import age_verdict
-from .decision import quoted_ways, recalibrated_first, title_of
-from .wording import STATISTICS, capitalized, price
+from .decision import quoted_procedures, recalibrated_first, title_of
+from .wording import STATISTICS, capitalized, goal_of, price
 
 
 def verdict(rows: Sequence[Measurement]) -> list[str]:
@@ -15,7 +15,7 @@ def verdict(rows: Sequence[Measurement]) -> list[str]:
     none = next((row for row in curves if row.ranking == NO_WEIGHTS), None)
     lines = []
     if none:
-        quoted = quoted_ways(curves)
+        quoted = quoted_procedures(curves)
         lines += [_buys(row, none) for row in quoted]
         lines += _against_calibration(quoted) + _against_sobol(curves) + _behind_lists(curves)
         lines += _failures(curves)
@@ -28,11 +28,11 @@ def _failures(rows: Sequence[Measurement]) -> list[str]:
     return [
         f"With {title}, write-verify gives up on {row.cost.failures:,.1f} devices per chip."
         for row in rows
-        if row.cost and row.cost.failures and (title := _own_title(row))
+        if row.cost and row.cost.failures and (title := _quoted_title(row))
     ]
 
 
-def _own_title(row: Measurement) -> str | None:
+def _quoted_title(row: Measurement) -> str | None:
     if row.ranking == ALL_WEIGHTS:
         return "every cell precise"
     title = PROCEDURES[row.ranking].title if row.ranking in PROCEDURES else None
@@ -44,7 +44,7 @@ def _price(row: Measurement) -> str:
 
 
 def _buys(row: Measurement, none: Measurement) -> str:
-    unseen = f" On unseen images its mean is {row.held_out.mean:.4g}." if row.held_out else ""
+    unseen = f" On unseen examples its mean is {row.held_out.mean:.4g}." if row.held_out else ""
     return (
         f"With {title_of(row)}, the mean goes from {none.mean:.4g} to {row.mean:.4g}, and the "
         f"standard deviation from {none.std:.3g} to {row.std:.3g}.{unseen}{_price(row)}"
@@ -52,7 +52,7 @@ def _buys(row: Measurement, none: Measurement) -> str:
 
 
 def _where(rows: Sequence[Measurement], among: Sequence[Measurement]) -> str:
-    """At which of a ranking's budgets something holds."""
+    """Say at which of a ranking's budgets a comparison holds."""
     counts = [f"{row.weights:,}" for row in rows]
     if len(rows) > 1 and len(rows) == sum(row.ranking == rows[0].ranking for row in among):
         return "at every budget"
@@ -99,7 +99,7 @@ def _behind_lists(rows: Sequence[Measurement]) -> list[str]:
 def _search(row: Measurement) -> str:
     target, noun = row.target, capitalized(noun_of(row.ranking))
     assert target
-    goal = f"a {STATISTICS[target.statistic]} of {target.value:g}"
+    goal = goal_of(target)
     found, weights = f"{row.value(target.statistic):.4g}", f"{row.weights:,} precise weights"
     if not target.reached:
         return f"{noun} does not reach {goal}: with {weights} it gives {found}."

@@ -25,17 +25,17 @@ def _draw(
 ) -> None:
     rankings = dict.fromkeys(row.ranking for row in rows if row.ranking not in _BOUNDS)
     for number, ranking in enumerate(rankings):
-        own = [row for row in rows if row.ranking == ranking and position(row)]
-        places = np.array([position(row) for row in own], float)
-        values = [row.value(statistic) for row in own]
+        points = [row for row in rows if row.ranking == ranking and position(row)]
+        places = np.array([position(row) for row in points], float)
+        values = [row.value(statistic) for row in points]
         colour = _COLOURS[number % len(_COLOURS)]
-        if not own:  # it has no precise cell, and so no place on this axis
+        if not points:  # it has no precise cell, and so no place on this axis
             level = next(row.value(statistic) for row in rows if row.ranking == ranking)
             axes.axhline(level, color=colour, ls="-.", lw=1, label=ranking)
             continue
-        style = "o-" if len(own) > 1 else "D"
+        style = "o-" if len(points) > 1 else "D"
         (line,) = axes.semilogx(places, values, style, ms=3.5, label=ranking, color=colour)
-        low, high = np.reshape([row.interval(statistic) for row in own], (-1, 2)).T
+        low, high = np.reshape([row.interval(statistic) for row in points], (-1, 2)).T
         axes.fill_between(places, low, high, color=line.get_color(), alpha=0.13, lw=0)
     for row in rows:
         if row.ranking in _BOUNDS:

@@ -16,7 +16,7 @@ class Listing:
 
 
 def where_lines(summary: Summary, output: str) -> list[str]:
-    """The first is the answer. There are none for a small network."""
+    """Say where a large network's variance lies. The first sentence is the headline."""
     entry = summary.outputs.get(output)
     if entry is None or (grain := entry.grain) is None:
         return []

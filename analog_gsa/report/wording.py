@@ -5,7 +5,7 @@ import math
 from ..programming.procedures.registry import noun_of
 from ..results.plan import PlanSummary
 from ..results.summary import CheckFigures, DigitalShare, OutputSummary, Summary
-from ..results.verification import Cost
+from ..results.verification import Cost, TargetOutcome
 from .findings import Findings
 
 SIMULATORS = {"crosssim": "CrossSim", "builtin": "the built-in simulator"}
@@ -42,6 +42,10 @@ def price(cost: Cost) -> str:
     time = f", or {duration(cost.seconds)}" if cost.seconds else ""
     share = f": {percent(cost.share)} of verifying every cell" if cost.share else ""
     return f"{spent}{time}{share}" if spent else "nothing beyond one write of each device"
+
+
+def goal_of(target: TargetOutcome) -> str:
+    return f"a {STATISTICS[target.statistic]} of {target.value:g}"
 
 
 def rule_name(entry: OutputSummary, rule: str) -> str:
@@ -91,10 +95,10 @@ def provenance(summary: Summary) -> str:
     if not summary.outputs:
         return f"It was made without a study, for devices from {SIMULATORS[summary.simulator]}."
     subset = summary.settings["data"].get("subset")
-    images = f"{f'{subset:,} of ' if subset else ''}{summary.images:,} images each"
+    examples = f"{f'{subset:,} of ' if subset else ''}{summary.images:,} examples each"
     return (
         f"{summary.samples:,} realizations from {SIMULATORS[summary.simulator]}, "
-        f"on {images}; {summary.method} estimator."
+        f"on {examples}; {summary.method} estimator."
     )
 
 
@@ -148,12 +152,12 @@ def plan_lines(plan: PlanSummary) -> list[str]:
     held = f"{plan.prediction_images:,} of them held back" if plan.prediction_images else "those"
     lines = [
         f"The plan for {plan.output} {_plan_steps(plan)}",
-        f"It is fitted on {plan.calibration_images:,} images {plan.calibration}. On {held}, it "
+        f"It is fitted on {plan.calibration_images:,} examples {plan.calibration}. On {held}, it "
         f"predicts that the errors raise the loss by {plan.loss_with:.3g}, instead of "
         f"{plan.loss_without:.3g}.",
     ]
     if target := plan.target:
-        goal = f"a {STATISTICS[target.statistic]} of {target.value:g}"
+        goal = goal_of(target)
         lines.append(
             f"It is the shortest that reaches {goal}."
             if target.reached

@@ -30,7 +30,7 @@ class CheckedFile(io.RawIOBase):
     def __init__(self, file: io.BufferedReader) -> None:
         self._file = file
         self._unchecked: dict[int, int] = {}
-        """By block, its checksum."""
+        """The checksum of each block that has not been read yet, by the block's number."""
         self.fault: str | None = None
         """HDF5 takes some failed reads for an absent entry. The error itself cannot be kept: its
         traceback would hold HDF5's objects until they crash Python's exit."""

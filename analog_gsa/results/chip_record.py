@@ -26,9 +26,9 @@ class WorkOrder:
     targets: np.ndarray
     """(devices, n), as shares of Gmax."""
     precise: np.ndarray
-    """(n,)."""
+    """Which of those cells are written precisely, (n,)."""
     probes: list[np.ndarray] | None = None
-    """Per layer, (k, rows)."""
+    """The inputs to multiply in each layer, (k, rows)."""
     reads: np.ndarray | None = None
     """The weights to read."""
 
@@ -42,9 +42,9 @@ class Answers:
     siemens: np.ndarray
     """(values, lines of the template): one product, or each device's conductance."""
     file: str
-    """Empty if a driver gave them."""
+    """The name of the file that they came from, which is empty if a driver gave them."""
     sha256: str
-    """Of that file."""
+    """The hash of that file."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +54,16 @@ class ChipStep:
     name: str
     """It begins the names of its files."""
     ticket: int
-    """On every line of its tables. It follows from the format, the plan, the chip and `name`."""
+    """A number on every line of its tables, made from the format, the plan, the chip and `name`."""
     order: WorkOrder
     answers: Answers | None = None
-    """Once the procedure has accepted them."""
+    """They are set once the procedure has accepted them."""
     doubtful: Answers | None = None
     """An earlier take, which gave warnings."""
     is_written: bool = False
     """Whether its cells are known to be on the chip, although it has no answers."""
     settings: VerifySection | None = None
-    """Those that it was asked with, if the job's have changed since."""
+    """The settings that it was handed out with, if the job's have changed since."""
 
     @property
     def answers_stem(self) -> str:
@@ -78,7 +78,7 @@ class Job:
     name: str
     settings: VerifySection
     cells: int
-    """How many are precise."""
+    """How many cells are written precisely."""
     steps: list[ChipStep]
     gain_error: Literal["reader", "chip"] | None = None
     done: bool = False
@@ -91,9 +91,9 @@ class Job:
 class ChipRecord:
     chip_format: int
     plan: str
-    """From `plan_identity`."""
+    """The plan's hash, from `plan_identity`."""
     chip: str
-    """Random, so that the answers of another chip with the same plan are told apart."""
+    """A random name, which tells this chip's answers from those of another with the same plan."""
     jobs: list[Job]
 
     @classmethod

@@ -12,7 +12,7 @@ class Description:
     samples: int
     layers: list[LayerNote]
     weights: int
-    """The analog ones."""
+    """The number of analog weights."""
     digital: DigitalShare
     errorless_layers: list[str]
     images: int
@@ -24,4 +24,4 @@ class Description:
     inference: str
     warnings: list[str]
     notes: list[str]
-    """Such as which of the model's outputs a metric reads."""
+    """Remarks, such as which of the model's outputs a metric reads."""

@@ -41,7 +41,7 @@ Entry = TypeVar("Entry", LoggedWrite, LoggedAnswer)
 
 
 class DriverLog:
-    """It is kept in a chip's folder, or in memory if there is none."""
+    """The log of a driver's calls. It is kept in a chip's folder, or in memory if there is none."""
 
     def __init__(self, chip_folder: Path | None) -> None:
         self._folder = chip_folder / DRIVER_LOG if chip_folder else None

@@ -41,7 +41,7 @@ class Explanation:
     output: str
     samples: int
     images: int
-    """Per realization, for `layers`. The remedies are scored on all of the study's."""
+    """How many examples a realization is scored on for `layers`. The remedies use all of them."""
     remedy_samples: int
     """The chips of each remedy, unless `--quick` stopped it early."""
     mean: float
@@ -58,4 +58,4 @@ class Explanation:
 
     @property
     def stopped_early(self) -> list[Remedy]:
-        return [one for one in self.remedies if self.chips_of(one) < self.remedy_samples]
+        return [remedy for remedy in self.remedies if self.chips_of(remedy) < self.remedy_samples]

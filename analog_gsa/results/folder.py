@@ -15,7 +15,7 @@ from .atomic import finish_replacing, write_text
 from .explanation import Explanation
 from .hdf5 import load_tree, save_tree
 from .plan import LARGE_ARRAYS, PlanSummary, StoredPlan
-from .records import FORMAT_VERSION, Tree, plain, rebuild, to_json
+from .records import FORMAT_VERSION, Record, Tree, plain, rebuild, to_json
 from .results import Results
 from .verification import Measurement
 
@@ -23,7 +23,7 @@ STATE, RESULTS, SUMMARY = "state.h5", "results.h5", "summary.json"
 PAGE = "report.html"
 INDICES = {"csv": "indices.csv", "parquet": "indices.parquet"}
 PRIORITY = {"csv": "priority.csv", "parquet": "priority.parquet"}
-"""Like `INDICES`, by the experiment's `tables`."""
+"""The file's name for each value of the experiment's `tables`, as in `INDICES`."""
 VERIFICATION, CURVATURE = "verification.json", "curvature.h5"
 PLAN, PLAN_SUMMARY, PLAN_CELLS, PLAN_READS = "plan.h5", "plan.json", "plan.csv", "plan-reads.csv"
 PLAN_ROUNDS, EXPERIMENT = "plan-rounds.csv", "experiment.yaml"
@@ -113,13 +113,16 @@ class RunFolder:
         settings = yaml.safe_dump(experiment.settings(), sort_keys=False, allow_unicode=True)
         write_text(self.path / EXPERIMENT, f"# format_version: {FORMAT_VERSION}\n{settings}")
 
-    def verification(self) -> list[Measurement]:
-        path = self.path / VERIFICATION
+    def _read_json(self, name: str, kind: type[Record], command: str) -> Record | None:
+        """Read the file that `command` writes, if it is there."""
+        path = self.path / name
         try:
-            stored = json.loads(path.read_bytes()) if path.is_file() else []
-            return rebuild(list[Measurement], stored, path)
+            return rebuild(kind, json.loads(path.read_bytes()), path) if path.is_file() else None
         except ValueError:
-            raise InputError(f"{path} is damaged. Delete it and verify again.") from None
+            raise InputError(f"{path} is damaged. Delete it and {command} again.") from None
+
+    def verification(self) -> list[Measurement]:
+        return self._read_json(VERIFICATION, list[Measurement], "verify") or []
 
     def save_verification(self, measurements: list[Measurement]) -> None:
         write_text(self.path / VERIFICATION, to_json(measurements))
@@ -178,15 +181,7 @@ class RunFolder:
         write_text(self.path / PLAN_SUMMARY, to_json(plan.summary))
 
     def explanation(self) -> Explanation | None:
-        path = self.path / EXPLANATION
-        try:
-            return (
-                rebuild(Explanation, json.loads(path.read_bytes()), path)
-                if path.is_file()
-                else None
-            )
-        except ValueError:
-            raise InputError(f"{path} is damaged. Delete it and explain again.") from None
+        return self._read_json(EXPLANATION, Explanation, "explain")
 
     def save_explanation(self, explanation: Explanation) -> None:
         write_text(self.path / EXPLANATION, to_json(explanation))

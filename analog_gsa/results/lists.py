@@ -52,7 +52,7 @@ def leading(index: np.ndarray, count: int) -> np.ndarray:
 
 
 def _largest(values: np.ndarray, count: int) -> np.ndarray:
-    """In no order."""
+    """Return the `count` largest values, in no order."""
     return values if len(values) <= count else np.partition(values, -count)[-count:].copy()
 
 

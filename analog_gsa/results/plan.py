@@ -48,7 +48,7 @@ class PlanSummary:
     """How many of those were held back from the fit that the losses are predicted for."""
     damping: float | None = None
     study_images_seen: int
-    """How many of the study's images are among the calibration images."""
+    """How many of the study's examples are among the calibration examples."""
     precision: VerifySection
     target: TargetOutcome | None = None
     warnings: list[str] = field(default_factory=list)
@@ -87,9 +87,9 @@ class RealInputs:
     peak: float
     """The input, after its row's gain, that 1 stands for."""
     adc_range: float
-    """That of one ADC for the whole product, which would round it as the real ones do."""
+    """The range of a single ADC for the whole product, which would round as the real ones do."""
     converters: Periphery | Currents | None = None
-    """Those of the layer's circuits with `inference: crosssim`. Earlier plans lack `Currents`."""
+    """The layer's converters under `inference: crosssim`. Earlier plans lack `Currents`."""
 
     def full_scale_current(self, keys: VerifySection) -> float:
         """The range that the layer's ADCs need, in shares of Gmax, as `keys.adc_range` is."""
@@ -142,13 +142,13 @@ class StoredPlan:
     rounds: list[LayerRounds] | None = None
     inputs: list[RealInputs] | None = None
     fitted_on: np.ndarray | None = None
-    """The `content_hashes` of its calibration images."""
+    """The `content_hashes` of its calibration examples."""
     is_calibrated: bool | None = None
     """Whether the chip ends any programming with the usual calibration (`device.calibration`)."""
     defects: Stuck | None = None
-    """Those of the user's map."""
+    """The stuck devices that the user's defect map lists."""
     identity: str | None = None
-    """What chip folders know a plan of an earlier release by."""
+    """The hash by which chip folders know a plan that an earlier release made."""
 
     @cached_property
     def layout(self) -> ChipLayout:
@@ -161,7 +161,7 @@ class StoredPlan:
         return {
             "layer": np.repeat([layer.number for layer in self.layers], sizes),
             "row": np.concatenate([np.arange(size) for size in sizes]),
-            "round": np.concatenate([own.round_of_row for own in self.rounds]) + 1,
+            "round": np.concatenate([rounds.round_of_row for rounds in self.rounds]) + 1,
         }
 
     def require_reads(self) -> None:

@@ -1,5 +1,7 @@
 """What a run found: the contents of results.h5, from which every export and report comes."""
 
+import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError, suggest
 from ..experiment.identity import Marks
-from ..experiment.schema import Experiment
+from ..experiment.schema import IN_MEMORY, Experiment
 from ..hardware.layout import ChipLayout
 from ..hardware.mapped_layer import LayerMapping, MappedLayer
 from ..hardware.measured.curve import MeasuredCurve
@@ -65,7 +67,7 @@ class OutputArrays:
     """Which of those are on the list."""
     histogram: Histogram
     effects: dict[int, Effect]
-    """Of the top inputs, by their numbers."""
+    """The main effects of the top inputs, by their numbers."""
     categories: dict[int, list[str]] = field(default_factory=dict)
     """The words of those top inputs that are text."""
     check: CheckPoints | None = None
@@ -105,7 +107,7 @@ class Results:
     """The devices that come from the user's own measurements."""
     input_names: list[str] = field(default_factory=list)
     origin: Origin | None = None
-    """Only where a plan was made without a study. There are then no `outputs`."""
+    """It is set only where a plan was made without a study. There are then no `outputs`."""
     mappings: list[LayerMapping] = field(default_factory=list)
 
     @cached_property
@@ -151,6 +153,15 @@ class Results:
     def table_format(self) -> str:
         """The format of the indices and of the priority list: "csv" or "parquet"."""
         return self.summary.settings.get("tables", "csv")
+
+    def command(self, name: str, folder: str, options: Mapping[str, str | float]) -> str:
+        """Write a command for the shell, or for Python if the model or data were given there."""
+        settings, is_export = self.summary.settings, name == "export"
+        if IN_MEMORY in str([settings.get(key) for key in ("network", "data", "metrics")]):
+            arguments = ["'list.csv'"] * is_export + [f"{k}={v!r}" for k, v in options.items()]
+            return f"run.{name}({', '.join(arguments)})"
+        flags = [word for key, value in options.items() for word in (f"--{key}", str(value))]
+        return shlex.join(["analog-gsa", name, folder, *flags, *["-o", "list.csv"] * is_export])
 
     def output_name(self, wanted: str | None) -> str:
         """`wanted`, having checked it; by default the first output's name."""

@@ -13,7 +13,7 @@ from .records import damaged
 
 
 class OpenFile:
-    """It stays open, so its arrays outlast any file that takes its place."""
+    """A file that stays open, so that its arrays can be read even after it is replaced."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path, threading.Lock()
@@ -54,7 +54,7 @@ class StoredArray:
         return getattr(np.asarray(self), name)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        """Of a block of columns, `array[..., start:stop]`, no more is read than that."""
+        """Index the array. For `array[..., start:stop]`, only those columns are read."""
         match key:
             case (rest, slice(step=None) as columns) if rest is Ellipsis:
                 start, stop, _ = columns.indices(self.shape[-1])

@@ -74,7 +74,7 @@ class Grain:
     """A large network's indices, summed over its parts. Each list has the largest sum first."""
 
     first_order_sum: float
-    """Over the whole network."""
+    """The sum over the whole network."""
     listed_only: bool
     """Whether all these sums count only the weights on the list."""
     layers: list[LayersSum]
@@ -110,13 +110,13 @@ class CheckFigures:
     weak: bool | None = None
     """True if it did not pass only because the main effects explain next to nothing."""
     images: int | None = None
-    """How many images each of its `samples` was scored on, unless that was all of them."""
+    """How many examples each of its `samples` was scored on, unless that was all of them."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class OutputSummary:
     grain: Grain | None = None
-    """Only for a large network."""
+    """Where the variance lies. Only a large network has this."""
     mean: float
     std: float
     skewness: float
@@ -124,7 +124,7 @@ class OutputSummary:
     retained: int
     retained_sum: float
     retained_sum_interval: tuple[float, float] | None = None
-    """At 95%, from the gradient method."""
+    """The sum's 95% interval, which only the gradient method gives."""
     expected_false: float
     rule: str
     limits: dict[str, int | float]
@@ -147,7 +147,7 @@ class DigitalShare:
     weights: int
     share: float
     layers: list[str]
-    """Largest first."""
+    """The names of the digital layers, the largest first."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,4 +172,4 @@ class Summary:
     warnings: list[str] | None = None
     outputs: dict[str, OutputSummary]
     settings: Tree
-    """As they were written, whatever keys later releases add."""
+    """The experiment's keys as they were written, whatever keys later releases add."""

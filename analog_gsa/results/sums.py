@@ -36,8 +36,8 @@ class Lines:
         for layer, span in zip(self._layers, self._spans, strict=True):
             sums = np.zeros(layer.shape[self._axis])
             for block in layer.blocks:
-                own = block.rows if self.line == "row" else block.columns
-                sums[own] += block.of(values[span]).sum(axis=1 - self._axis, dtype=float)
+                lines = block.rows if self.line == "row" else block.columns
+                sums[lines] += block.of(values[span]).sum(axis=1 - self._axis, dtype=float)
             by_layer.append(sums)
         return np.concatenate(by_layer)
 

@@ -33,9 +33,9 @@ def cell_table(layers: Sequence[Crossbar], chosen: np.ndarray) -> Table:
     """The `layer`, `row` and `column` of the weights that `chosen` numbers."""
     number, row, column = np.empty((3, len(chosen)), int)
     for layer, span in zip(layers, spans(layers), strict=True):
-        here, own = within(span, chosen)
+        here, numbers = within(span, chosen)
         number[here] = layer.number
-        row[here], column[here] = layer.cells(own)
+        row[here], column[here] = layer.cells(numbers)
     return {"layer": number, "row": row, "column": column}
 
 
@@ -61,16 +61,16 @@ def mapping_table(layout: ChipLayout, chosen: np.ndarray) -> Table:
 def _weight_table(layers: Sequence[AnalogLayer], chosen: np.ndarray) -> Table:
     name, kernel_index = np.empty((2, len(chosen)), object)
     for parameter, span in parameter_spans(layers):
-        here, own = within(span, chosen)
-        axes = np.unravel_index(parameter.places(own), parameter.shape)
+        here, numbers = within(span, chosen)
+        axes = np.unravel_index(parameter.places(numbers), parameter.shape)
         pattern = ":".join(["%d"] * len(axes))
         name[here] = parameter.name
         kernel_index[here] = [pattern % at for at in zip(*(a.tolist() for a in axes), strict=True)]
     weight = np.empty(len(chosen), np.float32)
     for layer, span in zip(layers, spans(layers), strict=True):
-        here, own = within(span, chosen)
+        here, numbers = within(span, chosen)
         if len(here):
-            weight[here] = layer.weights.flat[own]
+            weight[here] = layer.weights.flat[numbers]
     cells = cell_table(layers, chosen)
     first = {"layer": cells.pop("layer"), "layer_name": name, "kernel_index": kernel_index}
     return first | cells | {"weight": weight}

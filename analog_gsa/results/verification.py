@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from .records import FORMAT_VERSION
 
 Interval = tuple[float, float]
-"""At 95%."""
+"""The ends of a 95% confidence interval."""
 
 NO_WEIGHTS, ALL_WEIGHTS = "none", "all"
 """What the two bounding entries have for `ranking`."""
 
 RECALIBRATED = "recalibrated:"
-"""It begins the `ranking` of a way whose drifting chips are calibrated again at their age."""
+"""It begins the `ranking` of a procedure whose drifting chips are calibrated again at their age."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,9 +39,9 @@ class Cost:
     writes: float
     reads: float
     write_share: float | None
-    """Of the writes that verifying every cell would take; None if that takes none."""
+    """The share of the writes that verifying every cell would take; None if that takes none."""
     share: float | None
-    """Of the time that verifying every cell would take."""
+    """The share of the time that verifying every cell would take."""
     products: float | None = None
     seconds: float | None = None
     """The time for these writes, reads and products."""
@@ -57,7 +57,7 @@ class TargetOutcome:
     value: float
     reached: bool
     cheapest: bool | None = None
-    """Among several rankings that were searched."""
+    """Whether it is the cheapest of several rankings that were searched."""
 
 
 @dataclass(frozen=True)
@@ -65,13 +65,13 @@ class AtAge:
     days: float
     calibrated_again: bool
     again_cost: Cost | None = None
-    """That of calibrating again, once."""
+    """The cost of calibrating again, once."""
     target: TargetOutcome | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Measurement(Spread):
-    """One procedure, on the study's images."""
+    """One procedure, on the study's examples."""
 
     format_version: int = FORMAT_VERSION
     output: str
@@ -83,7 +83,7 @@ class Measurement(Spread):
     held_out: Spread | None
     screened_list: bool
     factor: float | None
-    """None where precision is write-verify's."""
+    """How many times smaller a precise cell's error is, or None if write-verify sets that."""
     precision: dict[str, bool | int | float | str] | None = None
     """The keys of `verify` that describe writing and reading."""
     cost: Cost | None = None
@@ -99,15 +99,15 @@ class Measurement(Spread):
     target: TargetOutcome | None = None
     warnings: list[str] | None = None
     age: AtAge | None = None
-    """For a point on a curve against time."""
+    """The chips' age, if this is a point on a curve against time."""
     calibrated_again: bool | None = None
     """On a drifting device, without `age`: whether corrections are set when the network runs."""
     again_cost: Cost | None = None
-    """For a recalibrated way, the part of `cost` that each further calibration takes."""
+    """For a recalibrated procedure, the part of `cost` that each further calibration takes."""
 
     @property
     def way(self) -> str:
-        """The way of programming, whether or not its chips were calibrated again."""
+        """The procedure's name, whether or not its chips were calibrated again."""
         return self.ranking.removeprefix(RECALIBRATED)
 
     @property

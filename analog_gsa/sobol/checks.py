@@ -102,7 +102,7 @@ def signal_variance(
         )
     if signal[k] <= 0:
         raise InputError(
-            f"Output {label} varies no more than its image subsets alone make it vary. "
+            f"Output {label} varies no more than the subsets of the examples alone make it vary. "
             "Use larger subsets or more samples."
         )
     return signal

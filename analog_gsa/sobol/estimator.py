@@ -29,11 +29,11 @@ class Footprint:
     """The memory that an estimator takes, in bytes for each input."""
 
     starting: int
-    """At its peak while it is made."""
+    """The peak while it is being made."""
     state: int
-    """From its first samples on."""
+    """What it holds from its first samples on."""
     result: int
-    """Beside the state, at the peak of working out the indices."""
+    """What working out the indices adds to the state, at its peak."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Detail:
     intervals: bool = True
     """Without them, `ci_low` and `ci_high` may be NaN."""
     error_type: type[np.floating] = np.float64
-    """Of standard errors and intervals. Indices keep their digits, and p-values their range."""
+    """The type of standard errors and intervals. Indices and p-values are always float64."""
 
 
 WHOLE = Detail()

@@ -8,7 +8,7 @@ import numpy as np
 from .moments import inverse
 
 INPUTS_AT_A_TIME = 2**13
-"""So few that the temporaries stay in the cache, whatever the network's size."""
+"""So few are taken at once that the temporaries stay in the cache, whatever the network's size."""
 
 LEAST_EXPLAINED = 0.1
 """Main effects that explain less of the variance than this say next to nothing about it."""
@@ -88,7 +88,7 @@ def self_check(
 
     If the fit is right, the slope is 1 and R² is `index_sum` (whose standard error is `error`).
     Each may miss by three standard errors, plus 0.1 and 0.05 for what smoothing changes.
-    `noise` is the variance that image subsets add to `actual`, which R² leaves out.
+    `noise` is the variance that subsets of the examples add to `actual`, which R² leaves out.
     """
     n = len(actual)
     p, y = predicted - predicted.mean(), actual - actual.mean()

@@ -6,6 +6,7 @@ X_i = x. Fitting `a + b (x - mean)` to it gives a main effect that is exact up t
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -29,11 +30,11 @@ class _Central(NamedTuple):
 
     mean: np.ndarray
     m: np.ndarray
-    """Of z**p: (powers, inputs)."""
+    """The means of z**p: (powers, inputs)."""
     g: np.ndarray
-    """Of g z**p: (powers, outputs, inputs)."""
+    """The means of g z**p: (powers, outputs, inputs)."""
     gg: np.ndarray
-    """Of g² z**p: (powers, outputs, inputs)."""
+    """The means of g² z**p: (powers, outputs, inputs)."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,8 @@ class GradientSobol:
         for label, values in (("x", x), ("y", y), ("The gradient", gradient)):
             checks.require_finite(values.reshape(len(x), -1), label)
         self._count(Moments.of(y.astype(np.float64)))
-        add_samples(x, gradient, self.origin, self.xs, self.gs, self.ggs)
+        add = partial(add_samples, x, gradient, self.origin, self.xs, self.gs, self.ggs)
+        _threads.split(add, len(self.origin), grain=1024)
 
     def spawn(self) -> Self:
         return type(self)(self.origin, len(self.gs))
@@ -180,8 +182,8 @@ class GradientSobol:
         shared_error = self.moments.variance_error[:, None] * per_signal
 
         def columns(central: _Central) -> tuple[np.ndarray, ...]:
-            partial, spread, p_value = _partial_variances(central.m, central.g, central.gg, n)
-            index = partial * per_signal
+            explained, spread, p_value = _partial_variances(central.m, central.g, central.gg, n)
+            index = explained * per_signal
             error = np.hypot(np.sqrt(spread) * per_signal, index * shared_error)
             reach = 1.96 * error
             return index, np.where(varies, p_value, 1.0), error, index - reach, index + reach

@@ -6,7 +6,6 @@ With z an input less its origin and g a gradient, the sums are those of `z**p`, 
 
 import numpy as np
 
-from .._support import _threads
 from .._support._simd import inlined, kernel, prefetch
 
 INPUT_POWERS, GRADIENT_POWERS, SQUARE_POWERS = 9, 6, 3
@@ -16,27 +15,8 @@ _BLOCK = 128
 _PER_CACHE_LINE, _ROWS_AHEAD = 16, 4
 
 
-def add_samples(
-    x: np.ndarray,
-    gradient: np.ndarray,
-    origin: np.ndarray,
-    input_sums: np.ndarray,
-    gradient_sums: np.ndarray,
-    square_sums: np.ndarray,
-) -> None:
-    """Add `x` (n, inputs) and `gradient` (n, outputs, inputs) to the sums, in place.
-
-    `input_sums` is (inputs, powers), and the other two are (outputs, inputs, powers).
-    """
-
-    def work(start: int, stop: int) -> None:
-        _add(x, gradient, origin, input_sums, gradient_sums, square_sums, start, stop)
-
-    _threads.split(work, len(origin), grain=1024)
-
-
 @kernel
-def _add(
+def add_samples(
     x: np.ndarray,
     gradient: np.ndarray,
     origin: np.ndarray,
@@ -46,6 +26,10 @@ def _add(
     start: int,
     stop: int,
 ) -> None:
+    """Add inputs `start` to `stop` of `x` (n, inputs) and `gradient` (n, outputs, inputs).
+
+    `input_sums` is (inputs, powers), and the other two sums are (outputs, inputs, powers).
+    """
     samples, outputs, inputs = gradient.shape
     at = np.uintp  # an unsigned index needs no check for a negative one
     of_inputs = np.empty((INPUT_POWERS, _BLOCK))

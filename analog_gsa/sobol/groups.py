@@ -24,7 +24,7 @@ class Estimates:
 
 
 def squared_difference(first: np.ndarray, second: np.ndarray, population: float) -> np.ndarray:
-    """An unbiased estimate of the squared difference of two means over `population` images.
+    """An unbiased estimate of the squared difference of two means over `population` examples.
 
     `first` and `second` are the values (..., n) of the same n of them, drawn without replacement.
     """

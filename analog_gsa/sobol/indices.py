@@ -9,7 +9,6 @@ from .._support import _threads
 from .._support._simd import kernel
 from . import significance
 from .bins import Bins
-from .intervals import confidence_interval
 from .moments import Moments, inverse
 from .pooling import pool_adaptively
 from .result import SobolResult
@@ -34,6 +33,7 @@ _TERMS = np.dtype(
 """What the kernels find for one input."""
 
 _INPUTS_AT_A_TIME = 4096
+_ONE_SIDED, _TWO_SIDED = 1.6448536, 1.9599640
 
 
 class _Output(NamedTuple):
@@ -120,7 +120,7 @@ def _summarize(
 
 @dataclass(frozen=True)
 class _Indices:
-    """One output's, each of shape (inputs,)."""
+    """One output's indices and their statistics, each of shape (inputs,)."""
 
     first_order: np.ndarray
     standard_error: np.ndarray
@@ -140,7 +140,7 @@ class _Indices:
         index, slope, floor = terms["index"], terms["variance_slope"], terms["null_variance"]
         self.first_order[part] = index
         self.standard_error[part] = np.sqrt(slope * index.clip(0) + floor)
-        self.ci_low[part], self.ci_high[part] = confidence_interval(
+        self.ci_low[part], self.ci_high[part] = _confidence_interval(
             index, terms["bias"], slope, floor, terms["null_skewness"]
         )
         self.p_value[part] = significance.combine(
@@ -202,3 +202,38 @@ def binned_result(
         output_names=output_names,
         _nulls=tuple(nulls),
     )
+
+
+def _confidence_interval(
+    estimate: np.ndarray,
+    bias: np.ndarray,
+    slope: np.ndarray,
+    floor: np.ndarray,
+    null_skew: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The 95% interval: the indices S that `estimate` does not reject. See docs/method.md.
+
+    Given S, the estimate has mean `S + bias` (from bins of one sample), variance
+    `slope * S + floor`, and the skewness of a noncentral chi-squared, `null_skew` at S = 0.
+    An index cannot be negative, so S within a noise scale of zero is rejected only by a large
+    estimate, with the whole 5% on that side. This keeps the coverage at 95% for inert inputs too.
+    """
+    noise = np.sqrt(floor)
+
+    def quantile(index: np.ndarray, z: float) -> np.ndarray:
+        variance = np.maximum(slope * index + floor, 1e-150)
+        skew = null_skew * noise * (floor + 1.5 * slope * index) / variance**1.5
+        return index + np.sqrt(variance) * (z + skew * (z * z - 1) / 6)  # Cornish-Fisher
+
+    def solve(z: float) -> np.ndarray:
+        low = np.zeros_like(estimate)
+        high = 2 * np.abs(estimate) + 16 * (slope + noise)
+        for _ in range(26):
+            middle = (low + high) / 2
+            above = quantile(middle, z) > estimate - bias
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        return low
+
+    lower = np.maximum(np.minimum(solve(_ONE_SIDED), noise), solve(_TWO_SIDED))
+    upper = np.minimum(np.maximum(solve(-_TWO_SIDED), noise), 1.0)
+    return np.minimum(lower, estimate), np.maximum(upper, estimate)

@@ -68,7 +68,7 @@ class Moments:
         return cls(centre, sums, _extremes(y))
 
     def __add__(self, other: "Moments") -> "Moments":
-        """Both together. The centre stays this one's for as long as it is near the mean."""
+        """Pool two sets of samples. The centre stays where it is while that is near the mean."""
         extremes = _extremes(np.concatenate([self.extremes, other.extremes]))
         both = Moments(self.centre, self.sums + other.about(self.centre), extremes)
         near = 2 * both.sums[:, 1] ** 2 <= both.sums[:, 0] * both.sums[:, 2]

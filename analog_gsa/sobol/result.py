@@ -36,7 +36,7 @@ class SobolResult:
     """With `ci_high`, a 95% confidence interval."""
     ci_high: np.ndarray
     p_value: np.ndarray
-    """For the hypothesis that the input has no effect."""
+    """The p-value of the hypothesis that the input has no effect."""
     samples: int
     mean: PerOutput
     variance: PerOutput

@@ -10,6 +10,7 @@ FEWEST_NEGATIVES = 30
 """With fewer negative estimates than this, their spread is uncertain by more than 13%."""
 
 STRONG_SKEW = 2.0
+_AT_A_TIME = 2**16
 
 PerOutput: TypeAlias = Any
 """One value if `y` is one-dimensional, and else an array with one for each output.
@@ -79,7 +80,9 @@ def benjamini_hochberg(p_value: np.ndarray, rate: float) -> np.ndarray:
     """
     candidates = p_value[p_value <= rate]
     candidates.sort()
-    adjusted = np.arange(1.0, len(candidates) + 1)
-    np.divide(len(p_value), adjusted, out=adjusted)
-    adjusted *= candidates
-    return p_value <= candidates.max(where=adjusted <= rate, initial=-1.0)
+    largest_passing = -1.0
+    for start in range(0, len(candidates), _AT_A_TIME):
+        part = candidates[start : start + _AT_A_TIME]
+        adjusted = len(p_value) / np.arange(start + 1, start + 1 + len(part)) * part
+        largest_passing = part.max(where=adjusted <= rate, initial=largest_passing)
+    return p_value <= largest_passing

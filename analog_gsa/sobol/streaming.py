@@ -158,7 +158,7 @@ class StreamingSobol:
         """The indices so far. Changes nothing.
 
         `noise_variance` (per output) is taken off the denominator: the variance of a known noise
-        of mean zero in `y`, such as that of evaluating on image subsets.
+        of mean zero in `y`, such as that of evaluating on subsets of the examples.
         """
         seen = self._seen
         checks.require_two_samples(seen.samples)

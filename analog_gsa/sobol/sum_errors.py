@@ -39,7 +39,7 @@ class SumErrors:
 
 
 class SumErrorMeter:
-    """Takes samples that the estimator has not seen."""
+    """Measures the errors of sums of indices, on samples that the estimator has not seen."""
 
     def __init__(self, fit: Fit, result: SobolResult) -> None:
         # Of the result, only these figures are kept, so that its large arrays can be freed.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
+from .._support import _memory
 from ..experiment.identity import Marks
 from ..experiment.schema import Experiment, PlanSection
 from ..hardware.device import Device
@@ -93,10 +94,10 @@ class SelfCheck:
     """(fresh realizations, metrics), like `actual`."""
     actual: np.ndarray
     conductances: dict[int, np.ndarray]
-    """Of the top weights, by their numbers: their values in those realizations."""
+    """The top weights' conductances in those realizations, by the weights' numbers."""
     sum_errors: SumErrors | None = None
     subset: int | None = None
-    """How many images each fresh realization was scored on, unless that was all of them."""
+    """How many examples each fresh realization was scored on, unless that was all of them."""
     evaluations: int | None = None
     """The `check_samples` that it was made for. Older files lack it, and have a row for each."""
 
@@ -106,7 +107,7 @@ class SelfCheck:
 
 @dataclass(kw_only=True)
 class _Contents:
-    """What is held as it is stored."""
+    """The parts of a checkpoint that have the same form in memory as in the file."""
 
     experiment: Experiment
     provenance: Provenance
@@ -122,7 +123,7 @@ class _Contents:
     check: SelfCheck | None = None
     mappings: list[LayerMapping] = field(default_factory=list)
     conductances: Table = field(default_factory=dict)
-    """As in `Results`."""
+    """Only earlier releases stored these, in place of `mappings`."""
 
 
 @dataclass(kw_only=True)
@@ -173,6 +174,7 @@ class Checkpoint(_Contents):
 
     def result(self, intervals: bool = True) -> SobolResult:
         """The indices so far. Screening them needs no `intervals`, which saves memory."""
+        _memory.release(len(self.effective_targets))  # or the results come on top of freed arrays
         return self.tally.result(self.output_names, detail_of(self.experiment, intervals))
 
     def save_with_experiment(self, folder: RunFolder) -> None:

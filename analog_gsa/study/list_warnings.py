@@ -1,15 +1,12 @@
 """Warnings about a list that its screen has made of little use, with the way to a better one."""
 
 import math
-import shlex
 from dataclasses import replace
 
 import numpy as np
 
-from ..experiment.schema import IN_MEMORY
 from ..results.lists import leading
 from ..results.results import OutputArrays, Results
-from ..results.summary import Summary
 
 _USEFUL_SHARE = 0.005
 """Of all inputs: the length of the list that is suggested in place of a longer one."""
@@ -34,7 +31,7 @@ def with_list_warnings(results: Results) -> Results:
         if not length_was_chosen:
             faults += _too_long(entry.retained, summary.inputs, noun)
         if faults:
-            advice = _advice(summary, name, noun)
+            advice = _advice(results, name, noun)
             warning = f"The screen of output '{name}' {'. It also '.join(faults)}. {advice}"
             entry = replace(entry, warnings=[*entry.warnings, warning])
         entries[name] = entry
@@ -65,19 +62,14 @@ def _too_long(listed: int, inputs: int, noun: str) -> list[str]:
     return [f"lists {listed:,} {noun}, {listed / inputs:.0%} of all, which is too many to act on"]
 
 
-def _advice(summary: Summary, name: str, noun: str) -> str:
+def _advice(results: Results, name: str, noun: str) -> str:
     """An export by length ranks by the index alone, and so passes over the screen."""
+    summary = results.summary
     listed = summary.outputs[name].retained
     options: dict[str, str | float] = {"fraction": _USEFUL_SHARE}
     if listed <= max(_MOST_LISTED, _USEFUL_SHARE * summary.inputs):
         options = {"top": listed}
     if len(summary.outputs) > 1:
         options["output"] = name
-    sources = [summary.settings.get(key) for key in ("network", "data", "metrics")]
-    if IN_MEMORY in str(sources):
-        arguments = ", ".join(f"{key}={value!r}" for key, value in options.items())
-        command = f"run.export('list.csv', {arguments})"
-    else:
-        flags = [word for key, value in options.items() for word in (f"--{key}", str(value))]
-        command = shlex.join(["analog-gsa", "export", "RUN", *flags, "-o", "list.csv"])
+    command = results.command("export", "RUN", options)
     return f"For a more useful list, take the {noun} of largest index, unscreened: `{command}`."

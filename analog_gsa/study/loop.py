@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
 
+from .._support import _memory
 from .._support._progress import progress as progress_bar
 from .._support._progress import say
 from .._support._stopping import StopRequest, stop_requests
@@ -126,4 +127,5 @@ class _Loop:
     def _save(self) -> None:
         self._checkpoint.seconds += time.monotonic() - self._saved_at
         self._checkpoint.save(self._folder)
+        _memory.release(self._study.subject.layout.size)  # or freed arrays add up in a long run
         self._saved_at = time.monotonic()

@@ -21,7 +21,7 @@ _PER_DEVICE = 16
 """A device's target, as a share and in siemens, and the distribution of its error."""
 _PER_THREAD = 12
 """A realization in the making: its conductances, its weights and the framework's copy of them."""
-_PER_THREAD_AND_GRADIENT = 12
+_PER_THREAD_AND_GRADIENT = 8
 """A metric's gradient on its way from the framework's arrays into the batch."""
 _SCREENING = 24
 """The sorted p-values of one output, and then the sorted indices."""
@@ -76,16 +76,16 @@ def study_bytes(experiment: Experiment, sampler: ChipSampler) -> int:
 def require_memory(experiment: Experiment, sampler: ChipSampler) -> None:
     """Refuse a study that would not fit."""
     metrics, threads = len(experiment.metrics), _threads.count()
-    ways = ["more layers under network.digital"]
+    fixes = ["more layers under network.digital"]
     if not METHODS[experiment.method].needs_gradients:
-        ways += ["'method: gradient'", "fewer estimator.bins and estimator.initial_samples"]
+        fixes += ["'method: gradient'", "fewer estimator.bins and estimator.initial_samples"]
     if metrics > 1:
-        ways.append("fewer metrics")
+        fixes.append("fewer metrics")
     if threads > 1:
-        ways.append("fewer threads (NUMBA_NUM_THREADS)")
+        fixes.append("fewer threads (NUMBA_NUM_THREADS)")
     _memory.require(
         study_bytes(experiment, sampler),
         f"A {experiment.method} study of {sampler.layout.size:,} weights and {metrics} "
         f"metric(s) on {threads} thread(s)",
-        f"Use {', or '.join(ways)}",
+        f"Use {', or '.join(fixes)}",
     )

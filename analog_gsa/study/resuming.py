@@ -51,14 +51,14 @@ def require_same_conductances(
 def _require_same_outputs(
     checkpoint: Checkpoint, study: Study, y: np.ndarray, folder: RunFolder
 ) -> None:
-    """This notices what no hash covers: a function's new meaning, or a corrected result."""
+    """Refuse changed outputs. No hash covers a function's new meaning, or a corrected result."""
     stored = checkpoint.tally.records.y
-    images = study.experiment.data.subset or len(study.subject.examples)
+    examples = study.experiment.data.subset or len(study.subject.examples)
     # Read noise need not repeat in another release, and processors round differently.
     share = 1.0 if study.subject.inference.name == "crosssim" else 0.02
     allowed = share * stored.std(axis=0) + 1e-4 * np.abs(stored).max(axis=0) + 1e-12
-    counts_images = np.isclose(stored * images, np.rint(stored * images), rtol=0, atol=1e-6)
-    allowed += counts_images.all(axis=0) * 1.5 / images  # rounding may tip one image over
+    is_a_count = np.isclose(stored * examples, np.rint(stored * examples), rtol=0, atol=1e-6)
+    allowed += is_a_count.all(axis=0) * 1.5 / examples  # rounding may tip one example over
     nominal = np.array(checkpoint.provenance.nominal)
     cases = (("without errors", nominal, study.subject.nominal), ("of realization 0", stored[0], y))
     for which, was, now in cases:

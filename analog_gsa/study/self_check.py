@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._support import _threads
+from .._support import _memory, _threads
 from ..sobol.fit import Fit, self_check
 from ..sobol.moments import Moments, inverse
 from ..sobol.sum_errors import SumErrorMeter
@@ -18,29 +18,29 @@ _MOST_NOISE = 0.2
 """What subsets may add to the variance that the main effects leave unexplained, as a share."""
 _MORE_REALIZATIONS = 1.25
 """That noise raises the variance of the slope by a fifth, and that of R² by at most 22%."""
-_WHOLE_VECTORS = 16  # images, so that no lane of the kernels is empty
+_WHOLE_VECTORS = 16  # examples, so that no lane of the kernels is empty
 
 
 @dataclass(frozen=True)
 class CheckSize:
     realizations: int
     subset: int | None = None
-    """How many images each is scored on, unless that is all of them."""
+    """How many examples each is scored on, unless that is all of them."""
 
 
 def check_size(
-    evaluations: int, images: int, image_variance: np.ndarray, unexplained: np.ndarray
+    evaluations: int, examples: int, example_variance: np.ndarray, unexplained: np.ndarray
 ) -> CheckSize:
-    """A self-check that is as sharp as so many `evaluations` on all `images`, in less time.
+    """A self-check that is as sharp as so many `evaluations` on all `examples`, in less time.
 
-    Per metric, `image_variance` is the variance between the images of one realization, and
+    Per metric, `example_variance` is the variance between the examples of one realization, and
     `unexplained` is the variance between realizations that the main effects do not explain.
     """
-    # A subset of n images adds the variance image_variance * (1 / n - 1 / images).
-    allowed = _MOST_NOISE * unexplained.clip(0) * inverse(image_variance)
-    needed = np.where(image_variance > 0, 1 / (allowed + 1 / images), 1).max()
+    # A subset of n examples adds the variance example_variance * (1 / n - 1 / examples).
+    allowed = _MOST_NOISE * unexplained.clip(0) * inverse(example_variance)
+    needed = np.where(example_variance > 0, 1 / (allowed + 1 / examples), 1).max()
     subset = _WHOLE_VECTORS * math.ceil(needed / _WHOLE_VECTORS)
-    if 2 * subset > images:
+    if 2 * subset > examples:
         return CheckSize(evaluations)
     return CheckSize(math.ceil(_MORE_REALIZATIONS * evaluations), subset)
 
@@ -49,6 +49,8 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[float]
     """Put the self-check into `checkpoint`, yielding the share that is done after each batch."""
     tally = checkpoint.tally
     result = checkpoint.result(intervals=False)
+    # Sorting the indices takes the room of these two columns, which the check does not need.
+    result = replace(result, p_value=np.empty(0), standard_error=np.empty(0))
     meter = SumErrorMeter(fit, result)
     top = np.unique([drawn_inputs(index) for index in result.first_order.T])
     mean, variance, sums = result.mean, result.variance, result.first_order.sum(axis=0)
@@ -86,10 +88,10 @@ def check_fit(study: Study, checkpoint: Checkpoint, fit: Fit) -> Iterator[float]
 def _size_for(study: Study, noise: np.ndarray, unexplained: np.ndarray) -> CheckSize:
     """Only a study on subsets knows how much `noise` they add, so only its check takes them."""
     evaluations, subset = study.experiment.gradient.check_samples, study.experiment.data.subset
-    images = len(study.subject.examples)
-    if not subset or subset >= images:
+    examples = len(study.subject.examples)
+    if not subset or subset >= examples:
         return CheckSize(evaluations)
-    return check_size(evaluations, images, noise / (1 / subset - 1 / images), unexplained)
+    return check_size(evaluations, examples, noise / (1 / subset - 1 / examples), unexplained)
 
 
 def _measure_sum_errors(study: Study, meter: SumErrorMeter, samples: int) -> Iterator[float]:
@@ -101,6 +103,7 @@ def _measure_sum_errors(study: Study, meter: SumErrorMeter, samples: int) -> Ite
     step = min(16 * _threads.count(), study.batch_limit)
     batch: Batch | None = None
     for start in range(samples, end, step):
+        _memory.release(study.subject.layout.size)  # or freed arrays add up from batch to batch
         batch = study.realize(range(start, min(start + step, end)), spent=batch)
         assert batch.gradients is not None
         meter.add(batch.x, batch.records.y, batch.records.noise, batch.gradients)

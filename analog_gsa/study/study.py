@@ -1,4 +1,4 @@
-"""A subject's own realizations: from their numbers to conductances and metric values."""
+"""A study's realizations: from their numbers to conductances and metric values."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -28,7 +28,7 @@ class Records:
     y: np.ndarray
     """The metrics, (n, metrics)."""
     noise: np.ndarray
-    """Their sampling variance from image subsets, (n, metrics)."""
+    """Their sampling variance from subsets of the examples, (n, metrics)."""
     signature: np.ndarray
     """(n,); see `streams.signatures`."""
 
@@ -52,7 +52,7 @@ class Batch:
     """Effective conductances as shares of Gmax, (n, weights)."""
     records: Records
     gradients: np.ndarray | None = None
-    """Of the metrics with respect to `x`, (n, metrics, weights)."""
+    """The metrics' gradients with respect to `x`, (n, metrics, weights)."""
 
 
 class Study:
@@ -68,12 +68,13 @@ class Study:
         for metric in subject.metrics:
             if subset and not metric.per_image:
                 raise InputError(
-                    f"{metric.where} returns one number for all images, and data.subset needs a "
-                    "mean over images. Return one value per image, or remove data.subset."
+                    f"{metric.where} returns one number for all examples, and data.subset needs a "
+                    "mean over examples. Return one value per example, or remove data.subset."
                 )
         if self.needs_gradients:
             few = subject.examples[: subject.network.chunk][:subset]
-            self._gradients(subject.sampler.effective, few)
+            room = np.empty((len(subject.metrics), subject.layout.size), np.float32)
+            self._gradients(subject.sampler.effective, few, out=room)
 
     @property
     def batch_limit(self) -> int:
@@ -98,7 +99,7 @@ class Study:
         return self._fill(x, gradients, seeds, subset_seeds, self.experiment.data.subset)
 
     def realize_afresh(self, indices: range, subset: int | None) -> Batch:
-        """Realizations that the estimator never sees, each on `subset` images, or on all."""
+        """Realizations that the estimator never sees, each on `subset` examples, or on all."""
         x = np.empty((len(indices), self.subject.layout.size), np.float32)
         seeds = Stream.CHECK.seeds(self.experiment.seed, indices)
         subset_seeds = Stream.CHECK_SUBSET.seeds(self.experiment.seed, indices)
@@ -117,13 +118,13 @@ class Study:
         y, noise = np.empty((2, n, len(subject.metrics)))
 
         def work(r: int) -> None:
-            own = slice(r, r + 1)
-            x[own] = subject.sampler.draw(seeds[own])
+            row = slice(r, r + 1)
+            x[row] = subject.sampler.draw(seeds[row])
             examples = self._subset(subset_seeds[r], subset)
             if gradients is None:
-                (evaluation,) = subject.evaluate_drawn(seeds[own], x[own], examples)
+                (evaluation,) = subject.evaluate_drawn(seeds[row], x[row], examples)
             else:
-                evaluation, gradients[r] = self._gradients(x[r], examples)
+                evaluation = self._gradients(x[r], examples, out=gradients[r])
             values = evaluation.values
             y[r], noise[r] = means(values), self._subset_variance(values, len(examples))
 
@@ -133,18 +134,25 @@ class Study:
             _threads.each(work, n)  # BLAS's own threads would only compete with these
         return Batch(x, Records(y, noise, signatures(x, subject.sampler.effective)), gradients)
 
-    def _gradients(self, x: np.ndarray, examples: Examples) -> tuple[Evaluation, np.ndarray]:
-        """The metrics, and their gradients with respect to effective conductances `x`."""
+    def _gradients(self, x: np.ndarray, examples: Examples, out: np.ndarray) -> Evaluation:
+        """Return the metrics at the effective conductances `x`, and put their gradients in `out`.
+
+        Until then `out` (metrics, weights) holds the weights, which saves an array on each thread.
+        """
         subject, temperature = self.subject, self.experiment.gradient.temperature
         gain = subject.exact_products.gains
         gradients_at = partial(metric_gradients, subject.network, subject.metrics, temperature)
+        weights = np.multiply(x, gain, out=out[0])
         if subject.calibrator is None:
-            found = gradients_at(x * gain, examples)
-            return found.evaluation, found.by_weight * gain
-        chip = subject.calibrator.calibrated(x * gain)
-        found = gradients_at(chip.weights, examples, chip.offsets)
-        assert found.by_offset is not None
-        return found.evaluation, chip.by_held_weight(found.by_weight, found.by_offset) * gain
+            found = gradients_at(weights, examples)
+            by_weight = found.by_weight
+        else:
+            chip = subject.calibrator.calibrated(weights)
+            found = gradients_at(chip.weights, examples, chip.offsets)
+            assert found.by_offset is not None
+            by_weight = chip.by_held_weight(found.by_weight, found.by_offset)
+        np.multiply(by_weight, gain, out=out)
+        return found.evaluation
 
     def _subset(self, seed: np.random.SeedSequence, size: int | None) -> Examples:
         examples = self.subject.examples

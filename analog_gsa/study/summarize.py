@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._support import _memory
 from ..crossbar import spans
 from ..results.grain import with_grain
 from ..results.results import CheckPoints, Histogram, OutputArrays, Results
@@ -20,7 +19,6 @@ _BINS = 50
 
 def summarize(checkpoint: Checkpoint) -> Results:
     experiment, provenance, tally = checkpoint.experiment, checkpoint.provenance, checkpoint.tally
-    _memory.release(len(checkpoint.effective_targets))  # or the results come on top of the network
     result = checkpoint.result()
     screening = Screening(result, experiment.screen)
     mean_squares = tally.estimator.mean_square(result.variance, result.standard_error.dtype.type)

@@ -68,7 +68,9 @@ def test_layers_and_remedies_match_their_exact_values(start, monkeypatch):
     # All remedies see the same errors. With q and l the two layers' errors at one scale, the
     # output is q + 3 l as it is, q + l once the outlier sets no scale, and q with `loud` digital.
     stored = load_tree(run.folder / "explain.h5")["0"]["changes"]
-    errors = {name: np.subtract(one["values"], one["nominal"]) for name, one in stored.items()}
+    errors = {
+        name: np.subtract(entry["values"], entry["nominal"]) for name, entry in stored.items()
+    }
     quiet = errors["digital: [loud]"]
     loud = (errors["none"] - quiet) / 3
     # The logarithm of a ratio of two independent deviations has variance 1 / n.
@@ -121,8 +123,8 @@ def test_it_resumes_where_it_was_stopped(start, monkeypatch):
     resumed = run.explain(**options)
     assert asked == list(range(30))
     assert resumed["remedies"] == unbroken["remedies"]
-    assert [one["total"] for one in resumed["layers"]] == [
-        one["total"] for one in unbroken["layers"]
+    assert [entry["total"] for entry in resumed["layers"]] == [
+        entry["total"] for entry in unbroken["layers"]
     ]
 
 

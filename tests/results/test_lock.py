@@ -13,8 +13,7 @@ import psutil
 import pytest
 
 from analog_gsa import InputError
-from analog_gsa.results.holder import Holder
-from analog_gsa.results.lock import claimed
+from analog_gsa.results.lock import Holder, claimed
 
 fcntl = pytest.importorskip("fcntl")
 

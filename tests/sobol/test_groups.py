@@ -62,14 +62,14 @@ def test_intervals_cover(case, rng):
     assert (abs(np.mean(covered, axis=0) - 0.95) < 3.5 * (0.95 * 0.05 / 600) ** 0.5).all()
 
 
-@pytest.mark.parametrize("network", [LIKE_RESNET, RARE_FAILURES], ids=lambda one: one.name)
+@pytest.mark.parametrize("network", [LIKE_RESNET, RARE_FAILURES], ids=lambda network: network.name)
 def test_intervals_cover_on_a_skewed_output_with_subset_noise(network, rng):
     repeats = 400
     held, widths = network.coverage(240, repeats, rng, images=32)
     assert held.mean() > 0.92 and held.min() > 0.92 - 2 * (0.92 * 0.08 / repeats) ** 0.5
     if network is LIKE_RESNET:  # and not by being wide: under 1.5 times a normal interval
         squares = (network.squares(240, 32, rng) for _ in range(100))
-        values = [[found.value for found in group_indices(*one)] for one in squares]
+        values = [[found.value for found in group_indices(*sample)] for sample in squares]
         assert (widths < 1.5 * 3.92 * np.std(values, axis=0)).all()
 
 

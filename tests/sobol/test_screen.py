@@ -114,15 +114,17 @@ def test_adaptive_bins_lose_less_than_fixed_ones(rng):
     problem, misses = polynomial("normal"), []
     for _ in range(10):
         x, y = problem.sample(100_000, rng)
-        own = np.var(x[:, 1] ** 2) / y.var()  # this sample's S2, so that bias shows above noise
+        sample_index = (
+            np.var(x[:, 1] ** 2) / y.var()
+        )  # this sample's S2, so that bias shows above noise
         schemes = ("adaptive", "equidistant", "quantile")
-        misses.append([own - estimate(x, y, partition=p).first_order[1] for p in schemes])
+        misses.append([sample_index - estimate(x, y, partition=p).first_order[1] for p in schemes])
     adaptive, *fixed = np.mean(misses, axis=0)
     assert abs(adaptive) < min(fixed)
 
 
 @pytest.mark.parametrize("power", [0.5, 1, 2, 20])
 def test_the_false_discovery_rule_is_scipys(power, rng):
-    p_value = (rng.random(5000) ** power).round(4)
+    p_value = (rng.random(200_000) ** power).round(4)
     expected = false_discovery_control(p_value) <= 0.05
     assert np.array_equal(benjamini_hochberg(p_value, 0.05), expected)

@@ -34,9 +34,9 @@ class Gated(torch.nn.Module):
         self.gate.weight.data[0, 0] = -1
 
     def forward(self, x):
-        one = torch.ones_like(x[:, :1])
-        is_open = torch.sigmoid(1e9 * (self.gate(one) - 0.518))
-        rare = self.boost * is_open * (self.rare(one) - 0.5)
+        ones = torch.ones_like(x[:, :1])
+        is_open = torch.sigmoid(1e9 * (self.gate(ones) - 0.518))
+        rare = self.boost * is_open * (self.rare(ones) - 0.5)
         return self.steady(x).sum(1, keepdim=True) + rare.sum(1, keepdim=True)
 
 

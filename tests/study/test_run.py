@@ -223,7 +223,7 @@ def test_a_differentiable_function_serves_the_gradient_method(own_study, tmp_pat
         ({"metrics": [{"function": "mine.py:one"}], "method": "gradient"}, "method: binned"),
         (
             {"metrics": [{"function": "mine.py:one"}], "data": {"source": "data.npz", "subset": 9}},
-            "mean over images",
+            "mean over examples",
         ),
         ({"device": {"adc_bits": 8}}, r"line 7: .*device\.adc_bits"),
     ],

@@ -15,7 +15,7 @@ def verdicts(size, explained, rng, replicates):
     predicted = rng.normal(0, np.sqrt(explained * VARIANCE), shape)
     actual = predicted + rng.normal(0, np.sqrt((1 - explained) * VARIANCE + noise), shape)
     found = [self_check(*pair, explained, 0, noise) for pair in zip(predicted, actual, strict=True)]
-    return np.array([(one.slope, one.r_squared) for one in found])
+    return np.array([(verdict.slope, verdict.r_squared) for verdict in found])
 
 
 @pytest.mark.parametrize("explained", [0.2, 0.4, 0.8])
@@ -23,7 +23,9 @@ def test_a_check_on_subsets_is_as_sharp_as_the_full_evaluations_that_it_stands_f
     unexplained, replicates = np.array([(1 - explained) * VARIANCE]), 3000
     size = check_size(120, IMAGES, np.array([IMAGE_VARIANCE]), unexplained)
     assert size.realizations * size.subset < 120 * IMAGES / 2
-    full, subsets = (verdicts(one, explained, rng, replicates) for one in (CheckSize(120), size))
+    full, subsets = (
+        verdicts(tried, explained, rng, replicates) for tried in (CheckSize(120), size)
+    )
     # The ratio of two standard deviations has a relative error of 1 / sqrt(replicates).
     assert (subsets.std(axis=0) / full.std(axis=0) < 1 + 3 / replicates**0.5).all()
     error = full.std(axis=0) * (2 / replicates) ** 0.5
@@ -56,7 +58,7 @@ def test_a_run_on_subsets_checks_itself_on_subsets_and_only_once(tmp_path):
     (entry,) = run.summary["outputs"].values()
     check = entry["check"]
     assert check["passed"] and check["samples"] == 100 and check["images"] <= 1000
-    assert f"of {check['images']} images each" in (run.folder / "report.html").read_text("utf-8")
+    assert f"of {check['images']} examples each" in (run.folder / "report.html").read_text("utf-8")
     assert load_run(run.folder).summary["outputs"] == run.summary["outputs"]
 
     with pytest.MonkeyPatch.context() as patch:

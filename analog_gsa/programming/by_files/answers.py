@@ -66,7 +66,7 @@ class AnswerReader:
                 )
 
     def read(self, path: Path, question: Question) -> np.ndarray:
-        """As `Answers.siemens`. The lines may be in any order."""
+        """Read a file of answers, as `Answers.siemens`. Its lines may be in any order."""
         names = (TICKET, *question.places, *question.values)
         table = read_columns(path, names, encoding=self.encoding, decimal=self.decimal)
         numbers = {name: _numbers(table, name) for name in names}

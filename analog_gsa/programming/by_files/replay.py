@@ -55,7 +55,7 @@ class ReplaySession(ChipSession):
         self._record, self._job, self._log, self._review = record, job, log, review
         self._has_driver, self._interrupted_write = chip is not None, interrupted_write
         self._position = 0
-        """Of the step that the next write belongs to."""
+        """The place in `steps` of the step that the next write belongs to."""
         self._writes: list[WorkOrder] = []
         self._writes_by_layer: Counter[tuple[int, int]] = Counter()
         self._under_review: ChipStep | None = None
@@ -249,11 +249,11 @@ class ReplaySession(ChipSession):
 
 
 def _same_writes(stored: WorkOrder, order: WorkOrder, layout: ChipLayout) -> bool:
-    cells, targets = stored.cells, layout.cell_formats
+    cells, formats = stored.cells, layout.cell_formats
     if not (np.array_equal(cells, order.cells) and np.array_equal(stored.precise, order.precise)):
         return False
-    then, now = (targets.effective_of(one.targets, cells) for one in (stored, order))
-    bits = targets.cell_bits[cells].astype(float)
+    then, now = (formats.effective_of(writes.targets, cells) for writes in (stored, order))
+    bits = formats.cell_bits[cells].astype(float)
     level = np.where(bits > 0, 2 / np.maximum(2**bits - 2, 1), 0)
     return _only_rounded_apart(now - then, level)
 
@@ -269,7 +269,7 @@ def _same_question(stored: WorkOrder, order: WorkOrder) -> bool:
 
 
 def _least_size(probes: np.ndarray) -> float:
-    """No level of the DAC is larger."""
+    """Return the smallest input that is not 0, which is at least one step of the DAC."""
     return float(np.abs(probes[probes != 0]).min(initial=1))
 
 

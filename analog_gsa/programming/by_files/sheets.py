@@ -56,7 +56,7 @@ def targets_table(step: ChipStep, layout: ChipLayout) -> Table:
 
 
 def probe_tables(step: ChipStep, layout: ChipLayout) -> Iterator[Table]:
-    """One for each layer."""
+    """Yield the table of each layer's probes."""
     for layer, probes in zip(layout.layers, step.order.probes or (), strict=True):
         grid = _grid(layer.number, len(probes), "row", layer.shape[0])
         yield _with_ticket(step.ticket, grid | {"input": probes.astype(float).ravel() + 0.0})

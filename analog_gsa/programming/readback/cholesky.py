@@ -61,8 +61,8 @@ class Factorization:
         missed = np.minimum(shift_variance, noise.rounding) + shift_variance * clipped
         # The cells chosen so far make up for what this one misses, as they do for a read error.
         missed_loss = self._diagonal * missed
-        own_loss = self._undamped * (noise.rewritten - noise.unreadable)
-        return np.where(self._open, cancelled - missed_loss - own_loss, 0.0)
+        rewriting_loss = self._undamped * (noise.rewritten - noise.unreadable)
+        return np.where(self._open, cancelled - missed_loss - rewriting_loss, 0.0)
 
     def take(self, pivot: int) -> None:
         """Choose the cell in this row, in every column."""
@@ -78,7 +78,7 @@ class Factorization:
         self._bias -= row * (row * self._noise.mean).sum(axis=1, keepdims=True)
         self._diagonal -= row**2
         self._open[:, pivot] = False
-        row[~driven, pivot] = 1  # a cell that no image drives keeps its target
+        row[~driven, pivot] = 1  # a cell that no example drives keeps its target
         if len(self.pivots) == self._rows.shape[1]:
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows)], axis=1)
         self._rows[:, len(self.pivots)] = row

@@ -1,7 +1,7 @@
 """Each crossbar column's block of the Fisher matrix, in bounded memory.
 
 With errors e in a column's effective conductances, the loss rises by about e' F e / 2, where F is
-the mean of g g' over images, and g is one image's gradient for a random direction.
+the mean of g g' over examples, and g is one example's gradient for a random direction.
 """
 
 import itertools
@@ -56,20 +56,20 @@ class Blocks:
     """(columns, depth, depth), or (1, depth, depth) if the columns share one."""
 
     def column(self, c: int) -> "Blocks":
-        own = slice(c, c + 1)
-        correlation = self.correlation[own] if len(self.correlation) > 1 else self.correlation
-        return Blocks(self.cells[own], self.stride, self.scale[own], correlation)
+        only_c = slice(c, c + 1)
+        correlation = self.correlation[only_c] if len(self.correlation) > 1 else self.correlation
+        return Blocks(self.cells[only_c], self.stride, self.scale[only_c], correlation)
 
     def blend(self, other: "Blocks", share: float) -> None:
         """Take in `other`, which is of this `share` of all the examples."""
-        own, added = self.scale * (1 - share) ** 0.5, other.scale * share**0.5
-        self.scale[:] = np.hypot(own, added)
-        parts = np.array([own, added]) / np.where(self.scale > 0, self.scale, np.inf)
+        kept, added = self.scale * (1 - share) ** 0.5, other.scale * share**0.5
+        self.scale[:] = np.hypot(kept, added)
+        parts = np.array([kept, added]) / np.where(self.scale > 0, self.scale, np.inf)
         if len(self.correlation) < len(self.scale):
             parts = np.sqrt(np.mean(parts**2, axis=1, keepdims=True))
         pairs = zip(self.correlation, other.correlation, *parts.astype(np.float32), strict=True)
-        for matrix, other_matrix, own_part, added_part in pairs:
-            matrix *= np.outer(own_part, own_part)
+        for matrix, other_matrix, kept_part, added_part in pairs:
+            matrix *= np.outer(kept_part, kept_part)
             matrix += np.outer(added_part, added_part) * other_matrix
             np.fill_diagonal(matrix, 1)
 

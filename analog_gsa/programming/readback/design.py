@@ -1,6 +1,9 @@
-"""Designing a plan that reads single devices."""
+"""Designing a plan that reads single devices, and predicting the loss with and without it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from ..._support._progress import counting
 from ...crossbar import spans
@@ -13,8 +16,8 @@ from ..planning.gaps import drop_unseen_cells, loss_in_gaps
 from ..procedures.procedure import BUDGETS
 from .choosing import choose
 from .columns import Blocks, column_blocks
-from .noise import cell_noise
-from .prediction import loss_with_plan, loss_without_plan
+from .noise import CellNoise, cell_noise
+from .retarget import column_shifts
 
 SPARE_FACTOR_VALUES = 2**24
 """The order goes on beyond the budget, for `verify` and `--target`, while its factors fit this."""
@@ -41,7 +44,7 @@ def design_by_reads(blank: StoredPlan, given: PlanInputs, request: Request, budg
         inputs = blank.inputs[k].vectors if blank.inputs else None
         coverages.append(drop_unseen_cells(layer, span, inputs, fitted + judging))
         by_layer.append(loss_without_plan(judging, noise))
-    deepest = max(own.cells.shape[1] for own in blocks)
+    deepest = max(patch.cells.shape[1] for patch in blocks)
     spare = min(round(max(BUDGETS) * subject.layout.size), SPARE_FACTOR_VALUES // deepest)
     longest = max(budget, spare)
 
@@ -69,8 +72,8 @@ def design_by_reads(blank: StoredPlan, given: PlanInputs, request: Request, budg
     damping, judged = best_damping(fit)
     if request.target:  # the length may turn out to be any
         judged = chosen(longest, damping)
-    for own, other in zip(blocks, held_back, strict=True):
-        own.blend(other, given.held_back_share)
+    for fitted_patch, held_back_patch in zip(blocks, held_back, strict=True):
+        fitted_patch.blend(held_back_patch, given.held_back_share)
     plan = chosen(longest, damping)
     in_gaps = loss_in_gaps(coverages, by_layer)
     return Design(
@@ -81,3 +84,52 @@ def design_by_reads(blank: StoredPlan, given: PlanInputs, request: Request, budg
         coverages,
         in_gaps,
     )
+
+
+def loss_without_plan(all_blocks: Sequence[Blocks], noise: CellNoise) -> float:
+    return sum(_ordinary_loss(blocks, noise.at(blocks.cells)) for blocks in all_blocks)
+
+
+def _ordinary_loss(blocks: Blocks, noise: CellNoise) -> float:
+    scatter = blocks.scale**2 * (noise.readable + noise.unreadable)
+    return float((scatter + noise.mean * blocks.times(noise.mean)).sum() / 2)
+
+
+def loss_with_plan(
+    all_blocks: Sequence[Blocks], noise: CellNoise, plan: StoredPlan, length: int
+) -> float:
+    """Predict the rise in loss with the first `length` cells of the plan's order.
+
+    This assumes that no target hits the device's range.
+    """
+    columns = {
+        first: blocks.column(c)
+        for blocks in all_blocks
+        for c, first in enumerate(blocks.cells[:, 0].tolist())
+    }
+    assert plan.factors
+    loss = loss_without_plan(all_blocks, noise)
+    for shift in column_shifts(plan, length):
+        first = int(plan.factors.first[shift.steps[0]])
+        column, chosen_cells = columns[first], plan.order[shift.steps]
+        chosen, others = (
+            (cells - first) // column.stride for cells in (chosen_cells, shift.others)
+        )
+        chosen_noise, other_noise = noise.at(chosen_cells), noise.at(shift.others)
+        diagonal = column.scale[0] ** 2
+        chosen_rows = np.array([column.row(i)[0] for i in chosen])
+        # An error that is read comes with its shifts: t' F t, where t is 1 there and they on S.
+        coupling = 2 * chosen_rows[:, others] + chosen_rows[:, chosen] @ shift.matrix
+        per_read_error = diagonal[others] + (shift.matrix * coupling).sum(axis=0)
+        per_rounding = (shift.feedback * (chosen_rows[:, chosen] @ shift.feedback)).sum(axis=0)
+        bias = np.zeros(column.cells.shape)
+        bias[0, others], bias[0, chosen] = other_noise.mean, shift.matrix @ other_noise.mean
+        with_plan = (
+            per_read_error @ other_noise.readable
+            + diagonal[others] @ other_noise.unreadable
+            + diagonal[chosen] @ chosen_noise.rewritten
+            + per_rounding @ chosen_noise.rounding
+            + (bias * column.times(bias)).sum()
+        ) / 2
+        loss += with_plan - _ordinary_loss(column, noise.at(column.cells))
+    return float(loss)

@@ -72,7 +72,7 @@ class SoundLines:
         """Each cell's signal less its line's mean."""
         self.variance = noise[lines.cells] ** 2
         self.contrast = lines.sums(self.centred**2) + 1e-12
-        """Per line, like the following."""
+        """Each line's sum of squares of `centred`. The following have an entry per line too."""
         self.mean_variance = lines.sums(self.variance) / self.counts
         self.slope_error = np.sqrt(lines.sums(self.variance * self.centred**2)) / self.contrast
         """The standard error of the slope of what is read against what is expected."""
@@ -111,7 +111,9 @@ class ExpectedReads:
 
         self.constant = targets.effective_of(np.zeros_like(self.mean), cells)
         units = np.eye(len(self.mean), dtype=np.float32)[:, :, None].repeat(len(cells), axis=2)
-        self._slopes = np.array([targets.effective_of(one, cells) - self.constant for one in units])
+        self._slopes = np.array(
+            [targets.effective_of(unit, cells) - self.constant for unit in units]
+        )
         self.signal = self.signal_of(self.mean)
         """(m,), like `noise`, which is its standard deviation."""
         self.noise = np.sqrt(((self._slopes * self.deviation) ** 2).sum(axis=0))

@@ -55,9 +55,9 @@ def _dead(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> list
     wanted = np.minimum(expected.targets[:, lines.cells], expected.mean[:, lines.cells])
     shortfall = (wanted - lines.spread(highest)) / expected.deviation[:, lines.cells]
     chance = 1 / (1 + np.exp(shortfall.clip(0, 30)))  # logistic, for tails heavier than normal
-    context = lines.sums(-np.log(chance + _WILD_SHARE) * (shortfall > 0)) * is_low
+    log_odds = lines.sums(-np.log(chance + _WILD_SHARE) * (shortfall > 0)) * is_low
     faults = []
-    for k in np.flatnonzero(context.sum(axis=0) > _PROOF).tolist():
+    for k in np.flatnonzero(log_odds.sum(axis=0) > _PROOF).tolist():
         devices = " and ".join(np.array(expected.device_names)[is_low[:, k]])
         finding = f"reads next to nothing in {devices}, as a dead or unconnected line does"
         faults.append(_fault(lines, k, finding, is_unusable=True))
@@ -83,10 +83,12 @@ def _astray(expected: ExpectedReads, sound: SoundLines, reads: np.ndarray) -> li
     )
     inside, lines = lines.spread(suspect), lines.only(suspect)
     errors, variance = errors[inside], excess**2 * sound.variance[inside]
-    own_errors = errors - lines.spread(shift) - lines.spread(tilt) * sound.centred[inside]
-    own_variance = variance + lines.spread((mean_square - shift**2 - explained - usual).clip(0))
-    log_ratio = own_errors**2 / own_variance - errors**2 / variance
-    log_ratio = (log_ratio + np.log(own_variance / variance)) / 2  # of a sound cell to a faulty one
+    residuals = errors - lines.spread(shift) - lines.spread(tilt) * sound.centred[inside]
+    faulty_variance = variance + lines.spread((mean_square - shift**2 - explained - usual).clip(0))
+    log_ratio = residuals**2 / faulty_variance - errors**2 / variance
+    log_ratio = (
+        log_ratio + np.log(faulty_variance / variance)
+    ) / 2  # of a sound cell to a faulty one
     odds = (1 - _WILD_SHARE) * np.exp(log_ratio.clip(-30, 30)) + _WILD_SHARE
     faults = []
     for k in np.flatnonzero(lines.sums(-np.log(odds)) > _PROOF).tolist():

@@ -18,7 +18,7 @@ class CellNoise:
     """Each cell's errors in effective conductance, as shares of Gmax, in arrays of one shape."""
 
     mean: np.ndarray
-    """Of the error after an ordinary write."""
+    """The mean error after an ordinary write."""
     readable: np.ndarray
     """The part of that error's variance that a read reveals."""
     unreadable: np.ndarray
@@ -27,7 +27,7 @@ class CellNoise:
     rounding: np.ndarray
     """The mean squared distance from a wanted conductance to the nearest level."""
     room_above: np.ndarray
-    """From the target to the end of the device's range."""
+    """The distance from the target to the end of the device's range."""
     room_below: np.ndarray
 
     def at(self, cells: np.ndarray) -> "CellNoise":

@@ -19,14 +19,14 @@ from .retarget import Retargeter
 _PLACE_COLUMNS = ("layer", "row", "column")
 _KERNEL_INDEX = "kernel_index"
 _NO_WEIGHT = -1
-"""Such as a cell between a grouped convolution's blocks."""
+"""It marks a cell that holds no weight, such as one between a grouped convolution's blocks."""
 
 
 @dataclass(frozen=True)
 class Readback:
     name: str
     layer: np.ndarray
-    """Numbers, or names."""
+    """Each line's layer, as its number or its name."""
     row: np.ndarray
     column: np.ndarray
     siemens: np.ndarray
@@ -241,8 +241,8 @@ def _weight_numbers(layers: Sequence[AnalogLayer], readback: Readback) -> np.nda
     for layer, span in zip(layers, spans(layers), strict=True):
         rows, columns = layer.shape
         here = whole & (number == layer.number) & (row < rows) & (column < columns)
-        own = layer.weights_at(row[here].astype(int), column[here].astype(int))
-        cells[here], exists[here] = np.where(own < 0, _NO_WEIGHT, span.start + own), True
+        in_layer = layer.weights_at(row[here].astype(int), column[here].astype(int))
+        cells[here], exists[here] = np.where(in_layer < 0, _NO_WEIGHT, span.start + in_layer), True
     for k in np.flatnonzero(~exists)[:1]:
         sizes = {layer.number: layer.shape for layer in layers}.get(number[k])
         fault = f"has {sizes[0]:,} rows and {sizes[1]:,} columns" if sizes else "is not analog"

@@ -37,10 +37,10 @@ def column_shifts(plan: StoredPlan, length: int) -> list[ColumnShift]:
         chosen = (plan.order[steps] - first) // stride
         others = np.delete(np.arange(depth), chosen)
         by_sensitivity = np.argsort((rows[:, chosen] ** 2).sum(axis=0), kind="stable")
-        own = rows[:, chosen[by_sensitivity]]
-        # F[S, :] is own.T @ rows, so the factor own.T cancels.
-        matrix = -np.linalg.solve(own, rows[:, others])
-        root = np.linalg.qr(own).R  # F[S, S] is root.T @ root
+        factor = rows[:, chosen[by_sensitivity]]
+        # F[S, :] is factor.T @ rows, so factor.T cancels.
+        matrix = -np.linalg.solve(factor, rows[:, others])
+        root = np.linalg.qr(factor).R  # F[S, S] is root.T @ root
         feedback = np.linalg.inv(root) * root.diagonal()
         shifts.append(ColumnShift(steps[by_sensitivity], first + stride * others, matrix, feedback))
     return shifts
@@ -54,7 +54,7 @@ class _Round:
     receivers: np.ndarray
     """The steps that are settled later, and make up for what these miss."""
     sources: np.ndarray
-    """Per receiver: which of `steps` is in its column."""
+    """For each receiver, the place in `steps` of the cell that is in its column."""
     shares: np.ndarray
 
 
@@ -89,10 +89,10 @@ class Retargeter:
         self.cells_to_read = np.concatenate([np.arange(0), *(s.others for s in self._shifts)])
         self._errors = DeviceErrors.of(plan.errors, plan.layout)
         self.error_mean, self.error_variance = self._errors.of_weights(self.cells_to_read)
-        """Of the effective conductances of `cells_to_read`, before they are read."""
+        """The errors to expect in the effective conductances of `cells_to_read`, before a read."""
         if plan.defects:
-            cells, own = self.cells_to_read, self.targets.conductances[:, self.cells_to_read]
-            held = self.targets.effective_of(plan.defects.over(own, cells), cells)
+            cells, written = self.cells_to_read, self.targets.conductances[:, self.cells_to_read]
+            held = self.targets.effective_of(plan.defects.over(written, cells), cells)
             is_defective = np.isin(cells, plan.defects.weight)
             self.error_mean[is_defective] = (held - self.targets.effective[cells])[is_defective]
         self.read_noise = read_noise

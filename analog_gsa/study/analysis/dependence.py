@@ -140,8 +140,8 @@ def _shared_values(probe: Probe, inputs: list[str]) -> Grouping | None:
     shared = _shared_columns(samples, random)
     if not shared.any():
         return None
-    one_each = [[patterns.distinct_rows(s, shared) for s in column] for column in samples]
-    still_shared = _shared_columns(one_each, one_each[0][0]) & shared
+    row_per_group = [[patterns.distinct_rows(s, shared) for s in column] for column in samples]
+    still_shared = _shared_columns(row_per_group, row_per_group[0][0]) & shared
     if still_shared.sum() == shared.sum() > 1:
         raise pick_freeze("Rows share the values of some inputs and not of others")
     if still_shared.any():

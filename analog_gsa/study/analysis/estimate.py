@@ -32,7 +32,7 @@ class TableEstimate:
     groups: int | None
     """How many chips the rows are reads of, or None if the rows are independent."""
     main_effect: Callable[[int, int], MainEffect]
-    """Takes the numbers of an input and an output."""
+    """Returns the main effect for an input's number and an output's."""
     categories: Mapping[int, tuple[str, ...]]
     """By the number of a text input, the words that its values 0, 1, … stand for."""
     histograms: tuple[tuple[np.ndarray, np.ndarray], ...]

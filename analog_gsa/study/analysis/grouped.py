@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -52,10 +53,12 @@ class Grouped:
         self._columns = {
             Level(level): np.flatnonzero(self._levels == level) for level in np.unique(self._levels)
         }
-        one_each = self._survey_groups(settings.initial_samples)
+        row_per_group = self._survey_groups(settings.initial_samples)
         self._estimators = {
             level: TableEstimator(
-                settings, (sample if level == Level.ROW else one_each)[:, columns], table.outputs
+                settings,
+                (sample if level == Level.ROW else row_per_group)[:, columns],
+                table.outputs,
             )
             for level, columns in self._columns.items()
         }
@@ -126,23 +129,12 @@ class Grouped:
         if len(parts) == 1:
             return first
         order = np.argsort(np.concatenate(list(self._columns.values())))
-        joined = {
+        joined: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts.values()])[order]
             for name in _PER_INPUT
         }
         # The levels have no noise scale in common, so each index is held against its own error.
-        return SobolResult(
-            first_order=joined["first_order"],
-            standard_error=joined["standard_error"],
-            ci_low=joined["ci_low"],
-            ci_high=joined["ci_high"],
-            p_value=joined["p_value"],
-            samples=first.samples,
-            mean=first.mean,
-            variance=first.variance,
-            skewness=first.skewness,
-            output_names=first.output_names,
-        )
+        return replace(first, **joined, _nulls=())
 
     def main_effect(self, index: int, output: int) -> MainEffect:
         level = Level(self._levels[index])

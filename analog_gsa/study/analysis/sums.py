@@ -14,7 +14,7 @@ Groups = Mapping[str, Sequence[str]]
 
 
 def parse_groups(pairs: Iterable[str]) -> Groups:
-    """From NAME=COLUMN texts. A name that is given again gains a column."""
+    """Read NAME=COLUMN texts. A name that is given again gains a column."""
     groups: dict[str, list[str]] = {}
     for pair in pairs:
         name, equals, pattern = (part.strip() for part in pair.partition("="))

@@ -71,7 +71,7 @@ class Survey:
     def __init__(self, table: Table, size: int, probed: bool) -> None:
         self._outputs = table.outputs
         self.probe = Probe(len(table.inputs))
-        """Empty unless `probed`."""
+        """It stays empty unless the table is `probed`."""
         self.low, self.high = np.full((2, len(table.outputs)), [[np.inf], [-np.inf]])
         self._places: dict[tuple[int, float], str] = {}
         reservoir = Reservoir(size, len(table.inputs))

@@ -37,15 +37,15 @@ def _difference(version: str, code: dict[str, str]) -> str:
         package = import_module(_PACKAGE)
     except Exception as error:
         return f"cannot import analog-gsa ({type(error).__name__}: {error})"
-    own_version = getattr(package, "__version__", "of an unknown version")
-    found = f"has analog-gsa {own_version} in {next(iter(package.__path__))}"
-    if own_version != version:
+    worker_version = getattr(package, "__version__", "of an unknown version")
+    found = f"has analog-gsa {worker_version} in {next(iter(package.__path__))}"
+    if worker_version != version:
         return f"{found}, and this run has {version}"
     try:
-        own_code = import_module(f"{_PACKAGE}.study.cluster.release").CODE
+        worker_code = import_module(f"{_PACKAGE}.study.cluster.release").CODE
     except Exception as error:
         return f"{found}, with other code or missing parts ({type(error).__name__}: {error})"
-    changed = sorted({file for file, _ in own_code.items() ^ code.items()})
+    changed = sorted({file for file, _ in worker_code.items() ^ code.items()})
     if not changed:
         return ""
     more = f" and {len(changed) - 3} more files" if len(changed) > 3 else ""

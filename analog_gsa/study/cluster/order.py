@@ -28,14 +28,14 @@ class Order:
 
     experiment: Experiment
     supplied: Supplied
-    """Without the model and the functions, which plain pickling cannot carry."""
+    """It lacks the model and the functions, which plain pickling cannot carry."""
     packed_model: tuple[Framework, bytes] | None
     packed_functions: bytes
     fingerprint: Marks
     blank: TallyState
     """An empty tally, which carries any bin edges."""
     earlier: Earlier
-    """So that no worker fits a scaling of its own."""
+    """It carries any fitted scaling, so that no worker fits one of its own."""
 
     @classmethod
     def of(cls, study: Study, tally: Tally) -> "Order":
@@ -78,7 +78,7 @@ def _models(framework: Framework) -> ModuleType:
     return import_module(f"analog_gsa.networks.{framework}.models")
 
 
-def _own_module(function: MetricFunction) -> ModuleType | None:
+def _user_module(function: MetricFunction) -> ModuleType | None:
     """The module that defines `function`, if it is a file of the user's and not installed."""
     module = sys.modules.get(getattr(getattr(function, "func", function), "__module__", ""))
     file = getattr(module, "__file__", None)
@@ -91,10 +91,10 @@ def _own_module(function: MetricFunction) -> ModuleType | None:
 def _pack_functions(functions: Mapping[str, MetricFunction]) -> bytes:
     """With their code, as a worker may lack the user's module or have an older copy of it."""
     registered = cloudpickle.list_registry_pickle_by_value()
-    modules = filter(None, map(_own_module, functions.values()))
-    own = {module for module in modules if module.__name__ not in registered}
+    modules = filter(None, map(_user_module, functions.values()))
+    user_modules = {module for module in modules if module.__name__ not in registered}
     failure = None
-    for by_value in (own, set()):  # code that cannot be sent may still be there to import
+    for by_value in (user_modules, set()):  # code that cannot be sent may still be there to import
         for module in by_value:
             cloudpickle.register_pickle_by_value(module)
         try:

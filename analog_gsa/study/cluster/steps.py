@@ -63,7 +63,7 @@ class _Sizing:
 
 
 def steps(client: Client, study: Study, checkpoint: Checkpoint) -> Generator[None, None, None]:
-    """As `loop.Steps`, once `client` is given."""
+    """Fill the checkpoint's tally on the client's workers, pausing as `loop.Steps` does."""
     try:
         tasks = Tasks(client, Order.of(study, checkpoint.tally))
         yield from _fill(checkpoint.tally, study, tasks, _Workers(client))

@@ -74,16 +74,21 @@ def carry_out(step, chip):
     answers = load(step.answers) if step.answers else None
     for layer, held in chip.held.items():
         if step.targets:
-            own = (table := load(step.targets))[table["layer"] == layer]
-            cells = own["row"].astype(int), own["column"].astype(int)
-            chip.write(layer, *cells, np.array([own["g_plus"], own["g_minus"]]), own["precise"])
+            of_layer = (table := load(step.targets))[table["layer"] == layer]
+            cells = of_layer["row"].astype(int), of_layer["column"].astype(int)
+            chip.write(
+                layer,
+                *cells,
+                np.array([of_layer["g_plus"], of_layer["g_minus"]]),
+                of_layer["precise"],
+            )
         if step.probes:
-            own = (table := load(step.probes))[table["layer"] == layer]
-            products = chip.multiply(layer, own["input"].reshape(-1, held.shape[1]))
+            of_layer = (table := load(step.probes))[table["layer"] == layer]
+            products = chip.multiply(layer, of_layer["input"].reshape(-1, held.shape[1]))
             answers["product"][answers["layer"] == layer] = products.ravel()
         elif step.answers:
-            own = answers[here := answers["layer"] == layer]
-            reads = chip.read(layer, own["row"].astype(int), own["column"].astype(int))
+            of_layer = answers[here := answers["layer"] == layer]
+            reads = chip.read(layer, of_layer["row"].astype(int), of_layer["column"].astype(int))
             answers["g_plus"][here], answers["g_minus"][here] = reads
     if step.answers:
         save(step.answers, answers)

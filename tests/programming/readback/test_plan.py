@@ -69,10 +69,10 @@ def test_cells_make_up_for_each_others_rounding(linear_run, readback_of):
         shifts = after.g_plus - after.g_minus - before.g_plus + before.g_minus
         assert_allclose(shifts / level, np.rint(shifts / level), atol=1e-3)
         for column in range(3):
-            own, others = after.column == column, read.column == column
-            chosen, left = x[:, after.row[own]], x[:, read.row[others]] @ errors[others]
+            planned, others = after.column == column, read.column == column
+            chosen, left = x[:, after.row[planned]], x[:, read.row[others]] @ errors[others]
             alone = level * np.rint(np.linalg.lstsq(chosen, -left)[0] / level)
-            losses += [np.mean((chosen @ d + left) ** 2) for d in (shifts[own], alone)]
+            losses += [np.mean((chosen @ d + left) ** 2) for d in (shifts[planned], alone)]
     assert losses[0] < losses[1] / 2
 
 
@@ -89,11 +89,13 @@ def test_each_step_is_the_best_single_cell(rng):
 
     def loss(chosen):
         total = 0
-        for f, own in zip(matrices, cells, strict=True):
-            s = np.isin(own, chosen)
+        for f, of_column in zip(matrices, cells, strict=True):
+            s = np.isin(of_column, chosen)
             rest = f - f[:, s] @ np.linalg.solve(f[s][:, s], f[s])
-            total += np.trace(rest @ (np.diag(readable[own]) + np.outer(mean[own], mean[own])))
-            total += np.diag(f) @ np.where(s, 0.01, unreadable[own])
+            total += np.trace(
+                rest @ (np.diag(readable[of_column]) + np.outer(mean[of_column], mean[of_column]))
+            )
+            total += np.diag(f) @ np.where(s, 0.01, unreadable[of_column])
         return total
 
     expected = []
@@ -215,8 +217,8 @@ def test_calibration_images_are_others_than_those_scored(own_study, tmp_path, rn
 
     _, spare = summary({"source": "data.npz", "count": 120}, overrides={"plan.count": 50})
     assert (spare["calibration_images"], spare["study_images_seen"]) == (50, 0)
-    run, own = summary({"source": "data.npz"})
-    assert own["study_images_seen"] == 120 and "unseen examples" in own["warnings"][0]
+    run, on_study = summary({"source": "data.npz"})
+    assert on_study["study_images_seen"] == 120 and "unseen examples" in on_study["warnings"][0]
     rows = run.verify(samples=5, **QUIET)
     assert all(bool(row["held_out"]) == (row["ranking"] in ("plan", "calibration")) for row in rows)
     np.save(tmp_path / "more.npy", rng.normal(size=(30, 6, 6, 2)))
