@@ -73,7 +73,7 @@ class KnownClassifier:
         exact, held, widths = self.exact(), [], []
         for _ in range(repeats):
             found = group_indices(*self.squares(samples, images, rng))
-            low, high = np.array([(index.low, index.high) for index in found]).T
+            low, high = np.array([(index.low, index.high) for index in found]).swapaxes(0, 1)
             held.append((low <= exact) & (exact <= high))
             widths.append(high - low)
         return np.mean(held, axis=0), np.median(widths, axis=0)
