@@ -118,5 +118,7 @@ def test_every_key_is_documented():
     pages = (Path(__file__).parents[2] / "docs" / name for name in ("experiments.md", "devices.md"))
     page = "".join(path.read_text(encoding="utf-8") for path in pages)
     words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", page))))
-    fields = [pair for section in sections(Section) for pair in section.model_fields.items()]
+    # The API checks its arguments with sections too, but those are no keys of a file.
+    of_files = [kind for kind in sections(Section) if ".api." not in kind.__module__]
+    fields = [pair for section in of_files for pair in section.model_fields.items()]
     assert {key for key, field in fields if not field.exclude} <= words
