@@ -11,6 +11,8 @@ import numpy as np
 
 from ..crossbar import Crossbar
 from ..data.examples import Examples
+from ..networks.layer_inputs import watch_inputs
+from ..networks.network import Network
 
 _SILENT = 1e-8
 """A row with less than this share of the median row's curvature counts as never driven."""
@@ -18,7 +20,11 @@ _CONSTANT = 1e-3
 """An input that varies by less than this share of its size counts as constant."""
 _USUAL_DEAD = 0.25
 """A trained network may have this share of a layer's ReLU inputs dead on any data."""
+_RARELY_DRIVEN = 0.05
+"""Other examples may wake this share of the rows without showing a gap."""
 _MOST_NAMED = 8
+_WITNESSES = 256
+"""So many other examples are asked whether a ReLU is dead."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +60,34 @@ class Coverage:
         """The share of the rows that are unseen, or 0 if they are the usual few dead ReLUs."""
         share = float(self.unseen.mean())
         return 0.0 if self.follows_relu and share <= _USUAL_DEAD else share
+
+
+def without_dead_relus(
+    coverages: Sequence[Coverage], network: Network, others: Examples | None
+) -> list[Coverage]:
+    """Close the gaps that are ReLUs which the `others`, the examples to score on, leave dead too.
+
+    The fit still does not rely on those rows. `coverages` has all of the network's layers.
+    """
+    driven = {
+        k: np.zeros_like(found.silent)
+        for k, found in enumerate(coverages)
+        if found.follows_relu and 0 < found.gap < 1
+    }
+    if others is None or not driven:
+        return list(coverages)
+
+    def watch(k: int, inputs: np.ndarray) -> None:
+        if k in driven:
+            driven[k][inputs.any(axis=(0, 1))] = True
+
+    watch_inputs(network, None, others[:: max(1, len(others) // _WITNESSES)], watch)
+    checked = list(coverages)
+    for k, is_driven in driven.items():
+        missed = checked[k].silent & is_driven
+        if missed.mean() <= _RARELY_DRIVEN:
+            checked[k] = replace(checked[k], silent=missed)
+    return checked
 
 
 def with_varied_inputs(

@@ -18,7 +18,7 @@ from ..networks.layer_inputs import sample_inputs
 from ..networks.layers import AnalogLayer
 from ..networks.metrics.metric import Metric
 from ..networks.network import Network
-from .coverage import Coverage, coverage_warnings, with_varied_inputs
+from .coverage import Coverage, coverage_warnings, with_varied_inputs, without_dead_relus
 from .fitting import ErrorCurve, with_column_limits, with_row_gains
 
 _EXAMPLES = 512
@@ -46,10 +46,12 @@ class FitCurvature:
         network: Network,
         metrics: Sequence[Metric],
         examples: Examples,
+        scored: Examples | None,
         warn: Callable[[list[str]], None] = lambda _: None,
     ) -> None:
         self._network, self._metrics, self._warn = network, metrics, warn
         self._examples = without_repeats(examples)[:_EXAMPLES]
+        self._scored = scored
         self._kept: list[np.ndarray] = []
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -71,6 +73,7 @@ class FitCurvature:
             for k in group:
                 coverages.append(_fill_gaps(layers[k], totals[k], inputs[k].vectors, count))
                 yield totals.pop(k)
+        coverages = without_dead_relus(coverages, network, self._scored)
         consequence = "The fitted scaling takes them to be like the other rows."
         self._warn([*varied, *coverage_warnings(coverages, consequence)])
 

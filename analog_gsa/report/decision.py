@@ -86,13 +86,20 @@ def best_procedure(
     def is_apart(mean: float) -> bool:
         return not low <= mean <= high and abs(mean - none.mean) >= none.std / 2
 
+    def bias(mean: float) -> float:
+        """How far a mean lies outside those of the digital network and the error-free chip."""
+        sound = [value for value in (nominal, results.digital(none.output)) if value is not None]
+        return max(min(sound) - mean, mean - max(sound), 0)
+
     def farthest_toward(mean: float) -> Measurement:
         return max(procedures, key=lambda row: row.mean if mean > high else -row.mean)
 
     if every and is_apart(every.mean):
         return farthest_toward(every.mean)
-    if nominal is None or not is_apart(nominal):
+    if nominal is None:
         return min(procedures, key=lambda row: row.std)
+    if not is_apart(nominal):
+        return min(procedures, key=lambda row: math.hypot(bias(row.mean), row.std))
     # The errors are ones that no precision removes, such as drift or stuck devices.
     if results.experiment.metrics[results.output_number(none.output)].has_better_direction:
         return farthest_toward(nominal)

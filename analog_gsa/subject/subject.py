@@ -181,8 +181,13 @@ class Subject:
 
     @cached_property
     def _curvature(self) -> FitCurvature:
-        examples = self._calibration_examples
-        return FitCurvature(self.network, self.metrics, examples, self._fit_warnings.extend)
+        examples, warn = self._calibration_examples, self._fit_warnings.extend
+        return FitCurvature(self.network, self.metrics, examples, self.real_examples, warn)
+
+    @property
+    def real_examples(self) -> Examples | None:
+        """The scored examples, unless calibration examples only stand in for them."""
+        return None if self.supplied.only_calibration else self.examples
 
     def with_devices(self, devices: list[Device]) -> "Subject":
         """Put the same network and examples on other devices.

@@ -234,14 +234,9 @@ def test_crosssims_layers_give_the_exact_products(kind, rng):
     torch.manual_seed(0)
     given = {"model": kind(), "data": rng.integers(11, size=(8, 5))}
     device = SETTINGS["device"] | {"scaling": "column", "rows_max": 6}
-    settings = {"device": device, "inference": "crosssim", "metrics": "mean_output"}
-    subject = prepare(*resolve(settings, {}, None, **given)).subject
-    seeds, examples = np.random.SeedSequence(0).spawn(3), subject.examples
-    drawn = subject.sampler.draw(seeds)
-    assert subject.inference.name == "crosssim" != subject.exact_products.name
-    outputs = [
-        subject.scores(inference.drawn(seeds, drawn, examples), examples)
-        for inference in (subject.inference, subject.exact_products)
-    ]
+    outputs = []
+    for inference in ("crosssim", "torch"):
+        settings = {"device": device, "inference": inference, "metrics": "mean_output"}
+        outputs.append(prepare(*resolve(settings, {}, None, **given)).realize(range(3)).records.y)
     assert np.ptp(outputs[1]) > 1e-3
     assert_allclose(*outputs, atol=1e-5)

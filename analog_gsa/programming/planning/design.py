@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ...data.examples import Examples
-from ...mapping.coverage import Coverage
+from ...mapping.coverage import Coverage, without_dead_relus
 from ...results.plan import StoredPlan
 from ..chip.model import ChipModel
 from ..verify.search import Target
@@ -49,6 +49,10 @@ class PlanInputs:
     @property
     def held_back_share(self) -> float:
         return len(self.held_back) / (len(self.fitting) + len(self.held_back))
+
+    def real_gaps(self, coverages: list[Coverage]) -> list[Coverage]:
+        subject = self.chip_model.subject
+        return without_dead_relus(coverages, subject.network, subject.real_examples)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """The usual remedy for drift: one digital gain per layer, set anew when the network runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...corrections import Corrections
+from ...corrections import Correction, Corrections
 from ..chip.calibration import UsualCalibration
 from ..chip.readout import measure
 from ..chip.session import ChipSession
@@ -20,11 +20,24 @@ PRODUCTS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class LayerGain:
-    """The gain restores the summed size of a layer's outputs. `usual` lends its inputs.
+class _SizeRestored(Correction):
+    """It keeps the two sums behind its gain, so that a layer's blocks of columns can share one."""
 
-    A layer that is simulated in blocks of columns gets a gain for each block.
-    """
+    trim: float
+    measured: float
+    """The summed size of the products. `trim` times it is that of the ideal ones."""
+
+    @classmethod
+    def joined(cls, blocks: Sequence[Correction]) -> Correction:
+        alike = [block for block in blocks if isinstance(block, _SizeRestored)]
+        measured = sum(block.measured for block in alike)
+        trim = sum(block.trim * block.measured for block in alike) / measured if measured else 1.0
+        return Correction.joined([replace(b, gain=b.gain * (trim / b.trim)) for b in alike])
+
+
+@dataclass(frozen=True, eq=False)
+class LayerGain:
+    """The gain restores the summed size of a layer's outputs. `usual` lends its inputs."""
 
     usual: UsualCalibration
     cells = np.arange(0)
@@ -38,14 +51,15 @@ class LayerGain:
         return self.calibrate(session)
 
     def calibrate(self, session: ChipSession) -> Corrections:
-        layers, corrections = session.layout.mapped, {}
+        layers, corrections = session.layout.mapped, dict[int, Correction]()
         inputs = [self.usual.applied(mapped, PRODUCTS) for mapped in layers]
         products = measure(session, [self.usual.readouts[each.index] for each in layers], inputs)
         for mapped, applied, found in zip(layers, inputs, products, strict=True):
             ideal = applied @ mapped.layer.spread_out(mapped.ideal())
             wanted, measured = np.abs(ideal).sum(), np.abs(found).sum()
             gain = float(wanted / measured) if wanted and measured else 1.0
-            corrections[mapped.layer.number] = mapped.correction(gain)
+            steps = vars(mapped.correction(gain))
+            corrections[mapped.layer.number] = _SizeRestored(**steps, trim=gain, measured=measured)
         return corrections
 
 

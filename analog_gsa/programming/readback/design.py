@@ -75,6 +75,7 @@ def design_by_reads(blank: StoredPlan, given: PlanInputs, request: Request, budg
     for fitted_patch, held_back_patch in zip(blocks, held_back, strict=True):
         fitted_patch.blend(held_back_patch, given.held_back_share)
     plan = chosen(longest, damping)
+    coverages = given.real_gaps(coverages)
     in_gaps = loss_in_gaps(coverages, by_layer)
     return Design(
         plan,

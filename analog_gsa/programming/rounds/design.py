@@ -34,7 +34,7 @@ def design_by_rounds(blank: StoredPlan, given: PlanInputs, request: Request, bud
         planned.append(replace(layer, candidates=Candidates.none()))
     order, falls = candidates.cells, np.r_[0, candidates.unseen_gains.cumsum(dtype=float)]
     loss, rounds = sum(layer.unseen_loss for layer in planned), [layer.rounds for layer in planned]
-    coverages = list(map(LayerPlan.coverage, planned, layers))
+    coverages = given.real_gaps(list(map(LayerPlan.coverage, planned, layers)))
     judged = [plan for plan, coverage in zip(planned, coverages, strict=True) if coverage.gap < 1]
     losses_without = [layer.unseen_loss_without for layer in planned]
     return Design(

@@ -62,7 +62,7 @@ class Finish:
             spent.add(replace(finish.spent, products=0) if is_later_block else finish.spent)
             for number, correction in finish.corrections.items():
                 blocks.setdefault(number, []).append(correction)
-        corrections = {number: Correction.joined(layer) for number, layer in blocks.items()}
+        corrections = {number: layer[0].joined(layer) for number, layer in blocks.items()}
         warnings = [warning for finish in finishes for warning in finish.warnings]
         return cls(corrections, spent, list(dict.fromkeys(warnings)))
 

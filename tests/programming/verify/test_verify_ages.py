@@ -102,7 +102,8 @@ def test_write_verify_keeps_the_path_of_the_write_that_passed(linear_run, tmp_pa
         run.verify(ages="1h,2d", progress=False)
 
 
-def test_one_gain_per_layer_is_set_when_the_network_runs(linear_run):
+def test_one_gain_per_layer_is_set_when_the_network_runs(linear_run, monkeypatch):
+    monkeypatch.setattr("analog_gsa.crossbar._BLOCK_CELLS", 24)  # so each column is a block
     chip_model = chip_model_of(linear_run(device={"model": "PCM", "drift_days": "1y"})[0])
     procedure, found = LayerGain(chip_model.calibration), []
     for seed in np.random.SeedSequence(5).spawn(30):
