@@ -48,8 +48,7 @@ def test_crosssim_inference_equals_tensorflow(name, study_of, rng):
     device = {"model": "state-independent", "alpha": 0.03}
     theirs, ours = (study_of(name, inference=i, device=device) for i in ("crosssim", "tensorflow"))
     share = rng.choice(np.float32([0.1, 1]), ours.subject.layout.size)
-    sampler = theirs.subject.sampler  # circuits draw a chip whole, and other runs by layer
-    plain, precise = (outputs(ours, shares, sampler) for shares in (None, share))
+    plain, precise = outputs(ours), outputs(ours, share, theirs.subject.sampler)
     scale = abs(plain).max()
     assert abs(plain - precise).max() > 1e-3 * scale
     assert_allclose(outputs(theirs), plain, atol=1e-5 * scale)

@@ -129,6 +129,16 @@ def test_only_an_unusual_share_of_dead_relus_is_named(tmp_path, dead, is_named):
     assert bool(warnings) == is_named
 
 
+@pytest.mark.parametrize("keys", [{"rounds": 3}, {"cells": 50}], ids=["rounds", "reads"])
+@pytest.mark.parametrize("are_woken", [False, True])
+def test_relus_that_the_real_data_leave_dead_too_are_no_gap(tmp_path, keys, are_woken):
+    model, data = perceptron(), examples(300, seed=3)
+    model[0].bias.data[:40] = -100
+    data *= 200 if are_woken else 1
+    plan = planned(tmp_path, model, examples(400, seed=2), FITTED, data=data, **keys)
+    assert ("do not cover" in " ".join(plan.summary["warnings"])) == are_woken
+
+
 def test_repeated_examples_count_once(tmp_path):
     model, few = perceptron(), examples(20, seed=2)
     plan = planned(tmp_path / "a", model, np.tile(few, (15, 1)))
