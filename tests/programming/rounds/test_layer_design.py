@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from analog_gsa.programming.chip.device_errors import _interpolate
+from analog_gsa.programming.chip.table_kernels import interpolate
 from analog_gsa.programming.rounds.layer_probes import _cancellable
 from analog_gsa.programming.rounds.metric import BlockMetric
 from analog_gsa.programming.rounds.row_order import _pivots, damped
@@ -64,5 +64,5 @@ def test_errors_are_interpolated_between_a_devices_levels(rng, levels):
     known = 0.01 + 0.99 * np.rint(np.linspace(0, 1, 128) * levels) / levels
     wanted, values = np.r_[known, rng.uniform(-0.1, 1.1, 500)].astype("f4"), rng.random((2, 128))
     found = np.empty((2, len(wanted)), "f4")
-    _interpolate(wanted, known, values, found)
+    interpolate(wanted, known, values, found)
     assert_allclose(found, [np.interp(wanted, known, row) for row in values], rtol=1e-6)

@@ -12,7 +12,7 @@ def test_after_drift_the_best_way_is_the_one_that_restores_the_mean(linear_run):
     rows = {row["ranking"]: row for row in run.verify(quick=True, progress=False)}
     none, every, gain = rows["none"], rows["all"], rows["layer-gain"]
     assert abs(every["mean"] - none["mean"]) < none["std"] / 2  # precision does next to nothing
-    assert gain["mean"] < none["mean"] / 2
+    assert gain["mean_interval"][1] < none["mean_interval"][0]
     assert "mean" in gain["beats_calibration"]  # which dates from the chip's programming
     best = decision_for(findings_of(run), none["output"]).best
     assert best.calibrated_again and best.mean <= gain["mean"]
