@@ -51,7 +51,9 @@ class LayerSampler:
         self._subject, self._metric = subject, subject.metrics[output]
         self._exact = subject.exact_chip().held
         self.subset = (
-            min(subset, len(subject.examples)) if self._metric.per_image else len(subject.examples)
+            min(subset, len(subject.examples))
+            if self._metric.per_example
+            else len(subject.examples)
         )
 
     def sample(self, index: int) -> LayerSample:

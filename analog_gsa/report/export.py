@@ -37,7 +37,7 @@ def _choose(context: RunContext, ranking: str, limits: Limits) -> np.ndarray:
             raise InputError(f"{unmet[0]} Ask for a smaller --variance-share.")
         return chosen
     family = PROCEDURES[ranking].family(context)
-    return family.own if length is None else family.order[: family.length_for(length)]
+    return family.advised if length is None else family.order[: family.length_for(length)]
 
 
 def _choose_whole(
@@ -69,7 +69,7 @@ def _best_lines(context: RunContext, ranking: str, lines: Lines, limits: Limits)
             f"{len(order):,} of them."
         )
     budget = (
-        limits.length(context.results.summary.inputs) if limits != Limits() else len(family.own)
+        limits.length(context.results.summary.inputs) if limits != Limits() else len(family.advised)
     )
     if limits.top is not None:
         order = order[: limits.top]
@@ -104,7 +104,7 @@ def _line_scores(
     if scored_by == "random":
         return np.random.default_rng(results.experiment.seed).random(len(lines.weights))
     is_precise = np.zeros(results.summary.inputs, bool)
-    is_precise[family.own] = True
+    is_precise[family.advised] = True
     return lines.sums(is_precise)
 
 

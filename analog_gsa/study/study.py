@@ -66,7 +66,7 @@ class Study:
         self.needs_gradients = METHODS[self.experiment.method].needs_gradients
         subset = self.experiment.data.subset
         for metric in subject.metrics:
-            if subset and not metric.per_image:
+            if subset and not metric.per_example:
                 raise InputError(
                     f"{metric.where} returns one number for all examples, and data.subset needs a "
                     "mean over examples. Return one value per example, or remove data.subset."

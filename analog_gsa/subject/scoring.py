@@ -54,7 +54,7 @@ class Scoring:
         usable = [
             k for k, m in enumerate(self._metrics) if self._settles(m, outputs, rows, studied)
         ]
-        if self.is_piecewise and not all(metric.per_image for metric in self._metrics):
+        if self.is_piecewise and not all(metric.per_example for metric in self._metrics):
             require_each(
                 _BYTES_PER_OUTPUT * outputs.joined.shape[1] * _threads.count(),
                 len(studied),
@@ -77,7 +77,7 @@ class Scoring:
         self, forward: Forward, examples: Examples, metrics: Sequence[Metric], threaded: bool = True
     ) -> Evaluation:
         """`threaded` says that `forward` may be called from other threads."""
-        if self.is_piecewise and all(metric.per_image for metric in metrics):
+        if self.is_piecewise and all(metric.per_example for metric in metrics):
             return in_pieces(metrics, forward, examples, self._chunk, threaded)
         return Evaluation.of(metrics, forward(examples), examples)
 

@@ -31,14 +31,14 @@ def metric_gradients(
     offsets: np.ndarray | None = None,
 ) -> MetricGradients:
     """Evaluate the metrics on these examples, and differentiate each."""
-    counts = [len(examples) if metric.per_image else 1 for metric in metrics]
+    counts = [len(examples) if metric.per_example else 1 for metric in metrics]
 
     def slopes(labels: Sequence[Labels], outputs: Outputs) -> np.ndarray:
         each = zip(metrics, labels, counts, strict=True)
         means = [metric.slopes(outputs, truth, temperature) / n for metric, truth, n in each]
         return np.array(means, np.float32)
 
-    separable = all(metric.per_image for metric in metrics)
+    separable = all(metric.per_example for metric in metrics)
     rows = examples.piece_rows(network.chunk) if separable else [np.arange(len(examples))]
     parts: list[Evaluation] = []
     for piece in (examples[chosen].trimmed() for chosen in rows):

@@ -46,7 +46,7 @@ class Metric(ABC):
     `check` saw. So the mean value is the mean over all terms, and a random subset is unbiased.
     """
 
-    per_image = True
+    per_example = True
     """Whether the metric is a mean over examples."""
     smoothed = False
     """Whether `slopes` belong to a smooth stand-in for `values`."""

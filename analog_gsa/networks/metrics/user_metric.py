@@ -50,7 +50,7 @@ class UserMetric(Metric):
                 f"{self.where}: {self._name} returned shape {shape}. Return one number, or one "
                 "per example."
             )
-        self.per_image = bool(shape)
+        self.per_example = bool(shape)
         if len(outputs.shapes) > 1:
             self.notes = [f"{self.where} gets {outputs.listing()}, flattened and joined."]
 

@@ -234,20 +234,20 @@ class SimulatedChip:
         precise = self._order[is_precise[self._order]]
         if len(precise) != np.count_nonzero(is_precise):
             precise = np.flatnonzero(is_precise)
-        is_own = not self._batches and np.array_equal(self._held, self._targets.conductances)
-        if is_own or (not self._batches and len(self._state) <= _CELLS_AT_ONCE):
-            self._draw_first(is_ordinary, precise, is_own)
+        is_as_mapped = not self._batches and np.array_equal(self._held, self._targets.conductances)
+        if is_as_mapped or (not self._batches and len(self._state) <= _CELLS_AT_ONCE):
+            self._draw_first(is_ordinary, precise, is_as_mapped)
         else:
             self._draw_later(is_ordinary, precise)
         self._held = self._realization.stuck.over(self._held)
         np.putmask(self._state, is_ordinary | is_precise, _Cell.WRITTEN)
         self._batches, self._has_open_batch = self._batches + 1, False
 
-    def _draw_first(self, is_ordinary: np.ndarray, precise: np.ndarray, is_own: bool) -> None:
+    def _draw_first(self, is_ordinary: np.ndarray, precise: np.ndarray, is_as_mapped: bool) -> None:
         """With the realization's own random numbers, cell for cell."""
         realization, sampler = self._realization, self._model.sampler
         self._follow(slice(None), sampler.paths(realization.seed, self._held))
-        if is_own:
+        if is_as_mapped:
             np.copyto(self._held, realization.ordinary, where=is_ordinary)
             if len(precise):
                 self._hold(precise, realization.precise.of(precise))

@@ -73,7 +73,7 @@ class BudgetFamily:
     """Weights, best first."""
     procedure: Callable[["ChipModel", np.ndarray], Procedure]
     """For a beginning of `order`."""
-    own: np.ndarray
+    advised: np.ndarray
     """The cells of the one that is advised, such as the priority list."""
     stops: np.ndarray | None = None
     """The lengths at which the order may be cut, rising from 0; by default any."""
@@ -97,7 +97,7 @@ class BudgetFamily:
         return top if self.stops is None else length_for(top, self.stops)
 
     def beginning(self, length: int) -> np.ndarray:
-        return self.own if length == len(self.own) else self.order[:length]
+        return self.advised if length == len(self.advised) else self.order[:length]
 
 
 class Budgets(Enum):

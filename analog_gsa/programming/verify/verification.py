@@ -60,7 +60,7 @@ class _Entry:
     """The number of precise weights at which it is compared with others."""
     procedure: Procedure
     unseen: Examples | None
-    is_own: bool = False
+    is_advised: bool = False
 
 
 class Verification:
@@ -90,12 +90,12 @@ class Verification:
         if self._settings.ages:
             return self._against_time(ranking, None)
         families = self._chosen(ranking) if ranking or quick else self._families(PROCEDURES)
-        quoted = {len(family.own) for family in families.values()} - {0}
+        quoted = {len(family.advised) for family in families.values()} - {0}
         budgets = sorted(quoted | {max(1, round(share * self._size)) for share in BUDGETS})
         measured = [
             e for name, family in families.items() for e in self._entries(name, family, budgets)
         ]
-        measured = [entry for entry in measured if entry.is_own or not quick]
+        measured = [entry for entry in measured if entry.is_advised or not quick]
         if ranking:
             return self._alone(ranking, measured)
         every = self._bound(ALL_WEIGHTS, self._size)
@@ -170,9 +170,9 @@ class Verification:
             say(f"Warning: {caution}", True)
         entries = [self._none]
         for name, family in self._chosen(ranking).items():
-            if len(family.own) or not len(family.order) or name == PLAN:
-                procedure = family.procedure(chip_model, family.own)
-                entries.append(_Entry(name, len(family.own), procedure, None))
+            if len(family.advised) or not len(family.order) or name == PLAN:
+                procedure = family.procedure(chip_model, family.advised)
+                entries.append(_Entry(name, len(family.advised), procedure, None))
         candidates = [self._candidate(e, self._renewal(e.ranking, e.procedure)) for e in entries]
         outcomes = self._trial.follow(candidates, Stream.VERIFY, [self._subject.examples], ages)
         if refusal := outcomes[0][0].as_programmed.refusal:
@@ -256,7 +256,7 @@ class Verification:
 
     def _family(self, name: str) -> BudgetFamily:
         family = PROCEDURES[name].family(self._context)
-        family.procedure(self._chip_model, family.own)  # so that whatever it lacks shows now
+        family.procedure(self._chip_model, family.advised)  # so that whatever it lacks shows now
         return family
 
     def _families(self, names: Iterable[str]) -> dict[str, BudgetFamily]:
@@ -280,7 +280,7 @@ class Verification:
 
     def _entries(self, name: str, family: BudgetFamily, budgets: list[int]) -> list[_Entry]:
         if PROCEDURES[name].budgets is Budgets.OWN:
-            budgets = [len(family.own)] if len(family.own) or not len(family.order) else []
+            budgets = [len(family.advised)] if len(family.advised) or not len(family.order) else []
         elif family.works_without_cells:
             budgets = [0, *budgets]
         # Two budgets may hold the same whole rows; the smaller is the fair one to compare at.
@@ -290,7 +290,9 @@ class Verification:
         for length, budget in sorted(budget_of.items()):
             if length or (family.works_without_cells and not budget):
                 procedure = family.procedure(self._chip_model, family.beginning(length))
-                entries.append(_Entry(name, budget, procedure, unseen, length == len(family.own)))
+                entries.append(
+                    _Entry(name, budget, procedure, unseen, length == len(family.advised))
+                )
         return entries
 
     def _unseen(self, family: BudgetFamily) -> Examples | None:
@@ -316,7 +318,9 @@ class Verification:
         By default those are the bounds, and each procedure at its own length.
         """
         if again is None:
-            again = [entry for entry in entries if entry.is_own or entry.ranking not in PROCEDURES]
+            again = [
+                entry for entry in entries if entry.is_advised or entry.ranking not in PROCEDURES
+            ]
         for key in dict.fromkeys(id(entry.unseen) for entry in entries):
             alike = [entry for entry in entries if id(entry.unseen) == key]
             scored = [self._subject.examples, *filter(None, [alike[0].unseen])]
@@ -355,7 +359,7 @@ class Verification:
         """It has a `ranking` of its own, and no mark that singles out the procedure's row."""
         first, again = self._outcomes[entry].spent, self._recalibrated[entry]
         usual, beats = self._recalibrated.get(self._none), None
-        if usual and entry.is_own and entry.ranking != CALIBRATION:
+        if usual and entry.is_advised and entry.ranking != CALIBRATION:
             better = self._subject.metrics[self._trial.output].better
             beats = statistics.wins(again.main, usual.main, better)
         return replace(
@@ -399,9 +403,9 @@ class Verification:
             variance_fall_interval=fall_interval,
             predicted_variance_fall=self._predicted_fall(cells) if is_list else None,
             held_out=statistics.spread(outcome.values[1]) if entry.unseen else None,
-            screened_list=mark == "screened_list" and entry.is_own and self._has_indices,
-            whole_plan=entry.is_own if mark == "whole_plan" else None,
-            quoted=entry.is_own or None,
+            screened_list=mark == "screened_list" and entry.is_advised and self._has_indices,
+            whole_plan=entry.is_advised if mark == "whole_plan" else None,
+            quoted=entry.is_advised or None,
             factor=settings.factor if settings.tolerance is None else None,
             precision=settings.precision_keys(),
             cost=self._cost(outcome.spent),
@@ -466,7 +470,11 @@ class _Judge:
             return row
         if entry.ranking != SOBOL and (sobol := self._at(SOBOL, entry.budget)):
             row = replace(row, beats_sobol=self._wins(entry, sobol))
-        if entry.is_own and entry.ranking != CALIBRATION and (usual := self._at(CALIBRATION, 0)):
+        if (
+            entry.is_advised
+            and entry.ranking != CALIBRATION
+            and (usual := self._at(CALIBRATION, 0))
+        ):
             row = replace(row, beats_calibration=self._wins(entry, usual))
         if PROCEDURES[entry.ranking].is_list:
             return row

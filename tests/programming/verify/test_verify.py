@@ -128,7 +128,7 @@ def test_a_new_procedure_is_one_class_and_one_line(linear_run, monkeypatch, tmp_
 
     def family(context):
         last_first = np.arange(context.results.summary.inputs)[::-1]
-        return BudgetFamily(last_first, Twice, own=last_first[:5])
+        return BudgetFamily(last_first, Twice, advised=last_first[:5])
 
     way = ProcedureSpec(family=family, noun="rewriting", title="{} cells written twice".format)
     monkeypatch.setitem(PROCEDURES, "twice", way)
