@@ -60,7 +60,7 @@ def checked_products(
     possible = np.abs(products) <= 2 * expected.reach[:, None] + _SURE * expected.deviation
     if possible.mean() < 0.5:
         raise _not_this_layers(mapped, "most are larger than its cells can give")
-    saturated = _saturated(products, expected, possible)
+    saturated = _saturated(products, expected, possible, aged)
     usable = possible & ~saturated
     dead, inverted = _faulty_columns(products, expected, usable, aged)
     if (dead | inverted).mean() > 0.5:
@@ -114,11 +114,14 @@ def _slope(
     return slope, np.sqrt(expected.repeats / information)
 
 
-def _saturated(products: np.ndarray, expected: Expectation, possible: np.ndarray) -> np.ndarray:
+def _saturated(
+    products: np.ndarray, expected: Expectation, possible: np.ndarray, aged: bool
+) -> np.ndarray:
     sizes = np.where(possible, np.abs(products), 0)
     at_top = sizes > 0.97 * sizes.max()
     slope, error = _slope(products, expected, possible & ~at_top)
-    gain = slope if abs(slope - 1) > _SURE * error else 1.0
+    usual_gain = min(float(slope), 1.0) if aged else 1.0  # drift needs no proof
+    gain = slope if abs(slope - 1) > _SURE * error else usual_gain
     cut_short = at_top & (gain * np.abs(expected.mean) - sizes > _SURE * expected.deviation)
     piled_up = at_top.sum() >= max(10, at_top.size / 4) and at_top.sum() > 2 * np.sum(
         np.abs(expected.mean) > 0.8 * np.abs(expected.mean).max()
